@@ -1,0 +1,138 @@
+package protocol
+
+import "encoding/json"
+
+// BranchKey names one branch of one attempt at an agent. Markers and prepared
+// transactions are stored under it.
+type BranchKey struct {
+	// Journal is the identity of the journal that decides: 16 hexadecimal digits.
+	Journal string `json:"journal"`
+	// Shard is the number of that journal's shard, from 0 to 255.
+	Shard int `json:"shard,omitempty"`
+	// Attempt is a UUIDv7 in lower case. Later attempts sort after earlier ones.
+	Attempt string `json:"attempt"`
+	// Branch tells the branches of an attempt apart: up to 20 characters from
+	// a-z, 0-9 and the full stop.
+	Branch string `json:"branch"`
+}
+
+// Position is a point in the history of a journal.
+type Position struct {
+	// Epoch is the random name of the claim under which the point was written.
+	Epoch    string `json:"epoch"`
+	Sequence uint64 `json:"seq"`
+}
+
+// Kind is the verb of a [Record].
+type Kind string
+
+// Records from a coordinator to an agent.
+const (
+	// KindCall runs an operation and leaves the branch open. KindReturn answers it.
+	KindCall Kind = "call"
+	// KindPrepare runs any operations and prepares the branch. KindVote answers it.
+	KindPrepare Kind = "prepare"
+	// KindHandoff runs any operations and commits in one phase. KindAck answers it.
+	KindHandoff Kind = "handoff"
+	// KindAsk asks a last agent what it did. If it has not committed, it makes sure
+	// that it never will. KindAck answers it.
+	KindAsk Kind = "ask"
+	// KindCommit and KindRollback carry the decision. KindAck answers them.
+	KindCommit   Kind = "commit"
+	KindRollback Kind = "rollback"
+	// KindStep runs a saga's step, and KindCompensate undoes it. KindAck answers them.
+	KindStep       Kind = "step"
+	KindCompensate Kind = "compensate"
+	// KindPending answers a resync about an attempt that has no decision.
+	KindPending Kind = "pending"
+	// KindNoted says that the report of a forced decision is in the journal.
+	KindNoted Kind = "noted"
+	// KindWatermark says that the agent's branches of all attempts below Attempt
+	// are finished.
+	KindWatermark Kind = "watermark"
+)
+
+// Records from an agent to a coordinator.
+const (
+	KindReturn Kind = "return"
+	KindVote   Kind = "vote"
+	// KindAck reports what is durable at the resource. Without an outcome it says
+	// that the branch is below the watermark and its marker is gone.
+	KindAck Kind = "ack"
+	// KindFailure reports an error that settles nothing. The request is repeated.
+	KindFailure Kind = "failure"
+	// KindResync asks for the decision.
+	KindResync Kind = "resync"
+)
+
+// Vote is an agent's answer to prepare.
+type Vote string
+
+// The values of [Vote].
+const (
+	VoteYes      Vote = "yes"
+	VoteNo       Vote = "no"
+	VoteReadOnly Vote = "read_only"
+)
+
+// Record is one message between a coordinator and an agent: one line of a frame.
+// Any record may arrive twice, late, out of order, or at two replicas at once.
+type Record struct {
+	Kind Kind `json:"kind"`
+	BranchKey
+	// ID is the transaction's id, for logs and operators.
+	ID string `json:"id,omitempty"`
+	// Position is where the coordinator's journal stood when it sent the record.
+	Position Position `json:"position,omitzero"`
+	Trace
+
+	// Calls are the operations to run, or with a decision, the ones that it is about.
+	Calls []Invocation `json:"calls,omitempty"`
+	// Session and Done name the open branch that a record continues, and how many
+	// operations it holds. A replica that lacks them refuses.
+	Session string `json:"session,omitempty"`
+	Done    int    `json:"done,omitempty"`
+	// Peers names the transaction's other agents.
+	Peers []string `json:"peers,omitempty"`
+	// LockWaitMillis bounds each wait for a lock, and TimeoutMillis the whole work.
+	LockWaitMillis int64 `json:"lock_wait_ms,omitempty"`
+	TimeoutMillis  int64 `json:"timeout_ms,omitempty"`
+	// BothWaves forbids a read-only vote.
+	BothWaves bool `json:"both_waves,omitempty"`
+	// Insist says that a step's refusal must not be stored, as it will be retried.
+	Insist bool `json:"insist,omitempty"`
+	// Token lets a step be completed later.
+	Token string `json:"token,omitempty"`
+	// Repeat counts how often the coordinator sent this request before.
+	Repeat int `json:"repeat,omitempty"`
+
+	// Replica names the replica that answers.
+	Replica string            `json:"replica,omitempty"`
+	Vote    Vote              `json:"vote,omitempty"`
+	Outcome Outcome           `json:"outcome,omitempty"`
+	Results []json.RawMessage `json:"results,omitempty"`
+	Reason  *Reason           `json:"reason,omitempty"`
+	// Reliable promises that the agent never forces a decision by option.
+	Reliable bool `json:"reliable,omitempty"`
+	// Subordinate is the attempt in which this branch called further agents.
+	Subordinate string `json:"subordinate,omitempty"`
+	// Later says that a step has started, and will be completed by its token.
+	Later  bool    `json:"later,omitempty"`
+	Forced *Forced `json:"forced,omitempty"`
+	// Redelivered says that the request came on a later delivery than its first.
+	Redelivered bool `json:"redelivered,omitempty"`
+}
+
+// Invocation is one operation in a [Record].
+type Invocation struct {
+	Op   string          `json:"op"`
+	Args json.RawMessage `json:"args,omitempty"`
+	// Result is what the operation returned, when it is confirmed or undone.
+	Result json.RawMessage `json:"result,omitempty"`
+}
+
+// Trace is a W3C trace context.
+type Trace struct {
+	Traceparent string `json:"traceparent,omitempty"`
+	Tracestate  string `json:"tracestate,omitempty"`
+}

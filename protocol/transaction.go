@@ -1,0 +1,89 @@
+package protocol
+
+import (
+	"encoding/json"
+	"fmt"
+)
+
+// Transaction is one unit of work that happens everywhere or nowhere.
+type Transaction struct {
+	// ID is the caller's name for the transaction and its idempotency key: any
+	// text of up to MaxIDBytes. The client generates one when it is empty.
+	ID string `json:"id,omitempty"`
+	// Branches are the operations of a two-phase commit. Those that name the same
+	// agent run in order, in one transaction of its resource.
+	Branches []Branch `json:"branches,omitempty"`
+	Options
+}
+
+// Options change how a transaction runs. They are not part of its content: an
+// id that is submitted again with other options gives the first result.
+type Options struct {
+	// Timeout is how long votes are waited for. Zero means DefaultTimeout.
+	Timeout Duration `json:"timeout,omitempty"`
+	// WaitForOutcome says whether the call waits for resync after a failure.
+	WaitForOutcome Wait `json:"wait_for_outcome,omitempty"`
+	// LastAgent names the agent that is handed the decision, or is NoLastAgent.
+	// When it is empty, the only branch or the one that cannot prepare is chosen.
+	LastAgent string `json:"last_agent,omitempty"`
+	// CommitID is the commit identification, stored with the decision.
+	CommitID string `json:"commit_id,omitempty"`
+	// BothWaves makes branches that changed nothing prepare and commit as well.
+	BothWaves bool `json:"both_waves,omitempty"`
+	// AcceptReliable returns as soon as a commit is durable, without the
+	// acknowledgements of agents that never force a decision by option.
+	AcceptReliable bool `json:"accept_reliable,omitempty"`
+}
+
+// NoLastAgent, as Options.LastAgent, makes every branch prepare.
+const NoLastAgent = "none"
+
+// Branch is one operation at one agent.
+type Branch struct {
+	Agent string `json:"agent"`
+	Op    string `json:"op"`
+	// Args is the operation's input, usually a JSON object.
+	Args json.RawMessage `json:"args,omitempty"`
+
+	// unencodable keeps the failure of Call for Validate, so that Call fits in an
+	// argument list.
+	unencodable error
+}
+
+// Call names an operation and its input, which is encoded as JSON. If that
+// fails, the transaction is refused with [ErrInvalid] when it is submitted.
+func Call[In any](agent, op string, input In) Branch {
+	args, err := json.Marshal(input)
+	if err != nil {
+		err = fmt.Errorf("its arguments cannot be written as JSON: %w", err)
+	}
+	return Branch{Agent: agent, Op: op, Args: args, unencodable: err}
+}
+
+// Wait is a value of the wait-for-outcome option. The zero value means WaitYes,
+// or WaitNo when the first agent to get work is a plain database.
+type Wait string
+
+// The values of [Wait], with their IBM i letters.
+const (
+	// WaitYes (Y) returns when resync is complete.
+	WaitYes Wait = "yes"
+	// WaitNo (N) returns after one resync attempt; the rest goes on in the background.
+	WaitNo Wait = "no"
+	// WaitInheritOrYes (L) takes the initiator's value where it can, else WaitYes.
+	WaitInheritOrYes Wait = "inherit_or_yes"
+	// WaitInheritOrNo (U) takes the initiator's value where it can, else WaitNo.
+	WaitInheritOrNo Wait = "inherit_or_no"
+)
+
+// OnEnd says what a job or an agent does with work that is in doubt when it
+// ends. The zero value means OnEndWait.
+type OnEnd string
+
+// The values of [OnEnd]. The last two force a decision, which can damage the
+// transaction.
+const (
+	OnEndWait     OnEnd = "wait"
+	OnEndCommit   OnEnd = "commit"
+	OnEndRollback OnEnd = "rollback"
+)
