@@ -1,0 +1,183 @@
+// Package dbtest runs private PostgreSQL and MariaDB servers, each on a free
+// loopback port and in a temporary directory.
+//
+// Most tests call [Database], which hands out a fresh database on a server that
+// the test binary shares, and stop those servers with [Main]:
+//
+//	func TestMain(m *testing.M) { dbtest.Main(m) }
+//
+// A test that kills its server calls [Private]. Other programs call [Start].
+//
+// A test is skipped when the server is not installed, unless the environment has
+// SYNCPOINT_REQUIRE_SERVICES=1, which makes it fail.
+package dbtest
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"os"
+	"strconv"
+	"sync"
+	"sync/atomic"
+)
+
+// Kind is a kind of server.
+type Kind string
+
+// The values of [Kind].
+const (
+	Postgres Kind = "PostgreSQL"
+	// PostgresWithoutPrepare has max_prepared_transactions at its default of zero.
+	PostgresWithoutPrepare Kind = "PostgreSQL without prepared transactions"
+	MariaDB                Kind = "MariaDB"
+)
+
+// Driver is the name under which database/sql opens the DSNs of this kind.
+func (k Kind) Driver() string {
+	if k == MariaDB {
+		return "mysql"
+	}
+	return "pgx"
+}
+
+// ErrNotInstalled says that a server's programs were not found.
+var ErrNotInstalled = errors.New("the server is not installed")
+
+// Config describes a server.
+type Config struct {
+	Kind Kind
+	// Fsync makes commits wait for the disk, as a measurement needs. Without it
+	// they still survive [Server.Kill].
+	Fsync bool
+}
+
+// capacity is the limit on connections and on prepared transactions.
+const capacity = 500
+
+// engine is what differs between the kinds of server.
+type engine interface {
+	// install is the command that fills a new data directory under dir.
+	install(dir string) []string
+	serve(dir string, port int) program
+	// dsn names a database, or with an empty name, the administrator's.
+	dsn(port int, database string) string
+}
+
+// Server is a database server that this process owns.
+type Server struct {
+	kind      Kind
+	engine    engine
+	account   *account
+	dir       string
+	port      int
+	databases atomic.Int64
+
+	mu      sync.Mutex
+	running *process
+}
+
+// Start makes a server and returns when it accepts connections. The server
+// outlives ctx. On Linux it dies with this process.
+func Start(ctx context.Context, config Config) (*Server, error) {
+	s := &Server{kind: config.Kind}
+	var err error
+	switch config.Kind {
+	case Postgres, PostgresWithoutPrepare:
+		s.engine, err = findPostgres(config)
+	case MariaDB:
+		s.engine, err = findMariaDB(config)
+	default:
+		err = errors.New("no such kind of server")
+	}
+	if err == nil {
+		err = s.create(ctx)
+	}
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("start %s: %w", config.Kind, err), s.Stop())
+	}
+	return s, nil
+}
+
+func (s *Server) create(ctx context.Context) (err error) {
+	if s.account, err = serverAccount(); err != nil {
+		return err
+	}
+	if s.dir, err = os.MkdirTemp("", "syncpoint-db-"); err != nil {
+		return err
+	}
+	if err = s.account.own(s.dir); err != nil {
+		return err
+	}
+	if err = runToEnd(ctx, s.account, s.dir, s.engine.install(s.dir)); err != nil {
+		return err
+	}
+	// Another process can take the port between the choice and the server's bind.
+	for range 3 {
+		if s.port, err = freePort(); err != nil {
+			return err
+		}
+		if err = s.Restart(ctx); err == nil || ctx.Err() != nil {
+			break
+		}
+	}
+	return err
+}
+
+// freePort chooses below the ephemeral range, where no outgoing connection can
+// take the port while the server is down.
+func freePort() (port int, err error) {
+	for range 100 {
+		port = 15000 + rand.IntN(15000)
+		var listener net.Listener
+		if listener, err = net.Listen("tcp", "127.0.0.1:"+strconv.Itoa(port)); err == nil {
+			return port, listener.Close()
+		}
+	}
+	return 0, fmt.Errorf("find a free port: %w", err)
+}
+
+// NewDatabase makes an empty database and returns its DSN, which has an
+// administrator's rights and stays valid across restarts.
+func (s *Server) NewDatabase(ctx context.Context) (string, error) {
+	db, err := sql.Open(s.kind.Driver(), s.engine.dsn(s.port, ""))
+	if err != nil {
+		return "", err
+	}
+	defer func() { _ = db.Close() }()
+	name := fmt.Sprintf("test_%d", s.databases.Add(1))
+	if _, err := db.ExecContext(ctx, "CREATE DATABASE "+name); err != nil {
+		return "", fmt.Errorf("create a database on %s: %w", s.kind, err)
+	}
+	return s.engine.dsn(s.port, name), nil
+}
+
+// Kill ends the server as kill -9 does, and returns when it is gone.
+func (s *Server) Kill() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.running.kill()
+	s.running = nil
+}
+
+// Restart kills the server if it runs, starts it on the same port and data, and
+// returns when it has recovered.
+func (s *Server) Restart(ctx context.Context) (err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.running.kill()
+	s.running, err = launch(ctx, s.account, s.dir, s.engine.serve(s.dir, s.port))
+	return err
+}
+
+// Stop ends the server and removes its data.
+func (s *Server) Stop() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.running.quit()
+	s.running = nil
+	return os.RemoveAll(s.dir)
+}

@@ -1,0 +1,112 @@
+package dbtest
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+	"testing"
+	"time"
+)
+
+const (
+	requireVariable = "SYNCPOINT_REQUIRE_SERVICES"
+	startTimeout    = 2 * time.Minute
+)
+
+// shared maps a Kind to its *sharedServer.
+var shared sync.Map
+
+type sharedServer struct {
+	once   sync.Once
+	server *Server
+	err    error
+}
+
+// Main runs the tests and stops the shared servers. It is the body of TestMain.
+func Main(m *testing.M) {
+	defer StopShared()
+	m.Run()
+}
+
+// StopShared stops the servers that [Database] started, for a TestMain that has
+// more to do than [Main].
+func StopShared() {
+	for kind, value := range shared.Range {
+		shared.Delete(kind)
+		if server := value.(*sharedServer).server; server != nil {
+			if err := server.Stop(); err != nil {
+				fmt.Fprintf(os.Stderr, "stop %s: %v\n", kind, err)
+			}
+		}
+	}
+}
+
+// Database returns the DSN of an empty database on the shared server of a kind,
+// which it starts when first asked.
+func Database(t testing.TB, kind Kind) string {
+	t.Helper()
+	value, _ := shared.LoadOrStore(kind, new(sharedServer))
+	s := value.(*sharedServer)
+	s.once.Do(func() { s.server, s.err = startForTest(kind) })
+	mustHaveStarted(t, s.err)
+	return s.server.Database(t)
+}
+
+// Private starts a server for one test, and stops it when the test ends.
+func Private(t testing.TB, kind Kind) *Server {
+	t.Helper()
+	server, err := startForTest(kind)
+	mustHaveStarted(t, err)
+	t.Cleanup(func() {
+		if err := server.Stop(); err != nil {
+			t.Error(err)
+		}
+	})
+	return server
+}
+
+// Database is [Server.NewDatabase] for a test.
+func (s *Server) Database(t testing.TB) string {
+	t.Helper()
+	dsn, err := s.NewDatabase(t.Context())
+	if err != nil {
+		t.Fatal(err)
+	}
+	return dsn
+}
+
+func startForTest(kind Kind) (*Server, error) {
+	ctx, cancel := context.WithTimeout(context.Background(), startTimeout)
+	defer cancel()
+	return Start(ctx, Config{Kind: kind})
+}
+
+func mustHaveStarted(t testing.TB, err error) {
+	t.Helper()
+	if errors.Is(err, ErrNotInstalled) && os.Getenv(requireVariable) != "1" {
+		message := fmt.Sprintf("SKIPPED: %v. Install it, or set %s=1 to make this a failure.", err, requireVariable)
+		announce(message)
+		t.Skip(message)
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+var announced sync.Map
+
+// announce shows a message once. It prefers the terminal, because `go test ./...`
+// hides all output of a package that passes.
+func announce(message string) {
+	if _, repeated := announced.LoadOrStore(message, true); repeated {
+		return
+	}
+	out := os.Stderr
+	if terminal, err := os.OpenFile("/dev/tty", os.O_WRONLY, 0); err == nil {
+		defer func() { _ = terminal.Close() }()
+		out = terminal
+	}
+	_, _ = fmt.Fprintln(out, message)
+}
