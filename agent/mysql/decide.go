@@ -1,0 +1,101 @@
+package mysql
+
+import (
+	"context"
+	"database/sql"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// handoverTime is left for InnoDB to take a branch from a connection that the rest of
+// the server already reports as closed. Nothing shows an ordinary account when it has.
+// Safety does not rest on this time, but on checkSettled.
+const handoverTime = 100 * time.Millisecond
+
+var errUnsettled = fmt.Errorf("%w: the server holds the branch's changes although XA RECOVER does not list it;"+
+	" if that lasts, restart the server, which finds the branch again", resource.ErrBusy)
+
+// Finish implements [resource.Resource].
+func (r *Resource) Finish(ctx context.Context, key protocol.BranchKey, commit bool) error {
+	s, err := r.store(sqlstore.CheckKey(key))
+	if err != nil {
+		return err
+	}
+	statement := "XA ROLLBACK " + s.xids.format(key)
+	if commit {
+		statement = "XA COMMIT " + s.xids.format(key)
+	}
+	if conn := s.held.take(key); conn != nil {
+		if _, err := conn.ExecContext(ctx, statement); err == nil {
+			_ = conn.Close() // Only returns it to the pool.
+			return nil
+		}
+		// The server can tell another connection what became of the branch.
+		sqlstore.Discard(conn)
+	}
+
+	if err := s.briefly(ctx, func(conn *sql.Conn) error { return s.checkLetGo(ctx, conn, key) }); err != nil {
+		return err
+	}
+	if err := sqlstore.Pause(ctx, handoverTime); err != nil {
+		return err
+	}
+	err = withConn(ctx, s.finishing, func(conn *sql.Conn) error {
+		_, err := conn.ExecContext(ctx, statement)
+		switch {
+		case code(err) == codeUnknownXID:
+			// The answer is the same for a branch that another connection holds.
+			if err := s.checkLetGo(ctx, conn, key); err != nil {
+				return err
+			}
+			return resource.ErrBusy
+		case isRolledBack(err) && commit:
+			return sqlstore.Because(resource.ErrNotPrepared, err)
+		case isRolledBack(err):
+			return nil
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return s.briefly(ctx, func(conn *sql.Conn) error { return s.checkSettled(ctx, conn, key) })
+}
+
+// checkLetGo returns nil if the branch is prepared and its connection has closed.
+func (s *store) checkLetGo(ctx context.Context, conn *sql.Conn, key protocol.BranchKey) error {
+	prepared, err := s.xids.list(ctx, conn)
+	if err != nil {
+		return err
+	}
+	if !slices.Contains(prepared, key) {
+		if err := s.checkSettled(ctx, conn, key); err != nil {
+			return err
+		}
+		return resource.ErrNotPrepared
+	}
+	row, err := s.markers.peek(ctx, conn, key)
+	if err == nil && row.connected {
+		return resource.ErrBusy
+	}
+	return err
+}
+
+// checkSettled makes sure that no session's finished marker is still uncommitted.
+// MariaDB can report a branch as committed, or as unknown, while InnoDB has it prepared.
+func (s *store) checkSettled(ctx context.Context, conn *sql.Conn, key protocol.BranchKey) error {
+	row, err := s.markers.peek(ctx, conn, key)
+	if err != nil || row.holder == "" || row.state == stateClaimed {
+		return err
+	}
+	free, err := s.markers.isFree(ctx, inlined{conn}, key)
+	if err == nil && !free {
+		return errUnsettled
+	}
+	return err
+}

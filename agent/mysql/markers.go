@@ -1,0 +1,107 @@
+package mysql
+
+import (
+	"context"
+	"database/sql"
+	"encoding/json"
+	"errors"
+
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// stateClaimed is the state of a session's marker until the session ends. It is never
+// committed, so a session that finds it knows that its transaction is still whole.
+const stateClaimed = "claimed"
+
+// byKey keeps the optimizer off the index on state, where it could lock gaps.
+const byKey = "syncpoint_markers FORCE INDEX (PRIMARY)"
+
+// markers is one owner's SQL on the marker tables. It holds no connection, so its
+// statements can join any transaction.
+type markers struct{ sqlstore.Tables }
+
+// claim writes the marker's row at the start of a transaction, and so locks it. For
+// new work, CheckFresh must follow.
+func (m markers) claim(ctx context.Context, tx Tx, claim resource.Claim) error {
+	peers, err := json.Marshal(claim.Peers)
+	if err != nil {
+		return err
+	}
+	if claim.From != "" {
+		result, err := tx.ExecContext(ctx,
+			"UPDATE "+byKey+" SET state = '"+stateClaimed+"', holder = "+holderVariable+", peers = ?"+sqlstore.WhereKey+" AND state = ?",
+			append([]any{peers}, m.Key(claim.Key, string(claim.From))...)...)
+		return busyOnConflict(sqlstore.OneMarker(result, err, resource.ErrMarked))
+	}
+	_, err = tx.ExecContext(ctx, "INSERT INTO syncpoint_markers (owner, journal, shard, attempt, branch, state, holder, peers)"+
+		" VALUES (?, ?, ?, ?, ?, '"+stateClaimed+"', "+holderVariable+", ?)", m.Key(claim.Key, peers)...)
+	if isDuplicate(err) {
+		return resource.ErrMarked
+	}
+	return busyOnConflict(err)
+}
+
+// errClaimGone says that the row that claim wrote was rolled back.
+var errClaimGone = errors.New("the transaction was rolled back")
+
+func (m markers) checkClaimed(ctx context.Context, tx Tx, key protocol.BranchKey) error {
+	err := tx.QueryRowContext(ctx, "SELECT 1 FROM "+byKey+sqlstore.WhereKey+" AND state = '"+stateClaimed+"'", m.Key(key)...).Scan(new(int))
+	if errors.Is(err, sql.ErrNoRows) {
+		return errClaimGone
+	}
+	return err
+}
+
+// fill turns the row that claim wrote into the marker.
+func (m markers) fill(ctx context.Context, tx Tx, key protocol.BranchKey, marker resource.Marker) error {
+	result, err := tx.ExecContext(ctx, "UPDATE "+byKey+" SET state = ?, detail = ?"+sqlstore.WhereKey+" AND state = '"+stateClaimed+"'",
+		append([]any{string(marker.State), marker.Detail}, m.Key(key)...)...)
+	return sqlstore.OneMarker(result, err, errClaimGone)
+}
+
+// newestRow is a marker's row as last written, committed or not. It is zero if there
+// is none.
+type newestRow struct {
+	state string
+	// holder is empty unless a session wrote the row.
+	holder    string
+	connected bool
+	peers     []byte
+}
+
+func (m markers) peek(ctx context.Context, conn *sql.Conn, key protocol.BranchKey) (row newestRow, err error) {
+	err = transact(ctx, conn, sql.LevelReadUncommitted, func(tx Tx) error {
+		return tx.QueryRowContext(ctx,
+			"SELECT state, COALESCE(holder, ''), IF(holder IS NULL, 0, IS_USED_LOCK(CONVERT(holder USING ascii)) IS NOT NULL), peers"+
+				" FROM syncpoint_markers"+sqlstore.WhereKey, m.Key(key)...).
+			Scan(&row.state, &row.holder, &row.connected, &row.peers)
+	})
+	if errors.Is(err, sql.ErrNoRows) {
+		err = nil
+	}
+	return row, err
+}
+
+// isFree reports whether the key has a row that no transaction has locked.
+func (m markers) isFree(ctx context.Context, tx Tx, key protocol.BranchKey) (bool, error) {
+	err := tx.QueryRowContext(ctx, "SELECT 1 FROM "+byKey+sqlstore.WhereKey+" FOR UPDATE SKIP LOCKED", m.Key(key)...).Scan(new(int))
+	if errors.Is(err, sql.ErrNoRows) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+// sweep deletes one batch. A DELETE waits for every locked row that it passes, and
+// one may belong to a prepared branch, so it is led to each free row by its key.
+func (m markers) sweep(ctx context.Context, tx Tx, w resource.Watermark) (int64, error) {
+	return sqlstore.Affected(tx.ExecContext(ctx, `DELETE marker FROM (
+			SELECT owner, journal, shard, attempt, branch FROM `+byKey+`
+			WHERE owner = ? AND journal = ? AND shard = ? AND attempt < ? AND state NOT IN `+sqlstore.OpenStates+`
+			LIMIT ? FOR UPDATE SKIP LOCKED
+		) AS free STRAIGHT_JOIN syncpoint_markers AS marker FORCE INDEX (PRIMARY)
+		ON marker.owner = free.owner AND marker.journal = free.journal AND marker.shard = free.shard
+			AND marker.attempt = free.attempt AND marker.branch = free.branch`,
+		m.Owner, w.Journal, w.Shard, w.Attempt, sqlstore.SweepBatch))
+}

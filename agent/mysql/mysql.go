@@ -1,0 +1,145 @@
+package mysql
+
+import (
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"errors"
+	"fmt"
+	"sync/atomic"
+
+	gomysql "github.com/go-sql-driver/mysql"
+
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+)
+
+// Tx is what operations run their statements on. It has ExecContext, QueryContext,
+// QueryRowContext and PrepareContext as *sql.Tx has them, so it fits code that sqlc
+// generates. It is the same type as sqlite.Tx.
+type Tx = sqlstore.Tx
+
+// DefaultSessions is how many sessions work at once without [WithSessions].
+const DefaultSessions = 16
+
+const sidePoolSize = 4
+
+// Resource is a MySQL or MariaDB database, as an agent uses it.
+type Resource struct {
+	connector driver.Connector
+	sessions  int
+	opened    atomic.Pointer[store]
+}
+
+var _ resource.Resource[Tx] = (*Resource)(nil)
+
+// Option changes a setting of [Open].
+type Option func(*Resource)
+
+// WithSessions sets how many sessions work at once, which is at least one.
+func WithSessions(count int) Option { return func(r *Resource) { r.sessions = count } }
+
+// Open returns a resource for a DSN of github.com/go-sql-driver/mysql, which must
+// name a database. It does not connect: the agent does, and retries.
+func Open(dsn string, options ...Option) (*Resource, error) {
+	r := &Resource{sessions: DefaultSessions}
+	for _, option := range options {
+		option(r)
+	}
+	if r.sessions < 1 {
+		return nil, fmt.Errorf("open MySQL: %d sessions are too few: give at least one", r.sessions)
+	}
+	config, err := gomysql.ParseDSN(dsn)
+	if err != nil {
+		return nil, fmt.Errorf("open MySQL: %w", err)
+	}
+	if config.DBName == "" {
+		return nil, errors.New("open MySQL: the DSN names no database: write it as user:password@tcp(host:3306)/database")
+	}
+	config.ClientFoundRows = true
+	if r.connector, err = gomysql.NewConnector(config); err != nil {
+		return nil, fmt.Errorf("open MySQL: %w", err)
+	}
+	return r, nil
+}
+
+// store is what lives from Open to Close.
+type store struct {
+	// slots bounds the sessions. Their pool has no bound of its own, so that the
+	// connections of prepared branches take nothing from them.
+	slots    sqlstore.Slots
+	sessions *sql.DB
+	held     *heldBranches
+	// lookups shows sessions the present watermark.
+	lookups   *sql.DB
+	finishing *sql.DB
+
+	markers markers
+	xids    xids
+}
+
+// Open implements [resource.Resource].
+func (r *Resource) Open(ctx context.Context, owner resource.Owner) (resource.Traits, error) {
+	s := &store{
+		slots:     make(sqlstore.Slots, r.sessions),
+		sessions:  sqlstore.SessionPool(r.connector, sessionSetup...),
+		held:      newHeldBranches(2 * r.sessions),
+		lookups:   sidePool(r.connector),
+		finishing: sidePool(r.connector),
+	}
+	s.sessions.SetMaxIdleConns(3 * r.sessions)
+	s.sessions.SetConnMaxIdleTime(abandonedAfter / 3)
+	if err := s.open(ctx, owner); err != nil {
+		return resource.Traits{}, errors.Join(fmt.Errorf("open MySQL: %w", err), s.close())
+	}
+	traits := resource.Traits{Name: "mysql", CanPrepare: true, Sessions: r.sessions, IsConflict: isConflict}
+	return traits, r.opened.Swap(s).close()
+}
+
+// sidePool opens connections that see the present and hardly wait for locks. Only
+// MariaDB, which reads the comment, can do with less than a second.
+func sidePool(connector driver.Connector) *sql.DB {
+	pool := sqlstore.Pool(connector,
+		"SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED",
+		"SET autocommit = 1, completion_type = 0, lock_wait_timeout = 1, innodb_lock_wait_timeout = 1 /*M! - 1 */")
+	pool.SetMaxOpenConns(sidePoolSize)
+	pool.SetMaxIdleConns(sidePoolSize)
+	return pool
+}
+
+func (s *store) open(ctx context.Context, owner resource.Owner) error {
+	name, err := sqlstore.OwnerName(owner)
+	if err != nil {
+		return err
+	}
+	var database, version string
+	if err := s.finishing.QueryRowContext(ctx, "SELECT DATABASE(), VERSION()").Scan(&database, &version); err != nil {
+		return err
+	}
+	if err := checkVersion(version); err != nil {
+		return err
+	}
+	s.markers = markers{sqlstore.Tables{Owner: name, IsDuplicate: isDuplicate}}
+	s.xids = newXIDs(database, name)
+	return sqlstore.WhileBusy(ctx, sqlstore.OpenWait, func() error { return busyOnConflict(ensureTables(ctx, s.finishing)) })
+}
+
+// Close implements [resource.Resource].
+func (r *Resource) Close() error { return r.opened.Swap(nil).close() }
+
+func (s *store) close() error {
+	if s == nil {
+		return nil
+	}
+	s.held.close()
+	return errors.Join(s.sessions.Close(), s.lookups.Close(), s.finishing.Close())
+}
+
+// store returns the open store, unless one of the checks of a call's arguments failed.
+func (r *Resource) store(checks ...error) (*store, error) {
+	s := r.opened.Load()
+	if s == nil {
+		return nil, sqlstore.ErrClosed
+	}
+	return s, errors.Join(checks...)
+}

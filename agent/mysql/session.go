@@ -1,0 +1,223 @@
+package mysql
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+const (
+	// holderVariable names a lock that a session's connection holds all its life. The
+	// marker's row has the name, so others can tell whether that connection is open.
+	holderVariable = "@syncpoint_holder"
+	// abandonedAfter is when the server closes a prepared branch's silent connection.
+	// Were the agent's machine to vanish, it would otherwise hold the branch for hours.
+	abandonedAfter = 30 * time.Second
+
+	maxLockWaitSeconds = int64(protocol.MaxTimeout / time.Second)
+)
+
+// sessionSetup turns autocommit off so that nothing commits by itself after the server
+// has rolled a transaction back.
+var sessionSetup = []string{
+	"SET autocommit = 0, @syncpoint_wait_timeout = @@wait_timeout, " + holderVariable + " = CONCAT('syncpoint:', UUID())",
+	"DO GET_LOCK(" + holderVariable + ", 0)",
+}
+
+// session is one XA transaction. It writes its marker's row first, as the claim.
+type session struct {
+	store *store
+	key   protocol.BranchKey
+	xid   string
+	// conn is nil once the session has ended.
+	conn  *sql.Conn
+	scope *sqlstore.Scope
+	// refused says that the connection is known to be in no XA transaction.
+	refused bool
+	// writesBefore is the connection's count of writes before any operation.
+	writesBefore uint64
+}
+
+// Begin implements [resource.Resource].
+func (r *Resource) Begin(ctx context.Context, claim resource.Claim) (resource.Session[Tx], error) {
+	store, err := r.store(sqlstore.CheckKey(claim.Key))
+	if err != nil {
+		return nil, err
+	}
+	conn, err := sqlstore.Acquire(ctx, claim.LockWait, store.sessionConn)
+	if err != nil {
+		return nil, err
+	}
+	s := &session{store: store, key: claim.Key, xid: store.xids.format(claim.Key), conn: conn}
+	if err := s.begin(ctx, claim); err != nil {
+		s.Rollback(ctx)
+		return nil, err
+	}
+	return s, nil
+}
+
+func (s *store) sessionConn(ctx context.Context) (*sql.Conn, error) {
+	if err := s.slots.Take(ctx); err != nil {
+		return nil, err
+	}
+	conn, err := s.sessions.Conn(ctx)
+	if err != nil {
+		s.slots.Give()
+	}
+	return conn, err
+}
+
+func (s *session) begin(ctx context.Context, claim resource.Claim) error {
+	err := s.run(ctx, fmt.Sprintf("SET innodb_lock_wait_timeout = %d, lock_wait_timeout = %[1]d, wait_timeout = @syncpoint_wait_timeout",
+		sqlstore.RoundUp(claim.LockWait, time.Second, maxLockWaitSeconds)))
+	if err != nil {
+		return err
+	}
+	// The server admits each name once, so sessions never queue for a marker's row.
+	err = s.run(ctx, "XA START "+s.xid)
+	if s.refused = code(err) == codeDuplicateXID; s.refused {
+		return resource.ErrBusy
+	} else if err != nil {
+		return err
+	}
+	if err := s.store.markers.claim(ctx, inlined{s.conn}, claim); err != nil {
+		return err
+	}
+	if claim.From == "" {
+		// Read here, the watermark would fix the operations' snapshot early, and at
+		// SERIALIZABLE stay locked against sweeps for as long as the branch is prepared.
+		err := withConn(ctx, s.store.lookups, func(conn *sql.Conn) error {
+			return s.store.markers.CheckFresh(ctx, inlined{conn}, s.key)
+		})
+		if err != nil {
+			return err
+		}
+	}
+	if s.writesBefore, err = s.countWrites(ctx); err != nil {
+		return err
+	}
+	scope, err := sqlstore.NewScope(s.conn)
+	if err == nil {
+		s.scope = scope
+	}
+	return err
+}
+
+func (s *session) run(ctx context.Context, statements ...string) error {
+	for _, statement := range statements {
+		if _, err := s.conn.ExecContext(ctx, statement); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// countWrites counts the rows that the connection has written, also from within
+// functions and triggers, which no statement's result shows.
+func (s *session) countWrites(ctx context.Context) (total uint64, err error) {
+	counts, err := sqlstore.Collect(ctx, s.conn, func(count *uint64) []any { return []any{new(string), count} },
+		"SHOW SESSION STATUS WHERE Variable_name IN ('Handler_write', 'Handler_update', 'Handler_delete')")
+	if err == nil && len(counts) != 3 {
+		err = errors.New("the server does not show its Handler counters")
+	}
+	for _, count := range counts {
+		total += count
+	}
+	return total, err
+}
+
+func (s *session) Tx() Tx { return s.scope.Tx() }
+
+func (s *session) Changed(ctx context.Context) (bool, error) {
+	if s.conn == nil {
+		return true, sqlstore.ErrEnded
+	}
+	seen, err := s.scope.Settle()
+	if err == nil && seen.Doubt {
+		err = aborted(s.store.markers.checkClaimed(ctx, inlined{s.conn}, s.key), seen)
+	}
+	if err != nil || seen.Wrote {
+		return true, err
+	}
+	writes, err := s.countWrites(ctx)
+	return err != nil || writes != s.writesBefore, err
+}
+
+// aborted translates the ways in which the server says that it has given up the
+// transaction, and adds the operation's error as the likely cause.
+func aborted(err error, seen sqlstore.Seen) error {
+	if !errors.Is(err, errClaimGone) && !isRolledBack(err) && !isConflict(err) && code(err) != codeWrongXAState {
+		return err
+	}
+	if isConflict(seen.Err) {
+		err = seen.Err
+	}
+	return sqlstore.Because(resource.ErrAborted, err)
+}
+
+func (s *session) Prepare(ctx context.Context, marker resource.Marker) error {
+	err := s.end(ctx, marker, fmt.Sprintf("SET wait_timeout = %d", abandonedAfter/time.Second), "XA END "+s.xid, "XA PREPARE "+s.xid)
+	if err == nil {
+		s.store.held.hold(s.key, s.leave())
+	}
+	return err
+}
+
+func (s *session) Commit(ctx context.Context, marker resource.Marker) error {
+	err := s.end(ctx, marker, "XA END "+s.xid, "XA COMMIT "+s.xid+" ONE PHASE")
+	if err == nil {
+		_ = s.leave().Close() // Only returns it to the pool.
+	}
+	return err
+}
+
+// end writes the marker and runs the statements. It rolls back if anything fails.
+func (s *session) end(ctx context.Context, marker resource.Marker, statements ...string) error {
+	if s.conn == nil {
+		return sqlstore.ErrEnded
+	}
+	seen := s.scope.End()
+	err := sqlstore.CheckMarker(marker)
+	if err == nil {
+		err = s.store.markers.fill(ctx, inlined{s.conn}, s.key, marker)
+	}
+	if err == nil {
+		err = s.run(ctx, statements...)
+	}
+	if err != nil {
+		s.Rollback(ctx)
+	}
+	return aborted(err, seen)
+}
+
+func (s *session) Rollback(ctx context.Context) {
+	if s.conn == nil {
+		return
+	}
+	if s.scope != nil {
+		s.scope.End()
+	}
+	ctx, cancel := sqlstore.ForRollback(ctx)
+	defer cancel()
+	// XA ROLLBACK runs only once XA END has shown that the name is this connection's,
+	// or it could undo a branch that an earlier session prepared. Closing the connection
+	// rolls back too, and keeps an unknown XA state from failing every later session.
+	if !s.refused && s.run(ctx, "XA END "+s.xid, "XA ROLLBACK "+s.xid) != nil {
+		sqlstore.Discard(s.conn)
+	}
+	_ = s.leave().Close()
+}
+
+// leave ends the session, and hands on its connection.
+func (s *session) leave() *sql.Conn {
+	conn := s.conn
+	s.conn = nil
+	s.store.slots.Give()
+	return conn
+}

@@ -1,0 +1,42 @@
+// Package postgres is the resource for PostgreSQL 13 and later. Operations get a
+// [pgx.Tx] on a connection from the pool that was given to [New].
+//
+//	stock := postgres.New(pool)
+//
+// # The server
+//
+// Branches are prepared when max_prepared_transactions is above zero. Give it room
+// for every branch that can be waiting for its decision, which is more than there
+// are connections. At zero the resource reports that it cannot prepare, and still
+// serves as a last agent, in sagas, and for try/confirm/cancel.
+//
+// The resource opens a small pool of its own, with the same settings, so that
+// commits and rollbacks never queue behind operations that wait for locks.
+//
+// # Tables
+//
+// Open looks for syncpoint_markers, syncpoint_watermarks and syncpoint_format on the
+// search path, and makes them in the current schema if they are missing. Once they
+// exist it needs only SELECT, INSERT, UPDATE and DELETE on them. All replicas must
+// connect as the same role, since only that role may finish what it prepared.
+//
+// # Operations
+//
+// An operation must not end its transaction: Commit and Rollback give an error, while
+// Begin makes a savepoint as usual. An SQL error aborts the transaction even when the
+// operation ignores it, unless a savepoint was rolled back.
+//
+// Transactions run at the connection's default isolation level, which
+// default_transaction_isolation sets. They are always flushed to disk, even where
+// synchronous_commit is off. PostgreSQL cannot prepare a transaction that has used
+// a temporary table, LISTEN or NOTIFY.
+//
+// A transaction counts as changed when it has written or locked a row of this
+// database. One that only calls pg_notify or writes through a foreign table does not.
+//
+// # Cost
+//
+// At READ COMMITTED a prepared branch takes three round trips beside those of its
+// operations: one to begin and check the claim, one to write the marker and prepare,
+// and one to commit.
+package postgres

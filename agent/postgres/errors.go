@@ -1,0 +1,58 @@
+package postgres
+
+import (
+	"errors"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+)
+
+// SQLSTATE codes.
+const (
+	codeBadCast         = "22P02"
+	codeDuplicate       = "23505"
+	codeInFailedTx      = "25P02"
+	codeSerialization   = "40001"
+	codeUnknownOutcome  = "40003"
+	codeDeadlock        = "40P01"
+	codeUndefinedObject = "42704"
+	codeWrongState      = "55000"
+	codeLockTimeout     = "55P03"
+)
+
+func code(err error) string {
+	if server, ok := errors.AsType[*pgconn.PgError](err); ok {
+		return server.Code
+	}
+	return ""
+}
+
+func isConflict(err error) bool {
+	c := code(err)
+	return c == codeLockTimeout || c == codeDeadlock || c == codeSerialization
+}
+
+// busyOnConflict is for statements that can only have waited for another marker.
+func busyOnConflict(err error) error {
+	if isConflict(err) {
+		return sqlstore.Because(resource.ErrBusy, err)
+	}
+	return err
+}
+
+// rejectsTransaction reports whether an error at COMMIT or PREPARE is the server's
+// verdict on the work, such as a deferred constraint. Trouble with the connection
+// or the server says nothing about the work, and may leave its outcome unknown.
+func rejectsTransaction(err error) bool {
+	server, ok := errors.AsType[*pgconn.PgError](err)
+	if !ok || server.SeverityUnlocalized != "ERROR" || len(server.Code) != 5 || server.Code == codeUnknownOutcome {
+		return false
+	}
+	switch server.Code[:2] {
+	case "08", "53", "57", "58", "XX": // Connection, resources, operator, system, internal.
+		return false
+	}
+	return true
+}

@@ -1,0 +1,132 @@
+package postgres
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"strconv"
+	"strings"
+
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// markers is one owner's SQL on the marker tables. It holds no connection, so its
+// statements can join any transaction.
+type markers struct {
+	schema, owner string
+
+	look, lookIfCurrent, read string
+	insert, insertIfNew, put  string
+	replace, failIfStale      string
+	raise, sweep              string
+	listOpen, listWatermarks  string
+}
+
+const (
+	whereJournal = " WHERE owner = $1 AND journal = $2 AND shard = $3"
+	whereKey     = whereJournal + " AND attempt = $4 AND branch = $5"
+)
+
+// newMarkers names the schema in every statement, because an operation may change
+// the search path.
+func newMarkers(schema, owner string) *markers {
+	markerTable, watermarkTable := schema+".syncpoint_markers", schema+".syncpoint_watermarks"
+	look := "SELECT coalesce((SELECT state FROM " + markerTable + whereKey + "), '')," +
+		" coalesce((SELECT attempt FROM " + watermarkTable + whereJournal + "), '')"
+	insert := "INSERT INTO " + markerTable +
+		" (owner, journal, shard, attempt, branch, state, detail) VALUES ($1, $2, $3, $4, $5, $6, $7)"
+	return &markers{
+		schema: schema,
+		owner:  owner,
+
+		look: look,
+		// At a stricter level the snapshot is older than the claim's lock, and at
+		// SERIALIZABLE the read would make neighbouring markers conflict.
+		lookIfCurrent: look + " WHERE current_setting('transaction_isolation') = 'read committed'",
+		read:          "SELECT state, detail FROM " + markerTable + whereKey,
+
+		insert:      insert,
+		insertIfNew: insert + " ON CONFLICT DO NOTHING",
+		put:         insert + " ON CONFLICT (owner, journal, shard, attempt, branch) DO UPDATE SET detail = excluded.detail",
+
+		// Only an error keeps the server from running the COMMIT that is already on
+		// its way, and plain SQL can raise one only by a cast that fails.
+		replace: "WITH replaced AS (UPDATE " + markerTable + " SET state = $6, detail = $7" + whereKey + " AND state = $8 RETURNING 1)" +
+			" SELECT (CASE count(*) WHEN 1 THEN '1' ELSE 'syncpoint: the marker has changed' END)::int FROM replaced",
+		failIfStale: "SELECT ('syncpoint: the attempt is below the watermark ' || attempt)::int FROM " + watermarkTable +
+			whereJournal + " AND attempt > $4",
+
+		raise: "INSERT INTO " + watermarkTable + " AS stored (owner, journal, shard, attempt, epoch, seq) VALUES ($1, $2, $3, $4, $5, $6)" +
+			" ON CONFLICT (owner, journal, shard) DO UPDATE SET attempt = excluded.attempt, epoch = excluded.epoch, seq = excluded.seq" +
+			" WHERE (stored.attempt, stored.seq) <= (excluded.attempt, excluded.seq)",
+		// A locked marker may belong to a prepared transaction. A later sweep gets it.
+		sweep: "DELETE FROM " + markerTable + " WHERE ctid = ANY (ARRAY(SELECT ctid FROM " + markerTable + whereJournal +
+			" AND attempt < $4 AND state NOT IN " + sqlstore.OpenStates +
+			" AND (branch NOT LIKE '%" + peersSuffix + "' OR NOT EXISTS (SELECT FROM pg_prepared_xacts WHERE strpos(gid, attempt) > 0))" +
+			" LIMIT " + strconv.Itoa(sqlstore.SweepBatch) + " FOR UPDATE SKIP LOCKED))",
+
+		listOpen: "SELECT journal, shard, attempt, branch, state, detail FROM " + markerTable +
+			" WHERE owner = $1 AND state IN " + sqlstore.OpenStates,
+		listWatermarks: "SELECT journal, shard, attempt, epoch, seq FROM " + watermarkTable + " WHERE owner = $1",
+	}
+}
+
+// key gives the arguments for whereKey, followed by more.
+func (m *markers) key(key protocol.BranchKey, more ...any) []any {
+	return append([]any{m.owner, key.Journal, key.Shard, key.Attempt, key.Branch}, more...)
+}
+
+// write gives the statement that stores the marker of a claim, or fails.
+func (m *markers) write(claim resource.Claim, marker resource.Marker) step {
+	key := claim.Key
+	s := step{
+		sql:     m.insert,
+		args:    texts(m.owner, key.Journal, strconv.Itoa(key.Shard), key.Attempt, key.Branch, string(marker.State)),
+		meaning: markerFailure,
+	}
+	s.args = append(s.args, marker.Detail)
+	s.formats = []int16{0, 0, 0, 0, 0, 0, 1}
+	if claim.From != "" {
+		s.sql, s.args, s.formats = m.replace, append(s.args, []byte(claim.From)), append(s.formats, 0)
+	}
+	return s
+}
+
+func markerFailure(err error) error {
+	switch code(err) {
+	case codeDuplicate, codeBadCast:
+		return resource.ErrMarked
+	case codeSerialization:
+		return sqlstore.Because(resource.ErrAborted, err)
+	}
+	return busyOnConflict(err)
+}
+
+// checkFresh gives the statement that fails for a key below the watermark.
+//
+// It must follow write, and take a new snapshot as it does at READ COMMITTED. A sweep
+// raises the watermark and then deletes markers, so an earlier snapshot could show
+// the old watermark although the insert no longer met the old marker.
+func (m *markers) checkFresh(key protocol.BranchKey) step {
+	return step{
+		sql:  m.failIfStale,
+		args: texts(m.owner, key.Journal, strconv.Itoa(key.Shard), key.Attempt),
+		meaning: func(err error) error {
+			if code(err) == codeBadCast {
+				return resource.ErrStale
+			}
+			return busyOnConflict(err)
+		},
+	}
+}
+
+// claimLock is the advisory lock that stands for a claim until its marker is written.
+func (m *markers) claimLock(key protocol.BranchKey) int64 {
+	return lockNumber(m.schema, m.owner, key.Journal, strconv.Itoa(key.Shard), key.Attempt, key.Branch)
+}
+
+func lockNumber(names ...string) int64 {
+	sum := sha256.Sum256([]byte(strings.Join(names, "\x00")))
+	return int64(binary.BigEndian.Uint64(sum[:]) >> 1)
+}

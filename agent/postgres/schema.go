@@ -1,0 +1,80 @@
+package postgres
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+)
+
+// The collation "C" sorts attempts by their bytes, as the coordinator does.
+const createTables = `
+CREATE TABLE IF NOT EXISTS %[1]s.syncpoint_markers (
+	owner   text COLLATE "C",
+	journal text COLLATE "C",
+	shard   integer,
+	attempt text COLLATE "C",
+	branch  text COLLATE "C",
+	state   text NOT NULL,
+	detail  bytea,
+	PRIMARY KEY (owner, journal, shard, attempt, branch)
+);
+CREATE INDEX IF NOT EXISTS syncpoint_markers_open ON %[1]s.syncpoint_markers (owner)
+	WHERE state IN ` + sqlstore.OpenStates + `;
+CREATE TABLE IF NOT EXISTS %[1]s.syncpoint_watermarks (
+	owner   text COLLATE "C",
+	journal text COLLATE "C",
+	shard   integer,
+	attempt text COLLATE "C" NOT NULL,
+	epoch   text NOT NULL,
+	seq     bigint NOT NULL,
+	PRIMARY KEY (owner, journal, shard)
+);
+CREATE TABLE IF NOT EXISTS %[1]s.syncpoint_format (version integer PRIMARY KEY);
+INSERT INTO %[1]s.syncpoint_format VALUES (%[2]d) ON CONFLICT DO NOTHING`
+
+// findTables gives the tables' schema, whether the format is stored there, and
+// whether the other tables are.
+const findTables = `
+WITH home AS (
+	SELECT coalesce(
+		(SELECT nspname FROM pg_namespace n JOIN pg_class c ON c.relnamespace = n.oid
+			WHERE c.oid = to_regclass('syncpoint_format')),
+		current_schema(), 'public') AS name)
+SELECT name, to_regclass('syncpoint_format') IS NOT NULL,
+	to_regclass('syncpoint_markers') IS NOT NULL AND to_regclass('syncpoint_watermarks') IS NOT NULL
+FROM home`
+
+// ensureTables returns the quoted name of the schema that has the tables.
+func ensureTables(ctx context.Context, pool *pgxpool.Pool) (schema string, err error) {
+	err = pgx.BeginTxFunc(ctx, pool, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
+		// IF NOT EXISTS alone fails when two replicas run it at once.
+		_, err := tx.Exec(ctx, fmt.Sprintf("SET LOCAL lock_timeout = %d; SELECT pg_advisory_xact_lock(%d)",
+			sqlstore.OpenWait.Milliseconds(), lockNumber("syncpoint tables")))
+		if err != nil {
+			return err
+		}
+		var hasFormat, hasRest bool
+		if err := tx.QueryRow(ctx, findTables).Scan(&schema, &hasFormat, &hasRest); err != nil {
+			return err
+		}
+		schema = pgx.Identifier{schema}.Sanitize()
+		if hasFormat {
+			var format int
+			if err := tx.QueryRow(ctx, "SELECT coalesce(max(version), 0) FROM "+schema+".syncpoint_format").Scan(&format); err != nil {
+				return err
+			}
+			if err := sqlstore.CheckFormat(format); err != nil || hasRest {
+				return err
+			}
+		}
+		if _, err := tx.Exec(ctx, fmt.Sprintf(createTables, schema, sqlstore.Format)); err != nil {
+			return fmt.Errorf("create the syncpoint tables, which needs CREATE on schema %s once: %w", schema, err)
+		}
+		return nil
+	})
+	return schema, err
+}

@@ -1,0 +1,222 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+)
+
+// settings bounds a transaction's waits for locks by $1, and makes its commit
+// durable: an acknowledged marker that a crash takes back would split the outcome.
+const settings = `SELECT set_config('lock_timeout', $1, true),
+	CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END`
+
+func milliseconds(d time.Duration) string {
+	return strconv.FormatInt(sqlstore.RoundUp(d, time.Millisecond, math.MaxInt32), 10)
+}
+
+// The values of a connection's TxStatus.
+const (
+	statusIdle   = 'I'
+	statusFailed = 'E'
+)
+
+// session writes its marker last, so that until then the transaction has an id only
+// if an operation has changed something. An advisory lock holds the claim meanwhile,
+// and stays with the transaction when that is prepared.
+type session struct {
+	store *store
+	claim resource.Claim
+	conn  *pgxpool.Conn
+	root  operationTx
+	// current says that each statement sees all that was committed before it.
+	current bool
+	ended   atomic.Bool
+
+	// What operations were seen to do.
+	wrote    bool
+	lastRows pgx.Rows
+	failure  error
+}
+
+// Begin implements [resource.Resource].
+func (r *Resource) Begin(ctx context.Context, claim resource.Claim) (resource.Session[pgx.Tx], error) {
+	store, err := r.store(sqlstore.CheckKey(claim.Key))
+	if err != nil {
+		return nil, err
+	}
+	conn, err := sqlstore.Acquire(ctx, claim.LockWait, r.pool.Acquire)
+	if err != nil {
+		return nil, err
+	}
+	s := &session{store: store, claim: claim, conn: conn}
+	if err := s.begin(ctx); err != nil {
+		s.Rollback(ctx)
+		return nil, err
+	}
+	return s, nil
+}
+
+func (s *session) begin(ctx context.Context) error {
+	var (
+		markers          = s.store.markers
+		locked           bool
+		state, watermark string
+		batch            pgx.Batch
+	)
+	batch.BeginTx(pgx.TxOptions{})
+	batch.Queue(settings+", pg_try_advisory_xact_lock($2)", milliseconds(s.claim.LockWait), markers.claimLock(s.claim.Key)).
+		QueryRow(func(row pgx.Row) error { return row.Scan(nil, nil, &locked) })
+	// A statement of its own, so that its snapshot is taken after the lock.
+	batch.Queue(markers.lookIfCurrent, markers.key(s.claim.Key)...).Query(func(rows pgx.Rows) error {
+		if s.current = rows.Next(); !s.current {
+			return nil
+		}
+		return rows.Scan(&state, &watermark)
+	})
+	results := s.conn.SendBatch(ctx, &batch)
+	if err := results.Close(); isConflict(err) {
+		return sqlstore.Because(resource.ErrConflict, err)
+	} else if err != nil {
+		return err
+	}
+	s.root = operationTx{session: s, tx: results.Tx()}
+
+	switch {
+	case !locked:
+		return resource.ErrBusy
+	case !s.current:
+		return s.store.admit(ctx, s.claim)
+	}
+	return sqlstore.Admit(s.claim, resource.State(state), watermark)
+}
+
+func (s *session) Tx() pgx.Tx { return &s.root }
+
+// alive says why the transaction cannot commit, if the connection shows it.
+func (s *session) alive() error {
+	if s.ended.Load() {
+		return sqlstore.ErrEnded
+	}
+	s.noteRows()
+	switch conn := s.conn.Conn().PgConn(); {
+	case conn.IsClosed():
+		return sqlstore.Because(errors.New("the connection to PostgreSQL is lost"), s.failure)
+	case conn.IsBusy():
+		return fmt.Errorf("%w: an operation left rows or a batch open", resource.ErrAborted)
+	case conn.TxStatus() == statusFailed:
+		return sqlstore.Because(resource.ErrAborted, s.failure)
+	case conn.TxStatus() == statusIdle:
+		return fmt.Errorf("%w: an operation ended the transaction", resource.ErrAborted)
+	}
+	return nil
+}
+
+func (s *session) Changed(ctx context.Context) (bool, error) {
+	if err := s.alive(); err != nil || s.wrote {
+		return true, err
+	}
+	if err := s.conn.QueryRow(ctx, "SELECT pg_current_xact_id_if_assigned() IS NOT NULL").Scan(&s.wrote); err != nil {
+		return true, err
+	}
+	return s.wrote, nil
+}
+
+func (s *session) Prepare(ctx context.Context, marker resource.Marker) error {
+	defer s.Rollback(ctx)
+	if !s.store.canPrepare {
+		return fmt.Errorf("%w: set max_prepared_transactions above zero to prepare", errors.ErrUnsupported)
+	}
+	gid, hasPeers := s.store.gids.format(s.claim.Key, s.claim.Peers)
+	if !hasPeers {
+		if err := s.store.notePeers(ctx, s.claim); err != nil {
+			return err
+		}
+	}
+	if err := s.end(ctx, marker, "PREPARE TRANSACTION "+quote(gid)); err != nil {
+		return err
+	}
+	s.store.gids.remember(s.claim.Key, gid)
+	return nil
+}
+
+func (s *session) Commit(ctx context.Context, marker resource.Marker) error {
+	defer s.Rollback(ctx)
+	return s.end(ctx, marker, "COMMIT")
+}
+
+// end writes the marker and, if the claim still holds, runs the command.
+func (s *session) end(ctx context.Context, marker resource.Marker, command string) error {
+	if err := errors.Join(s.alive(), sqlstore.CheckMarker(marker)); err != nil {
+		return err
+	}
+	steps := make([]step, 0, 3)
+	switch write := s.store.markers.write(s.claim, marker); {
+	case !s.current:
+		if err := s.writeFromOldSnapshot(ctx, write); err != nil {
+			return err
+		}
+	case s.claim.From == "":
+		steps = append(steps, write, s.store.markers.checkFresh(s.claim.Key))
+	default:
+		steps = append(steps, write)
+	}
+	tag, err := pipeline(ctx, s.conn.Conn(), s.store.named, append(steps, step{sql: command, meaning: endFailure})...)
+	// The server reports no error when it rolls back in place of the command.
+	if err == nil && tag.String() == "ROLLBACK" {
+		return resource.ErrAborted
+	}
+	return err
+}
+
+func endFailure(err error) error {
+	if rejectsTransaction(err) {
+		return sqlstore.Because(resource.ErrAborted, err)
+	}
+	return err
+}
+
+// writeFromOldSnapshot writes the marker, and then checks the claim on a connection
+// that sees the present.
+func (s *session) writeFromOldSnapshot(ctx context.Context, write step) error {
+	_, err := pipeline(ctx, s.conn.Conn(), s.store.named, write)
+	if err != nil && !errors.Is(err, resource.ErrMarked) && !errors.Is(err, resource.ErrAborted) {
+		return err
+	}
+	if refusal := s.store.admit(ctx, s.claim); refusal != nil {
+		return refusal
+	}
+	if errors.Is(err, resource.ErrMarked) {
+		// The marker is as the claim wants it, but was not yet so in the snapshot.
+		return resource.ErrBusy
+	}
+	return err
+}
+
+// Rollback also releases the connection after Prepare and Commit.
+func (s *session) Rollback(ctx context.Context) {
+	if !s.ended.Swap(true) {
+		release(ctx, s.conn)
+	}
+}
+
+// release rolls back any transaction and gives the connection to its pool, which
+// closes it unless that leaves it idle.
+func release(ctx context.Context, conn *pgxpool.Conn) {
+	defer conn.Release()
+	if raw := conn.Conn().PgConn(); raw.TxStatus() != statusIdle && !raw.IsClosed() && !raw.IsBusy() {
+		ctx, cancel := sqlstore.ForRollback(ctx)
+		defer cancel()
+		_, _ = conn.Exec(ctx, "ROLLBACK")
+	}
+}

@@ -1,0 +1,155 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgtype"
+)
+
+var errAgentEnds = errors.New("an operation cannot end its transaction, as the agent does that: return nil to commit or an error to roll back, or use Begin for a savepoint")
+
+// closedTx answers every call with [pgx.ErrTxClosed].
+var closedTx = func() pgx.Tx {
+	var batch pgx.Batch
+	batch.BeginTx(pgx.TxOptions{})
+	return pgx.FailedBatchResults(&batch, pgx.ErrTxClosed).Tx()
+}()
+
+// operationTx is a session's transaction, or a savepoint in it, as operations see it.
+type operationTx struct {
+	session   *session
+	tx        pgx.Tx
+	savepoint bool
+}
+
+// live keeps statements from running outside the transaction, where they would
+// commit by themselves or join the connection's next session.
+func (t *operationTx) live() pgx.Tx {
+	if t.session.ended.Load() || t.tx.Conn().PgConn().TxStatus() == statusIdle {
+		return closedTx
+	}
+	return t.tx
+}
+
+func (t *operationTx) Begin(ctx context.Context) (pgx.Tx, error) {
+	savepoint, err := t.live().Begin(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return &operationTx{session: t.session, tx: savepoint, savepoint: true}, nil
+}
+
+func (t *operationTx) Commit(ctx context.Context) error {
+	if !t.savepoint {
+		return errAgentEnds
+	}
+	return t.live().Commit(ctx)
+}
+
+func (t *operationTx) Rollback(ctx context.Context) error {
+	if !t.savepoint {
+		return errAgentEnds
+	}
+	return t.live().Rollback(ctx)
+}
+
+func (t *operationTx) Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
+	if isCommit(sql) {
+		return pgconn.CommandTag{}, errAgentEnds
+	}
+	tag, err := t.live().Exec(ctx, sql, args...)
+	t.session.note(tag, err)
+	return tag, err
+}
+
+// isCommit catches the plain mistake, which would commit work without its marker.
+func isCommit(sql string) bool {
+	const separators = "; \t\r\n"
+	word := strings.TrimLeft(sql, separators)
+	if end := strings.IndexAny(word, separators); end >= 0 {
+		word = word[:end]
+	}
+	return strings.EqualFold(word, "COMMIT") || strings.EqualFold(word, "END")
+}
+
+func (t *operationTx) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
+	tx := t.live()
+	rows, err := tx.Query(ctx, sql, args...)
+	if tx != closedTx {
+		t.session.noteRows()
+		t.session.lastRows = rows
+	}
+	return rows, err
+}
+
+// QueryRow goes through Query, since pgx's own row hides the command tag.
+func (t *operationTx) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
+	rows, _ := t.Query(ctx, sql, args...) // The rows carry the error.
+	return firstRow{rows}
+}
+
+func (t *operationTx) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (int64, error) {
+	count, err := t.live().CopyFrom(ctx, table, columns, source)
+	t.session.note(pgconn.CommandTag{}, err)
+	return count, err
+}
+
+func (t *operationTx) SendBatch(ctx context.Context, batch *pgx.Batch) pgx.BatchResults {
+	return t.live().SendBatch(ctx, batch)
+}
+
+func (t *operationTx) Prepare(ctx context.Context, name, sql string) (*pgconn.StatementDescription, error) {
+	return t.live().Prepare(ctx, name, sql)
+}
+
+func (t *operationTx) LargeObjects() pgx.LargeObjects { return t.live().LargeObjects() }
+
+func (t *operationTx) Conn() *pgx.Conn { return t.tx.Conn() }
+
+type firstRow struct{ rows pgx.Rows }
+
+func (r firstRow) Scan(targets ...any) error {
+	defer r.rows.Close()
+	for _, target := range targets {
+		if _, ok := target.(*pgtype.DriverBytes); ok {
+			return errors.New("QueryRow cannot scan into *pgtype.DriverBytes, which do not outlive the row")
+		}
+	}
+	if !r.rows.Next() {
+		if err := r.rows.Err(); err != nil {
+			return err
+		}
+		return pgx.ErrNoRows
+	}
+	if err := r.rows.Scan(targets...); err != nil {
+		return err
+	}
+	r.rows.Close()
+	return r.rows.Err()
+}
+
+// note keeps what a statement's result tells: a write spares Changed its query, and
+// an error explains an abort that the operation kept quiet about.
+func (s *session) note(tag pgconn.CommandTag, err error) {
+	if s.ended.Load() {
+		return
+	}
+	if (tag.Insert() || tag.Update() || tag.Delete()) && tag.RowsAffected() > 0 || tag.String() == "NOTIFY" {
+		s.wrote = true
+	}
+	if c := code(err); c != "" && c != codeInFailedTx {
+		s.failure = err
+	}
+}
+
+// noteRows notes the latest query, whose result is known only once it has been read.
+func (s *session) noteRows() {
+	if s.lastRows != nil {
+		s.note(s.lastRows.CommandTag(), s.lastRows.Err())
+		s.lastRows = nil
+	}
+}

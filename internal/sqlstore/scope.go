@@ -1,0 +1,113 @@
+package sqlstore
+
+import (
+	"context"
+	"database/sql"
+	"sync"
+)
+
+// Tx runs statements in a transaction that someone else ends. *sql.Tx has these
+// methods, and code that sqlc generates asks for no others.
+type Tx interface {
+	ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error)
+	QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error)
+	QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row
+	PrepareContext(ctx context.Context, query string) (*sql.Stmt, error)
+}
+
+// Scope lends a session's connection to operations, and takes it back whatever they
+// left open. Rows that are not closed would otherwise block the session for ever.
+//
+// Only a *sql.Tx can close the rows and statements that were made through it, so a
+// scope holds one, which on a connection from [SessionPool] sends nothing.
+type Scope struct {
+	conn *sql.Conn
+
+	mu   sync.Mutex
+	tx   *sql.Tx
+	seen Seen
+}
+
+// Seen is what a [Scope] knows of the statements that ran in it.
+type Seen struct {
+	// Wrote says that a statement reported affected rows.
+	Wrote bool
+	// Doubt says that a statement failed, or could have failed out of sight.
+	Doubt bool
+	// Err is the first error that a statement gave.
+	Err error
+}
+
+// NewScope opens a scope on a connection from [SessionPool].
+func NewScope(conn *sql.Conn) (*Scope, error) {
+	tx, err := conn.BeginTx(context.Background(), nil)
+	return &Scope{conn: conn, tx: tx}, err
+}
+
+// Tx is the handle for operations. After End it gives [sql.ErrTxDone].
+func (s *Scope) Tx() Tx { return scoped{s} }
+
+// Settle closes what operations left open, so that the session can use the
+// connection between them.
+func (s *Scope) Settle() (Seen, error) {
+	seen := s.End()
+	tx, err := s.conn.BeginTx(context.Background(), nil)
+	if err == nil {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.tx = tx
+	}
+	return seen, err
+}
+
+// End closes what operations left open, and shuts them out.
+func (s *Scope) End() Seen {
+	_ = s.current().Commit() // Sends nothing.
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.seen
+}
+
+func (s *Scope) current() *sql.Tx {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.tx
+}
+
+func (s *Scope) note(seen Seen) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.seen.Wrote = s.seen.Wrote || seen.Wrote
+	s.seen.Doubt = s.seen.Doubt || seen.Doubt
+	if s.seen.Err == nil {
+		s.seen.Err = seen.Err
+	}
+}
+
+// scoped hides the methods that end the scope from operations.
+type scoped struct{ scope *Scope }
+
+func (s scoped) ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error) {
+	result, err := s.scope.current().ExecContext(ctx, query, args...)
+	count, failure := Affected(result, err)
+	s.scope.note(Seen{Wrote: count > 0, Doubt: failure != nil, Err: err})
+	return result, err
+}
+
+func (s scoped) QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error) {
+	rows, err := s.scope.current().QueryContext(ctx, query, args...)
+	s.scope.note(Seen{Doubt: true, Err: err})
+	return rows, err
+}
+
+func (s scoped) QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row {
+	row := s.scope.current().QueryRowContext(ctx, query, args...)
+	s.scope.note(Seen{Doubt: true, Err: row.Err()})
+	return row
+}
+
+func (s scoped) PrepareContext(ctx context.Context, query string) (*sql.Stmt, error) {
+	statement, err := s.scope.current().PrepareContext(ctx, query)
+	s.scope.note(Seen{Doubt: true, Err: err})
+	return statement, err
+}
