@@ -98,7 +98,7 @@ func marksAgree[Tx any](t *testing.T, store Store[Tx]) {
 	for n := range 21 {
 		ctx := h.ctx()
 		var group sync.WaitGroup
-		var workErr error = resource.ErrMarked
+		workErr := resource.ErrMarked
 		// Marks that queue behind a session which then rolls back can deadlock.
 		var blocker resource.Session[Tx]
 		if n%3 == 0 {
