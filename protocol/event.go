@@ -24,6 +24,8 @@ type EventKind string
 const (
 	// EventCall is an operation of a conversation; Detail names it.
 	EventCall EventKind = "call"
+	// EventReturn is the result of that operation.
+	EventReturn EventKind = "return"
 	// EventPrepareWave, EventCommitWave and EventRollbackWave start a wave.
 	EventPrepareWave  EventKind = "wave.prepare"
 	EventCommitWave   EventKind = "wave.commit"

@@ -11,8 +11,8 @@ type BranchKey struct {
 	Shard int `json:"shard,omitempty"`
 	// Attempt is a UUIDv7 in lower case. Later attempts sort after earlier ones.
 	Attempt string `json:"attempt"`
-	// Branch tells the branches of an attempt apart: up to 20 characters from
-	// a-z, 0-9 and the full stop.
+	// Branch tells the branches of an attempt apart: up to 12 characters from
+	// a-z, 0-9 and the full stop. An agent adds up to 8 for its own markers.
 	Branch string `json:"branch"`
 }
 
@@ -65,6 +65,16 @@ const (
 	KindResync Kind = "resync"
 )
 
+// Known reports whether this release has the kind.
+func (k Kind) Known() bool {
+	switch k {
+	case KindCall, KindPrepare, KindHandoff, KindAsk, KindCommit, KindRollback, KindStep, KindCompensate,
+		KindPending, KindNoted, KindWatermark, KindReturn, KindVote, KindAck, KindFailure, KindResync:
+		return true
+	}
+	return false
+}
+
 // Vote is an agent's answer to prepare.
 type Vote string
 
@@ -106,7 +116,8 @@ type Record struct {
 	// Repeat counts how often the coordinator sent this request before.
 	Repeat int `json:"repeat,omitempty"`
 
-	// Replica names the replica that answers.
+	// Answers is the kind of the request, and Replica the replica that answers it.
+	Answers Kind              `json:"answers,omitempty"`
 	Replica string            `json:"replica,omitempty"`
 	Vote    Vote              `json:"vote,omitempty"`
 	Outcome Outcome           `json:"outcome,omitempty"`

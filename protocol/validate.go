@@ -17,6 +17,12 @@ func (t Transaction) Validate() error {
 	return nil
 }
 
+// ValidateRest is Validate for what a conversation adds when it commits, which may
+// be no work at all.
+func (t Transaction) ValidateRest() error {
+	return invalid(errors.Join(t.Options.validate(), new(budget).branches(t.Branches)))
+}
+
 func (t Transaction) validate() error {
 	if t.ID != "" {
 		if err := checkText("id", t.ID, MaxIDBytes); err != nil {

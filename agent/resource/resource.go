@@ -189,4 +189,6 @@ var (
 	ErrAborted     = errors.New("the database has aborted the transaction, after an error that the operation did not return")
 	ErrNotPrepared = errors.New("no such prepared transaction")
 	ErrNoMarker    = errors.New("the branch has no marker")
+	// ErrIncompatible, from Open, stops the agent where another error is waited out.
+	ErrIncompatible = errors.New("the stored format is not one that this release reads")
 )

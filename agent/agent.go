@@ -1,0 +1,184 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/replica"
+	"github.com/syncpoint-go/syncpoint/internal/work"
+	"github.com/syncpoint-go/syncpoint/jetstream"
+	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/subjects"
+	"github.com/syncpoint-go/syncpoint/tracing"
+)
+
+// Agent is a named participant whose operations get a Tx of its resource.
+type Agent[Tx any] struct {
+	conn     *nats.Conn
+	name     string
+	resource resource.Resource[Tx]
+	config   Config
+
+	// operations is replaced, never changed, so that tasks read it without a lock.
+	operations atomic.Pointer[map[string]operation[Tx]]
+
+	mu      sync.Mutex
+	running bool
+	replica *replica.Replica
+	worker  *work.Worker[Tx]
+	// trouble says why the agent is not ready, before it has a replica.
+	trouble error
+}
+
+type operation[Tx any] struct {
+	work.Operation[Tx]
+	declared protocol.Operation
+}
+
+var errNotRunning = errors.New("the agent is not running")
+
+// New makes an agent. It does no I/O; Run reports what is wrong with the arguments.
+// The connection should reconnect for ever: see nats.MaxReconnects.
+func New[Tx any](conn *nats.Conn, name string, res resource.Resource[Tx], config Config) *Agent[Tx] {
+	a := &Agent[Tx]{conn: conn, name: name, resource: res, config: config.withDefaults(), trouble: errNotRunning}
+	a.operations.Store(&map[string]operation[Tx]{})
+	return a
+}
+
+// Name gives the agent's name.
+func (a *Agent[Tx]) Name() string { return a.name }
+
+// Run serves until the context ends, then drains and returns nil. It waits for as
+// long as it takes for the database, NATS and a coordinator, which may start in any
+// order. It may be called again after it has returned.
+func (a *Agent[Tx]) Run(ctx context.Context) error {
+	if err := a.validate(); err != nil {
+		return err
+	}
+	link, err := jetstream.New(a.conn, a.config.Namespace, a.config.Logger)
+	if err != nil {
+		return err
+	}
+	if !a.claim() {
+		return fmt.Errorf("agent %s is already running: make another Agent for another replica", a.name)
+	}
+	defer a.set(false, nil, nil, errNotRunning)
+	worker, err := a.openPatiently(ctx)
+	if worker == nil {
+		return err
+	}
+	r := replica.New(link, worker, replica.Config{
+		Agent: a.name, Replica: worker.Replica, Logger: a.config.Logger.With("agent", a.name),
+		Tracer:      tracing.Tracer(a.config.TracerProvider),
+		LinkTimeout: a.config.LinkTimeout, DrainTimeout: a.config.DrainTimeout, OnEnd: a.config.OnEnd,
+		Declaration: func() protocol.Declaration { return a.declaration(worker.Traits) },
+	})
+	a.set(true, r, worker, nil)
+	return errors.Join(r.Run(ctx), a.resource.Close())
+}
+
+func (a *Agent[Tx]) validate() error {
+	if a.resource == nil {
+		return protocol.Errorf(protocol.CodeInvalid, "", "agent %q has no resource", a.name)
+	}
+	return errors.Join(subjects.CheckAgent(a.name), a.config.Validate())
+}
+
+func (a *Agent[Tx]) claim() bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	was := a.running
+	a.running = true
+	return !was
+}
+
+func (a *Agent[Tx]) set(running bool, r *replica.Replica, worker *work.Worker[Tx], trouble error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.running, a.replica, a.worker, a.trouble = running, r, worker, trouble
+}
+
+// openPatiently gives a nil worker if the context ends first, or waiting cannot help.
+func (a *Agent[Tx]) openPatiently(ctx context.Context) (*work.Worker[Tx], error) {
+	for wait := 50 * time.Millisecond; ; wait = min(2*wait, 2*time.Second) {
+		worker, err := a.open(ctx)
+		if err == nil || errors.Is(err, resource.ErrIncompatible) {
+			return worker, err
+		}
+		if ctx.Err() == nil {
+			a.config.Logger.Warn("waiting for the resource", "agent", a.name, "error", err)
+			a.set(true, nil, nil, err)
+		}
+		select {
+		case <-time.After(wait):
+		case <-ctx.Done():
+			return nil, nil //nolint:nilnil // Stopping is no error.
+		}
+	}
+}
+
+func (a *Agent[Tx]) open(ctx context.Context) (*work.Worker[Tx], error) {
+	owner := resource.Owner{Namespace: string(a.config.Namespace), Agent: a.name}
+	traits, err := a.resource.Open(ctx, owner)
+	if err != nil {
+		return nil, fmt.Errorf("agent %s: open its resource: %w", a.name, err)
+	}
+	worker := work.New(ctx, a.resource, owner, traits, func(name string) (work.Operation[Tx], bool) {
+		op, ok := (*a.operations.Load())[name]
+		return op.Operation, ok
+	})
+	if a.config.forces() && !traits.Stateless {
+		worker.Instance = a.config.Instance
+	}
+	return worker, nil
+}
+
+// Ready is nil while the agent is registered, reads its consumers and reaches its
+// resource. Otherwise it says what is missing.
+func (a *Agent[Tx]) Ready() error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.replica == nil {
+		return a.trouble
+	}
+	return a.replica.Ready()
+}
+
+func (a *Agent[Tx]) declaration(traits resource.Traits) protocol.Declaration {
+	declared := map[string]protocol.Operation{}
+	for name, op := range *a.operations.Load() {
+		op.declared.Reserves, op.declared.Compensable = op.Cancel != nil, op.Compensate != nil
+		declared[name] = op.declared
+	}
+	return protocol.Declaration{
+		Name: a.name, Operations: declared, Resource: traits.Name, CanPrepare: traits.CanPrepare, Stateless: traits.Stateless,
+		PresumeNothing: a.config.PresumeNothing, PlainDatabase: a.config.PlainDatabase, NobodyWaits: a.config.NobodyWaits,
+		WaitForOutcome: a.config.WaitForOutcome,
+	}
+}
+
+// change alters one operation. A running agent tells the coordinators before it
+// returns, so that the next transaction can use the operation.
+func (a *Agent[Tx]) change(name string, alter func(op *operation[Tx], exists bool)) {
+	r := func() *replica.Replica {
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		operations := maps.Clone(*a.operations.Load())
+		op, exists := operations[name]
+		alter(&op, exists)
+		operations[name] = op
+		a.operations.Store(&operations)
+		return a.replica
+	}()
+	if r != nil {
+		r.Redeclare()
+	}
+}

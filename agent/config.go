@@ -1,0 +1,74 @@
+package agent
+
+import (
+	"cmp"
+	"errors"
+	"log/slog"
+	"time"
+
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/subjects"
+)
+
+// Config has the settings of an agent. The zero value is ready to use.
+type Config struct {
+	// Namespace is the deployment that the agent joins. Empty means subjects.Default.
+	Namespace subjects.Namespace
+	// Logger is slog.Default() if nil.
+	Logger *slog.Logger
+	// TracerProvider is the global one if nil.
+	TracerProvider trace.TracerProvider
+
+	// LinkTimeout is how long a prepared branch waits before it asks for the decision.
+	// Zero means 3 s.
+	LinkTimeout time.Duration
+	// DrainTimeout is how long Run waits, once its context has ended, for running work
+	// and for the decisions of its prepared branches. Those that remain stay prepared
+	// for a sibling or the next start. Zero means 20 s.
+	DrainTimeout time.Duration
+
+	// OnEnd says what to do with this process's branches that are in doubt when it
+	// stops, or at its next start after a crash. Any value but the default forces a
+	// decision, which can damage a transaction.
+	OnEnd protocol.OnEnd
+	// Instance is a name that this process keeps across restarts and shares with no
+	// live sibling. OnEnd needs it to force only its own branches.
+	Instance string
+
+	// WaitForOutcome applies to the agents that this one calls. Empty means
+	// protocol.WaitInheritOrYes.
+	WaitForOutcome protocol.Wait
+	// PresumeNothing has the agent journalled before it is prepared, and told the
+	// outcome until it acknowledges, a rollback too.
+	PresumeNothing bool
+	// PlainDatabase makes protocol.WaitNo the default for transactions in which this
+	// agent gets work first.
+	PlainDatabase bool
+	// NobodyWaits says that no caller waits for a resync with this agent.
+	NobodyWaits bool
+}
+
+func (c Config) withDefaults() Config {
+	c.Namespace = c.Namespace.OrDefault()
+	c.Logger = cmp.Or(c.Logger, slog.Default())
+	c.LinkTimeout = cmp.Or(c.LinkTimeout, 3*time.Second)
+	c.DrainTimeout = cmp.Or(c.DrainTimeout, 20*time.Second)
+	return c
+}
+
+func (c Config) forces() bool {
+	return c.OnEnd == protocol.OnEndCommit || c.OnEnd == protocol.OnEndRollback
+}
+
+// Validate checks the settings. Its error matches [protocol.ErrInvalid].
+func (c Config) Validate() error {
+	if c.LinkTimeout < 0 || c.DrainTimeout < 0 {
+		return protocol.Errorf(protocol.CodeInvalid, "", "a timeout of an agent is negative")
+	}
+	if c.forces() && c.Instance == "" {
+		return protocol.Errorf(protocol.CodeInvalid, "", "on_end is %s, which needs an instance name to tell this process's branches from a sibling's", c.OnEnd)
+	}
+	return errors.Join(subjects.CheckName("namespace", string(c.Namespace.OrDefault())), c.OnEnd.Validate(), c.WaitForOutcome.Validate())
+}

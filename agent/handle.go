@@ -1,0 +1,173 @@
+package agent
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"reflect"
+	"runtime/debug"
+	"slices"
+	"strings"
+
+	"github.com/syncpoint-go/syncpoint/internal/codec"
+	"github.com/syncpoint-go/syncpoint/internal/work"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Handler does an operation's work in tx. An error from [Refuse] is a final no. Any
+// other error, and a panic, discards the work, which is then tried again.
+type Handler[Tx, In, Out any] func(ctx context.Context, tx Tx, in In) (Out, error)
+
+// FollowUp confirms, cancels or compensates an operation, given its input and what it
+// returned. It is tried again until it succeeds.
+type FollowUp[Tx, In, Out any] func(ctx context.Context, tx Tx, in In, out Out) error
+
+// Operation is a registered operation, to which follow-ups can be added.
+type Operation[Tx, In, Out any] struct {
+	agent *Agent[Tx]
+	name  string
+}
+
+// Handle registers an operation. Its input and result travel as JSON.
+//
+// If In is a struct, its fields are the arguments. One that is a pointer, or is tagged
+// omitempty or omitzero, is optional. A caller who leaves out another, or gives an
+// unknown one, gets an error before any work is done.
+//
+// Handle panics if the name is empty, too long or taken.
+func Handle[Tx, In, Out any](a *Agent[Tx], name string, handler Handler[Tx, In, Out]) Operation[Tx, In, Out] {
+	if err := (protocol.Branch{Agent: "agent", Op: name}).Validate(); err != nil {
+		panic(fmt.Sprintf("agent %s: %v", a.name, err))
+	}
+	a.change(name, func(op *operation[Tx], exists bool) {
+		if exists {
+			panic(fmt.Sprintf("agent %s: operation %q is registered twice", a.name, name))
+		}
+		op.declared = argumentsOf(reflect.TypeFor[In]())
+		op.Run = func(ctx context.Context, tx Tx, args json.RawMessage) (result json.RawMessage, err error) {
+			defer a.contain(name, &err)
+			var in In
+			if err := decode(args, &in); err != nil {
+				return nil, &work.Refusal{Code: protocol.ReasonBadArguments, Message: fmt.Sprintf("the arguments of %q: %v", name, err)}
+			}
+			out, err := handler(ctx, tx, in)
+			if err != nil {
+				return nil, err
+			}
+			if result, err = codec.Encode(&out); err != nil {
+				return nil, Refuse("the result of %q cannot be written as JSON: %v", name, err)
+			}
+			return result, nil
+		}
+	})
+	return Operation[Tx, In, Out]{agent: a, name: name}
+}
+
+// Require names arguments that callers must give, for an input that is not a struct.
+func (o Operation[Tx, In, Out]) Require(names ...string) Operation[Tx, In, Out] {
+	o.agent.change(o.name, func(op *operation[Tx], _ bool) {
+		op.declared.Required = slices.Compact(slices.Sorted(slices.Values(slices.Concat(op.declared.Required, names))))
+	})
+	return o
+}
+
+// Reserve makes the operation a try, which commits at once and is confirmed or
+// cancelled when the transaction is decided. A resource without prepared transactions
+// can then take part in two-phase commit, and no locks are held while in doubt. In
+// return, others see the reservation before the decision. Confirm may be nil.
+func (o Operation[Tx, In, Out]) Reserve(confirm, cancel FollowUp[Tx, In, Out]) Operation[Tx, In, Out] {
+	if cancel == nil {
+		panic(fmt.Sprintf("agent %s: operation %q needs a cancel to reserve", o.agent.name, o.name))
+	}
+	o.agent.change(o.name, func(op *operation[Tx], _ bool) { op.Confirm, op.Cancel = o.untyped(confirm), o.untyped(cancel) })
+	return o
+}
+
+// Compensate says how a saga undoes the operation.
+func (o Operation[Tx, In, Out]) Compensate(undo FollowUp[Tx, In, Out]) Operation[Tx, In, Out] {
+	o.agent.change(o.name, func(op *operation[Tx], _ bool) { op.Compensate = o.untyped(undo) })
+	return o
+}
+
+func (o Operation[Tx, In, Out]) untyped(follow FollowUp[Tx, In, Out]) work.FollowUp[Tx] {
+	if follow == nil {
+		return nil
+	}
+	return func(ctx context.Context, tx Tx, args, result json.RawMessage) (err error) {
+		defer o.agent.contain(o.name, &err)
+		var in In
+		var out Out
+		if err := decode(args, &in); err != nil {
+			return fmt.Errorf("the arguments of %q: %w", o.name, err)
+		}
+		if err := decode(result, &out); err != nil {
+			return fmt.Errorf("the result of %q: %w", o.name, err)
+		}
+		return follow(ctx, tx, in, out)
+	}
+}
+
+// contain makes a panic a failure of the operation, and not of the agent.
+func (a *Agent[Tx]) contain(name string, err *error) {
+	if value := recover(); value != nil {
+		a.config.Logger.Error("an operation panicked", "agent", a.name, "op", name, "panic", value, "stack", string(debug.Stack()))
+		*err = fmt.Errorf("operation %q panicked: %v", name, value)
+	}
+}
+
+// decode keeps the digits of a number that goes into an interface: a float64 would
+// round large amounts.
+func decode[T any](text json.RawMessage, into *T) error {
+	if len(text) == 0 {
+		return nil
+	}
+	decoder := json.NewDecoder(bytes.NewReader(text))
+	decoder.UseNumber()
+	return decoder.Decode(into)
+}
+
+// Refuse gives the error with which an operation says no: a no vote in a two-phase
+// commit, and the start of compensation in a saga. The caller sees the message.
+func Refuse(format string, args ...any) error {
+	return &work.Refusal{Code: protocol.ReasonRefused, Message: fmt.Sprintf(format, args...)}
+}
+
+// argumentsOf lists the fields that encoding/json would fill.
+func argumentsOf(input reflect.Type) protocol.Operation {
+	if input.Kind() == reflect.Pointer {
+		input = input.Elem()
+	}
+	if input.Kind() != reflect.Struct || reflect.PointerTo(input).Implements(reflect.TypeFor[json.Unmarshaler]()) {
+		return protocol.Operation{}
+	}
+	declared := protocol.Operation{Closed: true}
+	for field := range input.Fields() {
+		tag := field.Tag.Get("json")
+		name, options, _ := strings.Cut(tag, ",")
+		optional := field.Type.Kind() == reflect.Pointer || strings.Contains(options, "omitempty") || strings.Contains(options, "omitzero")
+		if field.Anonymous && name == "" && field.Type != input && field.Type != reflect.PointerTo(input) {
+			if inner := argumentsOf(field.Type); inner.Closed {
+				declared.Optional = append(declared.Optional, inner.Optional...)
+				declared = withArguments(declared, optional, inner.Required...)
+				continue
+			}
+		}
+		if field.IsExported() && tag != "-" {
+			if name == "" {
+				name = field.Name
+			}
+			declared = withArguments(declared, optional, name)
+		}
+	}
+	return declared
+}
+
+func withArguments(declared protocol.Operation, optional bool, names ...string) protocol.Operation {
+	if optional {
+		declared.Optional = append(declared.Optional, names...)
+	} else {
+		declared.Required = append(declared.Required, names...)
+	}
+	return declared
+}

@@ -1,0 +1,226 @@
+// Package memory is a resource that keeps named counters in memory, with locks, markers and
+// prepared transactions. It is for tests and examples: nothing outlives the process.
+//
+//	store := memory.NewStore()
+//	bank := agent.New(conn, "bank", memory.New(store), agent.Config{})
+//	agent.Handle(bank, "credit", func(ctx context.Context, tx *memory.Tx, in Credit) (int64, error) {
+//		return tx.Add(ctx, in.Account, in.Cents)
+//	})
+package memory
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"sync"
+
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Store is the data, as a database server is. It outlives the agents that use it.
+type Store struct {
+	mu         sync.Mutex
+	counters   map[string]int64
+	locks      map[string]*Tx
+	claims     map[markerKey]*Tx
+	markers    map[markerKey]resource.Marker
+	watermarks map[journalKey]resource.Watermark
+}
+
+type markerKey struct {
+	owner resource.Owner
+	protocol.BranchKey
+}
+
+type journalKey struct {
+	owner   resource.Owner
+	journal string
+	shard   int
+}
+
+func (k markerKey) journal() journalKey { return journalKey{k.owner, k.Journal, k.Shard} }
+
+// NewStore makes an empty Store.
+func NewStore() *Store {
+	return &Store{
+		counters: map[string]int64{}, locks: map[string]*Tx{}, claims: map[markerKey]*Tx{},
+		markers: map[markerKey]resource.Marker{}, watermarks: map[journalKey]resource.Watermark{},
+	}
+}
+
+// Get gives the committed value of a counter. One that was never written is zero.
+func (s *Store) Get(name string) int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.counters[name]
+}
+
+// Set gives a counter its value outside any transaction, to set up a test.
+func (s *Store) Set(name string, value int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.counters[name] = value
+}
+
+// Held counts the transactions that are open or prepared.
+func (s *Store) Held() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.claims)
+}
+
+func (s *Store) isStale(key markerKey) bool { return key.Attempt < s.watermarks[key.journal()].Attempt }
+
+// Resource is one agent replica's handle on a [Store].
+type Resource struct {
+	store    *Store
+	onePhase bool
+	owner    resource.Owner
+}
+
+var _ resource.Resource[*Tx] = (*Resource)(nil)
+
+// New makes a resource that has prepared transactions.
+func New(store *Store) *Resource { return &Resource{store: store} }
+
+// NewOnePhase makes a resource that cannot prepare, as SQLite cannot.
+func NewOnePhase(store *Store) *Resource { return &Resource{store: store, onePhase: true} }
+
+// Open implements [resource.Resource].
+func (r *Resource) Open(_ context.Context, owner resource.Owner) (resource.Traits, error) {
+	const sessions = 256
+	r.store.mu.Lock()
+	defer r.store.mu.Unlock()
+	r.owner = owner
+	return resource.Traits{
+		Name: "memory", CanPrepare: !r.onePhase, Sessions: sessions,
+		IsConflict: func(err error) bool { return errors.Is(err, resource.ErrConflict) },
+	}, nil
+}
+
+// Begin implements [resource.Resource].
+func (r *Resource) Begin(_ context.Context, claim resource.Claim) (resource.Session[*Tx], error) {
+	s := r.store
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	key := markerKey{r.owner, claim.Key}
+	switch {
+	case s.claims[key] != nil:
+		return nil, resource.ErrBusy
+	case s.markers[key].State != claim.From:
+		return nil, resource.ErrMarked
+	case claim.From == "" && s.isStale(key):
+		return nil, resource.ErrStale
+	}
+	tx := &Tx{resource: r, key: key, claim: claim, ended: make(chan struct{})}
+	s.claims[key] = tx
+	return session{tx}, nil
+}
+
+// Finish implements [resource.Resource].
+func (r *Resource) Finish(_ context.Context, key protocol.BranchKey, commit bool) error {
+	r.store.mu.Lock()
+	defer r.store.mu.Unlock()
+	tx := r.store.claims[markerKey{r.owner, key}]
+	if tx == nil || !tx.prepared {
+		return resource.ErrNotPrepared
+	}
+	tx.end(commit)
+	return nil
+}
+
+// Mark implements [resource.Resource].
+func (r *Resource) Mark(_ context.Context, branch protocol.BranchKey, marker resource.Marker) (resource.Marker, error) {
+	s := r.store
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	key := markerKey{r.owner, branch}
+	if stored, ok := s.markers[key]; ok {
+		return stored, nil
+	}
+	if tx := s.claims[key]; tx != nil && tx.prepared {
+		return resource.Marker{}, resource.ErrBusy
+	}
+	if marker.State != resource.StateForced && s.isStale(key) {
+		return resource.Marker{}, resource.ErrStale
+	}
+	s.markers[key] = marker
+	return marker, nil
+}
+
+// Read implements [resource.Resource].
+func (r *Resource) Read(_ context.Context, key protocol.BranchKey) (resource.Marker, error) {
+	r.store.mu.Lock()
+	defer r.store.mu.Unlock()
+	stored, ok := r.store.markers[markerKey{r.owner, key}]
+	if !ok {
+		return stored, resource.ErrNoMarker
+	}
+	return stored, nil
+}
+
+func isOpen(marker resource.Marker) bool {
+	return marker.State == resource.StateReserved || marker.State == resource.StateForced
+}
+
+// Recover implements [resource.Resource]. Its lists are in a fixed order.
+func (r *Resource) Recover(context.Context) (resource.Recovery, error) {
+	s := r.store
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var found resource.Recovery
+	for key, tx := range s.claims {
+		if key.owner == r.owner && tx.prepared {
+			found.Prepared = append(found.Prepared, resource.Prepared{Key: key.BranchKey, Peers: tx.claim.Peers})
+		}
+	}
+	for key, marker := range s.markers {
+		if key.owner == r.owner && isOpen(marker) {
+			found.Open = append(found.Open, resource.Stored{Key: key.BranchKey, Marker: marker})
+		}
+	}
+	for key, watermark := range s.watermarks {
+		if key.owner == r.owner {
+			found.Watermarks = append(found.Watermarks, watermark)
+		}
+	}
+	slices.SortFunc(found.Prepared, func(a, b resource.Prepared) int { return compareKeys(a.Key, b.Key) })
+	slices.SortFunc(found.Open, func(a, b resource.Stored) int { return compareKeys(a.Key, b.Key) })
+	slices.SortFunc(found.Watermarks, func(a, b resource.Watermark) int { return cmp.Compare(a.Attempt, b.Attempt) })
+	return found, nil
+}
+
+func compareKeys(a, b protocol.BranchKey) int {
+	return cmp.Or(cmp.Compare(a.Attempt, b.Attempt), cmp.Compare(a.Branch, b.Branch))
+}
+
+// Sweep implements [resource.Resource].
+func (r *Resource) Sweep(_ context.Context, watermark resource.Watermark) error {
+	s := r.store
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	journal := journalKey{r.owner, watermark.Journal, watermark.Shard}
+	if watermark.Attempt > s.watermarks[journal].Attempt {
+		s.watermarks[journal] = watermark
+	}
+	for key, marker := range s.markers {
+		if key.journal() == journal && s.isStale(key) && !isOpen(marker) && s.claims[key] == nil {
+			delete(s.markers, key)
+		}
+	}
+	return nil
+}
+
+// Close rolls back this handle's open transactions, as a lost connection would.
+func (r *Resource) Close() error {
+	r.store.mu.Lock()
+	defer r.store.mu.Unlock()
+	for _, tx := range r.store.claims {
+		if tx.resource == r && !tx.prepared {
+			tx.end(false)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,130 @@
+package coordinator
+
+import (
+	"context"
+	"errors"
+
+	"github.com/google/uuid"
+	"github.com/nats-io/nats.go"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/syncpoint-go/syncpoint/internal/rpc"
+	"github.com/syncpoint-go/syncpoint/internal/telemetry"
+	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/subjects"
+	"github.com/syncpoint-go/syncpoint/tracing"
+)
+
+// ClientConfig has the settings of a [Client]. The zero value is ready to use.
+type ClientConfig struct {
+	// Namespace is the deployment to use. Empty means subjects.Default.
+	Namespace subjects.Namespace
+	// TracerProvider is the global one if nil.
+	TracerProvider trace.TracerProvider
+}
+
+// Client starts transactions and looks them up. It is safe for concurrent use.
+//
+// A call waits, across lost connections and restarts of the coordinator, until it has its
+// answer or its context ends. Its error is then [protocol.ErrUnavailable] if no coordinator
+// can have got the request, and [protocol.ErrUnknown] if one may have.
+type Client struct {
+	conn      *nats.Conn
+	namespace subjects.Namespace
+	caller    *rpc.Caller
+	tracer    trace.Tracer
+}
+
+// NewClient makes a Client, whether or not a coordinator is running yet. The connection
+// should reconnect for ever: see nats.MaxReconnects.
+func NewClient(conn *nats.Conn, config ClientConfig) (*Client, error) {
+	namespace := config.Namespace.OrDefault()
+	caller, err := rpc.New(conn, namespace)
+	if err != nil {
+		return nil, err
+	}
+	return &Client{conn: conn, namespace: namespace, caller: caller, tracer: tracing.Tracer(config.TracerProvider)}, nil
+}
+
+// Close ends the calls that wait. It leaves the connection open.
+func (c *Client) Close() { c.caller.Close() }
+
+// Commit runs the branches as one two-phase transaction, with the default options. It is
+// short for [Client.Submit].
+func (c *Client) Commit(ctx context.Context, id string, branches ...protocol.Branch) (protocol.Result, error) {
+	return c.Submit(ctx, protocol.Transaction{ID: id, Branches: branches})
+}
+
+// Submit runs a transaction and waits for its outcome. The error is nil only if the work was
+// done; the result has the id in every case. An id that has run before gives its first result.
+func (c *Client) Submit(ctx context.Context, tx protocol.Transaction) (protocol.Result, error) {
+	return c.submit(ctx, &protocol.Request{Transaction: &tx})
+}
+
+// Start returns as soon as the transaction is in the journal. From then on it runs to its end
+// whatever fails. Use [Client.Await] for its outcome.
+//
+// A nil error says only that it was accepted.
+func (c *Client) Start(ctx context.Context, tx protocol.Transaction) (id string, err error) {
+	result, err := c.submit(ctx, &protocol.Request{Transaction: &tx, Detach: true})
+	if result.Attempt != "" {
+		return result.ID, nil
+	}
+	return result.ID, err
+}
+
+func (c *Client) submit(ctx context.Context, request *protocol.Request) (protocol.Result, error) {
+	tx := request.Transaction
+	if tx.ID == "" {
+		tx.ID = newID()
+	}
+	if err := tx.Validate(); err != nil {
+		return protocol.Result{ID: tx.ID}, err
+	}
+	request.Verb, request.Ref = protocol.VerbSubmit, c.caller.Ref()
+	span := c.startSpan(ctx, tracing.SpanTransaction, request)
+	response, err := c.caller.CallFor(ctx, tx.ID, request)
+	result, err := outcomeOf(tx.ID, response, err)
+	telemetry.EndTransaction(span, result.Outcome)
+	return result, err
+}
+
+func newID() string { return uuid.Must(uuid.NewV7()).String() }
+
+// startSpan makes the transaction's own span here, where it outlives a crash of the
+// coordinator. If this process does not trace, the coordinator makes it.
+func (c *Client) startSpan(ctx context.Context, name string, request *protocol.Request) trace.Span {
+	caller := trace.SpanContextFromContext(ctx)
+	ctx, span := c.tracer.Start(ctx, name, trace.WithSpanKind(trace.SpanKindClient))
+	own := span.SpanContext()
+	request.Traced = own.IsValid() && own.SpanID() != caller.SpanID()
+	if span.IsRecording() {
+		span.SetAttributes(tracing.AttrID.String(request.Transaction.ID))
+	}
+	if own.IsSampled() || caller.IsValid() {
+		request.Trace = tracing.Inject(ctx)
+	}
+	return span
+}
+
+// outcomeOf gives a result whose error is nil only for work that was done.
+func outcomeOf(id string, response *protocol.Response, err error) (protocol.Result, error) {
+	result, err := resultOf(id, response, err)
+	if err != nil {
+		return result, err
+	}
+	return result, result.Err()
+}
+
+func resultOf(id string, response *protocol.Response, err error) (protocol.Result, error) {
+	if err == nil && response.Result == nil {
+		err = protocol.Errorf(protocol.CodeUnknown, id, "the coordinator's response has no result")
+	}
+	switch {
+	case errors.Is(err, protocol.ErrUnknown):
+		return protocol.Result{ID: id, Outcome: protocol.Unknown}, err
+	case err != nil:
+		return protocol.Result{ID: id}, err
+	}
+	return *response.Result, nil
+}

@@ -1,0 +1,88 @@
+package coordinator
+
+import (
+	"cmp"
+	"log/slog"
+	"time"
+
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/syncpoint-go/syncpoint/internal/engine"
+	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/subjects"
+)
+
+// Config has the settings of a [Service]. The zero value is ready to use.
+type Config struct {
+	// Namespace is the deployment that the service belongs to. Empty means subjects.Default.
+	Namespace subjects.Namespace
+	// Logger is slog.Default() if nil.
+	Logger *slog.Logger
+	// TracerProvider is the global one if nil.
+	TracerProvider trace.TracerProvider
+
+	// DataDir keeps the index of finished transactions. If it is empty, a temporary folder
+	// is used, and each start rebuilds the index from the journal.
+	DataDir string
+	// NotifyDir is where jobs' notify files are. If it is empty, jobs cannot have one.
+	NotifyDir string
+	// Replicas is the number of copies of each stream. Zero means one.
+	Replicas int
+	// Shards is fixed when the namespace is first used. Zero means the stored number, or
+	// one in a new namespace.
+	Shards int
+	// Retention is how long a finished transaction stays answerable by its id, and so how
+	// long an id is safe to submit again. Zero means 24 hours.
+	Retention time.Duration
+
+	// LinkTimeout is how long an answer may take before its link counts as failed, and
+	// resync starts. Zero means 3 s.
+	LinkTimeout time.Duration
+	// Lease is how long an owner may be silent before a standby takes over. Zero means 2 s.
+	Lease time.Duration
+	// DrainTimeout is how long Run waits, once its context has ended, for transactions in
+	// flight. Zero means 10 s.
+	DrainTimeout time.Duration
+
+	// MaxUnfinished bounds the unfinished transactions of a shard. Zero means 250,000.
+	// MaxPerAgent bounds the two-phase ones of one agent, so that an agent that is down
+	// does not use up the rest. Zero means 10,000. Work beyond them gets protocol.ErrBusy.
+	MaxUnfinished int
+	MaxPerAgent   int
+
+	// SyncAlways says that the caller knows that the NATS servers sync each write to disk,
+	// as it started them itself. Otherwise the service reads the setting from MonitorURLs,
+	// the servers' HTTP monitoring ports, and warns if there are none.
+	SyncAlways  bool
+	MonitorURLs []string
+	// AcceptWeakSync lets the service start on servers that do not sync each write. A power
+	// cut can then lose an acknowledged decision, and split a transaction.
+	AcceptWeakSync bool
+}
+
+func (c Config) withDefaults() Config {
+	c.Namespace = c.Namespace.OrDefault()
+	c.Logger = cmp.Or(c.Logger, slog.Default())
+	c.Retention = cmp.Or(c.Retention, engine.DefaultRetention)
+	c.LinkTimeout = cmp.Or(c.LinkTimeout, engine.DefaultLinkTimeout)
+	c.Lease = cmp.Or(c.Lease, 2*time.Second)
+	c.DrainTimeout = cmp.Or(c.DrainTimeout, 10*time.Second)
+	return c
+}
+
+func (c Config) validate() error {
+	const maxReplicas, shortest = 5, 10 * time.Millisecond
+	switch {
+	case c.Shards < 0 || c.Shards > subjects.MaxShards:
+		return protocol.Errorf(protocol.CodeInvalid, "", "shards is %d: it must be between 1 and %d", c.Shards, subjects.MaxShards)
+	case c.Replicas < 0 || c.Replicas > maxReplicas:
+		return protocol.Errorf(protocol.CodeInvalid, "", "replicas is %d: it must be between 1 and %d", c.Replicas, maxReplicas)
+	case c.Retention < time.Second:
+		return protocol.Errorf(protocol.CodeInvalid, "", "retention is %s: it must be a second or more", c.Retention)
+	case min(c.LinkTimeout, c.Lease, c.DrainTimeout) < shortest:
+		return protocol.Errorf(protocol.CodeInvalid, "", "the link timeout, the lease and the drain timeout must each be %s or more", shortest)
+	case c.MaxUnfinished < 0 || c.MaxPerAgent < 0:
+		return protocol.Errorf(protocol.CodeInvalid, "", "a limit on unfinished transactions is negative")
+	}
+	return nil
+}

@@ -1,0 +1,122 @@
+package coordinator
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"iter"
+	"slices"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Lookup gives the present state of a transaction, with its timeline. The error is about the
+// lookup, not the outcome: check Result.Err for that.
+func (c *Client) Lookup(ctx context.Context, id string) (protocol.Result, error) {
+	return c.about(ctx, &protocol.Request{Verb: protocol.VerbLookup, ID: id})
+}
+
+// Await waits for the outcome of a transaction that has started, and reports it as
+// [Client.Submit] does.
+func (c *Client) Await(ctx context.Context, id string) (protocol.Result, error) {
+	result, err := c.about(ctx, &protocol.Request{Verb: protocol.VerbAwait, ID: id})
+	if err != nil {
+		return result, err
+	}
+	return result, result.Err()
+}
+
+// about sends a request about an id, and gives the transaction's state.
+func (c *Client) about(ctx context.Context, request *protocol.Request) (protocol.Result, error) {
+	if request.ID == "" || len(request.ID) > protocol.MaxIDBytes {
+		return protocol.Result{}, protocol.Errorf(protocol.CodeInvalid, "", "an id has 1 to %d bytes, not %d", protocol.MaxIDBytes, len(request.ID))
+	}
+	request.Ref = c.caller.Ref()
+	response, err := c.caller.CallFor(ctx, request.ID, request)
+	return resultOf(request.ID, response, err)
+}
+
+// everyShard sends a request to each shard.
+func (c *Client) everyShard(ctx context.Context, request protocol.Request) ([]*protocol.Response, error) {
+	shards, err := c.caller.Shards(ctx)
+	if err != nil {
+		return nil, err
+	}
+	responses := make([]*protocol.Response, shards)
+	for shard := range responses {
+		if responses[shard], err = c.caller.Call(ctx, shard, &request); err != nil {
+			return nil, err
+		}
+	}
+	return responses, nil
+}
+
+var errIncomplete = errors.New("the coordinator's response is incomplete")
+
+// List gives one page of transactions, newest first.
+func (c *Client) List(ctx context.Context, filter protocol.Filter) (protocol.Page, error) {
+	if filter.Limit < 0 || filter.Limit > protocol.MaxPageSize {
+		return protocol.Page{}, protocol.Errorf(protocol.CodeInvalid, "", "a page has at most %d results, not %d", protocol.MaxPageSize, filter.Limit)
+	}
+	const defaultLimit = 100
+	filter.Limit = cmp.Or(filter.Limit, defaultLimit)
+	responses, err := c.everyShard(ctx, protocol.Request{Verb: protocol.VerbList, Filter: &filter})
+	page := protocol.Page{Results: []protocol.Result{}}
+	for _, response := range responses {
+		if response.Page == nil {
+			return page, errIncomplete
+		}
+		page.Results, page.Next = append(page.Results, response.Page.Results...), max(page.Next, response.Page.Next)
+	}
+	// Below the point where one shard stopped, the others' results would be out of order.
+	page.Results = slices.DeleteFunc(page.Results, func(r protocol.Result) bool { return r.Attempt < page.Next })
+	slices.SortFunc(page.Results, func(a, b protocol.Result) int { return cmp.Compare(b.Attempt, a.Attempt) })
+	if len(page.Results) > filter.Limit {
+		page.Results, page.Next = page.Results[:filter.Limit], page.Results[filter.Limit-1].Attempt
+	}
+	return page, err
+}
+
+// All gives every transaction that passes the filter, newest first, a page at a time. It ends
+// after an error.
+func (c *Client) All(ctx context.Context, filter protocol.Filter) iter.Seq2[protocol.Result, error] {
+	return func(yield func(protocol.Result, error) bool) {
+		for filter := filter; ; {
+			page, err := c.List(ctx, filter)
+			if err != nil {
+				yield(protocol.Result{}, err)
+				return
+			}
+			for _, result := range page.Results {
+				if !yield(result, nil) {
+					return
+				}
+			}
+			if filter.Cursor = page.Next; page.Next == "" {
+				return
+			}
+		}
+	}
+}
+
+// Agents lists the registered agents by name.
+func (c *Client) Agents(ctx context.Context) ([]protocol.AgentStatus, error) {
+	response, err := c.caller.Call(ctx, 0, &protocol.Request{Verb: protocol.VerbAgents})
+	if err != nil {
+		return nil, err
+	}
+	return response.Agents, nil
+}
+
+// Status describes each shard.
+func (c *Client) Status(ctx context.Context) ([]protocol.ShardStatus, error) {
+	responses, err := c.everyShard(ctx, protocol.Request{Verb: protocol.VerbInfo})
+	var statuses []protocol.ShardStatus
+	for _, response := range responses {
+		if response.Info == nil {
+			return nil, errIncomplete
+		}
+		statuses = append(statuses, *response.Info)
+	}
+	return statuses, err
+}

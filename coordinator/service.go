@@ -1,0 +1,222 @@
+package coordinator
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/syncpoint-go/syncpoint/internal/archive"
+	"github.com/syncpoint-go/syncpoint/internal/engine"
+	"github.com/syncpoint-go/syncpoint/internal/natsmonitor"
+	"github.com/syncpoint-go/syncpoint/internal/peers"
+	"github.com/syncpoint-go/syncpoint/internal/registry"
+	"github.com/syncpoint-go/syncpoint/internal/rpc"
+	"github.com/syncpoint-go/syncpoint/internal/shard"
+	"github.com/syncpoint-go/syncpoint/jetstream"
+	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/tracing"
+)
+
+// Service is a coordinator.
+type Service struct {
+	config Config
+	link   *jetstream.Link
+
+	mu      sync.Mutex
+	running bool
+	shards  []*shard.Shard
+	trouble error
+}
+
+var errNotRunning = errors.New("the coordinator is not running")
+
+// NewService checks the settings and makes a Service. It does no I/O. The connection should
+// reconnect for ever: see nats.MaxReconnects.
+func NewService(conn *nats.Conn, config Config) (*Service, error) {
+	config = config.withDefaults()
+	if err := config.validate(); err != nil {
+		return nil, err
+	}
+	link, err := jetstream.New(conn, config.Namespace, config.Logger)
+	if err != nil {
+		return nil, err
+	}
+	if conn.Opts.NoEcho {
+		return nil, errors.New("a coordinator must hear its own heartbeats, so its connection cannot have NoEcho")
+	}
+	return &Service{config: config, link: link, trouble: errNotRunning}, nil
+}
+
+// Run serves until the context ends, then drains, hands its shards over and returns nil. It
+// waits for NATS for as long as it takes, and fails only for what waiting cannot mend.
+func (s *Service) Run(ctx context.Context) error {
+	s.mu.Lock()
+	already := s.running
+	s.running = true
+	s.mu.Unlock()
+	if already {
+		return errors.New("the coordinator is already running: make another Service for a standby")
+	}
+	defer func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.running, s.shards, s.trouble = false, nil, errNotRunning
+	}()
+	shards, err := s.awaitNATS(ctx)
+	if shards == 0 {
+		return err
+	}
+	dir := s.config.DataDir
+	if dir == "" {
+		if dir, err = os.MkdirTemp("", "syncpoint-index-"); err != nil {
+			return fmt.Errorf("make a folder for the index: %w", err)
+		}
+		defer func() { _ = os.RemoveAll(dir) }()
+	}
+	return s.serve(ctx, shards, filepath.Join(dir, "index", string(s.config.Namespace)))
+}
+
+func (s *Service) storage() jetstream.Storage { return jetstream.Storage{Replicas: s.config.Replicas} }
+
+// awaitNATS gives the number of shards, or zero if the service is not to start.
+func (s *Service) awaitNATS(ctx context.Context) (int, error) {
+	for wait := 25 * time.Millisecond; ; wait = min(2*wait, time.Second) {
+		shards, err := s.link.EnsureLayout(ctx, s.config.Shards, s.storage())
+		switch {
+		case err == nil:
+			if err := s.checkSync(ctx); err != nil {
+				return 0, err
+			}
+			return shards, nil
+		case errors.Is(err, jetstream.ErrIncompatible):
+			return 0, err
+		case s.link.Conn().IsClosed():
+			return 0, fmt.Errorf("the NATS connection is closed: %w", errors.Join(nats.ErrConnectionClosed, s.link.Conn().LastError()))
+		}
+		s.mu.Lock()
+		if s.trouble.Error() != err.Error() && ctx.Err() == nil {
+			s.config.Logger.Warn("waiting for NATS", "error", err)
+		}
+		s.trouble = err
+		s.mu.Unlock()
+		select {
+		case <-time.After(wait):
+		case <-ctx.Done():
+			return 0, nil
+		}
+	}
+}
+
+func (s *Service) checkSync(ctx context.Context) error {
+	const risk = "without `sync_interval: always` a power cut can lose an acknowledged decision"
+	if s.config.SyncAlways {
+		return nil
+	}
+	if len(s.config.MonitorURLs) == 0 {
+		s.config.Logger.Warn("the NATS servers' sync setting cannot be read without a monitoring URL; " + risk)
+	}
+	for _, url := range s.config.MonitorURLs {
+		server, err := natsmonitor.Read(ctx, url)
+		switch {
+		case err != nil:
+			s.config.Logger.Warn("a NATS server's sync setting cannot be read; "+risk, "error", err)
+		case server.SyncAlways:
+		case s.config.AcceptWeakSync:
+			s.config.Logger.Warn("the risk was accepted: "+risk, "server", server.Name, "sync_interval", server.SyncInterval)
+		default:
+			return protocol.Errorf(protocol.CodeInvalid, "", "NATS server %s syncs every %s, and %s: change the setting, or accept the risk with --accept-weak-sync",
+				server.Name, server.SyncInterval, risk)
+		}
+	}
+	return nil
+}
+
+func (s *Service) serve(ctx context.Context, count int, indexDir string) (err error) {
+	c := s.config
+	caller, err := rpc.New(s.link.Conn(), c.Namespace)
+	if err != nil {
+		return err
+	}
+	defer caller.Close()
+	config := shard.Config{
+		Engine: engine.Config{LinkTimeout: c.LinkTimeout, Retention: c.Retention, MaxUnfinished: c.MaxUnfinished, MaxPerAgent: c.MaxPerAgent},
+		Shards: count, Storage: s.storage(), Lease: c.Lease, DrainTimeout: c.DrainTimeout, NotifyDir: c.NotifyDir,
+		Link: s.link, Caller: caller, Logger: c.Logger, Tracer: tracing.Tracer(c.TracerProvider),
+		Registry: registry.New(s.link, s.storage(), c.LinkTimeout, c.Logger),
+		Peers:    peers.New(s.link.Conn(), c.Namespace.Peers(), c.Lease),
+	}
+	shards := make([]*shard.Shard, count)
+	for number := range shards {
+		index, openErr := archive.Open(filepath.Join(indexDir, strconv.Itoa(number)), c.Retention)
+		if openErr != nil {
+			return openErr
+		}
+		defer func() { err = errors.Join(err, index.Close()) }()
+		shards[number] = shard.New(config, number, index)
+	}
+	// Heartbeats go on while the shards drain.
+	background, stopBackground := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopBackground()
+	for _, start := range []func(context.Context) (func(), error){config.Registry.Listen, config.Peers.Join} {
+		wait, err := start(background)
+		if err != nil {
+			return err
+		}
+		defer func() {
+			stopBackground()
+			wait()
+		}()
+	}
+	s.mu.Lock()
+	s.shards = shards
+	s.mu.Unlock()
+	return runShards(ctx, shards, config.Peers)
+}
+
+func runShards(ctx context.Context, shards []*shard.Shard, group *peers.Group) error {
+	serving, stop := context.WithCancelCause(context.WithoutCancel(ctx))
+	defer stop(nil)
+	// The standbys must know that this coordinator is leaving before its shards look for them.
+	defer context.AfterFunc(ctx, func() {
+		group.Leave()
+		stop(context.Cause(ctx))
+	})()
+	failures := make([]error, len(shards))
+	var running sync.WaitGroup
+	for i, s := range shards {
+		running.Go(func() {
+			if failures[i] = s.Run(serving); failures[i] != nil {
+				stop(failures[i])
+			}
+		})
+	}
+	running.Wait()
+	return errors.Join(failures...)
+}
+
+// Ready is nil while every shard is served, by this coordinator or by one that it stands by
+// for. Otherwise it says what is missing.
+func (s *Service) Ready() error {
+	s.mu.Lock()
+	shards, trouble := s.shards, s.trouble
+	s.mu.Unlock()
+	if shards == nil {
+		return trouble
+	}
+	if !s.link.Conn().IsConnected() {
+		return errors.New("not connected to NATS")
+	}
+	for _, shard := range shards {
+		if err := shard.Ready(); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,226 @@
+// Package branch is the state machine of an agent's branches. It has no goroutine,
+// clock or network: records, finished tasks and ticks go in, and tasks and records
+// come out.
+//
+// It runs one task at a time for each branch, drops duplicates of the task that is
+// running, and asks the coordinator about whatever stays open. What a task does at
+// the resource is the business of package work.
+package branch
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// The kinds of task that no coordinator asks for.
+const (
+	// KindExpire rolls back an open branch.
+	KindExpire protocol.Kind = "expire"
+	// KindForce forces Record.Forced on a prepared branch, or completes a forced decision
+	// that the resource has stored.
+	KindForce protocol.Kind = "force"
+)
+
+// Holding is what a branch keeps open at the resource.
+type Holding int
+
+// The values of Holding.
+const (
+	// Unchanged, in a Report, says that the task did not alter what is held.
+	Unchanged Holding = iota
+	Nothing
+	// Open is a local transaction that awaits further calls.
+	Open
+	Prepared
+	// Forced is a forced decision that the coordinator has yet to note.
+	Forced
+)
+
+// Report is the end of a task.
+type Report struct {
+	// Reply is sent to the coordinator, unless its kind is empty.
+	Reply protocol.Record
+	Holds Holding
+	// Forced is set when Holds is Forced.
+	Forced *protocol.Forced
+}
+
+// Output is what inputs have produced. Its slices are valid until the next input.
+type Output struct {
+	// Start has tasks to run. Each ends with a call of Machine.Done.
+	Start []*protocol.Record
+	// Cancel names running tasks whose work is no longer wanted.
+	Cancel []protocol.BranchKey
+	Send   []protocol.Record
+	// Alarms are coordinators' answers that a branch belongs to another journal.
+	Alarms []*protocol.Record
+}
+
+// Machine is the state of one replica. It is not safe for concurrent use.
+type Machine struct {
+	replica     string
+	linkTimeout time.Duration
+	branches    map[protocol.BranchKey]*state
+	// suspects were prepared at the last scan, and not by this replica.
+	suspects map[protocol.BranchKey]bool
+	seen     sightings
+	draining bool
+	out      Output
+}
+
+type state struct {
+	id      string
+	trace   protocol.Trace
+	running *protocol.Record
+	queue   []*protocol.Record
+	holds   Holding
+	// own says that this replica did the work.
+	own     bool
+	session string
+	vote    *protocol.Record
+	forced  *protocol.Forced
+	// heard is when the coordinator last spoke of the branch, and due when to ask it.
+	heard, due time.Time
+	unanswered int
+	alarmed    bool
+}
+
+// maxBranches bounds what a replica keeps. Work beyond it is dropped, and the
+// coordinator sends it again.
+const maxBranches = 50_000
+
+// New makes the machine of a replica.
+func New(replica string, linkTimeout time.Duration) *Machine {
+	return &Machine{replica: replica, linkTimeout: linkTimeout, branches: map[protocol.BranchKey]*state{}}
+}
+
+// Take returns and clears the output.
+func (m *Machine) Take() Output {
+	out := m.out
+	m.out = Output{Start: out.Start[:0], Cancel: out.Cancel[:0], Send: out.Send[:0]}
+	return out
+}
+
+// IsWork reports whether a record runs operations, as opposed to finishing them.
+func IsWork(kind protocol.Kind) bool {
+	return kind == protocol.KindCall || kind == protocol.KindPrepare || kind == protocol.KindHandoff || kind == protocol.KindStep
+}
+
+// Receive handles a record from a coordinator.
+func (m *Machine) Receive(now time.Time, r *protocol.Record) {
+	m.seen.add(protocol.Sighting{Journal: r.Journal, Shard: r.Shard, Position: r.Position})
+	s := m.branches[r.BranchKey]
+	switch {
+	case r.Kind == protocol.KindPending:
+		if s != nil {
+			m.pending(now, s, r)
+		}
+		return
+	case s != nil:
+	case IsWork(r.Kind) && len(m.branches) >= maxBranches:
+		return
+	default:
+		s = &state{holds: Nothing}
+		m.branches[r.BranchKey] = s
+	}
+	s.id, s.heard = cmp.Or(r.ID, s.id), now
+	if IsWork(r.Kind) || s.trace.Traceparent == "" {
+		s.trace = r.Trace
+	}
+	m.enqueue(s, r)
+	m.next(r.BranchKey, s)
+}
+
+func (m *Machine) pending(now time.Time, s *state, r *protocol.Record) {
+	s.heard, s.unanswered, s.due = now, 0, now.Add(m.linkTimeout)
+	if r.Reason != nil && !s.alarmed {
+		s.alarmed = true
+		m.out.Alarms = append(m.out.Alarms, r)
+	}
+}
+
+func (m *Machine) enqueue(s *state, r *protocol.Record) {
+	same := func(other *protocol.Record) bool { return other.Kind == r.Kind && other.Done == r.Done }
+	if (s.running != nil && same(s.running)) || slices.ContainsFunc(s.queue, same) {
+		return
+	}
+	if r.Kind == protocol.KindRollback || r.Kind == protocol.KindCompensate {
+		s.queue = slices.DeleteFunc(s.queue, func(other *protocol.Record) bool { return IsWork(other.Kind) })
+		if s.running != nil && IsWork(s.running.Kind) {
+			m.out.Cancel = append(m.out.Cancel, r.BranchKey)
+		}
+	}
+	s.queue = append(s.queue, r)
+}
+
+// next starts the branch's next task, or forgets a branch that needs nothing more.
+func (m *Machine) next(key protocol.BranchKey, s *state) {
+	for s.running == nil && len(s.queue) > 0 {
+		r := s.queue[0]
+		s.queue = s.queue[1:]
+		switch {
+		case IsWork(r.Kind) && s.holds == Prepared && s.vote != nil:
+			m.reply(r, *s.vote)
+		case IsWork(r.Kind) && m.draining && s.holds != Open:
+			m.reply(r, protocol.Record{
+				Kind:   protocol.KindFailure,
+				Reason: &protocol.Reason{Code: protocol.ReasonFailed, Message: "the replica is stopping"},
+			})
+		default:
+			s.running = r
+			m.out.Start = append(m.out.Start, r)
+		}
+	}
+	if s.running == nil && s.holds == Nothing {
+		delete(m.branches, key)
+	}
+}
+
+// Done handles the end of a branch's task.
+func (m *Machine) Done(now time.Time, key protocol.BranchKey, report Report) {
+	s := m.branches[key]
+	task := s.running
+	s.running = nil
+	if report.Holds != Unchanged {
+		s.holds, s.forced, s.vote, s.session = report.Holds, report.Forced, nil, ""
+		s.own = s.own || IsWork(task.Kind)
+		s.heard, s.unanswered, s.due = now, 0, now.Add(m.linkTimeout)
+	}
+	switch report.Holds {
+	case Open:
+		s.session = report.Reply.Session
+	case Prepared:
+		if report.Reply.Vote == protocol.VoteYes {
+			s.vote = &report.Reply
+		}
+	case Forced:
+		if report.Reply.Forced == nil {
+			s.due = now
+		}
+	}
+	if report.Reply.Kind != "" {
+		m.reply(task, report.Reply)
+	}
+	m.next(key, s)
+}
+
+func (m *Machine) reply(request *protocol.Record, reply protocol.Record) {
+	reply.BranchKey, reply.Answers, reply.Replica, reply.Redelivered = request.BranchKey, request.Kind, m.replica, request.Redelivered
+	if reply.Kind == protocol.KindAck && request.Kind != protocol.KindCommit {
+		reply.ID = request.ID
+	}
+	m.out.Send = append(m.out.Send, reply)
+}
+
+// keys lists the branches that pass the test, in an order that a simulation can repeat.
+func (m *Machine) keys(keep func(*state) bool) []protocol.BranchKey {
+	keys := slices.DeleteFunc(slices.Collect(maps.Keys(m.branches)), func(key protocol.BranchKey) bool { return !keep(m.branches[key]) })
+	slices.SortFunc(keys, func(a, b protocol.BranchKey) int {
+		return cmp.Or(cmp.Compare(a.Attempt, b.Attempt), cmp.Compare(a.Branch, b.Branch))
+	})
+	return keys
+}

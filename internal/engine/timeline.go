@@ -1,0 +1,118 @@
+package engine
+
+import (
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// timeline is the events of a transaction. It stays small however long the
+// transaction is retried.
+type timeline []protocol.Event
+
+const (
+	maxEvents = 300
+	// foldWindow is how far back a repeated event looks for its twin.
+	foldWindow = 6
+	// maxText bounds each text from outside that the engine keeps.
+	maxText = 400
+)
+
+func (l *timeline) clone() timeline { return slices.Clone(*l) }
+
+func (l *timeline) add(event protocol.Event) {
+	events := *l
+	if event.Kind == protocol.EventResync || event.Kind == protocol.EventFailure || event.Kind == protocol.EventRedelivery {
+		for i := len(events) - 1; i >= max(0, len(events)-foldWindow); i-- {
+			if twin := &events[i]; twin.Kind == event.Kind && twin.Agent == event.Agent && twin.Step == event.Step && twin.Detail == event.Detail {
+				twin.Repeats++
+				return
+			}
+		}
+	}
+	if len(events) >= maxEvents {
+		// The start and the end tell the most.
+		events = slices.Delete(events, maxEvents/2, maxEvents/2+1)
+	}
+	*l = append(events, event)
+}
+
+// note adds an event to the transaction's timeline, and passes it on to the driver.
+func (e *Engine) note(t *Tx, kind protocol.EventKind, agent, detail string) {
+	e.announce(t, t.event(e.now, kind, agent, detail))
+}
+
+func (t *Tx) event(now time.Time, kind protocol.EventKind, agent, detail string) protocol.Event {
+	event := protocol.Event{Micros: now.Sub(t.Started).Microseconds(), Kind: kind, Agent: agent, Detail: clip(detail)}
+	t.Timeline.add(event)
+	return event
+}
+
+func (e *Engine) announce(t *Tx, event protocol.Event) {
+	e.emit(t.gate, &Note{
+		ID: t.ID, Attempt: t.Attempt, Trace: t.Trace, Time: e.now, Event: event,
+		Root: event.Kind == protocol.EventFinished && t.ownsID(),
+	})
+}
+
+// clip bounds a text from outside. Control characters go too, as JSON would write
+// each of them in six bytes.
+func clip(text string) string {
+	if len(text) > maxText {
+		text = strings.ToValidUTF8(text[:maxText], "") + "..."
+	}
+	return strings.Map(func(c rune) rune {
+		if unicode.IsControl(c) {
+			return ' '
+		}
+		return c
+	}, text)
+}
+
+// reasonFrom is an agent's reason, with its name and within bounds.
+func reasonFrom(agent string, given *protocol.Reason) *protocol.Reason {
+	reason := &protocol.Reason{Code: protocol.ReasonRefused, Agent: agent}
+	if given != nil {
+		reason.Message = clip(given.Message)
+		if given.Code != "" {
+			reason.Code = protocol.ReasonCode(clip(string(given.Code)))
+		}
+	}
+	return reason
+}
+
+type noticeKey struct {
+	kind  protocol.NoticeKind
+	agent string
+}
+
+type noticeState struct {
+	last    time.Time
+	repeats int
+}
+
+const noticeEvery = 30 * time.Second
+
+func (e *Engine) notify(g gate, notice protocol.Notice) {
+	notice.Time = e.now
+	e.emit(g, &Notice{notice})
+}
+
+// notifyFolded is notify for a condition that lasts: one notice in a while for
+// each agent, with the count of those left out.
+func (e *Engine) notifyFolded(g gate, notice protocol.Notice) {
+	key := noticeKey{notice.Kind, notice.Agent}
+	state := e.notices[key]
+	if state != nil && e.now.Sub(state.last) < noticeEvery {
+		state.repeats++
+		return
+	}
+	if state != nil {
+		notice.Repeats = state.repeats
+	}
+	e.notices[key] = &noticeState{last: e.now}
+	e.notify(g, notice)
+}

@@ -1,0 +1,99 @@
+// Package natsserver embeds a NATS server with JetStream that syncs every write to disk.
+package natsserver
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats-server/v2/server"
+)
+
+// Config has the settings of a server.
+type Config struct {
+	// Dir holds the streams.
+	Dir string
+	// Listen is HOST:PORT. Port 0 picks a free one.
+	Listen string
+	// Logger gets the server's warnings and errors. It may be nil.
+	Logger *slog.Logger
+	// Adjust may change the options before the server starts.
+	Adjust func(*server.Options)
+}
+
+// Server is a running server.
+type Server struct{ *server.Server }
+
+// Start starts a server, and returns once it takes connections.
+func Start(config Config) (*Server, error) {
+	host, portText, err := net.SplitHostPort(config.Listen)
+	port, portErr := strconv.ParseUint(portText, 10, 16)
+	if err != nil || portErr != nil {
+		return nil, fmt.Errorf("%q is not an address to listen on: write HOST:PORT", config.Listen)
+	}
+	options := &server.Options{
+		Host: host, Port: int(port), JetStream: true, StoreDir: config.Dir, SyncAlways: true,
+		NoSigs: true, DisableJetStreamBanner: true,
+	}
+	if port == 0 {
+		options.Port = server.RANDOM_PORT
+	}
+	if config.Adjust != nil {
+		config.Adjust(options)
+	}
+	s, err := server.NewServer(options)
+	if err != nil {
+		return nil, fmt.Errorf("embedded NATS: %w", err)
+	}
+	log := &logger{Logger: config.Logger, fatal: make(chan string, 1)}
+	if log.Logger == nil {
+		log.Logger = slog.New(slog.DiscardHandler)
+	}
+	s.SetLogger(log, false, false)
+	s.Start()
+	// ReadyForConnections polls every 25 ms, which would be most of a test's set-up.
+	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
+		select {
+		case message := <-log.fatal:
+			s.Shutdown()
+			return nil, errors.New("embedded NATS: " + message)
+		default:
+		}
+		if s.Addr() != nil && s.ReadyForConnections(time.Millisecond) {
+			return &Server{s}, nil
+		}
+	}
+	s.Shutdown()
+	return nil, errors.New("embedded NATS did not start within a minute")
+}
+
+// Stop stops the server, and waits for it.
+func (s *Server) Stop() {
+	s.Shutdown()
+	s.WaitForShutdown()
+}
+
+// logger turns the server's fatal errors, such as a port in use, into an error of Start.
+type logger struct {
+	*slog.Logger
+	fatal chan string
+}
+
+func (l *logger) Noticef(string, ...any) {}
+func (l *logger) Debugf(string, ...any)  {}
+func (l *logger) Tracef(string, ...any)  {}
+
+func (l *logger) Warnf(format string, args ...any) { l.Warn("NATS: " + fmt.Sprintf(format, args...)) }
+
+func (l *logger) Errorf(format string, args ...any) { l.Error("NATS: " + fmt.Sprintf(format, args...)) }
+
+func (l *logger) Fatalf(format string, args ...any) {
+	select {
+	case l.fatal <- strings.TrimSpace(fmt.Sprintf(format, args...)):
+	default:
+	}
+}

@@ -1,0 +1,259 @@
+// Package registry knows which agents are registered and which of their replicas are
+// alive. Every coordinator has one, fed by the agents' heartbeats.
+package registry
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"log/slog"
+	"maps"
+	"reflect"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/syncpoint-go/syncpoint/jetstream"
+	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/subjects"
+)
+
+// Agent is a registered agent.
+type Agent struct {
+	protocol.Declaration
+	// Replicas names those that are alive, in order.
+	Replicas []string
+	LastSeen time.Time
+}
+
+// Watcher is told of agents. Its methods are never called at the same time, and must not
+// call the registry.
+type Watcher interface {
+	AgentChanged(agent Agent)
+	AgentHeard(name string, seen []protocol.Sighting)
+}
+
+// Registry is safe for concurrent use.
+type Registry struct {
+	link    *jetstream.Link
+	storage jetstream.Storage
+	logger  *slog.Logger
+	// absence is how long a replica may be silent.
+	absence time.Duration
+	work    sync.WaitGroup
+
+	mu       sync.Mutex
+	agents   map[string]*agent
+	watchers []Watcher
+	since    time.Time
+	stopped  bool
+}
+
+type agent struct {
+	// declaration has no name until the agent is stored.
+	declaration protocol.Declaration
+	declaredBy  string
+	replicas    map[string]time.Time
+	lastSeen    time.Time
+	// queue has the announcements that wait for provisioning, the latest of each replica.
+	queue []announcement
+	busy  bool
+}
+
+type announcement struct {
+	protocol.Announcement
+	replies []string
+}
+
+// New makes a Registry.
+func New(link *jetstream.Link, storage jetstream.Storage, linkTimeout time.Duration, logger *slog.Logger) *Registry {
+	return &Registry{link: link, storage: storage, logger: logger, absence: max(linkTimeout*4/3, time.Second), agents: map[string]*agent{}, since: time.Now()}
+}
+
+// Listen starts to take heartbeats. The function that it returns waits, after the context
+// has ended, for the registry to stop.
+func (r *Registry) Listen(ctx context.Context) (wait func(), err error) {
+	sub, err := r.link.Conn().Subscribe(r.link.Namespace().Announce("*"), func(msg *nats.Msg) { r.hear(ctx, msg) })
+	if err != nil {
+		return nil, fmt.Errorf("subscribe to the agents' heartbeats: %w", err)
+	}
+	r.work.Go(func() {
+		ticker := time.NewTicker(r.absence / 8)
+		defer ticker.Stop()
+		for last := time.Now(); ctx.Err() == nil; last = time.Now() {
+			select {
+			case <-ticker.C:
+				r.expire(time.Since(last) > r.absence/2 || !r.link.Conn().IsConnected())
+			case <-ctx.Done():
+			}
+		}
+		_ = sub.Unsubscribe()
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.stopped = true
+	})
+	return r.work.Wait, nil
+}
+
+// Load reads the agents that registered earlier, and may be down now.
+func (r *Registry) Load(ctx context.Context) error {
+	declarations, err := r.link.Declarations(ctx)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, declaration := range declarations {
+		if a := r.agent(declaration.Name); a.declaration.Name == "" {
+			a.declaration = declaration
+			r.changed(a)
+		}
+	}
+	return err
+}
+
+func (r *Registry) agent(name string) *agent {
+	a := r.agents[name]
+	if a == nil {
+		a = &agent{replicas: map[string]time.Time{}}
+		r.agents[name] = a
+	}
+	return a
+}
+
+// Watch tells the watcher of every agent now, and then of each change, until the function
+// that it returns is called.
+func (r *Registry) Watch(w Watcher) (stop func()) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.watchers = append(r.watchers, w)
+	for _, a := range r.list() {
+		w.AgentChanged(a)
+	}
+	return func() {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.watchers = slices.DeleteFunc(r.watchers, func(other Watcher) bool { return other == w })
+	}
+}
+
+// Agents lists the registered agents by name.
+func (r *Registry) Agents() []Agent {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.list()
+}
+
+func (r *Registry) list() []Agent {
+	var list []Agent
+	for _, a := range r.agents {
+		if a.declaration.Name != "" {
+			list = append(list, a.public())
+		}
+	}
+	slices.SortFunc(list, func(a, b Agent) int { return cmp.Compare(a.Name, b.Name) })
+	return list
+}
+
+func (a *agent) public() Agent {
+	return Agent{Declaration: a.declaration, Replicas: slices.Sorted(maps.Keys(a.replicas)), LastSeen: a.lastSeen}
+}
+
+// Settling reports whether an agent that is running may not be registered yet.
+func (r *Registry) Settling() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, a := range r.agents {
+		if a.busy {
+			return true
+		}
+	}
+	return time.Since(r.since) < r.absence/2
+}
+
+func (r *Registry) changed(a *agent) {
+	for _, w := range r.watchers {
+		w.AgentChanged(a.public())
+	}
+}
+
+// expire drops silent replicas. If this process was deaf, their silence proves nothing.
+func (r *Registry) expire(deaf bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, a := range r.agents {
+		before := len(a.replicas)
+		for replica, heard := range a.replicas {
+			if deaf {
+				a.replicas[replica] = time.Now()
+			} else if time.Since(heard) > r.absence {
+				delete(a.replicas, replica)
+			}
+		}
+		if len(a.replicas) != before {
+			r.logger.Warn("a replica of an agent has gone silent", "agent", a.declaration.Name, "replicas", len(a.replicas))
+			r.changed(a)
+		}
+	}
+}
+
+func parse(msg *nats.Msg) (protocol.Announcement, error) {
+	var heard protocol.Announcement
+	if err := json.Unmarshal(msg.Data, &heard); err != nil {
+		return heard, fmt.Errorf("the announcement is not valid JSON: %w", err)
+	}
+	name := heard.Declaration.Name
+	switch {
+	case heard.Version != protocol.Version:
+		return heard, fmt.Errorf("the announcement has version %d, and this release reads %d", heard.Version, protocol.Version)
+	case name != msg.Subject[strings.LastIndexByte(msg.Subject, '.')+1:]:
+		return heard, fmt.Errorf("the announcement names agent %.80q, and its subject another", name)
+	}
+	return heard, cmp.Or(subjects.CheckAgent(name), subjects.CheckName("replica", heard.Replica), heard.Declaration.WaitForOutcome.Validate())
+}
+
+func (r *Registry) hear(ctx context.Context, msg *nats.Msg) {
+	heard, err := parse(msg)
+	if err != nil {
+		r.logger.Warn("an announcement was refused", "subject", msg.Subject, "error", err)
+		r.reply(msg.Reply, protocol.Errorf(protocol.CodeInvalid, "", "%s", err))
+		return
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.stopped {
+		return
+	}
+	a := r.agent(heard.Declaration.Name)
+	_, known := a.replicas[heard.Replica]
+	for _, w := range r.watchers {
+		w.AgentHeard(heard.Declaration.Name, heard.Seen)
+	}
+	switch {
+	case heard.Leaving:
+		a.queue = slices.DeleteFunc(a.queue, func(queued announcement) bool { return queued.Replica == heard.Replica })
+		if known {
+			delete(a.replicas, heard.Replica)
+			r.changed(a)
+		}
+		return
+	case known:
+		a.replicas[heard.Replica], a.lastSeen = time.Now(), time.Now()
+		if msg.Reply == "" && !a.redeclares(heard) {
+			return
+		}
+	}
+	a.enqueue(heard, msg.Reply)
+	if !a.busy {
+		a.busy = true
+		r.work.Go(func() { r.provisionAll(ctx, a) })
+	}
+}
+
+// redeclares reports whether the announcement replaces the stored declaration. While
+// replicas differ, as in a rolling upgrade, the one that started last has the say.
+func (a *agent) redeclares(heard protocol.Announcement) bool {
+	_, rivalAlive := a.replicas[a.declaredBy]
+	return (!rivalAlive || heard.Replica >= a.declaredBy) && !reflect.DeepEqual(a.declaration, heard.Declaration)
+}

@@ -1,0 +1,233 @@
+// Package replica runs one replica of an agent: it connects the branch machine to
+// NATS, the clock and the worker.
+package replica
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"time"
+
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/syncpoint-go/syncpoint/internal/branch"
+	"github.com/syncpoint-go/syncpoint/internal/fault"
+	"github.com/syncpoint-go/syncpoint/internal/work"
+	"github.com/syncpoint-go/syncpoint/jetstream"
+	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/subjects"
+)
+
+// Worker is a work.Worker of any resource.
+type Worker interface {
+	Do(ctx context.Context, r *protocol.Record) branch.Report
+	Scan(ctx context.Context) (work.Scan, error)
+	IsOwn(ctx context.Context, key protocol.BranchKey) (bool, error)
+	DiscardOpen(ctx context.Context)
+}
+
+// Config has the settings of a replica. All are required.
+type Config struct {
+	Agent, Replica string
+	Logger         *slog.Logger
+	Tracer         trace.Tracer
+	LinkTimeout    time.Duration
+	DrainTimeout   time.Duration
+	OnEnd          protocol.OnEnd
+	Declaration    func() protocol.Declaration
+}
+
+// Replica is one run of an agent.
+type Replica struct {
+	config Config
+	link   *jetstream.Link
+	worker Worker
+	writer *jetstream.Writer
+
+	// life outlasts Run's context by the drain.
+	life  context.Context //nolint:containedctx // Tasks start from NATS callbacks.
+	end   context.CancelFunc
+	tasks sync.WaitGroup
+
+	mu       sync.Mutex
+	machine  *branch.Machine
+	cancels  map[protocol.BranchKey]context.CancelFunc
+	subjects map[int]string
+	// troubles has what keeps the replica from being ready, by source.
+	troubles map[string]error
+	stopped  bool
+}
+
+var errStarting = errors.New("waiting for a coordinator to register the agent")
+
+const resourceSource = "resource"
+
+// New makes a replica, whose Run must be called.
+func New(link *jetstream.Link, worker Worker, config Config) *Replica {
+	life, end := context.WithCancel(context.Background())
+	return &Replica{
+		config: config, link: link, worker: worker, writer: link.NewWriter(), life: life, end: end,
+		machine: branch.New(config.Replica, config.LinkTimeout),
+		cancels: map[protocol.BranchKey]context.CancelFunc{}, subjects: map[int]string{},
+		troubles: map[string]error{
+			subjects.AgentConsumer(""): errStarting, subjects.AgentConsumer(config.Replica): errStarting,
+			resourceSource: errors.New("the resource has not been scanned yet"),
+		},
+	}
+}
+
+// Run serves until the context ends, and then drains.
+func (r *Replica) Run(ctx context.Context) error {
+	var loops sync.WaitGroup
+	defer func() {
+		r.step(func(time.Time) { r.stopped = true })
+		r.end()
+		loops.Wait()
+		r.tasks.Wait()
+		r.worker.DiscardOpen(r.life)
+		r.writer.Close()
+	}()
+	// What an earlier process left comes before new work.
+	for !r.scan(ctx, true) {
+		select {
+		case <-time.After(r.config.LinkTimeout / 4):
+		case <-ctx.Done():
+			return nil
+		}
+	}
+	rollCall, err := r.answerRollCalls()
+	if err != nil {
+		return err
+	}
+	defer func() { _ = rollCall.Unsubscribe() }()
+	for _, replica := range []string{"", r.config.Replica} {
+		loops.Go(func() { r.read(subjects.AgentConsumer(replica)) })
+	}
+	loops.Go(func() { r.every(r.config.LinkTimeout/16, func() { r.step(r.machine.Tick) }) })
+	loops.Go(func() { r.every(r.config.LinkTimeout/2, func() { r.scan(r.life, false) }) })
+	loops.Go(func() { r.every(min(time.Second, r.config.LinkTimeout/3), func() { r.announce(false) }) })
+	<-ctx.Done()
+	if !fault.Crashed(ctx) {
+		r.drain()
+	}
+	return nil
+}
+
+func (r *Replica) every(interval time.Duration, do func()) {
+	ticker := time.NewTicker(interval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+			do()
+		case <-r.life.Done():
+			return
+		}
+	}
+}
+
+func (r *Replica) read(consumer string) {
+	r.link.Read(r.life, jetstream.Reader{
+		Agent: r.config.Agent, Consumer: consumer, Ensure: r.register,
+		Status: func(err error) { r.report(consumer, err) },
+		Handle: func(records []protocol.Record) {
+			r.step(func(now time.Time) {
+				for i := range records {
+					r.machine.Receive(now, &records[i])
+				}
+			})
+		},
+	})
+}
+
+// step gives the machine an input, and carries out what comes of it.
+func (r *Replica) step(input func(now time.Time)) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.stopped {
+		return
+	}
+	input(time.Now())
+	out := r.machine.Take()
+	for _, task := range out.Start {
+		r.start(task)
+	}
+	for _, key := range out.Cancel {
+		if cancel := r.cancels[key]; cancel != nil {
+			cancel()
+		}
+	}
+	for i := range out.Send {
+		r.writer.Send(r.subject(out.Send[i].Shard), &out.Send[i])
+	}
+	for _, alarm := range out.Alarms {
+		r.config.Logger.Error("a branch stays in doubt, as the journal cannot be trusted to know it",
+			"attempt", alarm.Attempt, "id", alarm.ID, "reason", alarm.Reason.Message)
+	}
+}
+
+func (r *Replica) subject(shard int) string {
+	subject, ok := r.subjects[shard]
+	if !ok {
+		subject = r.link.Namespace().FromAgent(r.config.Agent, shard)
+		r.subjects[shard] = subject
+	}
+	return subject
+}
+
+// scan finds what is prepared or forced at the resource, without waiting for traffic.
+func (r *Replica) scan(ctx context.Context, first bool) bool {
+	ctx, cancel := context.WithTimeout(ctx, finishTimeout)
+	defer cancel()
+	scan, err := r.worker.Scan(ctx)
+	var own []protocol.BranchKey
+	if err == nil && first && r.forcedOutcome() != "" {
+		own, err = r.ownOf(ctx, scan.Keys())
+	}
+	if errors.Is(ctx.Err(), context.Canceled) {
+		return false
+	}
+	r.report(resourceSource, err)
+	if err != nil {
+		return false
+	}
+	r.step(func(now time.Time) {
+		for _, seen := range scan.Seen {
+			r.machine.Saw(seen)
+		}
+		r.machine.Scanned(now, scan.Keys(), scan.Forced)
+		r.force(now, own)
+	})
+	return true
+}
+
+func (r *Replica) report(source string, err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	before := r.troubles[source]
+	if err == nil {
+		delete(r.troubles, source)
+		if before != nil && len(r.troubles) == 0 {
+			r.config.Logger.Info("ready", "replica", r.config.Replica)
+		}
+		return
+	}
+	r.troubles[source] = err
+	if source != subjects.AgentConsumer(r.config.Replica) && (before == nil || before.Error() != err.Error()) {
+		r.config.Logger.Warn("not ready", "error", err)
+	}
+}
+
+// Ready is nil while the replica can serve.
+func (r *Replica) Ready() error {
+	if !r.link.Conn().IsConnected() {
+		return errors.New("not connected to NATS")
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, err := range r.troubles {
+		return err
+	}
+	return nil
+}

@@ -1,0 +1,111 @@
+package replica
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/codes"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/syncpoint-go/syncpoint/internal/branch"
+	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/subjects"
+	"github.com/syncpoint-go/syncpoint/tracing"
+)
+
+// finishTimeout bounds a task whose record names no timeout.
+const finishTimeout = 30 * time.Second
+
+// start gives each task a goroutine of its own, so that no finishing task ever waits
+// behind work. The worker's slots and the resource's pools bound what runs.
+func (r *Replica) start(task *protocol.Record) {
+	timeout := finishTimeout
+	if task.TimeoutMillis > 0 {
+		timeout = min(time.Duration(task.TimeoutMillis), protocol.MaxTimeout/time.Millisecond) * time.Millisecond
+	}
+	ctx, cancel := context.WithTimeout(r.life, timeout)
+	r.cancels[task.BranchKey] = cancel
+	r.tasks.Go(func() {
+		report := r.run(ctx, task)
+		cancel()
+		r.step(func(now time.Time) {
+			delete(r.cancels, task.BranchKey)
+			r.machine.Done(now, task.BranchKey, report)
+		})
+	})
+}
+
+func (r *Replica) run(ctx context.Context, task *protocol.Record) branch.Report {
+	ctx = tracing.Extract(ctx, task.Trace)
+	var span trace.Span
+	if tracing.Sampled(task.Trace) {
+		ctx, span = r.config.Tracer.Start(ctx, "process "+string(task.Kind),
+			trace.WithSpanKind(trace.SpanKindConsumer), trace.WithAttributes(r.attributes(task)...))
+	}
+	report := r.worker.Do(ctx, task)
+	if span != nil {
+		endSpan(span, &report.Reply)
+	}
+	switch {
+	case report.Reply.Kind == protocol.KindFailure && ctx.Err() == nil:
+		r.config.Logger.WarnContext(ctx, "a task failed, and will be repeated", "kind", task.Kind, "id", task.ID,
+			"attempt", task.Attempt, "trace_id", traceID(ctx), "error", report.Reply.Reason.Message)
+	case task.Kind == branch.KindForce && report.Forced != nil:
+		r.config.Logger.Warn("a decision was forced", "attempt", task.Attempt, "outcome", report.Forced.Outcome, "by", report.Forced.By)
+	}
+	if !task.Kind.Known() || task.Kind == protocol.KindWatermark || task.Kind == protocol.KindNoted {
+		// Nobody waits for the answer. The next scan or watermark brings the task again.
+		report.Reply = protocol.Record{}
+	}
+	return report
+}
+
+func traceID(ctx context.Context) string {
+	if span := trace.SpanContextFromContext(ctx); span.HasTraceID() {
+		return span.TraceID().String()
+	}
+	return ""
+}
+
+func (r *Replica) attributes(task *protocol.Record) []attribute.KeyValue {
+	attributes := tracing.Messaging("process", task.Kind, r.link.Namespace().ToAgent(r.config.Agent, ""),
+		attribute.String("messaging.consumer.group.name", subjects.AgentConsumer("")),
+		attribute.String("messaging.client.id", r.config.Replica),
+		attribute.String("messaging.message.conversation_id", task.Attempt),
+		tracing.AttrID.String(task.ID), tracing.AttrAttempt.String(task.Attempt), tracing.AttrAgent.String(r.config.Agent),
+	)
+	if len(task.Calls) > 0 {
+		ops := make([]string, len(task.Calls))
+		for i, call := range task.Calls {
+			ops[i] = call.Op
+		}
+		attributes = append(attributes, tracing.AttrOps.String(strings.Join(ops, ",")))
+	}
+	if task.Redelivered {
+		attributes = append(attributes, tracing.AttrRedelivered.Bool(true))
+	}
+	if task.Repeat > 0 {
+		attributes = append(attributes, tracing.AttrRepeat.Int(task.Repeat))
+	}
+	return attributes
+}
+
+// endSpan gives only the code of a reason. Its message may quote arguments.
+func endSpan(span trace.Span, reply *protocol.Record) {
+	if reply.Vote != "" {
+		span.SetAttributes(tracing.AttrVote.String(string(reply.Vote)))
+	}
+	if reply.Outcome != "" {
+		span.SetAttributes(tracing.AttrOutcome.String(string(reply.Outcome)))
+	}
+	if reply.Reason != nil {
+		span.SetAttributes(tracing.AttrReason.String(string(reply.Reason.Code)))
+	}
+	if reply.Kind == protocol.KindFailure {
+		span.SetAttributes(attribute.String("error.type", string(protocol.ReasonFailed)))
+		span.SetStatus(codes.Error, "the task failed, and will be repeated")
+	}
+	span.End()
+}

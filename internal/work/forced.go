@@ -1,0 +1,155 @@
+package work
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/branch"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Scan is what the resource holds open.
+type Scan struct {
+	// InDoubt has prepared branches and reserved tries.
+	InDoubt []Doubt
+	// Forced has the branches whose forced decision has yet to be reported.
+	Forced []protocol.BranchKey
+	Seen   []protocol.Sighting
+}
+
+// Doubt is a branch in doubt. Its ID is known only for a try.
+type Doubt struct {
+	resource.Prepared
+	ID string
+}
+
+// Keys lists the branches in doubt.
+func (s Scan) Keys() []protocol.BranchKey {
+	keys := make([]protocol.BranchKey, len(s.InDoubt))
+	for i, doubt := range s.InDoubt {
+		keys[i] = doubt.Key
+	}
+	return keys
+}
+
+// Scan reads what the resource holds open.
+func (w *Worker[Tx]) Scan(ctx context.Context) (Scan, error) {
+	var scan Scan
+	recovery, err := w.Resource.Recover(ctx)
+	if err != nil {
+		return scan, err
+	}
+	for _, prepared := range recovery.Prepared {
+		scan.InDoubt = append(scan.InDoubt, Doubt{Prepared: prepared})
+	}
+	for _, open := range recovery.Open {
+		if open.State == resource.StateForced {
+			open.Key.Branch = strings.TrimSuffix(open.Key.Branch, forcedSuffix)
+			scan.Forced = append(scan.Forced, open.Key)
+			continue
+		}
+		// A try whose detail is unreadable is still in doubt.
+		d, _ := detailOf(open.Marker)
+		scan.InDoubt = append(scan.InDoubt, Doubt{Prepared: resource.Prepared{Key: open.Key, Peers: d.Peers}, ID: d.ID})
+	}
+	for _, watermark := range recovery.Watermarks {
+		scan.Seen = append(scan.Seen, watermark.Sighting)
+	}
+	return scan, nil
+}
+
+// IsOwn reports whether an earlier process of this instance prepared the branch.
+func (w *Worker[Tx]) IsOwn(ctx context.Context, key protocol.BranchKey) (bool, error) {
+	stored, err := w.Resource.Read(ctx, beside(key, ownerSuffix))
+	if errors.Is(err, resource.ErrNoMarker) {
+		return false, nil
+	}
+	if err != nil {
+		return false, err
+	}
+	d, err := detailOf(stored)
+	return d.Instance == w.Instance, err
+}
+
+// ErrOvertaken says that the real decision reached the branch before the forced one.
+var ErrOvertaken = errors.New("the branch was no longer in doubt")
+
+// Force stores a forced decision and then applies it, so that no crash can leave it
+// applied and unreported. With a nil decision it completes one that is stored. It
+// returns the decision while that has yet to be reported.
+func (w *Worker[Tx]) Force(ctx context.Context, key protocol.BranchKey, decision *protocol.Forced) (*protocol.Forced, error) {
+	if decision != nil {
+		if _, err := w.Resource.Mark(ctx, beside(key, forcedSuffix), marker(resource.StateForced, detail{Forced: decision})); err != nil {
+			return nil, err
+		}
+	}
+	forced, open, err := w.readForced(ctx, key)
+	if err != nil || !open {
+		return nil, err
+	}
+	stored, _, err := w.finish(ctx, &protocol.Record{BranchKey: key}, forced.Outcome == protocol.Committed)
+	switch {
+	case errors.Is(err, resource.ErrStale):
+	case err != nil:
+		return nil, err
+	case (stored.State == resource.StateCommitted) != (forced.Outcome == protocol.Committed):
+		if err := w.replaceForced(ctx, key, nil); err != nil {
+			return nil, err
+		}
+		return nil, fmt.Errorf("%w: it is %s", ErrOvertaken, stored.State)
+	}
+	return forced, nil
+}
+
+func (w *Worker[Tx]) force(ctx context.Context, r *protocol.Record) branch.Report {
+	forced, err := w.Force(ctx, r.BranchKey, r.Forced)
+	switch {
+	case errors.Is(err, ErrOvertaken):
+		return branch.Report{Holds: branch.Nothing}
+	case err != nil:
+		return failure(err)
+	case forced == nil:
+		return branch.Report{}
+	}
+	return branch.Report{Holds: branch.Forced, Forced: forced}
+}
+
+// readForced gives the branch's forced decision, and whether it has yet to be reported.
+func (w *Worker[Tx]) readForced(ctx context.Context, key protocol.BranchKey) (forced *protocol.Forced, open bool, err error) {
+	stored, err := w.Resource.Read(ctx, beside(key, forcedSuffix))
+	if errors.Is(err, resource.ErrNoMarker) {
+		return nil, false, nil
+	}
+	if err != nil {
+		return nil, false, err
+	}
+	d, err := detailOf(stored)
+	return d.Forced, d.Forced != nil && stored.State == resource.StateForced, err
+}
+
+// retireForced lets the record of a forced decision be swept, as the journal has it.
+func (w *Worker[Tx]) retireForced(ctx context.Context, key protocol.BranchKey) branch.Report {
+	forced, open, err := w.readForced(ctx, key)
+	if err == nil && open {
+		err = w.replaceForced(ctx, key, forced)
+	}
+	if err != nil {
+		return failure(err)
+	}
+	return branch.Report{Holds: branch.Nothing}
+}
+
+func (w *Worker[Tx]) replaceForced(ctx context.Context, key protocol.BranchKey, forced *protocol.Forced) error {
+	s, err := w.Resource.Begin(ctx, resource.Claim{Key: beside(key, forcedSuffix), From: resource.StateForced, LockWait: time.Second})
+	if errors.Is(err, resource.ErrMarked) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	return s.Commit(ctx, marker(resource.StateNote, detail{Forced: forced}))
+}

@@ -1,0 +1,220 @@
+package work
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/branch"
+	"github.com/syncpoint-go/syncpoint/internal/scope"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// session is a local transaction with the operations that have run in it.
+type session[Tx any] struct {
+	resource.Session[Tx]
+	name  string
+	scope scope.Branch
+	calls []protocol.Invocation
+	size  int
+	// returned is the answer to the latest call, for a repeat of it.
+	returned protocol.Record
+}
+
+var errLostWork = &Refusal{
+	Code:    protocol.ReasonLostWork,
+	Message: "this replica does not have the branch's earlier operations",
+}
+
+// session takes the open session that the record names, or begins one. A branch
+// whose earlier work is lost must not pass for one that had none.
+func (w *Worker[Tx]) session(ctx context.Context, r *protocol.Record) (*session[Tx], error) {
+	s := w.take(r.BranchKey)
+	if s != nil && s.name == r.Session && len(s.calls) == r.Done {
+		return s, nil
+	}
+	if s != nil {
+		s.discard(ctx)
+	}
+	if r.Session != "" || r.Done > 0 {
+		return nil, errLostWork
+	}
+	begun, err := w.Resource.Begin(ctx, resource.Claim{Key: r.BranchKey, LockWait: lockWait(r), Peers: r.Peers})
+	if err != nil {
+		return nil, err
+	}
+	return &session[Tx]{Session: begun, scope: scope.Branch{
+		Namespace: w.Owner.Namespace, Agent: w.Owner.Agent, ID: r.ID, Key: r.BranchKey, Token: r.Token,
+		Joinable: r.Kind != protocol.KindStep && !w.Traits.Stateless,
+	}}, nil
+}
+
+func lockWait(r *protocol.Record) time.Duration {
+	if r.LockWaitMillis <= 0 {
+		return 2 * time.Second
+	}
+	return time.Duration(r.LockWaitMillis) * time.Millisecond
+}
+
+func (w *Worker[Tx]) take(key protocol.BranchKey) *session[Tx] {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	s := w.open[key]
+	delete(w.open, key)
+	return s
+}
+
+func (w *Worker[Tx]) keep(key protocol.BranchKey, s *session[Tx]) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.open == nil {
+		w.open = map[protocol.BranchKey]*session[Tx]{}
+	}
+	if s.name == "" {
+		w.sessions++
+		s.name = w.Replica + "/" + strconv.Itoa(w.sessions)
+	}
+	w.open[key] = s
+}
+
+// DiscardOpen rolls back every open session. No task may be running.
+func (w *Worker[Tx]) DiscardOpen(ctx context.Context) {
+	for _, key := range slices.Collect(maps.Keys(w.open)) {
+		w.take(key).discard(ctx)
+	}
+}
+
+func (w *Worker[Tx]) expire(ctx context.Context, key protocol.BranchKey) branch.Report {
+	s := w.take(key)
+	if s == nil {
+		return branch.Report{}
+	}
+	s.discard(ctx)
+	return branch.Report{Holds: branch.Nothing}
+}
+
+func (s *session[Tx]) discard(ctx context.Context) {
+	ctx, cancel := afterwards(ctx)
+	defer cancel()
+	s.Rollback(ctx)
+	if s.scope.Subordinate != nil {
+		s.scope.Subordinate.Discard(ctx)
+	}
+}
+
+// run runs operations in the session, and gives their results.
+func (w *Worker[Tx]) run(ctx context.Context, s *session[Tx], calls []protocol.Invocation) ([]json.RawMessage, error) {
+	ctx = scope.With(ctx, &s.scope)
+	results := make([]json.RawMessage, 0, len(calls))
+	for _, call := range calls {
+		operation, err := w.find(call.Op)
+		if err != nil {
+			return nil, err
+		}
+		s.scope.Call = len(s.calls)
+		if call.Result, err = operation.Run(ctx, s.Tx(), call.Args); err != nil {
+			return nil, err
+		}
+		if s.size += len(call.Result); s.size > protocol.MaxResultBytes {
+			return nil, &Refusal{
+				Code:    protocol.ReasonRefused,
+				Message: fmt.Sprintf("operation %q brings the branch's results to %d bytes, and the limit is %d", call.Op, s.size, protocol.MaxResultBytes),
+			}
+		}
+		s.calls = append(s.calls, call)
+		results = append(results, call.Result)
+	}
+	return results, nil
+}
+
+// find gives a failure, not a refusal, for an unknown operation: the coordinator
+// checked it against the declaration, so a newer replica has it.
+func (w *Worker[Tx]) find(name string) (Operation[Tx], error) {
+	operation, ok := w.Operation(name)
+	if !ok {
+		return operation, fmt.Errorf("this replica has no operation %q", name)
+	}
+	return operation, nil
+}
+
+// onlyTries reports whether every operation of the session can be cancelled.
+func (w *Worker[Tx]) onlyTries(s *session[Tx]) bool {
+	return len(s.calls) > 0 && !slices.ContainsFunc(s.calls, func(call protocol.Invocation) bool {
+		operation, _ := w.Operation(call.Op)
+		return operation.Cancel == nil
+	})
+}
+
+// followUp runs the confirms, cancels or compensations of calls. The last two run
+// in reverse order.
+func (w *Worker[Tx]) followUp(ctx context.Context, tx Tx, in *scope.Branch, calls []protocol.Invocation, kind protocol.Kind) error {
+	ctx = scope.With(ctx, in)
+	for i := range calls {
+		if kind != protocol.KindCommit {
+			i = len(calls) - 1 - i
+		}
+		operation, err := w.find(calls[i].Op)
+		if err != nil {
+			return err
+		}
+		follow := operation.Confirm
+		if kind == protocol.KindRollback {
+			follow = operation.Cancel
+		} else if kind == protocol.KindCompensate {
+			follow = operation.Compensate
+		}
+		if follow == nil && kind != protocol.KindCommit {
+			return fmt.Errorf("this replica cannot undo operation %q", calls[i].Op)
+		}
+		if follow != nil {
+			in.Call = i
+			if err := follow(ctx, tx, calls[i].Args, calls[i].Result); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (w *Worker[Tx]) call(ctx context.Context, r *protocol.Record) branch.Report {
+	if s := w.take(r.BranchKey); s != nil {
+		w.keep(r.BranchKey, s)
+		if r.Done+len(r.Calls) == len(s.calls) {
+			return branch.Report{Reply: s.returned}
+		}
+		if r.Done < len(s.calls) {
+			return branch.Report{}
+		}
+	}
+	reply := protocol.Record{Kind: protocol.KindReturn, Session: r.Session, Done: r.Done + len(r.Calls)}
+	s, err := w.session(ctx, r)
+	if errors.Is(err, resource.ErrBusy) || errors.Is(err, resource.ErrMarked) || errors.Is(err, resource.ErrStale) {
+		// Another replica has the call, or the branch is over.
+		return branch.Report{}
+	}
+	if err == nil {
+		if reply.Results, err = w.run(ctx, s, r.Calls); err != nil {
+			s.discard(ctx)
+		}
+	}
+	if err != nil {
+		reply.Reason = w.reasonFor(err)
+		if reply.Reason.Code == protocol.ReasonFailed && r.Session == "" {
+			return failure(err)
+		}
+		if s == nil {
+			return branch.Report{Reply: reply}
+		}
+		return branch.Report{Reply: reply, Holds: branch.Nothing}
+	}
+	w.keep(r.BranchKey, s)
+	reply.Session = s.name
+	s.returned = reply
+	return branch.Report{Reply: reply, Holds: branch.Open}
+}

@@ -1,0 +1,185 @@
+package jetstream
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sort"
+	"strconv"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	natsjs "github.com/nats-io/nats.go/jetstream"
+)
+
+// Journal is one shard's stream of frames. Each append names the sequence that it
+// expects, so a shard has one writer, whatever any clock or lease says.
+type Journal struct {
+	link    *Link
+	stream  natsjs.Stream
+	subject string
+}
+
+// JournalFrame is one append.
+type JournalFrame struct {
+	Sequence uint64
+	// Time is set on frames that were read.
+	Time time.Time
+	// Identity and Epoch name the journal and the writer's claim.
+	Identity, Epoch string
+	// Checkpoint is the sequence from which a replay gives the whole state.
+	Checkpoint uint64
+	// Entries is JSON Lines.
+	Entries []byte
+}
+
+// MaxJournalFrameBytes bounds JournalFrame.Entries.
+const MaxJournalFrameBytes = maxFrameBytes
+
+const (
+	identityHeader   = "Syncpoint-Journal"
+	epochHeader      = "Syncpoint-Epoch"
+	checkpointHeader = "Syncpoint-Checkpoint"
+)
+
+var (
+	// ErrFenced says that another writer has appended, or that the stream is no longer
+	// the one that was read.
+	ErrFenced = errors.New("the journal has another writer")
+	// ErrNoFrame is a sequence that is not in the journal.
+	ErrNoFrame = errors.New("the journal has no such frame")
+)
+
+// OpenJournal makes the shard's stream if it is missing.
+func (l *Link) OpenJournal(ctx context.Context, shard int, storage Storage) (*Journal, error) {
+	subject := l.namespace.Journal(shard)
+	// Direct gets stay off, so that every read is answered by the stream's leader.
+	stream, err := l.ensureStream(ctx, natsjs.StreamConfig{
+		Name: l.namespace.JournalStream(shard), Subjects: []string{subject},
+		Description: "Syncpoint: the decisions of one shard", Discard: natsjs.DiscardNew, DenyDelete: true,
+	}, storage)
+	if err != nil {
+		return nil, err
+	}
+	config := stream.CachedInfo().Config
+	if config.AllowDirect || config.MaxAge > 0 || config.Discard != natsjs.DiscardNew || config.MaxMsgsPerSubject > 0 || config.Storage != natsjs.FileStorage {
+		return nil, fmt.Errorf("%w: stream %s could lose decisions: it needs file storage, discard new, no age or per-subject limit, and no direct gets",
+			ErrIncompatible, config.Name)
+	}
+	return &Journal{link: l, stream: stream, subject: subject}, nil
+}
+
+// Append stores the frame at frame.Sequence. A publish that fails is unknown, not
+// failed, so Append goes on until it has read back who holds that sequence. After any
+// error but ErrFenced, the frame may or may not be stored.
+func (j *Journal) Append(ctx context.Context, frame JournalFrame) error {
+	for failures := 0; ; failures++ {
+		_, err := j.link.publish(ctx, &nats.Msg{Subject: j.subject, Data: frame.Entries, Header: nats.Header{
+			versionHeader:                {strconv.Itoa(FormatVersion)},
+			identityHeader:               {frame.Identity},
+			epochHeader:                  {frame.Epoch},
+			checkpointHeader:             {strconv.FormatUint(frame.Checkpoint, 10)},
+			natsjs.ExpectedLastSeqHeader: {strconv.FormatUint(frame.Sequence-1, 10)},
+		}})
+		if err == nil {
+			return nil
+		}
+		if isConflict(err) || errors.Is(err, natsjs.ErrNoStreamResponse) {
+			if settled, result := j.readBack(ctx, frame); settled {
+				return result
+			}
+		}
+		if failures%100 == 10 {
+			j.link.logger.Warn("the journal takes no appends, so nothing is decided until it does", "subject", j.subject, "error", err)
+		}
+		if !pause(ctx, retryPause/2) {
+			return context.Cause(ctx)
+		}
+	}
+}
+
+func (j *Journal) readBack(ctx context.Context, frame JournalFrame) (settled bool, result error) {
+	stored, err := j.Get(ctx, frame.Sequence)
+	switch {
+	case err == nil && stored.Epoch == frame.Epoch:
+		return true, nil
+	case err == nil, errors.Is(err, natsjs.ErrStreamNotFound), errors.Is(err, ErrIncompatible):
+		return true, ErrFenced
+	case errors.Is(err, ErrNoFrame):
+		// Either a copy is still in flight, or the stream has lost or trimmed our place.
+		first, last, err := j.Bounds(ctx)
+		return err == nil && (last+1 < frame.Sequence || first > frame.Sequence), ErrFenced
+	}
+	return false, nil
+}
+
+// Get reads one frame from the stream's leader.
+func (j *Journal) Get(ctx context.Context, sequence uint64) (JournalFrame, error) {
+	msg, err := j.stream.GetMsg(ctx, sequence)
+	if errors.Is(err, natsjs.ErrMsgNotFound) {
+		return JournalFrame{}, ErrNoFrame
+	}
+	if err != nil {
+		return JournalFrame{}, err
+	}
+	return j.frame(msg.Sequence, msg.Time, msg.Header, msg.Data)
+}
+
+func (j *Journal) frame(sequence uint64, at time.Time, header nats.Header, data []byte) (JournalFrame, error) {
+	checkpoint, err := strconv.ParseUint(header.Get(checkpointHeader), 10, 64)
+	if version := header.Get(versionHeader); version != strconv.Itoa(FormatVersion) || err != nil {
+		return JournalFrame{}, formatError(fmt.Sprintf("sequence %d of %s", sequence, j.subject), strconv.Quote(version))
+	}
+	return JournalFrame{
+		Sequence: sequence, Time: at, Identity: header.Get(identityHeader), Epoch: header.Get(epochHeader),
+		Checkpoint: checkpoint, Entries: data,
+	}, nil
+}
+
+// Bounds gives the first and last sequences. First is above last in an empty journal.
+func (j *Journal) Bounds(ctx context.Context) (first, last uint64, err error) {
+	state, err := j.state(ctx)
+	return max(1, state.FirstSeq), state.LastSeq, err
+}
+
+// Bytes gives the size of the journal.
+func (j *Journal) Bytes(ctx context.Context) (uint64, error) {
+	state, err := j.state(ctx)
+	return state.Bytes, err
+}
+
+func (j *Journal) state(ctx context.Context) (natsjs.StreamState, error) {
+	stream, err := j.link.js.Stream(ctx, j.stream.CachedInfo().Config.Name)
+	if err != nil {
+		return natsjs.StreamState{}, err
+	}
+	info := stream.CachedInfo()
+	if info.Cluster != nil && info.Config.Replicas > 1 && info.Cluster.Leader == "" {
+		// A replica answers for a stream without a leader, and may be behind.
+		return natsjs.StreamState{}, fmt.Errorf("stream %s has no leader", info.Config.Name)
+	}
+	return info.State, nil
+}
+
+// IsGone reports whether the error says that the journal's stream no longer exists.
+func IsGone(err error) bool { return errors.Is(err, natsjs.ErrStreamNotFound) }
+
+// Trim removes the frames that are both below the checkpoint and older than the cutoff.
+func (j *Journal) Trim(ctx context.Context, checkpoint uint64, cutoff time.Time) error {
+	state, err := j.state(ctx)
+	if err != nil || checkpoint <= state.FirstSeq || !state.FirstTime.Before(cutoff) {
+		return err
+	}
+	first := state.FirstSeq
+	old := sort.Search(int(checkpoint-first), func(i int) bool { //nolint:gosec // A journal has far fewer than 2^63 frames.
+		frame, getErr := j.Get(ctx, first+uint64(i)) //nolint:gosec // i is not negative.
+		err = errors.Join(err, getErr)
+		return getErr != nil || !frame.Time.Before(cutoff)
+	})
+	if err != nil || old == 0 {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, adminPatience)
+	defer cancel()
+	return j.stream.Purge(ctx, natsjs.WithPurgeSequence(first+uint64(old))) //nolint:gosec // old is not negative.
+}

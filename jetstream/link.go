@@ -1,0 +1,128 @@
+// Package jetstream is Syncpoint's use of NATS JetStream: frames with group commit,
+// durable consumers, the fenced journal and the registry. It is the only package that
+// imports nats.go's JetStream API.
+//
+// It serves packages coordinator and agent. Programs do not need it.
+package jetstream
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	natsjs "github.com/nats-io/nats.go/jetstream"
+
+	"github.com/syncpoint-go/syncpoint/subjects"
+)
+
+// Link is one namespace on one NATS connection.
+type Link struct {
+	conn      *nats.Conn
+	js        natsjs.JetStream
+	namespace subjects.Namespace
+	logger    *slog.Logger
+}
+
+// Storage says how streams are made.
+type Storage struct {
+	Replicas int
+}
+
+const (
+	// patience bounds one request to JetStream. What becomes of one that outlasts it is unknown.
+	patience = 2 * time.Second
+	// adminPatience bounds the making of a stream or consumer, which may hold an election.
+	adminPatience = 10 * time.Second
+	retryPause    = 100 * time.Millisecond
+
+	// maxFrameBytes leaves room for headers below NATS's default payload limit.
+	maxFrameBytes = 1<<20 - 8<<10
+
+	versionHeader = "Syncpoint-Version"
+)
+
+// New makes a Link. It does no I/O.
+func New(conn *nats.Conn, namespace subjects.Namespace, logger *slog.Logger) (*Link, error) {
+	if conn == nil {
+		return nil, errors.New("the NATS connection is nil")
+	}
+	if err := subjects.CheckName("namespace", string(namespace)); err != nil {
+		return nil, err
+	}
+	js, err := natsjs.New(conn, natsjs.WithDefaultTimeout(patience))
+	if err != nil {
+		return nil, fmt.Errorf("use JetStream: %w", err)
+	}
+	return &Link{conn: conn, js: js, namespace: namespace, logger: logger}, nil
+}
+
+// Conn gives the connection, for core NATS.
+func (l *Link) Conn() *nats.Conn { return l.conn }
+
+// Namespace gives the namespace.
+func (l *Link) Namespace() subjects.Namespace { return l.namespace }
+
+// publish waits for the stream's acknowledgement. It refuses while disconnected,
+// where nats.go would pile up copies to send after the reconnect.
+func (l *Link) publish(ctx context.Context, msg *nats.Msg) (uint64, error) {
+	if !l.conn.IsConnected() {
+		return 0, nats.ErrDisconnected
+	}
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	ack, err := l.js.PublishMsg(ctx, msg, natsjs.WithRetryAttempts(0))
+	if err != nil {
+		return 0, err
+	}
+	return ack.Sequence, nil
+}
+
+// pause waits before the next try, and reports whether there should be one.
+func pause(ctx context.Context, d time.Duration) bool {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+func errorCode(err error) natsjs.ErrorCode {
+	if api, ok := errors.AsType[*natsjs.APIError](err); ok {
+		return api.ErrorCode
+	}
+	return 0
+}
+
+// isConflict reports whether an append was refused for the sequence that it expected.
+// A replicated stream has a code of its own for that.
+func isConflict(err error) bool {
+	const wrongLastSequence, wrongLastSequenceReplicated = 10071, 10164
+	return errorCode(err) == wrongLastSequence || errorCode(err) == wrongLastSequenceReplicated
+}
+
+// ensureStream makes the stream if it is missing. One that exists keeps its settings,
+// except that it gains replicas.
+func (l *Link) ensureStream(ctx context.Context, config natsjs.StreamConfig, storage Storage) (natsjs.Stream, error) {
+	config.Storage, config.Replicas = natsjs.FileStorage, max(1, storage.Replicas)
+	stream, err := l.js.Stream(ctx, config.Name)
+	ctx, cancel := context.WithTimeout(ctx, adminPatience)
+	defer cancel()
+	switch {
+	case errors.Is(err, natsjs.ErrStreamNotFound):
+		stream, err = l.js.CreateStream(ctx, config)
+	case err == nil && stream.CachedInfo().Config.Replicas < config.Replicas:
+		stored := stream.CachedInfo().Config
+		stored.Replicas = config.Replicas
+		stream, err = l.js.UpdateStream(ctx, stored)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("stream %s: %w", config.Name, err)
+	}
+	return stream, nil
+}

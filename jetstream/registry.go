@@ -1,0 +1,145 @@
+package jetstream
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+
+	"github.com/nats-io/nats.go"
+	natsjs "github.com/nats-io/nats.go/jetstream"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// FormatVersion is the version of what the journal and the registry store.
+const FormatVersion = 1
+
+// ErrIncompatible marks a stored format, layout or server that retrying cannot mend.
+var ErrIncompatible = errors.New("incompatible")
+
+type layout struct {
+	Version int `json:"version"`
+	Shards  int `json:"shards"`
+}
+
+type storedDeclaration struct {
+	Version int `json:"version"`
+	protocol.Declaration
+}
+
+// EnsureLayout makes the namespace's registry, and gives its number of shards. Zero
+// shards means the stored number, or one in a new namespace.
+func (l *Link) EnsureLayout(ctx context.Context, shards int, storage Storage) (int, error) {
+	if err := l.checkServer(); err != nil {
+		return 0, err
+	}
+	stream, err := l.ensureStream(ctx, natsjs.StreamConfig{
+		Name: l.namespace.RegistryStream(), Subjects: []string{l.namespace.RegistrySubjects()},
+		Description: "Syncpoint: the layout and the agents' declarations", MaxMsgsPerSubject: 1,
+	}, storage)
+	if err != nil {
+		return 0, explain(err)
+	}
+	stored, err := l.readLayout(ctx, stream)
+	if errors.Is(err, natsjs.ErrMsgNotFound) {
+		data, _ := json.Marshal(layout{Version: FormatVersion, Shards: max(1, shards)}) //nolint:errchkjson // Two integers.
+		header := nats.Header{natsjs.ExpectedLastSubjSeqHeader: {"0"}}
+		if _, err := l.publish(ctx, &nats.Msg{Subject: l.namespace.Layout(), Header: header, Data: data}); err != nil && !isConflict(err) {
+			return 0, fmt.Errorf("store the layout: %w", err)
+		}
+		stored, err = l.readLayout(ctx, stream)
+	}
+	if err != nil {
+		return 0, err
+	}
+	if shards != 0 && shards != stored.Shards {
+		return 0, fmt.Errorf("%w: namespace %q has %d shards, not %d, and ids would hash to other journals: leave the number out, or use a new namespace",
+			ErrIncompatible, l.namespace, stored.Shards, shards)
+	}
+	const keptRecords = 1000
+	_, err = l.ensureStream(ctx, natsjs.StreamConfig{
+		Name: l.namespace.UnreadableStream(), Subjects: []string{l.namespace.Unreadable("*")},
+		Description: "Syncpoint: records that could not be parsed", MaxMsgs: keptRecords,
+	}, storage)
+	return stored.Shards, err
+}
+
+func explain(err error) error {
+	const replicasNeedCluster = 10074
+	switch {
+	case errorCode(err) == replicasNeedCluster:
+		return fmt.Errorf("%w: more than one replica needs a NATS cluster: %w", ErrIncompatible, err)
+	case errors.Is(err, nats.ErrNoResponders), errors.Is(err, natsjs.ErrJetStreamNotEnabled), errors.Is(err, natsjs.ErrJetStreamNotEnabledForAccount):
+		return fmt.Errorf("JetStream does not answer; is it enabled on the server and for this account? %w", err)
+	}
+	return err
+}
+
+func (l *Link) checkServer() error {
+	if !l.conn.IsConnected() {
+		return nats.ErrDisconnected
+	}
+	const oldestMajor, oldestMinor = 2, 11
+	var major, minor int
+	version := l.conn.ConnectedServerVersion()
+	if _, err := fmt.Sscanf(version, "%d.%d", &major, &minor); err == nil && (major < oldestMajor || (major == oldestMajor && minor < oldestMinor)) {
+		return fmt.Errorf("%w: the NATS server is version %s, and Syncpoint needs %d.%d or later", ErrIncompatible, version, oldestMajor, oldestMinor)
+	}
+	if limit := l.conn.MaxPayload(); limit > 0 && limit < 1<<20 {
+		return fmt.Errorf("%w: the NATS server's max_payload is %d bytes, and Syncpoint needs the default of 1 MiB or more", ErrIncompatible, limit)
+	}
+	return nil
+}
+
+func (l *Link) readLayout(ctx context.Context, stream natsjs.Stream) (layout, error) {
+	var stored layout
+	msg, err := stream.GetLastMsgForSubject(ctx, l.namespace.Layout())
+	if err != nil {
+		return stored, err
+	}
+	if err := json.Unmarshal(msg.Data, &stored); err != nil || stored.Version != FormatVersion || stored.Shards < 1 {
+		return stored, formatError("the layout of namespace "+string(l.namespace), stored.Version)
+	}
+	return stored, nil
+}
+
+func formatError[V int | string](what string, version V) error {
+	return fmt.Errorf("%w: %s has format version %v, and this release reads version %d: run the release that wrote it, or a later one",
+		ErrIncompatible, what, version, FormatVersion)
+}
+
+// SaveDeclaration registers an agent for good.
+func (l *Link) SaveDeclaration(ctx context.Context, declaration protocol.Declaration) error {
+	data, err := json.Marshal(storedDeclaration{Version: FormatVersion, Declaration: declaration})
+	if err == nil {
+		_, err = l.publish(ctx, &nats.Msg{Subject: l.namespace.Declaration(declaration.Name), Data: data})
+	}
+	if err != nil {
+		return fmt.Errorf("store the declaration of agent %s: %w", declaration.Name, err)
+	}
+	return nil
+}
+
+// Declarations reads all registered agents.
+func (l *Link) Declarations(ctx context.Context) ([]protocol.Declaration, error) {
+	stream, err := l.js.Stream(ctx, l.namespace.RegistryStream())
+	if err != nil {
+		return nil, err
+	}
+	var declarations []protocol.Declaration
+	for next := uint64(1); ; {
+		msg, err := stream.GetMsg(ctx, next, natsjs.WithGetMsgSubject(l.namespace.Declaration("*")))
+		if errors.Is(err, natsjs.ErrMsgNotFound) {
+			return declarations, nil
+		}
+		if err != nil {
+			return nil, err
+		}
+		var stored storedDeclaration
+		if err := json.Unmarshal(msg.Data, &stored); err != nil || stored.Version != FormatVersion {
+			return nil, formatError(msg.Subject, stored.Version)
+		}
+		declarations, next = append(declarations, stored.Declaration), msg.Sequence+1
+	}
+}

@@ -1,0 +1,168 @@
+package jetstream
+
+import (
+	"bytes"
+	"context"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/syncpoint-go/syncpoint/internal/codec"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Writer sends records in frames, with group commit: each subject has one publish in
+// flight, and what queues meanwhile shares its next frame. There is no linger timer,
+// so a lone record waits for nothing.
+//
+// A record is dropped only if a subject's backlog is full. The protocol asks again
+// for whatever it needs.
+type Writer struct {
+	link   *Link
+	ctx    context.Context //nolint:containedctx // It is the life of the senders.
+	cancel context.CancelFunc
+	active sync.WaitGroup
+
+	mu    sync.Mutex
+	lanes map[string]*lane
+}
+
+type lane struct {
+	backlog []byte
+	sending bool
+	wake    chan struct{}
+}
+
+const (
+	maxBacklogBytes = 32 << 20
+	// laneIdle is how long a subject's sender outlives its last record.
+	laneIdle = time.Minute
+)
+
+// NewWriter makes a Writer, which must be closed.
+func (l *Link) NewWriter() *Writer {
+	ctx, cancel := context.WithCancel(context.Background())
+	return &Writer{link: l, ctx: ctx, cancel: cancel, lanes: map[string]*lane{}}
+}
+
+// Send queues a record. It does not block.
+func (w *Writer) Send(subject string, record *protocol.Record) {
+	line, err := codec.Encode(record)
+	if err != nil || len(line) >= maxFrameBytes {
+		w.link.logger.Error("a record cannot be sent", "subject", subject, "kind", record.Kind, "id", record.ID, "bytes", len(line), "error", err)
+		return
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.ctx.Err() != nil {
+		return
+	}
+	l := w.lanes[subject]
+	if l == nil {
+		l = &lane{wake: make(chan struct{}, 1)}
+		w.lanes[subject] = l
+		w.active.Go(func() { w.serve(subject, l) })
+	}
+	if len(l.backlog) < maxBacklogBytes {
+		l.backlog = append(append(l.backlog, line...), '\n')
+	}
+	if !l.sending {
+		l.sending = true
+		l.wake <- struct{}{}
+	}
+}
+
+func (w *Writer) serve(subject string, l *lane) {
+	idle := time.NewTicker(laneIdle)
+	defer idle.Stop()
+	var frame []byte
+	for {
+		select {
+		case <-l.wake:
+			for frame = w.nextFrame(l, frame); len(frame) > 0; frame = w.nextFrame(l, frame) {
+				if !w.deliver(subject, frame) {
+					return
+				}
+			}
+		case <-idle.C:
+			if w.retire(subject, l) {
+				return
+			}
+		case <-w.ctx.Done():
+			return
+		}
+	}
+}
+
+// nextFrame takes whole lines from the backlog, into the buffer of the frame before.
+func (w *Writer) nextFrame(l *lane, spent []byte) []byte {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	frame := l.backlog
+	l.sending = len(frame) > 0
+	if len(frame) <= maxFrameBytes {
+		l.backlog = spent[:0]
+		return frame
+	}
+	end := bytes.LastIndexByte(frame[:maxFrameBytes], '\n') + 1
+	l.backlog = frame[end:]
+	return append(spent[:0], frame[:end]...)
+}
+
+func (w *Writer) retire(subject string, l *lane) bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if !l.sending {
+		delete(w.lanes, subject)
+	}
+	return !l.sending
+}
+
+func (w *Writer) deliver(subject string, frame []byte) bool {
+	for failures := 0; ; failures++ {
+		_, err := w.link.publish(w.ctx, &nats.Msg{Subject: subject, Header: frameHeader(), Data: frame})
+		if err == nil {
+			return true
+		}
+		if failures == 20 {
+			w.link.logger.Warn("frames cannot be stored, and are retried", "subject", subject, "error", err)
+		}
+		if !pause(w.ctx, retryPause) {
+			return false
+		}
+	}
+}
+
+func frameHeader() nats.Header {
+	return nats.Header{versionHeader: {strconv.Itoa(protocol.Version)}}
+}
+
+// Flush waits until all that was queued is stored, or the context ends.
+func (w *Writer) Flush(ctx context.Context) {
+	for w.sending() && w.link.conn.IsConnected() {
+		if !pause(ctx, time.Millisecond) {
+			return
+		}
+	}
+}
+
+func (w *Writer) sending() bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, l := range w.lanes {
+		if l.sending {
+			return true
+		}
+	}
+	return false
+}
+
+// Close drops what is queued, and waits for the senders to stop.
+func (w *Writer) Close() {
+	w.mu.Lock()
+	w.cancel()
+	w.mu.Unlock()
+	w.active.Wait()
+}

@@ -1,0 +1,133 @@
+package protocol
+
+import (
+	"errors"
+	"time"
+)
+
+// JobOptions are the options of a job: a named, restartable run of transactions
+// by one program.
+type JobOptions struct {
+	// Lease is how long the job outlives its last sign of life. Zero means
+	// DefaultLease.
+	Lease Duration `json:"lease,omitempty"`
+	// OnEnd applies to the job's transactions that are in doubt when it ends.
+	OnEnd OnEnd `json:"on_end,omitempty"`
+	// Notify gets the identification of the last commit when the job ends badly.
+	Notify NotifyObject `json:"notify,omitzero"`
+}
+
+// DefaultLease is the lease of a job that names none.
+const DefaultLease = 10 * time.Second
+
+// NotifyObject is one of a KV key, a subject and a file.
+type NotifyObject struct {
+	// Bucket and Key name a JetStream KV entry. The bucket must exist.
+	Bucket string `json:"bucket,omitempty"`
+	Key    string `json:"key,omitempty"`
+	// Subject gets one message.
+	Subject string `json:"subject,omitempty"`
+	// File is the name of a file in the coordinator's notify folder, to which a line
+	// of JSON is appended.
+	File string `json:"file,omitempty"`
+}
+
+// Validate checks the values of the options. Its error matches [ErrInvalid].
+func (o JobOptions) Validate() error {
+	if err := o.OnEnd.Validate(); err != nil {
+		return err
+	}
+	n, kinds := o.Notify, 0
+	for _, name := range []string{n.Bucket, n.Subject, n.File} {
+		if name != "" {
+			kinds++
+		}
+	}
+	if kinds > 1 || (n.Bucket == "") != (n.Key == "") {
+		return invalid(errors.New("a notify object is one of these: a bucket with a key, a subject, a file"))
+	}
+	return invalid(errors.Join(
+		checkDuration("lease", o.Lease),
+		checkText("the notify object's name", n.Bucket+n.Key+n.Subject+n.File, MaxIDBytes),
+	))
+}
+
+// JobRun ties a request to one run of a job.
+type JobRun struct {
+	Name string `json:"name"`
+	// Run is a UUIDv7. Later runs of a name sort after earlier ones.
+	Run   string `json:"run,omitempty"`
+	OnEnd OnEnd  `json:"on_end,omitempty"`
+	Place
+}
+
+// Place orders the transactions of a job, so that "last" has a meaning when
+// several run at once.
+type Place struct {
+	// Number grows from one transaction to the next, also across runs.
+	Number uint64 `json:"number,omitempty"`
+	// Settled says that every transaction up to this number has its outcome.
+	Settled uint64 `json:"settled,omitempty"`
+}
+
+// JobCommit is one successful commit of a job.
+type JobCommit struct {
+	Place
+	ID       string `json:"id"`
+	CommitID string `json:"commit_id,omitempty"`
+}
+
+// MaxJobWindow bounds Place.Number minus Place.Settled.
+const MaxJobWindow = 1024
+
+// JobRequest has the arguments of the job verbs.
+type JobRequest struct {
+	Options JobOptions `json:"options,omitzero"`
+	// Probe is a subject on which this run answers for as long as it lives.
+	Probe string `json:"probe,omitempty"`
+	// Replace names a run whose probe found nobody. It ends abnormally at once.
+	Replace string `json:"replace,omitempty"`
+	// Abnormal and Notify say how the job ends, and whether its notify object is due.
+	Abnormal bool `json:"abnormal,omitempty"`
+	Notify   bool `json:"notify,omitempty"`
+	// Fence ends the run on the shard that is asked for its commits.
+	Fence    bool        `json:"fence,omitempty"`
+	Progress JobProgress `json:"progress,omitzero"`
+}
+
+// JobProgress is how far a job has come.
+type JobProgress struct {
+	// Last is the commit with the highest number. It is zero before the first.
+	Last JobCommit `json:"last,omitzero"`
+	// Settled is the highest Place.Settled of any commit. Ahead has the numbers
+	// above it that committed, in order.
+	Settled uint64   `json:"settled,omitempty"`
+	Ahead   []uint64 `json:"ahead,omitempty"`
+}
+
+// JobStatus describes the latest run of a job.
+type JobStatus struct {
+	Name string `json:"name"`
+	Run  string `json:"run"`
+	// Origin is the first run since the job was made or forgotten.
+	Origin string   `json:"origin"`
+	State  JobState `json:"state"`
+	// Granted says that the run is the one that this request opened.
+	Granted bool   `json:"granted,omitempty"`
+	Probe   string `json:"probe,omitempty"`
+	// Abnormal says that the latest run to end was aborted, or lost its lease.
+	Abnormal bool `json:"abnormal,omitempty"`
+	// Progress covers the runs that have ended.
+	Progress JobProgress `json:"progress,omitzero"`
+}
+
+// JobState is the state of a job's latest run.
+type JobState string
+
+// The values of [JobState].
+const (
+	JobRunning JobState = "running"
+	// JobEnding waits for the run's transactions.
+	JobEnding JobState = "ending"
+	JobEnded  JobState = "ended"
+)

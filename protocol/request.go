@@ -1,0 +1,171 @@
+package protocol
+
+import (
+	"encoding/json"
+	"time"
+)
+
+// Verb says what a [Request] asks for.
+type Verb string
+
+// The verbs of an initiator.
+const (
+	VerbInfo   Verb = "info"
+	VerbAgents Verb = "agents"
+	VerbSubmit Verb = "submit"
+	VerbLookup Verb = "lookup"
+	// VerbAwait is a lookup that is answered when the submitter would be.
+	VerbAwait Verb = "await"
+	VerbList  Verb = "list"
+
+	VerbBegin           Verb = "begin"
+	VerbCall            Verb = "call"
+	VerbKeepAlive       Verb = "keep_alive"
+	VerbRequireRollback Verb = "require_rollback"
+	// VerbIdle ends the work of a transaction that belongs to an outside manager.
+	VerbIdle Verb = "idle"
+	// VerbPrepare asks a subordinate for its vote.
+	VerbPrepare  Verb = "prepare"
+	VerbCommit   Verb = "commit"
+	VerbRollback Verb = "rollback"
+	// VerbReport tells what the initiator's own last agent did.
+	VerbReport Verb = "report"
+	// VerbRelease is an outside manager's forget.
+	VerbRelease Verb = "release"
+
+	VerbJobOpen      Verb = "job_open"
+	VerbJobKeepAlive Verb = "job_keep_alive"
+	VerbJobNotify    Verb = "job_notify"
+	VerbJobEnd       Verb = "job_end"
+	VerbJobStatus    Verb = "job_status"
+)
+
+// The verbs of an operator. They are accepted only on the operator's subject.
+const (
+	VerbForce         Verb = "force"
+	VerbCancelResync  Verb = "cancel_resync"
+	VerbForget        Verb = "forget"
+	VerbForgetJob     Verb = "forget_job"
+	VerbAcceptJournal Verb = "accept_journal"
+
+	// VerbJobCommits and VerbJobDone pass between coordinators when a job ends.
+	VerbJobCommits Verb = "job_commits"
+	VerbJobDone    Verb = "job_done"
+)
+
+// Operator reports whether the verb needs an operator's rights.
+func (v Verb) Operator() bool {
+	switch v {
+	case VerbForce, VerbCancelResync, VerbForget, VerbForgetJob, VerbAcceptJournal, VerbJobCommits, VerbJobDone:
+		return true
+	}
+	return false
+}
+
+// Request is a message from an initiator or operator to the owner of a shard. The
+// sender repeats it until a [Response] comes; every verb is safe to repeat.
+type Request struct {
+	Version int  `json:"version"`
+	Verb    Verb `json:"verb"`
+	// Ref is a random text that stays the same when the request is repeated.
+	Ref     string `json:"ref,omitempty"`
+	ID      string `json:"id,omitempty"`
+	Attempt string `json:"attempt,omitempty"`
+	Trace
+	// Traced says that Trace is the transaction's own span, not the caller's.
+	Traced bool `json:"traced,omitempty"`
+
+	// Transaction is the work of a submit, the options of a begin, or the last work
+	// and the commit identification of a commit.
+	Transaction *Transaction `json:"transaction,omitempty"`
+	// Detach asks for the answer as soon as the submission is durable.
+	Detach bool `json:"detach,omitempty"`
+	// Resolver says that the sender holds the last agent, and names the agent to ask
+	// if the sender does not report.
+	Resolver string `json:"resolver,omitempty"`
+	// Call is an operation of a conversation. Sequence counts those, from one.
+	Call     *Branch `json:"call,omitempty"`
+	Sequence int     `json:"sequence,omitempty"`
+	// Superior makes a conversation part of a branch of another transaction.
+	Superior *Superior `json:"superior,omitempty"`
+	// Managed gives a conversation to an outside manager, whose XID is its id.
+	Managed bool `json:"managed,omitempty"`
+
+	Outcome Outcome `json:"outcome,omitempty"`
+	Ending  Ending  `json:"ending,omitempty"`
+	Message string  `json:"message,omitempty"`
+	// By names the operator.
+	By     string      `json:"by,omitempty"`
+	Filter *Filter     `json:"filter,omitempty"`
+	Job    *JobRun     `json:"job,omitempty"`
+	JobOp  *JobRequest `json:"job_op,omitempty"`
+}
+
+// Superior names the branch on whose behalf an agent calls further agents.
+type Superior struct {
+	Attempt string `json:"attempt"`
+	Agent   string `json:"agent"`
+}
+
+// Response answers a [Request]. Error excludes the other fields.
+type Response struct {
+	Error  *Error  `json:"error,omitempty"`
+	Result *Result `json:"result,omitempty"`
+	// Value is what a call returned.
+	Value json.RawMessage `json:"value,omitempty"`
+	// Handoff hands the decision to the sender's own last agent.
+	Handoff *BranchKey    `json:"handoff,omitempty"`
+	Page    *Page         `json:"page,omitempty"`
+	Agents  []AgentStatus `json:"agents,omitempty"`
+	Job     *JobStatus    `json:"job,omitempty"`
+	Info    *ShardStatus  `json:"info,omitempty"`
+}
+
+// Filter selects transactions for a list. The zero value selects all.
+type Filter struct {
+	// Unfinished keeps those that are unfinished or wait for an operator.
+	Unfinished bool `json:"unfinished,omitempty"`
+	// Attention keeps those that are in doubt, stuck, damaged or in resync.
+	Attention bool    `json:"attention,omitempty"`
+	Outcome   Outcome `json:"outcome,omitempty"`
+	// Agent keeps those in which this agent takes part.
+	Agent string `json:"agent,omitempty"`
+	// Managed keeps those that an outside manager has yet to decide or forget.
+	Managed bool `json:"managed,omitempty"`
+	// Limit is the size of a page, up to MaxPageSize. Zero means 100.
+	Limit int `json:"limit,omitempty"`
+	// Cursor is Page.Next of the page before.
+	Cursor string `json:"cursor,omitempty"`
+}
+
+// MaxPageSize bounds Filter.Limit.
+const MaxPageSize = 1000
+
+// Page is part of a list, newest first. Its results have neither timelines nor
+// returned values. A page may be short, or empty, and still have a Next.
+type Page struct {
+	Results []Result `json:"results"`
+	// Next is empty on the last page.
+	Next string `json:"next,omitempty"`
+}
+
+// ShardStatus describes a shard, as its owner sees it.
+type ShardStatus struct {
+	Shard int `json:"shard"`
+	// Shards is the number of shards in the namespace.
+	Shards  int    `json:"shards"`
+	Journal string `json:"journal"`
+	// Owner names the coordinator, and Epoch its claim.
+	Owner string `json:"owner"`
+	Epoch string `json:"epoch"`
+	// Alarm is set while the journal is suspected to have lost entries.
+	Alarm      string `json:"alarm,omitempty"`
+	Unfinished int    `json:"unfinished"`
+	InDoubt    int    `json:"in_doubt"`
+	Stuck      int    `json:"stuck"`
+	Damaged    int    `json:"damaged"`
+	// OldestInDoubt is when the oldest transaction that is in doubt started.
+	OldestInDoubt time.Time `json:"oldest_in_doubt,omitzero"`
+	// Outcomes counts the transactions that finished under this claim.
+	Outcomes map[Outcome]uint64 `json:"outcomes,omitempty"`
+}

@@ -1,0 +1,68 @@
+package subjects
+
+import (
+	"strings"
+	"unicode"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// CheckName checks the name of a namespace, agent or replica, which becomes a
+// token of subjects. What says which of these it is. The error matches
+// [protocol.ErrInvalid].
+func CheckName(what, name string) error {
+	if name == "" {
+		return protocol.Errorf(protocol.CodeInvalid, "", "the %s has no name", what)
+	}
+	if len(name) > protocol.MaxNameBytes {
+		return protocol.Errorf(protocol.CodeInvalid, "", "the %s name has %d bytes, and the limit is %d", what, len(name), protocol.MaxNameBytes)
+	}
+	for i, c := range name {
+		alphanumeric := 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9'
+		if !alphanumeric && (i == 0 || c != '-' && c != '_') {
+			return protocol.Errorf(protocol.CodeInvalid, "",
+				"the %s name %q has %q: use letters and digits, and after the first, '-' and '_'", what, name, c)
+		}
+	}
+	return nil
+}
+
+// CheckAgent is CheckName for an agent, which also may not be called "none".
+func CheckAgent(name string) error {
+	if name == protocol.NoLastAgent {
+		return protocol.Errorf(protocol.CodeInvalid, "", "an agent may not be called %q, which last_agent uses for no agent", name)
+	}
+	return CheckName("agent", name)
+}
+
+// CheckUserSubject checks a subject on which a user asks the coordinator to
+// publish. It refuses wildcards, the system's subjects and the namespace's own.
+// The error matches [protocol.ErrInvalid].
+func (n Namespace) CheckUserSubject(subject string) error {
+	refuse := func(why string) error {
+		return protocol.Errorf(protocol.CodeInvalid, "", "the subject %.80q %s", subject, why)
+	}
+	if len(subject) > protocol.MaxIDBytes {
+		return refuse("is too long")
+	}
+	if strings.ContainsFunc(subject, func(c rune) bool { return unicode.IsSpace(c) || unicode.IsControl(c) }) {
+		return refuse("has a space or a control character")
+	}
+	tokens := strings.Split(subject, ".")
+	for _, token := range tokens {
+		if token == "" || token == "*" || token == ">" {
+			return refuse("has an empty token or a wildcard")
+		}
+	}
+	if subject[0] == '$' || subject[0] == '_' || tokens[0] == string(n) {
+		return refuse("belongs to NATS or to Syncpoint")
+	}
+	return nil
+}
+
+// IsReplySubject reports whether a coordinator answers on the subject. It has more rights
+// than those who ask, so it publishes only to inboxes: subjects whose first token starts
+// with "_INBOX", as a connection's own prefix must, or with "_R_", as across accounts.
+func (Namespace) IsReplySubject(subject string) bool {
+	return strings.HasPrefix(subject, "_INBOX") || strings.HasPrefix(subject, "_R_.") || strings.HasPrefix(subject, "_GR_.")
+}

@@ -1,0 +1,144 @@
+package testenv
+
+import (
+	"context"
+	"slices"
+
+	"github.com/syncpoint-go/syncpoint/coordinator"
+	"github.com/syncpoint-go/syncpoint/internal/fault"
+	"github.com/syncpoint-go/syncpoint/internal/rig"
+)
+
+// Point is a place between two phases of the protocol.
+type Point string
+
+// The points in a coordinator.
+const (
+	// VoteReceived and AckReceived are when such a record has come, and is not yet handled.
+	VoteReceived = Point(fault.VoteReceived)
+	AckReceived  = Point(fault.AckReceived)
+	// BeforeDecision and AfterDecision surround the journal append of a decision.
+	BeforeDecision = Point(fault.BeforeDecision)
+	AfterDecision  = Point(fault.AfterDecision)
+	// BeforeHandoff and AfterHandoff surround the journal append of a last-agent handoff.
+	BeforeHandoff = Point(fault.BeforeHandoff)
+	AfterHandoff  = Point(fault.AfterHandoff)
+	// BeforeFinish is before the journal append that ends a transaction.
+	BeforeFinish = Point(fault.BeforeFinish)
+)
+
+// The points in an agent.
+const (
+	// BeforePrepare is when the work is done. AfterPrepare is when it is prepared, and the vote
+	// is not yet sent.
+	BeforePrepare = Point(fault.BeforePrepare)
+	AfterPrepare  = Point(fault.AfterPrepare)
+	// BeforeCommit and AfterCommit surround the commit of a prepared branch, a last agent or a step.
+	BeforeCommit = Point(fault.BeforeCommit)
+	AfterCommit  = Point(fault.AfterCommit)
+	// BeforeRollback and AfterRollback surround a rollback or a compensation.
+	BeforeRollback = Point(fault.BeforeRollback)
+	AfterRollback  = Point(fault.AfterRollback)
+)
+
+// Participant is a coordinator, or one replica of an agent. Its methods may be called from
+// any goroutine.
+type Participant struct {
+	env *Env
+	rig *rig.Participant
+}
+
+// Coordinator gives the coordinator that New started.
+func (e *Env) Coordinator() *Participant { return &Participant{env: e, rig: e.rig.Coordinator} }
+
+// AddCoordinator starts another coordinator, which stands by or takes a share of the shards.
+func (e *Env) AddCoordinator() *Participant {
+	e.t.Helper()
+	ctx, cancel := context.WithTimeout(e.t.Context(), patience)
+	defer cancel()
+	p, err := e.rig.AddCoordinator(ctx)
+	if err != nil {
+		e.t.Fatalf("testenv: %v", err)
+	}
+	return &Participant{env: e, rig: p}
+}
+
+// Participant gives the first replica of an agent.
+func (e *Env) Participant(agent string) *Participant {
+	e.t.Helper()
+	replicas := e.Replicas(agent)
+	if len(replicas) == 0 {
+		e.t.Fatalf("testenv: no agent %q was started", agent)
+	}
+	return replicas[0]
+}
+
+// Replicas gives the replicas of an agent, in the order of their starts.
+func (e *Env) Replicas(agent string) []*Participant {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return slices.Clone(e.agents[agent])
+}
+
+// Cut drops all that the participant sends or is sent, and tells nobody, until Heal.
+func (p *Participant) Cut() { p.rig.Cut() }
+
+// CutAt cuts the link the next time that the participant reaches the point, and then closes
+// the channel. The participant goes on with what it was doing.
+func (p *Participant) CutAt(point Point) <-chan struct{} {
+	return p.rig.Trap(fault.Point(point), false)
+}
+
+// Heal restores the link.
+func (p *Participant) Heal() { p.rig.Heal() }
+
+// Crash stops the participant as kill -9 would: it sends nothing more, and keeps only what it
+// had stored.
+func (p *Participant) Crash() { p.env.check(p.rig.Crash()) }
+
+// CrashAt crashes the participant the next time that it reaches the point, and then closes the
+// channel.
+func (p *Participant) CrashAt(point Point) <-chan struct{} {
+	return p.rig.Trap(fault.Point(point), true)
+}
+
+// Stop stops the participant as SIGTERM would, and waits for it to drain.
+func (p *Participant) Stop() { p.env.check(p.rig.Stop()) }
+
+// Restart starts the participant again, after stopping it if it still runs. It does not wait:
+// calls that need the participant do that.
+func (p *Participant) Restart() { p.env.check(p.rig.Start()) }
+
+// Ready is nil while the participant can serve.
+func (p *Participant) Ready() error { return p.rig.Ready() }
+
+// StopNATS stops the NATS server, until StartNATS.
+func (e *Env) StopNATS() { e.rig.StopNATS() }
+
+// StartNATS starts the NATS server again, with what it had stored.
+func (e *Env) StartNATS() { e.check(e.rig.StartNATS()) }
+
+// Initiator is a client that can be made to fail.
+type Initiator struct {
+	*coordinator.Client
+	rig rig.Initiator
+}
+
+// AddInitiator connects another client, on a link of its own.
+func (e *Env) AddInitiator() *Initiator {
+	e.t.Helper()
+	i, err := e.rig.AddInitiator()
+	if err != nil {
+		e.t.Fatalf("testenv: %v", err)
+	}
+	return &Initiator{Client: i.Client, rig: i}
+}
+
+// Cut drops all that the initiator sends or is sent, until Heal.
+func (i *Initiator) Cut() { i.rig.Cut() }
+
+// Heal restores the link.
+func (i *Initiator) Heal() { i.rig.Heal() }
+
+// Crash ends the initiator as kill -9 would. Its conversations and jobs get no proper end.
+func (i *Initiator) Crash() { i.rig.Crash() }

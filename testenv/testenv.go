@@ -1,0 +1,183 @@
+// Package testenv gives a test its own NATS, coordinator and client, and the means to make
+// them fail.
+//
+//	env := testenv.New(t)
+//	stock := testenv.Agent(env, "stock", postgres.New(pool))
+//	agent.Handle(stock, "reserve", reserve)
+//
+//	crashed := env.Participant("stock").CrashAt(testenv.AfterPrepare)
+//	go func() { <-crashed; env.Participant("stock").Restart() }()
+//
+//	result, err := env.Client().Commit(ctx, "order-17", ...)
+//
+// The parts are the real ones: NATS syncs to disk, and listens on a free loopback port. Tests
+// share nothing, so they can run in parallel. All is cleaned up when the test ends.
+package testenv
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	sdktrace "go.opentelemetry.io/otel/sdk/trace"
+	"go.opentelemetry.io/otel/sdk/trace/tracetest"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/syncpoint-go/syncpoint/agent"
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/coordinator"
+	"github.com/syncpoint-go/syncpoint/internal/rig"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// patience bounds each wait of this package. It is generous, as a test that passes never
+// uses it up.
+const patience = time.Minute
+
+// Env is one test's deployment.
+type Env struct {
+	t        testing.TB
+	rig      *rig.Rig
+	provider *sdktrace.TracerProvider
+	spans    *tracetest.SpanRecorder
+
+	mu     sync.Mutex
+	agents map[string][]*Participant
+}
+
+// New starts NATS, a coordinator and a client.
+func New(t testing.TB) *Env {
+	t.Helper()
+	return NewWith(t, coordinator.Config{})
+}
+
+// NewWith is New with settings for the coordinator. So that failures pass quickly, the link
+// timeout and the lease default to 500 ms, for the agents too. Warnings go to the test's log.
+func NewWith(t testing.TB, config coordinator.Config) *Env {
+	t.Helper()
+	e := &Env{t: t, spans: tracetest.NewSpanRecorder(), agents: map[string][]*Participant{}}
+	e.provider = sdktrace.NewTracerProvider(sdktrace.WithSpanProcessor(e.spans), sdktrace.WithSampler(sdktrace.ParentBased(sdktrace.AlwaysSample())))
+	if config.TracerProvider == nil {
+		config.TracerProvider = e.provider
+	}
+	log := &testLog{t: t}
+	config.Logger = cmp.Or(config.Logger, slog.New(slog.NewTextHandler(log, &slog.HandlerOptions{Level: slog.LevelWarn})))
+	config.LinkTimeout = cmp.Or(config.LinkTimeout, 500*time.Millisecond)
+	config.Lease = cmp.Or(config.Lease, 500*time.Millisecond)
+	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	defer cancel()
+	var err error
+	if e.rig, err = rig.New(ctx, t.TempDir(), "", config); err != nil {
+		t.Fatalf("testenv: %v", err)
+	}
+	t.Cleanup(func() {
+		log.close()
+		e.check(e.rig.Close())
+	})
+	return e
+}
+
+// check may run on any goroutine, so it does not end the test.
+func (e *Env) check(err error) {
+	if err != nil {
+		e.t.Helper()
+		e.t.Errorf("testenv: %v", err)
+	}
+}
+
+// Client gives the initiator's client.
+func (e *Env) Client() *coordinator.Client { return e.rig.Client }
+
+// Conn gives a connection to the test's NATS.
+func (e *Env) Conn() *nats.Conn { return e.rig.Conn }
+
+// URL gives the address of the test's NATS, for programs that connect by themselves.
+func (e *Env) URL() string { return e.rig.URL() }
+
+// TracerProvider gives the provider whose spans are recorded, for the test's own.
+func (e *Env) TracerProvider() trace.TracerProvider { return e.provider }
+
+// Agent starts an agent and waits until it is ready. Add its operations with [agent.Handle].
+// A second call with the same name starts another replica.
+func Agent[Tx any](e *Env, name string, res resource.Resource[Tx]) *agent.Agent[Tx] {
+	e.t.Helper()
+	return AgentWith(e, name, res, agent.Config{})
+}
+
+// AgentWith is [Agent] with settings.
+func AgentWith[Tx any](e *Env, name string, res resource.Resource[Tx], config agent.Config) *agent.Agent[Tx] {
+	e.t.Helper()
+	ctx, cancel := context.WithTimeout(e.t.Context(), patience)
+	defer cancel()
+	a, p, err := rig.AddAgent(ctx, e.rig, name, res, config, nil)
+	if err != nil {
+		e.t.Fatalf("testenv: %v", err)
+	}
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.agents[name] = append(e.agents[name], &Participant{env: e, rig: p})
+	return a
+}
+
+// Finished waits until every agent has applied the outcome of the id, and gives its result
+// with the timeline.
+func (e *Env) Finished(id string) protocol.Result {
+	e.t.Helper()
+	var result protocol.Result
+	var err error
+	if !e.poll(func(ctx context.Context) bool {
+		result, err = e.Client().Lookup(ctx, id)
+		return result.Finished
+	}) {
+		e.t.Fatalf("testenv: transaction %q has not finished: %+v, %v", id, result, err)
+	}
+	return result
+}
+
+// Eventually waits until the condition holds. After a minute it fails the test, and says what
+// was waited for.
+func (e *Env) Eventually(what string, condition func() bool) {
+	e.t.Helper()
+	if !e.poll(func(context.Context) bool { return condition() }) {
+		e.t.Fatalf("testenv: gave up waiting until %s", what)
+	}
+}
+
+func (e *Env) poll(condition func(context.Context) bool) bool {
+	ctx, cancel := context.WithTimeout(e.t.Context(), patience)
+	defer cancel()
+	for wait := time.Millisecond; !condition(ctx); wait = min(2*wait, 20*time.Millisecond) {
+		select {
+		case <-time.After(wait):
+		case <-ctx.Done():
+			return false
+		}
+	}
+	return true
+}
+
+// testLog drops what is logged once the test is over, as all links are then being cut.
+type testLog struct {
+	t      testing.TB
+	mu     sync.Mutex
+	closed bool
+}
+
+func (l *testLog) Write(line []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.closed {
+		return len(line), nil
+	}
+	return l.t.Output().Write(line)
+}
+
+func (l *testLog) close() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.closed = true
+}
