@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
 )
 
@@ -80,7 +81,7 @@ func checkVersion(version string) error {
 		oldest = 10_06
 	}
 	if major*100+minor < oldest {
-		return fmt.Errorf("the server has version %s: use MariaDB 10.6, MySQL 8.0 or later", version)
+		return fmt.Errorf("%w: the server has version %s: use MariaDB 10.6, MySQL 8.0 or later", resource.ErrIncompatible, version)
 	}
 	return nil
 }

@@ -71,7 +71,7 @@ func (s *store) open(ctx context.Context, owner resource.Owner) error {
 		return err
 	}
 	if version < 13_00_00 {
-		return fmt.Errorf("the server has version %d: use 13 or later", version/1_00_00)
+		return fmt.Errorf("%w: the server has version %d: use 13 or later", resource.ErrIncompatible, version/1_00_00)
 	}
 	schema, err := ensureTables(ctx, s.finishing)
 	if err != nil {

@@ -190,5 +190,5 @@ var (
 	ErrNotPrepared = errors.New("no such prepared transaction")
 	ErrNoMarker    = errors.New("the branch has no marker")
 	// ErrIncompatible, from Open, stops the agent where another error is waited out.
-	ErrIncompatible = errors.New("the stored format is not one that this release reads")
+	ErrIncompatible = errors.New("incompatible")
 )

@@ -38,7 +38,8 @@ var (
 // CheckFormat refuses tables that this release cannot read.
 func CheckFormat(stored int) error {
 	if stored != Format {
-		return fmt.Errorf("the syncpoint tables have format %d, and this release knows only format %d: run the release that wrote them", stored, Format)
+		return fmt.Errorf("%w: the syncpoint tables have format %d, and this release knows only format %d: run the release that wrote them",
+			resource.ErrIncompatible, stored, Format)
 	}
 	return nil
 }

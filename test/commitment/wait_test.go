@@ -1,0 +1,163 @@
+package commitment_test
+
+import (
+	"cmp"
+	"context"
+	"testing"
+
+	"github.com/syncpoint-go/syncpoint/agent"
+	. "github.com/syncpoint-go/syncpoint/internal/banktest"
+	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/testenv"
+)
+
+// resolvedAtInitiator has each value of the option, and what it means with nobody to inherit from.
+var resolvedAtInitiator = map[protocol.Wait]protocol.Wait{
+	protocol.WaitYes: protocol.WaitYes, protocol.WaitInheritOrYes: protocol.WaitYes,
+	protocol.WaitNo: protocol.WaitNo, protocol.WaitInheritOrNo: protocol.WaitNo,
+}
+
+func TestWaitForOutcomeChangesNothingWithoutFailures(t *testing.T) {
+	env, a, b := twoBanks(t)
+	for value, resolved := range resolvedAtInitiator {
+		result := (<-Submit(t, env, string(value), protocol.Options{WaitForOutcome: value}, a.Move(-1), b.Move(1))).Is(t, protocol.Committed)
+		Equal(t, "finished", result.Finished, true)
+		Equal(t, "resync in progress", result.ResyncInProgress, false)
+		Equal(t, "the value that applied", result.WaitForOutcome, resolved)
+	}
+}
+
+// cutWave is a failure of b's link in one wave.
+type cutWave struct {
+	// cut starts the transaction "t", and returns once the link is cut.
+	cut     func(t *testing.T, env *testenv.Env, options protocol.Options, a, b *Bank) <-chan Answer
+	outcome protocol.Outcome
+	moved   int64
+}
+
+var cutWaves = map[string]cutWave{
+	"prepare": {outcome: protocol.RolledBack, cut: func(t *testing.T, env *testenv.Env, options protocol.Options, a, b *Bank) <-chan Answer {
+		b.Participant().Cut()
+		options.Timeout = brief
+		return transfer(t, env, options, a, b)
+	}},
+	"commit": {outcome: protocol.Committed, moved: 30, cut: func(t *testing.T, env *testenv.Env, options protocol.Options, a, b *Bank) <-chan Answer {
+		cut := b.Participant().CutAt(testenv.BeforeCommit)
+		answer := transfer(t, env, options, a, b)
+		Reaches(t, cut)
+		return answer
+	}},
+	"rollback": {outcome: protocol.RolledBack, cut: func(t *testing.T, env *testenv.Env, options protocol.Options, a, b *Bank) <-chan Answer {
+		cut := b.Participant().CutAt(testenv.BeforeRollback)
+		answer := Submit(t, env, "t", options, a.Move(-5000), b.Move(5000))
+		Reaches(t, cut)
+		return answer
+	}},
+}
+
+func TestEachValueAtTheInitiatorWithTheLinkCutInEachWave(t *testing.T) {
+	t.Parallel()
+	for value, resolved := range resolvedAtInitiator {
+		for name, wave := range cutWaves {
+			t.Run(string(value)+" in "+name, func(t *testing.T) {
+				env, a, b := twoBanks(t)
+				answer := wave.cut(t, env, protocol.Options{WaitForOutcome: value}, a, b)
+				if resolved == protocol.WaitYes {
+					untilResyncs(t, env, "t")
+					stillWaits(t, answer)
+					b.Participant().Heal()
+				}
+				result := (<-answer).Is(t, wave.outcome)
+				Equal(t, "finished", result.Finished, resolved == protocol.WaitYes)
+				// A rollback to a presumed-abort agent needs no resync.
+				Equal(t, "resync in progress", result.ResyncInProgress, resolved == protocol.WaitNo && wave.outcome == protocol.Committed)
+
+				b.Participant().Heal()
+				env.Finished("t")
+				a.Settles(-wave.moved)
+				b.Settles(wave.moved)
+			})
+		}
+	}
+}
+
+func TestRollbackToAPresumedNothingAgentNeedsResync(t *testing.T) {
+	env, a, b := twoBanksWith(t, agent.Config{}, agent.Config{PresumeNothing: true})
+	result := (<-cutWaves["rollback"].cut(t, env, protocol.Options{WaitForOutcome: protocol.WaitNo}, a, b)).Is(t, protocol.RolledBack)
+	Equal(t, "resync in progress", result.ResyncInProgress, true)
+}
+
+func TestAgentInheritsTheInitiatorsValueOnlyUnderPresumedAbort(t *testing.T) {
+	t.Parallel()
+	env := testenv.New(t)
+	for value, own := range resolvedAtInitiator {
+		for name, presumeNothing := range map[string]bool{"abort": false, "nothing": true} {
+			bank := NewStore(t, Memory).Serve(env, string(value)+"-"+name, agent.Config{WaitForOutcome: value, PresumeNothing: presumeNothing})
+			for _, initiator := range []protocol.Wait{protocol.WaitYes, protocol.WaitNo} {
+				want := own
+				if value != own && !presumeNothing {
+					want = initiator
+				}
+				result := (<-Submit(t, env, "", protocol.Options{WaitForOutcome: initiator}, bank.Move(1))).Is(t, protocol.Committed)
+				Equal(t, bank.Name+" under "+string(initiator), cmp.Or(result.Branches[0].WaitForOutcome, result.WaitForOutcome), want)
+			}
+		}
+	}
+}
+
+func TestResyncGoesOnInTheBackgroundAndItsNoticesAreFolded(t *testing.T) {
+	env, a, b := twoBanks(t)
+	tap := NewTap(t, env)
+	(<-cutWaves["commit"].cut(t, env, protocol.Options{WaitForOutcome: protocol.WaitNo}, a, b)).Is(t, protocol.Committed)
+	untilResyncs(t, env, "t")
+	Equal(t, "notices", tap.Notices(protocol.NoticeResyncFailed), 1)
+	page, err := env.Client().List(Context(t), protocol.Filter{Attention: true})
+	Succeeds(t, err)
+	Equal(t, "transactions that need attention", len(page.Results), 1)
+	b.Participant().Heal()
+	Equal(t, "resync in progress at the end", env.Finished("t").ResyncInProgress, false)
+}
+
+func TestUnsetMeansNoWhenTheFirstAgentIsAPlainDatabase(t *testing.T) {
+	env, plain, b := twoBanksWith(t, agent.Config{PlainDatabase: true}, agent.Config{})
+	ctx := Context(t)
+	Equal(t, "plain database first", Got(env.Client().Commit(ctx, "", plain.Move(1), b.Move(1))).Is(t, protocol.Committed).WaitForOutcome, protocol.WaitNo)
+	Equal(t, "plain database second", Got(env.Client().Commit(ctx, "", b.Move(1), plain.Move(1))).Is(t, protocol.Committed).WaitForOutcome, protocol.WaitYes)
+}
+
+func TestNobodyWaitsForAnAgentThatSaysSo(t *testing.T) {
+	env, a, b := twoBanksWith(t, agent.Config{}, agent.Config{NobodyWaits: true})
+	result := (<-cutWaves["commit"].cut(t, env, protocol.Options{WaitForOutcome: protocol.WaitYes}, a, b)).Is(t, protocol.Committed)
+	Equal(t, "resync in progress", result.ResyncInProgress, true)
+}
+
+func TestCallerWhoseContextEndsIsToldUnknownAndTheTransactionGoesOn(t *testing.T) {
+	env, a, b := twoBanks(t)
+	reached, release := b.Hold("move")
+	ctx, cancel := context.WithCancel(Context(t))
+	answer := Go(func() (protocol.Result, error) { return env.Client().Commit(ctx, "", a.Move(-30), b.Move(30)) })
+	Reaches(t, reached)
+	cancel()
+	got := <-answer
+	id := got.Is(t, protocol.Unknown).ID
+	Fails(t, got.Err, context.Canceled, id)
+	release()
+	Equal(t, "outcome", env.Finished(id).Outcome, protocol.Committed)
+}
+
+func TestAcceptReliableReturnsWithoutTheAcknowledgementsOfReliableAgents(t *testing.T) {
+	env, a, b := twoBanks(t)
+	result := (<-cutWaves["commit"].cut(t, env, protocol.Options{AcceptReliable: true}, a, b)).Is(t, protocol.Committed)
+	Equal(t, "finished", result.Finished, false)
+	b.Participant().Heal()
+	env.Finished("t")
+}
+
+func TestAcceptReliableStillWaitsForAnAgentThatMayForce(t *testing.T) {
+	env, a, b := twoBanksWith(t, agent.Config{}, agent.Config{OnEnd: protocol.OnEndRollback, Instance: "one"})
+	answer := cutWaves["commit"].cut(t, env, protocol.Options{AcceptReliable: true}, a, b)
+	untilResyncs(t, env, "t")
+	stillWaits(t, answer)
+	b.Participant().Heal()
+	Equal(t, "finished", (<-answer).Is(t, protocol.Committed).Finished, true)
+}
