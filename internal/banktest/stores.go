@@ -76,7 +76,9 @@ func memoryStore(t testing.TB, open func(*memory.Store) *memory.Resource) Store 
 			add: func(ctx context.Context, tx *memory.Tx, account int, amount int64) (int64, error) {
 				return tx.Add(ctx, strconv.Itoa(account), amount)
 			},
-			read: func(_ context.Context, tx *memory.Tx, account int) (int64, error) { return tx.Get(strconv.Itoa(account)), nil },
+			read: func(_ context.Context, tx *memory.Tx, account int) (int64, error) {
+				return tx.Get(strconv.Itoa(account)), nil
+			},
 		})
 	}}
 }

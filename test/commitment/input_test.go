@@ -26,16 +26,16 @@ func TestBadInputNamesTheCauseAndChangesNothing(t *testing.T) {
 	env, a, b := twoBanks(t)
 	ctx := Context(t)
 	for want, bad := range map[string]protocol.Branch{
-		`unknown agent "c"`:                raw("c", "move", `{}`),
-		`unknown operation "mint"`:         raw("b", "mint", `{}`),
-		`missing argument "account"`:       raw("b", "move", `{"amount": 1}`),
-		`unknown argument "amonut"`:        raw("b", "move", `{"account": 1, "amonut": 1}`),
-		"args must be an object":           raw("b", "move", `[1]`),
-		"not valid JSON":                   raw("b", "move", `{"account":`),
-		"the payload is too large":         protocol.Call("b", "move", strings.Repeat("x", protocol.MaxPayloadBytes)),
-		"nest deeper than the limit":       raw("b", "move", strings.Repeat("[", 100)+strings.Repeat("]", 100)),
-		"cannot be written as JSON":        protocol.Call("b", "move", func() {}),
-		"agent is missing":                 {Op: "move"},
+		`unknown agent "c"`:                 raw("c", "move", `{}`),
+		`unknown operation "mint"`:          raw("b", "mint", `{}`),
+		`missing argument "account"`:        raw("b", "move", `{"amount": 1}`),
+		`unknown argument "amonut"`:         raw("b", "move", `{"account": 1, "amonut": 1}`),
+		"args must be an object":            raw("b", "move", `[1]`),
+		"not valid JSON":                    raw("b", "move", `{"account":`),
+		"the payload is too large":          protocol.Call("b", "move", strings.Repeat("x", protocol.MaxPayloadBytes)),
+		"nest deeper than the limit":        raw("b", "move", strings.Repeat("[", 100)+strings.Repeat("]", 100)),
+		"cannot be written as JSON":         protocol.Call("b", "move", func() {}),
+		"agent is missing":                  {Op: "move"},
 		"has 65 bytes, and the limit is 64": raw(strings.Repeat("b", 65), "move", `{}`),
 	} {
 		_, err := env.Client().Commit(ctx, "t", a.Move(-30), bad)
@@ -123,10 +123,10 @@ func TestUnreadableRecordIsSetAsideAndItsNeighboursAreServed(t *testing.T) {
 func TestUnreadableRequestIsAnswered(t *testing.T) {
 	env, _, _ := twoBanks(t)
 	for request, want := range map[string]string{
-		`{`:                            "not valid JSON",
-		`{"version":2,"verb":"info"}`:  "version 2",
-		`{"version":1,"verb":"dance"}`: "unknown verb",
-		`{"version":1,"verb":"force"}`: "operator's verb",
+		`{`:                             "not valid JSON",
+		`{"version":2,"verb":"info"}`:   "version 2",
+		`{"version":1,"verb":"dance"}`:  "unknown verb",
+		`{"version":1,"verb":"force"}`:  "operator's verb",
 		`{"version":1,"verb":"submit"}`: "needs a transaction",
 	} {
 		msg, err := env.Conn().RequestWithContext(Context(t), subjects.Default.Request(0), []byte(request))
