@@ -1,0 +1,30 @@
+GOLANGCI_LINT_VERSION := v2.15.0
+GOLANGCI_LINT := .tools/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
+
+# Packages start database servers and processes of their own, and time leases. More
+# of them at once than there are cores starve each other.
+TEST_FLAGS ?= -p 2 -timeout 20m
+PACKAGES ?= ./...
+
+.PHONY: build test lint databases clean
+
+build:
+	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
+
+# Results are not cached, since they depend on servers and programs that Go cannot see.
+test: databases
+	SYNCPOINT_REQUIRE_SERVICES=1 go test -race -count=1 $(TEST_FLAGS) $(PACKAGES)
+
+databases:
+	@sh scripts/install-databases.sh
+
+# A build tag swaps files, so each side of it needs a run.
+lint: $(GOLANGCI_LINT)
+	$(GOLANGCI_LINT) run $(PACKAGES)
+	$(GOLANGCI_LINT) run --build-tags crashpoints $(PACKAGES)
+
+$(GOLANGCI_LINT):
+	GOBIN="$(CURDIR)/$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+
+clean:
+	rm -rf bin .tools
