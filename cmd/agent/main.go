@@ -1,0 +1,119 @@
+// Command agent runs a participant whose operations are SQL statements in a YAML file.
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+
+	gomysql "github.com/go-sql-driver/mysql"
+	"github.com/spf13/cobra"
+
+	"github.com/syncpoint-go/syncpoint/internal/agentfile"
+	"github.com/syncpoint-go/syncpoint/internal/process"
+	"github.com/syncpoint-go/syncpoint/tracing/otlp"
+)
+
+func main() {
+	ctx, stop := process.SignalContext(context.Background())
+	err := newCommand().ExecuteContext(ctx)
+	stop()
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "agent:", err)
+		os.Exit(process.ExitStatus(err))
+	}
+}
+
+type options struct {
+	config, nats, http string
+	log                process.LogFlags
+}
+
+func newCommand() *cobra.Command {
+	var o options
+	root := &cobra.Command{
+		Use:   "agent --config FILE",
+		Short: "Take part in Syncpoint transactions with the SQL of an agent file",
+		Long: "Take part in Syncpoint transactions with the SQL of an agent file.\n\n" +
+			"The agent waits for its database, NATS and a coordinator. SIGTERM lets running work finish.",
+		Example:       "  agent --config bank-a.yaml --http 127.0.0.1:8081\n  agent check --config bank-a.yaml",
+		Args:          cobra.NoArgs,
+		SilenceUsage:  true,
+		SilenceErrors: true,
+		RunE:          o.run,
+	}
+	root.PersistentFlags().StringVar(&o.config, "config", "", "the agent `FILE`, in YAML")
+	root.Flags().StringVar(&o.nats, "nats", "", "NATS `URL`s, in place of the file's and of NATS_URL")
+	root.Flags().StringVar(&o.http, "http", "", "serve /healthz and /readyz at `HOST:PORT`")
+	o.log.Register(root.Flags())
+	root.AddCommand(&cobra.Command{
+		Use:   "check --config FILE",
+		Short: "Check an agent file, and list its operations with their arguments",
+		Args:  cobra.NoArgs,
+		RunE:  o.check,
+	})
+	return root
+}
+
+func (o *options) load() (*agentfile.File, error) {
+	if o.config == "" {
+		return nil, errors.New("name the agent file with --config FILE; see agent --help")
+	}
+	return agentfile.Load(o.config)
+}
+
+func (o *options) check(cmd *cobra.Command, _ []string) error {
+	file, err := o.load()
+	if err != nil {
+		return err
+	}
+	return file.Summarize(cmd.OutOrStdout())
+}
+
+func (o *options) run(cmd *cobra.Command, _ []string) error {
+	ctx := cmd.Context()
+	file, err := o.load()
+	if err != nil {
+		return err
+	}
+	logger, err := o.log.Logger(cmd.ErrOrStderr())
+	if err != nil {
+		return err
+	}
+	file.Config.Logger = logger
+	// The driver would write lines of its own format, about errors that it also returns.
+	if err := gomysql.SetLogger(slog.NewLogLogger(logger.Handler(), slog.LevelDebug)); err != nil {
+		return err
+	}
+	flush, err := otlp.Setup(ctx, file.Name)
+	if err != nil {
+		return err
+	}
+	defer func() {
+		if err := flush(ctx); err != nil {
+			logger.Warn("some spans were not exported", "error", err)
+		}
+	}()
+	conn, err := process.Connect(cmp.Or(o.nats, file.NATS), "syncpoint agent "+file.Name, logger)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	agent, release, err := file.Open(ctx, conn)
+	if err != nil {
+		return err
+	}
+	defer release()
+	if o.http != "" {
+		server, err := process.ListenHTTP(ctx, o.http, process.Health(agent.Ready), logger)
+		if err != nil {
+			return err
+		}
+		defer server.Close()
+	}
+	logger.Info("starting", "agent", file.Name, "resource", file.Resource, "operations", len(file.Operations))
+	return agent.Run(process.WithCrashPoint(ctx))
+}

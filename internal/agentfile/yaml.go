@@ -1,0 +1,143 @@
+package agentfile
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"regexp"
+	"slices"
+	"sort"
+	"strconv"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+)
+
+// lineError is a mistake at a place in the file.
+type lineError struct {
+	line int
+	// path names the keys that lead there.
+	path string
+	err  error
+}
+
+func (e *lineError) Error() string {
+	if e.path == "" {
+		return fmt.Sprintf("line %d: %v", e.line, e.err)
+	}
+	return fmt.Sprintf("line %d: %s: %v", e.line, e.path, e.err)
+}
+
+func (e *lineError) Unwrap() error { return e.err }
+
+// at gives an error the place of a node, unless it has a closer one.
+func at(node *yaml.Node, path string, err error) error {
+	if _, placed := errors.AsType[*lineError](err); placed || err == nil {
+		return err
+	}
+	return &lineError{line: node.Line, path: path, err: err}
+}
+
+func parseYAML(text []byte) (*yaml.Node, error) {
+	documents, err := parseDocuments(text)
+	switch {
+	case err != nil:
+		return nil, locate(text, err)
+	case len(documents) == 0:
+		return nil, errors.New("the file is empty")
+	case len(documents) > 1:
+		return nil, at(documents[1], "", errors.New("a second document starts here: give each agent a file of its own"))
+	}
+	return documents[0], nil
+}
+
+// parseDocuments leaves out empty documents, such as the one after a final "---".
+func parseDocuments(text []byte) ([]*yaml.Node, error) {
+	var documents []*yaml.Node
+	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
+		var document yaml.Node
+		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
+			return documents, nil
+		} else if err != nil {
+			return nil, err
+		}
+		if len(document.Content) > 0 && !isNull(document.Content[0]) {
+			documents = append(documents, document.Content[0])
+		}
+	}
+}
+
+var syntaxError = regexp.MustCompile(`(?s)^(?:yaml: )?(?:line (\d+): )?(.*)$`)
+
+// locate finds the line of a syntax error. The parser names the start of the enclosing
+// block, or no line, so this looks for the shortest beginning that has the same problem.
+func locate(text []byte, err error) error {
+	parts := syntaxError.FindStringSubmatch(err.Error())
+	earliest, _ := strconv.Atoi(parts[1])
+	problem := parts[2]
+	lines := slices.Collect(bytes.Lines(text))
+	line := sort.Search(len(lines), func(count int) bool {
+		_, err := parseDocuments(bytes.Join(lines[:count], nil))
+		return count >= earliest && err != nil && strings.HasSuffix(err.Error(), problem)
+	})
+	if line > 0 && bytes.HasPrefix(bytes.TrimLeft(lines[line-1], " "), []byte("\t")) {
+		problem += " (indent with spaces, not tabs)"
+	} else if strings.HasPrefix(problem, "mapping values are not allowed") {
+		problem += ` (check the indentation, and put a value that has ": " in quotes)`
+	}
+	return &lineError{line: max(line, 1), err: fmt.Errorf("malformed YAML: %s", problem)}
+}
+
+func resolve(node *yaml.Node) *yaml.Node {
+	if node.Kind == yaml.AliasNode {
+		return node.Alias
+	}
+	return node
+}
+
+func isNull(node *yaml.Node) bool { return node.Kind == yaml.ScalarNode && node.ShortTag() == "!!null" }
+
+// eachKey visits a mapping in order.
+func eachKey(mapping *yaml.Node, path string, visit func(key, value *yaml.Node) error) error {
+	if mapping = resolve(mapping); mapping.Kind != yaml.MappingNode {
+		return at(mapping, path, errors.New(`expected lines of "key: value"`))
+	}
+	lines := map[string]int{}
+	for pair := range slices.Chunk(mapping.Content, 2) {
+		key := resolve(pair[0])
+		if first, repeated := lines[key.Value]; repeated {
+			return at(pair[0], path, fmt.Errorf("%s is given twice, first on line %d", showKey(key), first))
+		}
+		lines[key.Value] = pair[0].Line
+		if err := visit(key, pair[1]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// showKey hides what follows a colon: without the space after "postgres:", a DSN can
+// become part of a key.
+func showKey(key *yaml.Node) string {
+	if before, _, found := strings.Cut(key.Value, ":"); found {
+		return strconv.Quote(before + ":...")
+	}
+	return strconv.Quote(key.Value)
+}
+
+// field reads the value of one key.
+type field func(value *yaml.Node) error
+
+func readFields(mapping *yaml.Node, path string, fields map[string]field) error {
+	return eachKey(mapping, path, func(key, value *yaml.Node) error {
+		read, known := fields[key.Value]
+		if !known {
+			return at(key, path, fmt.Errorf("unknown field %s: the fields are %s", showKey(key), keysOf(fields)))
+		}
+		return at(value, strings.TrimPrefix(path+"."+key.Value, "."), read(value))
+	})
+}
+
+func keysOf[V any](m map[string]V) string { return strings.Join(slices.Sorted(maps.Keys(m)), ", ") }

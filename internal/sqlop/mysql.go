@@ -1,0 +1,119 @@
+package sqlop
+
+import (
+	"context"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math/big"
+	"slices"
+	"strings"
+
+	gomysql "github.com/go-sql-driver/mysql"
+
+	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+	"github.com/syncpoint-go/syncpoint/internal/sqltext"
+)
+
+// MySQL runs statements on MySQL or MariaDB.
+func MySQL() Database[sqlstore.Tx] { return mysql{} }
+
+type mysql struct{}
+
+// The limits of DECIMAL that MySQL and MariaDB share.
+const (
+	maxPrecision = 65
+	maxScale     = 30
+)
+
+func (mysql) run(ctx context.Context, tx sqlstore.Tx, statement sqltext.Statement, values []value, out *result) (int64, error) {
+	c := call{args: make([]any, len(values)), cell: mysqlCell}
+	placeholders := make([]string, len(values))
+	for i, v := range values {
+		var err error
+		if placeholders[i], c.args[i], err = mysqlArgument(v); err != nil {
+			return 0, err
+		}
+	}
+	c.sql = statement.Text(func(i int) string { return placeholders[i] })
+	if !statement.Query {
+		return c.exec(ctx, tx)
+	}
+	count, tabular, err := c.query(ctx, tx, out)
+	if err == nil && !tabular {
+		// The driver keeps the count of a CALL or a SELECT INTO to itself.
+		err = tx.QueryRowContext(ctx, "SELECT GREATEST(ROW_COUNT(), 0)").Scan(&count)
+	}
+	return count, err
+}
+
+// mysqlArgument casts a decimal, which the driver can send only as a string. The server
+// would compute with that string as a double.
+func mysqlArgument(v value) (placeholder string, arg any, err error) {
+	switch v.kind {
+	case null:
+		return "?", nil, nil
+	case boolean:
+		return "?", v.text == "true", nil
+	case number:
+		before, after, pointed := strings.Cut(strings.TrimPrefix(v.text, "-"), ".")
+		if n, ok := v.int64(); ok && !pointed {
+			return "?", n, nil
+		}
+		if len(before)+len(after) > maxPrecision || len(after) > maxScale {
+			return "", nil, v.refuse(fmt.Sprintf("does not fit a DECIMAL, which has %d digits, %d of them after the point: send it as a string", maxPrecision, maxScale))
+		}
+		return fmt.Sprintf(" CAST(? AS DECIMAL(%d,%d))", maxPrecision, len(after)), v.text, nil
+	default:
+		return "?", v.text, nil
+	}
+}
+
+func mysqlCell(typeName string, scanned any) json.RawMessage {
+	content, isBytes := scanned.([]byte)
+	switch {
+	case scanned == nil:
+		return jsonNull
+	case !isBytes:
+		return jsonOrString(fmt.Sprint(scanned))
+	case typeName == "DECIMAL":
+		return jsonOrString(withoutZerofill(string(content)))
+	case typeName == "JSON", strings.HasSuffix(typeName, "BIGINT"):
+		return jsonOrString(string(content))
+	case typeName == "BIT":
+		return new(big.Int).SetBytes(content).Append(nil, 10)
+	case strings.HasSuffix(typeName, "BLOB"), strings.HasSuffix(typeName, "BINARY"), typeName == "GEOMETRY", typeName == "VECTOR":
+		return jsonString(hex.EncodeToString(content))
+	}
+	return jsonString(string(content))
+}
+
+func withoutZerofill(digits string) string {
+	for len(digits) > 1 && digits[0] == '0' && digits[1] != '.' {
+		digits = digits[1:]
+	}
+	return digits
+}
+
+// mysqlPassing has the error numbers that are about the moment, and not the work. They
+// are the ones listed because SIGNAL may choose any number.
+var mysqlPassing = []uint16{
+	1020, 1205, 1206, 1213, 1402, 1613, 1614, 3572, // Locks.
+	3, 1021, 1026, 1030, 1037, 1038, 1041, 1114, 1180, 1226, 1461, 1637, // Disk, memory and limits.
+	1053, 1317, 1927, 1969, 3024, 4031, // Shutdown, KILL and timeouts.
+	1290, 1792, 1836, // A read-only server, as during a failover.
+	1412, 1615, // A table has just changed.
+}
+
+func (mysql) verdict(err error) (string, bool) {
+	server, ok := errors.AsType[*gomysql.MySQLError](err)
+	if !ok {
+		return "", false
+	}
+	class := string(server.SQLState[:2])
+	if class == "08" || class == "40" || slices.Contains(mysqlPassing, server.Number) {
+		return "", false
+	}
+	return fmt.Sprintf("%s (error %d)", server.Message, server.Number), true
+}
