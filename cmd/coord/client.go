@@ -1,0 +1,100 @@
+package main
+
+import (
+	"cmp"
+	"os"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/spf13/cobra"
+
+	"github.com/syncpoint-go/syncpoint/internal/cli"
+	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/subjects"
+)
+
+// asClient gives a command the flags that all clients have, and runs it in a session.
+func asClient(command *cobra.Command, run func(session *cli.Session, args []string) error) *cobra.Command {
+	var options cli.Options
+	flags := command.Flags()
+	// NATS_URL is not the flag's default, as the help would then print its password.
+	flags.StringVar(&options.URLs, "nats", "", "comma-separated `URLS` of NATS (default $NATS_URL, or "+nats.DefaultURL+")")
+	flags.StringVar((*string)(&options.Namespace), "namespace", string(subjects.Default), "`name` of the deployment")
+	flags.BoolVar(&options.JSON, "json", false, "print one JSON object a line")
+	flags.DurationVar(&options.ConnectTimeout, "connect-timeout", 10*time.Second, "how long to wait for a coordinator's first answer; 0 waits for ever")
+	flags.DurationVar(&options.Timeout, "timeout", 0, "how long the whole command may wait (default: for ever, through restarts)")
+	command.RunE = func(command *cobra.Command, args []string) error {
+		options.URLs = cmp.Or(options.URLs, os.Getenv("NATS_URL"), nats.DefaultURL)
+		session := cli.NewSession(options, command.OutOrStdout(), command.ErrOrStderr())
+		defer session.Close()
+		return run(session, args)
+	}
+	return command
+}
+
+func (a *app) submitCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "submit FILE",
+		Short: "Run the transactions in a file",
+		Long: `Run the transactions in FILE, or in standard input if FILE is -, and print each
+result as it comes. FILE is JSON, JSON Lines or YAML.
+
+A regular file is checked whole first, so a bad one changes nothing. A rollback,
+or a row that the coordinator refuses, does not stop the rest. An id that has
+run before gives its first result, so a file with ids is safe to submit again.`,
+		Example: `  coord submit pay.yaml
+  coord submit payments.jsonl --parallel 32 --json > results.jsonl
+  echo '{"id": "pay-17", "branches": [
+    {"agent": "bank-a", "op": "debit",  "args": {"account": 1, "amount": 30}},
+    {"agent": "bank-b", "op": "credit", "args": {"account": 2, "amount": 30}}]}' | coord submit -`,
+		Args: oneArgument("a file or - for standard input"),
+	}
+	parallel := command.Flags().Int("parallel", 1, "run up to `N` transactions at once, in any order")
+	return asClient(command, func(session *cli.Session, args []string) (err error) {
+		a.status, err = session.Submit(command.Context(), args[0], command.InOrStdin(), *parallel)
+		return err
+	})
+}
+
+func (a *app) showCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "show ID",
+		Short: "Show a transaction's result and timeline",
+		Long: `Show a transaction's result and timeline. The exit status follows the outcome:
+0 for committed or pending, 1 for rolled back, 4 for damaged, and 2 for an id
+that is not known.`,
+		Example: "  coord show pay-17\n  coord show pay-17 --json | jq .timeline",
+		Args:    oneArgument("the id of a transaction"),
+	}
+	return asClient(command, func(session *cli.Session, args []string) (err error) {
+		a.status, err = session.Show(command.Context(), args[0])
+		return err
+	})
+}
+
+func listCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:     "list",
+		Short:   "List transactions, newest first",
+		Example: "  coord list --limit 20\n  coord list --attention\n  coord list --outcome rolled_back --agent bank-a --json",
+		Args:    cobra.NoArgs,
+	}
+	var filter protocol.Filter
+	flags := command.Flags()
+	flags.BoolVar(&filter.Unfinished, "unfinished", false, "only those that are unfinished or wait for an operator")
+	flags.BoolVar(&filter.Attention, "attention", false, "only those that are in doubt, stuck, damaged or in resync")
+	flags.StringVar((*string)(&filter.Outcome), "outcome", "", "only those with this `outcome`, such as committed or rolled_back")
+	flags.StringVar(&filter.Agent, "agent", "", "only those in which the agent of this `name` takes part")
+	limit := flags.Int("limit", 0, "stop after `N` transactions (default: all)")
+	return asClient(command, func(session *cli.Session, _ []string) error { return session.List(command.Context(), filter, *limit) })
+}
+
+func agentsCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:     "agents",
+		Short:   "List the registered agents",
+		Example: "  coord agents\n  coord agents --json | jq -r 'select(.online | not) | .name'",
+		Args:    cobra.NoArgs,
+	}
+	return asClient(command, func(session *cli.Session, _ []string) error { return session.Agents(command.Context()) })
+}

@@ -1,0 +1,38 @@
+package bench
+
+import (
+	"context"
+
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// null is a resource that keeps nothing, so that only the protocol is measured. It says that it
+// has changed and can prepare, so that both waves run. It is its own session.
+type null struct{}
+
+func (null) Open(context.Context, resource.Owner) (resource.Traits, error) {
+	return resource.Traits{Name: "null", CanPrepare: true, Sessions: MaxClients}, nil
+}
+
+func (null) Begin(context.Context, resource.Claim) (resource.Session[struct{}], error) {
+	return null{}, nil
+}
+
+func (null) Mark(_ context.Context, _ protocol.BranchKey, marker resource.Marker) (resource.Marker, error) {
+	return marker, nil
+}
+
+func (null) Read(context.Context, protocol.BranchKey) (resource.Marker, error) {
+	return resource.Marker{}, resource.ErrNoMarker
+}
+
+func (null) Finish(context.Context, protocol.BranchKey, bool) error { return nil }
+func (null) Recover(context.Context) (resource.Recovery, error)     { return resource.Recovery{}, nil }
+func (null) Sweep(context.Context, resource.Watermark) error        { return nil }
+func (null) Close() error                                           { return nil }
+func (null) Tx() struct{}                                           { return struct{}{} }
+func (null) Changed(context.Context) (bool, error)                  { return true, nil }
+func (null) Prepare(context.Context, resource.Marker) error         { return nil }
+func (null) Commit(context.Context, resource.Marker) error          { return nil }
+func (null) Rollback(context.Context)                               {}
