@@ -162,6 +162,8 @@ func TestMistakesAreReportedWithTheirLine(t *testing.T) {
 		{operation + "    sql: \"SELECT 1\n    require_rows: 1\n", "line 5: malformed YAML"},
 		{head + someOperation + "  two:\n    sql: SELECT 2\n   require_rows: 1\n\n", "line 8: malformed YAML"},
 		{operation + "    sql: *missing\n    require_rows: 1\n", "line 5: malformed YAML"},
+		{"name:\u00a0a\nsqlite: a.db\n", "line 1 has a no-break space"},
+		{"```yaml\n" + head, "remove the Markdown fence"},
 		{head + "# f\xfcr\n", "line 3"},
 	} {
 		if _, err := Parse(strings.NewReader(c.text), variables{}.lookup); err == nil || !strings.Contains(err.Error(), c.want) {

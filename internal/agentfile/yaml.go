@@ -82,12 +82,29 @@ func locate(text []byte, err error) error {
 		_, err := parseDocuments(bytes.Join(lines[:count], nil))
 		return count >= earliest && err != nil && strings.HasSuffix(err.Error(), problem)
 	})
-	if line > 0 && bytes.HasPrefix(bytes.TrimLeft(lines[line-1], " "), []byte("\t")) {
-		problem += " (indent with spaces, not tabs)"
-	} else if strings.HasPrefix(problem, "mapping values are not allowed") {
-		problem += ` (check the indentation, and put a value that has ": " in quotes)`
+	return &lineError{line: max(line, 1), err: fmt.Errorf("malformed YAML: %s%s", problem, hint(lines[:line], problem))}
+}
+
+// pastedSpace finds a no-break space where YAML needs a plain one, as web pages leave them.
+var pastedSpace = regexp.MustCompile(`^ *(?:-|[\w-]+:)?\x{A0}`)
+
+// hint names the likely cause of a problem that shows in the last of the lines.
+func hint(lines [][]byte, problem string) string {
+	if len(lines) == 0 {
+		return ""
 	}
-	return &lineError{line: max(line, 1), err: fmt.Errorf("malformed YAML: %s", problem)}
+	last := bytes.TrimLeft(lines[len(lines)-1], " ")
+	switch pasted := slices.IndexFunc(lines, pastedSpace.Match); {
+	case pasted >= 0:
+		return fmt.Sprintf(" (line %d has a no-break space: type a plain one)", pasted+1)
+	case bytes.HasPrefix(last, []byte("\t")):
+		return " (indent with spaces, not tabs)"
+	case bytes.HasPrefix(last, []byte("```")):
+		return " (remove the Markdown fence)"
+	case strings.HasPrefix(problem, "mapping values are not allowed"):
+		return ` (check the indentation, and put a value that has ": " in quotes)`
+	}
+	return ""
 }
 
 func resolve(node *yaml.Node) *yaml.Node {

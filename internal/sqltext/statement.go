@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"unicode"
 )
 
 // Statement is one statement, cut at its parameters.
@@ -128,6 +129,9 @@ func (d Dialect) check(tokens []token) error {
 		if t.is(";") {
 			return errors.New("there are several statements in one string: give them as a list")
 		}
+		if (t.kind == word || t.kind == parameter) && strings.ContainsFunc(t.text, unicode.IsSpace) {
+			return errors.New("the statement has a no-break or other special space, which SQL reads as part of a name: type a plain one")
+		}
 		if t.is(d.placeholderMarks()...) {
 			return fmt.Errorf("%s starts a placeholder that nothing fills: write parameters as :name", t.text)
 		}
@@ -173,7 +177,9 @@ func isQuery(tokens []token) bool {
 			outer = append(outer, t)
 		}
 	}
-	has := func(texts ...string) int { return slices.IndexFunc(outer, func(t token) bool { return t.is(texts...) }) }
+	has := func(texts ...string) int {
+		return slices.IndexFunc(outer, func(t token) bool { return t.is(texts...) })
+	}
 	verb := tokens[0]
 	if verb.is("WITH") {
 		verb = tokenAt(outer, has("SELECT", "VALUES", "TABLE", "INSERT", "REPLACE", "UPDATE", "DELETE", "MERGE"))

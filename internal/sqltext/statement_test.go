@@ -76,6 +76,7 @@ func TestUnusableStatementsAreRefusedWithTheCause(t *testing.T) {
 		{Postgres, "SELECT $a$ x $b$", "not closed"},
 		{Postgres, "SELECT /* /* */", "not closed"},
 		{SQLite, "SELECT [a", "not closed"},
+		{MySQL, "SELECT :a\u00a0FROM t", "no-break"},
 		{SQLite, "SELECT 1\x00", "NUL"},
 	} {
 		if _, err := c.dialect.Parse(c.sql); err == nil || !strings.Contains(err.Error(), c.want) {
