@@ -133,6 +133,9 @@ var faults = []struct {
 	{"id: p\nbranches: [{agent: a, op: x, args: {zip: 01234}}]", 2, "01234 is ambiguous"},
 	{"branches: [{agent: a, op: x, args: .inf}]", 1, "ambiguous"},
 	{"wait_for_outcome: maybe\n" + yamlWork, 1, "use yes, no"},
+	{"```json\n{}\n```\n", 1, "Markdown code fence"},
+	{"- id:\u00a0p\n  " + yamlWork, 1, "no-break space"},
+	{"branches:\n- agent: a\n  op: x\n  args: {amount:\u00a030}", 4, "no-break space"},
 	{bomb(), 7, "aliases written out"},
 }
 

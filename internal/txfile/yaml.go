@@ -112,8 +112,23 @@ func locate(source []byte, offset int, failure error) error {
 	message := libraryPrefix.ReplaceAllString(failure.Error(), "")
 	// The preamble is never at fault.
 	index = max(index, 1)
-	if bytes.HasPrefix(bytes.TrimLeft(source[ends[index-1]:], " "), []byte("\t")) {
+	switch line := bytes.TrimLeft(source[ends[index-1]:ends[index]], " "); {
+	case bytes.HasPrefix(line, []byte("\t")):
 		message += ": indent with spaces, not tabs"
+	case bytes.HasPrefix(line, []byte("```")):
+		return errorAt(index+1+offset, "this is a Markdown code fence: remove the lines that start with ```")
+	}
+	// The harm of a no-break space often shows only on a later line.
+	if found := falseSpace.FindIndex(source[:ends[index]]); found != nil {
+		return noBreakSpace(bytes.Count(source[:found[1]], []byte("\n")) + 1 + offset)
 	}
 	return errorAt(index+1+offset, "malformed YAML: %.200s", message)
+}
+
+// falseSpace matches a no-break space, as web pages have them, where YAML needs a real one. YAML
+// takes it for a letter, so that `amount: 30` silently becomes one text.
+var falseSpace = regexp.MustCompile(`(?m)(^[ -]*|:)\x{A0}`)
+
+func noBreakSpace(line int) error {
+	return errorAt(line, "a no-break space (U+00A0) stands where YAML needs an ordinary one: replace it, or put the text in quotes")
 }

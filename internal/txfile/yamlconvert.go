@@ -2,6 +2,7 @@ package txfile
 
 import (
 	"regexp"
+	"strings"
 
 	"go.yaml.in/yaml/v3"
 )
@@ -37,7 +38,9 @@ func (c *converter) convert(source *yaml.Node) (*node, error) {
 	case yaml.SequenceNode:
 		err = c.sequence(n, source)
 	default:
-		scalar(n, source)
+		if scalar(n, source); n.bare && strings.ContainsRune(n.text, '\u00a0') && falseSpace.MatchString(n.text) {
+			err = noBreakSpace(n.line)
+		}
 	}
 	if err == nil && source.Anchor != "" {
 		c.anchored[source] = n
