@@ -110,6 +110,11 @@ func (a *Agent[Tx]) set(running bool, r *replica.Replica, worker *work.Worker[Tx
 func (a *Agent[Tx]) openPatiently(ctx context.Context) (*work.Worker[Tx], error) {
 	for wait := 50 * time.Millisecond; ; wait = min(2*wait, 2*time.Second) {
 		worker, err := a.open(ctx)
+		if err == nil {
+			if err = worker.LeavePresence(ctx); err != nil {
+				worker, err = nil, errors.Join(err, a.resource.Close())
+			}
+		}
 		if err == nil || errors.Is(err, resource.ErrIncompatible) {
 			return worker, err
 		}

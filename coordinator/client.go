@@ -8,6 +8,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"go.opentelemetry.io/otel/trace"
 
+	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/rpc"
 	"github.com/syncpoint-go/syncpoint/internal/telemetry"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -58,7 +59,14 @@ func (c *Client) Commit(ctx context.Context, id string, branches ...protocol.Bra
 // Submit runs a transaction and waits for its outcome. The error is nil only if the work was
 // done; the result has the id in every case. An id that has run before gives its first result.
 func (c *Client) Submit(ctx context.Context, tx protocol.Transaction) (protocol.Result, error) {
-	return c.submit(ctx, &protocol.Request{Transaction: &tx})
+	return c.submit(ctx, &protocol.Request{Transaction: &tx}, nil)
+}
+
+// SubmitWith is [Client.Submit] with a last agent in this process, such as a database
+// transaction that the caller has open. That commits if and only if the branches do, and has
+// ended when the call returns. If the id has run before, it is rolled back.
+func (c *Client) SubmitWith(ctx context.Context, tx protocol.Transaction, last resource.LastAgent) (protocol.Result, error) {
+	return c.submit(ctx, &protocol.Request{Transaction: &tx}, last)
 }
 
 // Start returns as soon as the transaction is in the journal. From then on it runs to its end
@@ -66,27 +74,39 @@ func (c *Client) Submit(ctx context.Context, tx protocol.Transaction) (protocol.
 //
 // A nil error says only that it was accepted.
 func (c *Client) Start(ctx context.Context, tx protocol.Transaction) (id string, err error) {
-	result, err := c.submit(ctx, &protocol.Request{Transaction: &tx, Detach: true})
+	result, err := c.submit(ctx, &protocol.Request{Transaction: &tx, Detach: true}, nil)
 	if result.Attempt != "" {
 		return result.ID, nil
 	}
 	return result.ID, err
 }
 
-func (c *Client) submit(ctx context.Context, request *protocol.Request) (protocol.Result, error) {
+func (c *Client) submit(ctx context.Context, request *protocol.Request, last resource.LastAgent) (protocol.Result, error) {
 	tx := request.Transaction
 	if tx.ID == "" {
 		tx.ID = newID()
 	}
-	if err := tx.Validate(); err != nil {
+	shard, err := 0, tx.Validate()
+	if err == nil {
+		shard, err = c.shardOf(ctx, tx.ID)
+	}
+	if err != nil {
+		discard(ctx, last)
 		return protocol.Result{ID: tx.ID}, err
 	}
-	request.Verb, request.Ref = protocol.VerbSubmit, c.caller.Ref()
+	request.Verb = protocol.VerbSubmit
 	span := c.startSpan(ctx, tracing.SpanTransaction, request)
-	response, err := c.caller.CallFor(ctx, tx.ID, request)
-	result, err := outcomeOf(tx.ID, response, err)
+	result, err := c.conclude(ctx, ending{shard: shard, id: tx.ID, request: request, last: last})
 	telemetry.EndTransaction(span, result.Outcome)
 	return result, err
+}
+
+func (c *Client) shardOf(ctx context.Context, name string) (int, error) {
+	shards, err := c.caller.Shards(ctx)
+	if err != nil {
+		return 0, err
+	}
+	return subjects.Shard(name, shards), nil
 }
 
 func newID() string { return uuid.Must(uuid.NewV7()).String() }

@@ -7,13 +7,25 @@ import (
 	"iter"
 	"slices"
 
+	"github.com/google/uuid"
+
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Lookup gives the present state of a transaction, with its timeline. The error is about the
-// lookup, not the outcome: check Result.Err for that.
+// Lookup gives the present state of a transaction, with its timeline. It takes an id, or an
+// attempt, by which agents know their branches. The error is about the lookup, not the outcome:
+// check Result.Err for that.
 func (c *Client) Lookup(ctx context.Context, id string) (protocol.Result, error) {
-	return c.about(ctx, &protocol.Request{Verb: protocol.VerbLookup, ID: id})
+	result, err := c.about(ctx, &protocol.Request{Verb: protocol.VerbLookup, ID: id})
+	if !errors.Is(err, protocol.ErrNotFound) || uuid.Validate(id) != nil {
+		return result, err
+	}
+	shards, _ := c.caller.Shards(ctx)
+	for shard := 0; shard < shards && errors.Is(err, protocol.ErrNotFound); shard++ {
+		response, callErr := c.caller.Call(ctx, shard, &protocol.Request{Verb: protocol.VerbLookup, ID: id, Attempt: id})
+		result, err = resultOf(id, response, callErr)
+	}
+	return result, err
 }
 
 // Await waits for the outcome of a transaction that has started, and reports it as

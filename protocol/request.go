@@ -78,7 +78,8 @@ type Request struct {
 	// Transaction is the work of a submit, the options of a begin, or the last work
 	// and the commit identification of a commit.
 	Transaction *Transaction `json:"transaction,omitempty"`
-	// Detach asks for the answer as soon as the submission is durable.
+	// Detach asks for the answer as soon as a submit or a rollback is durable. Such a
+	// rollback leaves the id free to run again.
 	Detach bool `json:"detach,omitempty"`
 	// Resolver says that the sender holds the last agent, and names the agent to ask
 	// if the sender does not report.
@@ -113,6 +114,8 @@ type Response struct {
 	Result *Result `json:"result,omitempty"`
 	// Value is what a call returned.
 	Value json.RawMessage `json:"value,omitempty"`
+	// LeaseMillis is how long a conversation outlives its last request.
+	LeaseMillis int64 `json:"lease_ms,omitempty"`
 	// Handoff hands the decision to the sender's own last agent.
 	Handoff *BranchKey    `json:"handoff,omitempty"`
 	Page    *Page         `json:"page,omitempty"`

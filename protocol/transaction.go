@@ -16,6 +16,9 @@ type Transaction struct {
 	Options
 }
 
+// HasWork reports whether the transaction names anything to do.
+func (t Transaction) HasWork() bool { return len(t.Branches) > 0 }
+
 // Options change how a transaction runs. They are not part of its content: an
 // id that is submitted again with other options gives the first result.
 type Options struct {

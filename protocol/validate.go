@@ -20,7 +20,7 @@ func (t Transaction) Validate() error {
 // ValidateRest is Validate for what a conversation adds when it commits, which may
 // be no work at all.
 func (t Transaction) ValidateRest() error {
-	return invalid(errors.Join(t.Options.validate(), new(budget).branches(t.Branches)))
+	return invalid(errors.Join(checkText("id", t.ID, MaxIDBytes), t.Options.validate(), new(budget).branches(t.Branches)))
 }
 
 func (t Transaction) validate() error {

@@ -76,6 +76,11 @@ func (e *Engine) recover(t *Tx) {
 		job.live[t.Attempt] = t
 	}
 	e.note(t, protocol.EventTakeover, "", "")
+	for _, b := range t.Branches {
+		if b.State == protocol.StateCommitting || b.State == protocol.StateRollingBack {
+			e.note(t, protocol.EventResync, b.Agent, "repeating the decision after a takeover")
+		}
+	}
 }
 
 // link is the state of the one request that is outstanding at a branch or step.

@@ -23,7 +23,7 @@ func (e *Engine) recall(c caller, pointer Pointer, digest string) {
 
 // Response is the answer to the request, given the entry that Pointer names.
 func (r *Recall) Response(finished *Finished) protocol.Response {
-	if r.verb == protocol.VerbSubmit && r.digest != finished.Digest {
+	if (r.verb == protocol.VerbSubmit || r.verb == protocol.VerbBegin) && r.digest != finished.Digest {
 		return protocol.Response{Error: reusedID(finished.Result.ID)}
 	}
 	result := finished.Result
@@ -39,7 +39,11 @@ func reusedID(id string) *protocol.Error {
 }
 
 func (e *Engine) lookup(c caller) error {
-	if t := e.ids[c.ID]; t != nil {
+	t, find, name := e.ids[c.ID], e.archive.ByID, c.ID
+	if c.Attempt != "" {
+		t, find, name = e.attempts[c.Attempt], e.archive.ByAttempt, c.Attempt
+	}
+	if t != nil {
 		if c.Verb == protocol.VerbAwait {
 			t.waiters.add(c)
 			e.advance(t)
@@ -50,7 +54,7 @@ func (e *Engine) lookup(c caller) error {
 		e.respond(t.gate, c, protocol.Response{Result: &result})
 		return nil
 	}
-	if pointer, found := e.archive.ByID(c.ID); found {
+	if pointer, found := find(name); found {
 		e.recall(c, pointer, "")
 		return nil
 	}

@@ -39,9 +39,11 @@ func (c *conversation) lingers(t *Tx) bool { return t.Conversation && t.Abandone
 
 func (e *Engine) renew(t *Tx) {
 	if !t.Idle {
-		t.talk.leaseEnds = e.now.Add(2 * e.config.LinkTimeout)
+		t.talk.leaseEnds = e.now.Add(e.lease())
 	}
 }
+
+func (e *Engine) lease() time.Duration { return max(2*e.config.LinkTimeout, 2*time.Second) }
 
 func (e *Engine) begin(c caller) error {
 	if c.Transaction == nil || c.Transaction.ID == "" || len(c.Transaction.ID) > protocol.MaxIDBytes || c.Ref == "" {
@@ -66,6 +68,8 @@ func (e *Engine) begin(c caller) error {
 			return err
 		}
 		e.adopt(t)
+	case !t.Conversation:
+		return reusedID(id)
 	case t.Owner != c.Ref && t.Decision == "":
 		return wrongState(t, "another caller is running this id")
 	}
@@ -83,7 +87,7 @@ func (e *Engine) newConversation(c caller) *Tx {
 
 func (e *Engine) respondWithState(t *Tx, c caller) {
 	result := e.result(t)
-	e.respond(t.gate, c, protocol.Response{Result: &result})
+	e.respond(t.gate, c, protocol.Response{Result: &result, LeaseMillis: e.lease().Milliseconds()})
 }
 
 // inConversation finds the transaction that a request is about, by attempt, or for
@@ -343,6 +347,9 @@ func (e *Engine) rollback(t *Tx, c caller) error {
 	default:
 		if t.State == protocol.StateRollbackRequired {
 			reason = t.Reason
+		} else if c.Detach {
+			// The initiator gave up, which says nothing about the work.
+			reason.Code = protocol.ReasonInterrupted
 		}
 		t.Ending, t.talk.told = ending(c), true
 		e.refused(t, reason)

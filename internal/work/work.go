@@ -11,6 +11,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -134,6 +135,16 @@ func (w *Worker[Tx]) sweep(ctx context.Context, r *protocol.Record) branch.Repor
 		return failure(err)
 	}
 	return branch.Report{}
+}
+
+// LeavePresence stores the proof that this agent runs on this database, which an initiator
+// that names it as a resolver looks for.
+func (w *Worker[Tx]) LeavePresence(ctx context.Context) error {
+	recovery, err := w.Resource.Recover(ctx)
+	if err != nil || slices.ContainsFunc(recovery.Watermarks, func(mark resource.Watermark) bool { return mark.Journal == resource.PresenceJournal }) {
+		return err
+	}
+	return w.Resource.Sweep(ctx, resource.Watermark{Sighting: protocol.Sighting{Journal: resource.PresenceJournal}, Attempt: uuid.Nil.String()})
 }
 
 // detail is the agent's part of a marker.

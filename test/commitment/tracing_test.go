@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	natsjs "github.com/nats-io/nats.go/jetstream"
 	"go.opentelemetry.io/otel/attribute"
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 	"go.opentelemetry.io/otel/trace"
@@ -14,6 +15,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/coordinator"
 	. "github.com/syncpoint-go/syncpoint/internal/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/subjects"
 	"github.com/syncpoint-go/syncpoint/testenv"
 	"github.com/syncpoint-go/syncpoint/tracing"
 )
@@ -82,10 +84,18 @@ syncpoint.transaction
 
 func TestSpanTreeOfAResync(t *testing.T) {
 	env, a, b := calmBanks(t)
-	crashed := b.Participant().CrashAt(testenv.BeforeCommit)
-	answer := transfer(t, env, protocol.Options{}, a, b)
-	Reaches(t, crashed)
-	Until(t, env, "t", "has a's acknowledgement", func(r protocol.Result) bool { return Count(r, protocol.EventAck) == 1 })
+	js, err := natsjs.New(env.Conn())
+	Succeeds(t, err)
+	reached, _ := b.Hold("confirm")
+	answer := Submit(t, env, "t", protocol.Options{}, a.Move(-30), b.Call("reserve", 30))
+	Reaches(t, reached)
+	// Once the frame is acknowledged, only resync can bring the commit back.
+	env.Eventually("b has acknowledged the frame", func() bool {
+		consumer, err := js.Consumer(t.Context(), subjects.Default.AgentStream("b"), subjects.AgentConsumer(""))
+		return err == nil && consumer.CachedInfo().NumAckPending == 0
+	})
+	b.Participant().Crash()
+	b.On("confirm", nil)
 	b.Participant().Restart()
 	(<-answer).Is(t, protocol.Committed)
 	// The first commit at b is the one that crashed.

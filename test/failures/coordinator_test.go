@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/agent"
+	"github.com/syncpoint-go/syncpoint/coordinator"
 	. "github.com/syncpoint-go/syncpoint/internal/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
@@ -14,11 +15,11 @@ import (
 
 func TestCrashAtEachPointLeavesOneOutcome(t *testing.T) {
 	t.Parallel()
-	coordinator := []testenv.Point{testenv.VoteReceived, testenv.BeforeDecision, testenv.AfterDecision, testenv.AckReceived, testenv.BeforeFinish}
+	deciding := []testenv.Point{testenv.VoteReceived, testenv.BeforeDecision, testenv.AfterDecision, testenv.AckReceived, testenv.BeforeFinish}
 	prepared := []testenv.Point{testenv.BeforePrepare, testenv.AfterPrepare, testenv.BeforeCommit, testenv.AfterCommit}
 	for last, victims := range map[string]map[string][]testenv.Point{
-		protocol.NoLastAgent: {"coordinator": coordinator, "b": prepared},
-		"b":                  {"coordinator": append(coordinator, testenv.BeforeHandoff, testenv.AfterHandoff), "b": prepared[2:]},
+		protocol.NoLastAgent: {"coordinator": deciding, "b": prepared},
+		"b":                  {"coordinator": append(deciding, testenv.BeforeHandoff, testenv.AfterHandoff), "b": prepared[2:]},
 	} {
 		for victim, points := range victims {
 			for _, point := range points {
@@ -126,4 +127,26 @@ func TestReplicasShareTheWork(t *testing.T) {
 	}
 	Equal(t, "replicas that voted", len(voters), 2)
 	w.settles(t, 20)
+}
+
+func TestCommitAfterExpiryOrCleanUpIsNeverASuccess(t *testing.T) {
+	t.Parallel()
+	for retention, want := range map[time.Duration]protocol.Outcome{time.Hour: protocol.RolledBack, time.Second: protocol.Unknown} {
+		t.Run(string(want), func(t *testing.T) {
+			t.Parallel()
+			env := testenv.NewWith(t, coordinator.Config{Retention: retention})
+			a, initiator, ctx := New(t, env, "a"), env.AddInitiator(), Context(t)
+			v, err := initiator.Begin(ctx, "t", protocol.Options{})
+			Succeeds(t, err)
+			_, err = v.Call(ctx, a.Move(-30))
+			Succeeds(t, err)
+			// The lease runs out, which takes longer than the short retention time.
+			initiator.Cut()
+			a.Settles(0)
+			env.Coordinator().Restart()
+			initiator.Heal()
+			Got(v.Commit(ctx)).Is(t, want)
+			a.Settles(0)
+		})
+	}
 }

@@ -1,0 +1,42 @@
+package postgres
+
+import (
+	"context"
+	"database/sql"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+)
+
+// LastAgent makes the initiator's own transaction the last agent. Resolver names an agent on
+// the same database, whose tables are on the transaction's search path. From here on Syncpoint
+// commits or rolls back tx, which must not be a savepoint.
+func LastAgent(tx pgx.Tx, resolver string) resource.LastAgent {
+	return sqlstore.Local{ResolverName: resolver, Dialect: localDialect, Tx: sqlstore.LocalTx{
+		Exec: func(ctx context.Context, query string, args ...any) error {
+			_, err := tx.Exec(ctx, query, args...)
+			return err
+		},
+		Text: func(ctx context.Context, query string, args ...any) (text string, err error) {
+			err = tx.QueryRow(ctx, query, args...).Scan(&text)
+			return text, err
+		},
+		Commit: tx.Commit, Rollback: tx.Rollback,
+	}}
+}
+
+// LastAgentSQL is [LastAgent] for a transaction of database/sql.
+func LastAgentSQL(tx *sql.Tx, resolver string) resource.LastAgent {
+	return sqlstore.Local{ResolverName: resolver, Dialect: localDialect, Tx: sqlstore.LocalSQL(tx)}
+}
+
+var localDialect = sqlstore.LocalDialect{
+	Insert: "INSERT INTO syncpoint_markers (owner, journal, shard, attempt, branch, state) VALUES ($1, $2, $3, $4, $5, '" +
+		string(resource.StateCommitted) + "')",
+	// Above READ COMMITTED this fails if the row is newer than the snapshot, and takes no lock.
+	Refresh: "INSERT INTO syncpoint_watermarks (owner, journal, shard, attempt, epoch, seq) VALUES ($1, $2, $3, '" +
+		sqlstore.NoAttempt + "', '', 0) ON CONFLICT DO NOTHING",
+	Watermark: "SELECT coalesce(max(attempt), '') FROM syncpoint_watermarks" + whereJournal,
+}

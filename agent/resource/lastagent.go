@@ -1,0 +1,40 @@
+package resource
+
+import (
+	"context"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// LastAgent is a transaction in the initiator's own process, whose commit is the decision.
+// Packages postgres, mysql and sqlite make one from a transaction that a program has open.
+//
+// It dies with the process, so it commits a marker together with its work. If the initiator
+// does not report, the coordinator asks the resolver: an agent on the same database, in any
+// process. Exactly one of Decide and Rollback is called, once.
+type LastAgent interface {
+	// Resolver names that agent.
+	Resolver() string
+	// Decide is called when every other branch has voted yes. To commit, it stores a marker in
+	// StateCommitted under the handoff's key, unless the key has one or is below the watermark.
+	//
+	// It returns protocol.Committed; or protocol.RolledBack, with the cause, if it is sure that
+	// nothing was committed; or protocol.Unknown, with the cause.
+	Decide(ctx context.Context, handoff Handoff) (protocol.Outcome, error)
+	// Rollback is called when there will be no handoff.
+	Rollback(ctx context.Context)
+}
+
+// Handoff hands the decision to a [LastAgent].
+type Handoff struct {
+	// Owner is the resolver.
+	Owner Owner
+	Key   protocol.BranchKey
+	// Failure is set if the block that did the work has failed. The decision is still the last
+	// agent's. The ones in this module roll back.
+	Failure error
+}
+
+// PresenceJournal is the journal of a watermark that each agent stores when it starts. A
+// LastAgent looks for it, to be sure that its resolver is on the same database.
+const PresenceJournal = "0000000000000000"

@@ -1,0 +1,156 @@
+package coordinator
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Attached is a resource in a job's process, such as a cache or a file, that is told of each
+// commit and rollback of the job, with the transaction's id. At the job's end it gets a last
+// rollback, with an empty id, and is detached.
+//
+// Each call has a time limit. One that fails is repeated, so both must be safe to repeat. If it
+// keeps failing, the job's end reports that. Nothing calls them after the process has died: work
+// that must survive that belongs in an agent, or in a resource.LastAgent.
+type Attached struct {
+	Name string
+	// Prepare makes it a two-phase resource: an error is a no vote. It may be nil.
+	Prepare  func(ctx context.Context, id string) error
+	Commit   func(ctx context.Context, id string) error
+	Rollback func(ctx context.Context, id string) error
+}
+
+// Attach adds a resource to the job. From then on the job always counts as having uncommitted work.
+func (j *Job) Attach(resource Attached) error {
+	if resource.Commit == nil || resource.Rollback == nil {
+		return protocol.Errorf(protocol.CodeInvalid, "", "attached resource %q needs both a commit and a rollback", resource.Name)
+	}
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.ending {
+		return j.ended()
+	}
+	j.attached.mu.Lock()
+	defer j.attached.mu.Unlock()
+	j.attached.resources = append(j.attached.resources, resource)
+	return nil
+}
+
+type attachments struct {
+	timeout time.Duration
+
+	mu        sync.Mutex
+	resources []Attached
+	// unknown has the ids whose outcomes the resources have yet to be told.
+	unknown  []string
+	failures error
+}
+
+func (a *attachments) list() []Attached {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return slices.Clip(a.resources)
+}
+
+// call does not wait past the limit even for a callback that ignores its context.
+func (a *attachments) call(ctx context.Context, callback func(context.Context, string) error, id string) error {
+	ctx, cancel := context.WithTimeout(ctx, a.timeout)
+	defer cancel()
+	done := make(chan error, 1)
+	go func() {
+		defer func() {
+			if value := recover(); value != nil {
+				done <- fmt.Errorf("it panicked: %v", value)
+			}
+		}()
+		done <- callback(ctx, id)
+	}()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+func (j *Job) prepareAttached(ctx context.Context, id string) error {
+	for _, resource := range j.attached.list() {
+		if resource.Prepare == nil {
+			continue
+		}
+		if err := j.attached.call(ctx, resource.Prepare, id); err != nil {
+			return fmt.Errorf("attached resource %q voted no: %w", resource.Name, err)
+		}
+	}
+	return nil
+}
+
+// settleAttached tells the resources an outcome: a commit in the order of attachment, and a
+// rollback in reverse. Their failures do not change it.
+func (j *Job) settleAttached(ctx context.Context, result protocol.Result) {
+	const tries = 3
+	a := &j.attached
+	resources := slices.Clone(a.list())
+	if len(resources) > 0 && (result.Outcome == protocol.Unknown || result.Outcome == protocol.Damaged) {
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		a.unknown = append(a.unknown, result.ID)
+		return
+	}
+	committed := result.Err() == nil
+	if !committed {
+		slices.Reverse(resources)
+	}
+	for _, resource := range resources {
+		callback, verb := resource.Rollback, "roll back"
+		if committed {
+			callback, verb = resource.Commit, "commit"
+		}
+		var err error
+		for range tries {
+			if err = a.call(context.WithoutCancel(ctx), callback, result.ID); err == nil {
+				break
+			}
+		}
+		if err != nil {
+			a.fail(fmt.Errorf("attached resource %q did not %s %q: %w", resource.Name, verb, result.ID, err))
+		}
+	}
+}
+
+func (a *attachments) fail(err error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.failures == nil {
+		a.failures = err
+	}
+}
+
+// detachAll runs when the job has ended, and so every outcome is final.
+func (j *Job) detachAll(ctx context.Context) error {
+	a := &j.attached
+	a.mu.Lock()
+	unknown := a.unknown
+	a.mu.Unlock()
+	for _, id := range unknown {
+		switch result, err := j.client.Lookup(ctx, id); {
+		case errors.Is(err, protocol.ErrNotFound):
+			j.settleAttached(ctx, protocol.Result{ID: id, Outcome: protocol.RolledBack})
+		case err != nil || result.Outcome == protocol.Pending || result.Outcome == protocol.Damaged:
+			a.fail(fmt.Errorf("the attached resources were not told the outcome of %q: %w", id, errors.Join(err, result.Err())))
+		default:
+			j.settleAttached(ctx, result)
+		}
+	}
+	j.settleAttached(ctx, protocol.Result{Outcome: protocol.RolledBack})
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.resources = nil
+	return a.failures
+}

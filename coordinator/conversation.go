@@ -1,0 +1,259 @@
+package coordinator
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/telemetry"
+	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/tracing"
+)
+
+// Conversation is a transaction that is built call by call, so that one operation can use the
+// result of another. Each agent keeps its local transaction, and its locks, until the end. If
+// the initiator or one of those replicas dies first, all is rolled back.
+//
+// Calls from several goroutines run one at a time. A call in the wrong state gives
+// [protocol.ErrWrongState] and changes nothing.
+type Conversation struct {
+	client  *Client
+	job     *Job
+	shard   int
+	id      string
+	attempt string
+	role    role
+	span    trace.Span
+	// over stops the signs of life.
+	over context.CancelFunc
+	// worked says that there is something uncommitted. A read counts.
+	worked atomic.Bool
+
+	mu       sync.Mutex
+	sequence int
+	rest     protocol.Transaction
+	last     resource.LastAgent
+	closers  []io.Closer
+	ended    bool
+	result   protocol.Result
+}
+
+// role says who ends a conversation.
+type role int
+
+const (
+	initiator role = iota
+	subordinate
+	managed
+)
+
+// Begin starts a conversation, which must end with Commit or Rollback. If the context ends
+// before that, it is rolled back. An empty id is generated. An id that has a result gives
+// [protocol.ErrIDReused]: look it up, or use [Client.Do].
+func (c *Client) Begin(ctx context.Context, id string, options protocol.Options) (*Conversation, error) {
+	return fresh(c.begin(ctx, &protocol.Request{Transaction: &protocol.Transaction{ID: id, Options: options}}, nil))
+}
+
+func fresh(v *Conversation, err error) (*Conversation, error) {
+	if err == nil && v.ended {
+		return nil, protocol.Errorf(protocol.CodeIDReused, v.id, "the id has already run, and is %s", v.result.Outcome)
+	}
+	return v, err
+}
+
+// begin gives a conversation that has ended if the id has a result.
+func (c *Client) begin(ctx context.Context, request *protocol.Request, job *Job) (*Conversation, error) {
+	tx := request.Transaction
+	if tx.ID == "" {
+		tx.ID = newID()
+	}
+	if err := tx.ValidateRest(); err != nil {
+		return nil, err
+	}
+	shard, err := c.shardOf(ctx, tx.ID)
+	if err != nil {
+		return nil, err
+	}
+	v := &Conversation{client: c, job: job, shard: shard, id: tx.ID, span: c.startSpan(ctx, tracing.SpanTransaction, request)}
+	if request.Managed {
+		v.role = managed
+	}
+	if err := v.open(ctx, ctx, request); err != nil {
+		telemetry.EndTransaction(v.span, "")
+		return nil, err
+	}
+	return v, nil
+}
+
+// open sends the begin, and keeps the conversation alive until it ends or life does.
+func (v *Conversation) open(ctx, life context.Context, request *protocol.Request) error {
+	request.Verb, request.Ref = protocol.VerbBegin, v.client.caller.Ref()
+	response, err := v.client.caller.Call(ctx, v.shard, request)
+	result, err := resultOf(v.id, response, err)
+	if err != nil {
+		return err
+	}
+	alive, over := context.WithCancel(context.WithoutCancel(life))
+	v.attempt, v.over = result.Attempt, over
+	if result.Outcome != protocol.Pending {
+		v.end(result)
+		return nil
+	}
+	if v.job != nil {
+		v.job.track(v)
+	}
+	go v.keepAlive(life, alive, time.Duration(max(response.LeaseMillis, 100))*time.Millisecond/4)
+	return nil
+}
+
+func (v *Conversation) keepAlive(life, alive context.Context, every time.Duration) {
+	ticker := time.NewTicker(every)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+			ctx, cancel := context.WithTimeout(alive, every)
+			// Whatever goes wrong here, the next call learns of it.
+			_, _ = v.client.caller.Call(ctx, v.shard, v.request(protocol.VerbKeepAlive))
+			cancel()
+		case <-life.Done():
+			v.abandon(life, context.Cause(life))
+			return
+		case <-alive.Done():
+			return
+		case <-v.client.caller.Closed():
+			return
+		}
+	}
+}
+
+func (v *Conversation) request(verb protocol.Verb) *protocol.Request {
+	return &protocol.Request{Verb: verb, Ref: v.client.caller.Ref(), ID: v.id, Attempt: v.attempt}
+}
+
+// ID gives the transaction's id.
+func (v *Conversation) ID() string { return v.id }
+
+// whileOpen runs a change to a conversation that has not ended.
+func (v *Conversation) whileOpen(change func() error) error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.ended {
+		return v.hasEnded()
+	}
+	return change()
+}
+
+func (v *Conversation) hasEnded() error {
+	return &protocol.Error{Code: protocol.CodeWrongState, ID: v.id, Message: "the conversation has ended as " + string(v.result.Outcome), Reason: v.result.Reason}
+}
+
+// Call runs an operation, and decodes what it returns.
+//
+// If the operation refuses or fails, the agent has lost the conversation's earlier work too. The
+// error then matches [protocol.ErrRolledBack] and has the reason, and only Rollback is accepted.
+// After [protocol.ReasonConflict], the same id may run again.
+func Call[Out any](ctx context.Context, v *Conversation, call protocol.Branch) (Out, error) {
+	var out Out
+	value, err := v.Call(ctx, call)
+	if err != nil {
+		return out, err
+	}
+	if err := json.Unmarshal(value, &out); err != nil {
+		return out, fmt.Errorf("transaction %q: decode the result of %q: %w", v.id, call.Op, err)
+	}
+	return out, nil
+}
+
+// Call is the function [Call], for a result that stays JSON or is not needed.
+func (v *Conversation) Call(ctx context.Context, call protocol.Branch) (value json.RawMessage, err error) {
+	if err := call.Validate(); err != nil {
+		return nil, err
+	}
+	err = v.whileOpen(func() error {
+		v.sequence++
+		request := v.request(protocol.VerbCall)
+		request.Call, request.Sequence = &call, v.sequence
+		was := v.worked.Swap(true)
+		response, err := v.client.caller.Call(ctx, v.shard, request)
+		result, err := resultOf(v.id, response, err)
+		switch {
+		case isRefusal(err), errors.Is(err, protocol.ErrBusy):
+			v.worked.Store(was)
+			return err
+		case err != nil:
+			// The operation may still run. A caller who goes on must not commit it unawares.
+			v.abandonLocked(ctx, err)
+			return err
+		case result.State == protocol.StateActive:
+			value = response.Value
+			return nil
+		case result.Outcome != protocol.Pending:
+			v.finish(ctx, result)
+			return result.Err()
+		}
+		return &protocol.Error{Code: protocol.CodeRolledBack, ID: v.id, Message: "a call failed, so it must be rolled back", Reason: result.Reason}
+	})
+	return value, err
+}
+
+// AtCommit adds operations whose results are not needed before the commit. They travel with
+// the prepare wave, which saves a round trip each.
+func (v *Conversation) AtCommit(calls ...protocol.Branch) error {
+	return v.amend(func(rest *protocol.Transaction) { rest.Branches = append(rest.Branches, calls...) })
+}
+
+// SetCommitID sets the commit identification, which is stored with the decision.
+func (v *Conversation) SetCommitID(identification string) error {
+	return v.amend(func(rest *protocol.Transaction) { rest.CommitID = identification })
+}
+
+func (v *Conversation) amend(change func(*protocol.Transaction)) error {
+	return v.whileOpen(func() error {
+		rest := v.rest
+		change(&rest)
+		if err := rest.ValidateRest(); err != nil {
+			return err
+		}
+		v.rest = rest
+		if rest.HasWork() {
+			v.worked.Store(true)
+		}
+		return nil
+	})
+}
+
+// SetLastAgent gives the decision to a transaction in this process. It commits if and only if
+// the conversation does, and ends when the conversation ends.
+func (v *Conversation) SetLastAgent(last resource.LastAgent) error {
+	return v.whileOpen(func() error {
+		if v.role != initiator || v.last != nil {
+			return protocol.Errorf(protocol.CodeWrongState, v.id, "only an initiator holds a last agent, and only one")
+		}
+		v.last = last
+		v.worked.Store(true)
+		return nil
+	})
+}
+
+// RequireRollback makes sure that the conversation does not commit, and leaves its end to
+// whoever began it.
+func (v *Conversation) RequireRollback(ctx context.Context, why string) error {
+	return v.whileOpen(func() error {
+		request := v.request(protocol.VerbRequireRollback)
+		request.Message = why
+		_, err := v.client.caller.Call(ctx, v.shard, request)
+		if err != nil && !isRefusal(err) {
+			v.abandonLocked(ctx, errors.New(why))
+		}
+		return err
+	})
+}

@@ -1,0 +1,250 @@
+package coordinator
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// JobConfig has the settings of a [Job]. The zero value is ready to use.
+type JobConfig struct {
+	protocol.JobOptions
+	// Options apply to the job's transactions where those leave them unset.
+	Options protocol.Options
+	// ResourceTimeout bounds each call of an attached resource. Zero means 30 s.
+	ResourceTimeout time.Duration
+}
+
+// Job is one run of a named, restartable series of transactions. One run of a name is alive at
+// a time, and a run that has ended can commit no more. It is safe for concurrent use.
+//
+// A run ends normally with [Job.Close] or [Job.End], and abnormally with [Job.Abort] or when its
+// process dies. Either way its open transactions roll back, and those in doubt are resolved as
+// JobOptions.OnEnd says. A run outlives a restart of the coordinator.
+type Job struct {
+	client *Client
+	config JobConfig
+	shard  int
+	status protocol.JobStatus
+	probe  *nats.Subscription
+	// alive ends with the run, and its cause says why.
+	alive context.Context //nolint:containedctx // It is the run's life, not a call's.
+	stop  context.CancelCauseFunc
+
+	mu sync.Mutex
+	// number is the latest place given out, and unsettled has those without an outcome.
+	number    uint64
+	unsettled map[uint64]bool
+	open      map[*Conversation]bool
+	attached  attachments
+	ending    bool
+}
+
+// OpenJob starts a run of the job. If an earlier run has died, that is ended first. If one is
+// alive, the error is [protocol.ErrJobRunning].
+func (c *Client) OpenJob(ctx context.Context, name string, config JobConfig) (*Job, error) {
+	if err := errors.Join(config.JobOptions.Validate(), config.Options.Validate()); err != nil {
+		return nil, err
+	}
+	shard, err := c.shardOf(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	j := &Job{client: c, config: config, shard: shard, unsettled: map[uint64]bool{}, open: map[*Conversation]bool{}}
+	j.attached.timeout = cmp.Or(config.ResourceTimeout, 30*time.Second)
+	probe := c.namespace.Probe(strings.ReplaceAll(newID(), "-", ""))
+	if j.probe, err = c.conn.Subscribe(probe, func(msg *nats.Msg) { _ = msg.Respond([]byte("alive")) }); err != nil {
+		return nil, fmt.Errorf("job %q: %w", name, err)
+	}
+	request := &protocol.Request{
+		Verb: protocol.VerbJobOpen, Ref: c.caller.Ref(), Job: &protocol.JobRun{Name: name},
+		JobOp: &protocol.JobRequest{Options: config.JobOptions, Probe: probe},
+	}
+	if err := j.take(ctx, request); err != nil {
+		_ = j.probe.Unsubscribe()
+		return nil, err
+	}
+	j.number = j.status.Progress.Last.Number
+	j.alive, j.stop = context.WithCancelCause(context.WithoutCancel(ctx))
+	go j.keepAlive()
+	return j, nil
+}
+
+// take asks for the run until it is granted. A holder whose connection is gone is replaced at
+// once. One that is connected and silent may be paused, so its lease has to run out.
+func (j *Job) take(ctx context.Context, request *protocol.Request) error {
+	for {
+		status, err := jobStatusOf(j.client.caller.Call(ctx, j.shard, request))
+		if j.status = status; err != nil || status.Granted {
+			return err
+		}
+		probing, cancel := context.WithTimeout(ctx, time.Second)
+		if strings.HasPrefix(status.Probe, j.client.namespace.Probe("")) {
+			_, err = j.client.conn.RequestWithContext(probing, status.Probe, nil)
+		}
+		cancel()
+		if err == nil {
+			return protocol.Errorf(protocol.CodeJobRunning, "", "job %q is running in another process: wait for it to end, or stop it", status.Name)
+		}
+		if errors.Is(err, nats.ErrNoResponders) {
+			request.JobOp.Replace = status.Run
+		}
+	}
+}
+
+func jobStatusOf(response *protocol.Response, err error) (protocol.JobStatus, error) {
+	if err != nil {
+		return protocol.JobStatus{}, err
+	}
+	if response.Job == nil {
+		return protocol.JobStatus{}, errIncomplete
+	}
+	return *response.Job, nil
+}
+
+// JobStatus describes a job without opening it. Its progress covers the runs that have ended.
+func (c *Client) JobStatus(ctx context.Context, name string) (protocol.JobStatus, error) {
+	return jobStatusOf(c.caller.CallFor(ctx, name, &protocol.Request{Verb: protocol.VerbJobStatus, Job: &protocol.JobRun{Name: name}}))
+}
+
+func (j *Job) keepAlive() {
+	every := cmp.Or(time.Duration(j.config.Lease), protocol.DefaultLease) / 5
+	ticker := time.NewTicker(max(every, time.Millisecond))
+	defer ticker.Stop()
+	defer func() { _ = j.probe.Unsubscribe() }()
+	for {
+		select {
+		case <-ticker.C:
+			ctx, cancel := context.WithTimeout(j.alive, every)
+			_, err := j.client.caller.Call(ctx, j.shard, &protocol.Request{Verb: protocol.VerbJobKeepAlive, Job: j.run()})
+			cancel()
+			if errors.Is(err, protocol.ErrJobEnded) {
+				j.stop(err)
+			}
+		case <-j.client.caller.Closed():
+			j.stop(j.ended())
+		case <-j.alive.Done():
+			return
+		}
+	}
+}
+
+func (j *Job) ended() error {
+	return protocol.Errorf(protocol.CodeJobEnded, "", "this run of job %q has ended", j.status.Name)
+}
+
+// Done is closed when the run has ended, also by the loss of its lease.
+func (j *Job) Done() <-chan struct{} { return j.alive.Done() }
+
+// Status describes the job as it was when this run began. Progress.Last.CommitID is the
+// identification of the last successful commit: the place to restart from.
+func (j *Job) Status() protocol.JobStatus { return j.status }
+
+func (j *Job) run() *protocol.JobRun {
+	return &protocol.JobRun{Name: j.status.Name, Run: j.status.Run, OnEnd: j.config.OnEnd}
+}
+
+// place gives the next place among the job's commits, and a function to call once the outcome
+// is known.
+func (j *Job) place() (*protocol.JobRun, func()) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.number++
+	run, number := j.run(), j.number
+	j.unsettled[number] = true
+	run.Number = number
+	// These numbers only order commits, so one that lags far behind need not be waited for.
+	run.Settled = max(slices.Min(slices.Collect(maps.Keys(j.unsettled)))-1, number-min(number, protocol.MaxJobWindow))
+	return run, func() {
+		j.mu.Lock()
+		defer j.mu.Unlock()
+		delete(j.unsettled, number)
+	}
+}
+
+func (j *Job) withDefaults(options protocol.Options) protocol.Options {
+	defaults := j.config.Options
+	options.Timeout = cmp.Or(options.Timeout, defaults.Timeout)
+	options.WaitForOutcome = cmp.Or(options.WaitForOutcome, defaults.WaitForOutcome)
+	options.LastAgent = cmp.Or(options.LastAgent, defaults.LastAgent)
+	options.BothWaves = options.BothWaves || defaults.BothWaves
+	options.AcceptReliable = options.AcceptReliable || defaults.AcceptReliable
+	return options
+}
+
+// Submit is [Client.Submit] in the job.
+func (j *Job) Submit(ctx context.Context, tx protocol.Transaction) (protocol.Result, error) {
+	run, settle := j.place()
+	defer settle()
+	return j.SubmitAt(ctx, tx, run.Place)
+}
+
+// SubmitAt is [Job.Submit] for a program that numbers its own work, such as by row, and runs
+// several at once. The next run's Status then tells exactly which numbers are done. A run uses
+// either this or the methods that number by themselves.
+func (j *Job) SubmitAt(ctx context.Context, tx protocol.Transaction, place protocol.Place) (protocol.Result, error) {
+	tx.ID, tx.Options = cmp.Or(tx.ID, newID()), j.withDefaults(tx.Options)
+	run := j.run()
+	run.Place = place
+	if err := j.prepareAttached(ctx, tx.ID); err != nil {
+		result := protocol.Result{ID: tx.ID, Outcome: protocol.RolledBack, Reason: &protocol.Reason{Code: protocol.ReasonRefused, Message: err.Error()}}
+		j.settleAttached(ctx, result)
+		return result, result.Err()
+	}
+	result, err := j.client.submit(ctx, &protocol.Request{Transaction: &tx, Job: run}, nil)
+	j.settleAttached(ctx, result)
+	return result, err
+}
+
+// Begin is [Client.Begin] in the job.
+func (j *Job) Begin(ctx context.Context, id string, options protocol.Options) (*Conversation, error) {
+	return fresh(j.begin(ctx, id, options))
+}
+
+func (j *Job) begin(ctx context.Context, id string, options protocol.Options) (*Conversation, error) {
+	return j.client.begin(ctx, &protocol.Request{Transaction: &protocol.Transaction{ID: id, Options: j.withDefaults(options)}, Job: j.run()}, j)
+}
+
+// Do is [Client.Do] in the job. If the block rolls back, the notify object is written.
+func (j *Job) Do(ctx context.Context, id string, block Block) (protocol.Result, error) {
+	v, err := j.begin(ctx, id, protocol.Options{})
+	if err != nil {
+		return protocol.Result{ID: id}, err
+	}
+	return v.do(ctx, block)
+}
+
+// Manager is [Client.Manager] in the job.
+func (j *Job) Manager() Manager { return Manager{client: j.client, job: j} }
+
+func (j *Job) track(v *Conversation) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.open[v] = true
+}
+
+func (j *Job) untrack(v *Conversation) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	delete(j.open, v)
+}
+
+func (j *Job) notify(ctx context.Context) error {
+	if j.config.Notify == (protocol.NotifyObject{}) {
+		return nil
+	}
+	ctx, cancel := afterwards(ctx)
+	defer cancel()
+	_, err := j.client.caller.Call(ctx, j.shard, &protocol.Request{Verb: protocol.VerbJobNotify, Job: j.run()})
+	return err
+}

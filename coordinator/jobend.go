@@ -1,0 +1,113 @@
+package coordinator
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"maps"
+	"slices"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Close ends the run normally. Uncommitted work is rolled back, and if there was any, the notify
+// object is written. It waits for the transactions that are in doubt. Closing again does nothing.
+func (j *Job) Close(ctx context.Context) error {
+	return j.end(ctx, protocol.JobRequest{Notify: j.hasUncommitted()})
+}
+
+// Abort ends the run abnormally, as the death of its process would: the notify object is written.
+func (j *Job) Abort(ctx context.Context) error {
+	return j.end(ctx, protocol.JobRequest{Abnormal: true})
+}
+
+// EndAnswer says what to do with uncommitted work when a job ends. The zero value rolls it back.
+type EndAnswer struct {
+	// Commit commits it, with CommitID as the identification.
+	Commit   bool
+	CommitID string
+	// Cancel keeps it, and lets the job go on.
+	Cancel bool
+}
+
+// End is [Job.Close], except that it asks what to do if there is uncommitted work. A nil ask is
+// an unattended end, which rolls back. After a commit or a rollback the notify object is written.
+// It reports whether the run has ended, which it has not after a cancel or a commit that failed.
+func (j *Job) End(ctx context.Context, ask func() EndAnswer) (ended bool, err error) {
+	uncommitted := j.hasUncommitted()
+	var answer EndAnswer
+	if uncommitted && ask != nil {
+		answer = ask()
+	}
+	if answer.Cancel {
+		return false, nil
+	}
+	if answer.Commit {
+		if err := j.commitOpen(ctx, answer.CommitID); err != nil {
+			return false, err
+		}
+	}
+	return true, j.end(ctx, protocol.JobRequest{Notify: uncommitted})
+}
+
+func (j *Job) conversations() []*Conversation {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return slices.SortedFunc(maps.Keys(j.open), func(a, b *Conversation) int { return cmp.Compare(a.attempt, b.attempt) })
+}
+
+// hasUncommitted counts an attached resource, as its changes cannot be seen.
+func (j *Job) hasUncommitted() bool {
+	j.mu.Lock()
+	submitting := len(j.unsettled) > 0
+	j.mu.Unlock()
+	return submitting || len(j.attached.list()) > 0 || slices.ContainsFunc(j.conversations(), func(v *Conversation) bool { return v.worked.Load() })
+}
+
+func (j *Job) commitOpen(ctx context.Context, identification string) error {
+	if err := (protocol.Options{CommitID: identification}).Validate(); err != nil {
+		return err
+	}
+	open := slices.DeleteFunc(j.conversations(), func(v *Conversation) bool { return v.role != initiator })
+	if len(open) == 0 {
+		v, err := j.Begin(ctx, "", protocol.Options{})
+		if err != nil {
+			return err
+		}
+		open = append(open, v)
+	}
+	for _, v := range open {
+		if err := v.SetCommitID(identification); err != nil {
+			return err
+		}
+		if _, err := v.Commit(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (j *Job) end(ctx context.Context, how protocol.JobRequest) error {
+	j.mu.Lock()
+	again := j.ending
+	j.ending = true
+	j.mu.Unlock()
+	if again {
+		return nil
+	}
+	// The coordinator applies the end-of-job table. If it cannot be told, the lease does that.
+	_, err := j.client.caller.Call(ctx, j.shard, &protocol.Request{Verb: protocol.VerbJobEnd, Ref: j.client.caller.Ref(), Job: j.run(), JobOp: &how})
+	j.stop(j.ended())
+	for _, v := range j.conversations() {
+		// One that is in a call learns of the end from that call.
+		if v.mu.TryLock() {
+			if !v.ended {
+				result := v.interrupted("the job ended")
+				result.Reason.Code = protocol.ReasonJobEnded
+				v.finish(ctx, result)
+			}
+			v.mu.Unlock()
+		}
+	}
+	return errors.Join(err, j.detachAll(ctx))
+}

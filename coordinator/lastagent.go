@@ -1,0 +1,84 @@
+package coordinator
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// ending is a request that ends in a decision, with the last agent that this process may hold.
+type ending struct {
+	shard   int
+	id      string
+	request *protocol.Request
+	last    resource.LastAgent
+	// failure is that of the block that did the work.
+	failure error
+	// keep leaves the last agent alone if the request is refused, as the caller can go on.
+	keep bool
+}
+
+// cleanupPatience bounds what is done for a caller whose context has ended.
+const cleanupPatience = 5 * time.Second
+
+func afterwards(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(context.WithoutCancel(ctx), cleanupPatience)
+}
+
+func discard(ctx context.Context, last resource.LastAgent) {
+	if last != nil {
+		ctx, cancel := afterwards(ctx)
+		defer cancel()
+		last.Rollback(ctx)
+	}
+}
+
+// isRefusal reports whether the error says that the request changed nothing, and that the
+// conversation is as it was.
+func isRefusal(err error) bool {
+	return errors.Is(err, protocol.ErrInvalid) || errors.Is(err, protocol.ErrWrongState)
+}
+
+// conclude sends the request and waits for the outcome, taking the decision here if it is
+// handed over.
+func (c *Client) conclude(ctx context.Context, e ending) (protocol.Result, error) {
+	e.request.Ref = c.caller.Ref()
+	if e.last != nil {
+		e.request.Resolver = e.last.Resolver()
+	}
+	response, err := c.caller.Call(ctx, e.shard, e.request)
+	if err != nil || response.Handoff == nil || e.last == nil {
+		if !e.keep || !isRefusal(err) {
+			discard(ctx, e.last)
+		}
+		return outcomeOf(e.id, response, err)
+	}
+	owner := resource.Owner{Namespace: string(c.namespace), Agent: e.request.Resolver}
+	outcome, cause := e.last.Decide(ctx, resource.Handoff{Owner: owner, Key: *response.Handoff, Failure: e.failure})
+	report := &protocol.Request{Verb: protocol.VerbReport, Ref: e.request.Ref, ID: e.id, Attempt: response.Handoff.Attempt, Outcome: outcome}
+	if cause != nil {
+		report.Message = cause.Error()
+	}
+	result, err := c.report(ctx, e.shard, report)
+	if failed, ok := errors.AsType[*protocol.Error](err); ok && failed.Cause == nil {
+		failed.Cause = cause
+	}
+	return result, err
+}
+
+func (c *Client) report(ctx context.Context, shard int, report *protocol.Request) (protocol.Result, error) {
+	response, err := c.caller.Call(ctx, shard, report)
+	if err == nil {
+		return outcomeOf(report.ID, response, nil)
+	}
+	// The decision was taken here, so it is known whatever became of the report. The
+	// coordinator will learn it from the resolver.
+	result := protocol.Result{ID: report.ID, Attempt: report.Attempt, Outcome: protocol.Unknown}
+	if report.Outcome == protocol.Committed || report.Outcome == protocol.RolledBack {
+		result.Outcome, result.ResyncInProgress = report.Outcome, true
+	}
+	return result, result.Err()
+}

@@ -1,0 +1,50 @@
+package coordinator
+
+import (
+	"context"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Operator has the verbs with which a person overrides the protocol. Each is journalled with the
+// operator's name, and gives the transaction's state after it. One that the state does not allow
+// gives [protocol.ErrWrongState] and changes nothing.
+type Operator struct {
+	client *Client
+	name   string
+}
+
+// Operator gives the verbs, for the person or program named.
+func (c *Client) Operator(name string) Operator { return Operator{client: c, name: name} }
+
+// Force decides a transaction that is in doubt at the coordinator, as it waits for its last agent
+// or an outside manager. The outcome is protocol.Committed or protocol.RolledBack. If the real
+// decision turns out to differ, the transaction is damaged.
+func (o Operator) Force(ctx context.Context, id string, outcome protocol.Outcome) (protocol.Result, error) {
+	return o.client.about(ctx, &protocol.Request{Verb: protocol.VerbForce, ID: id, Outcome: outcome, By: o.name})
+}
+
+// CancelResync stops repeating a decision, and releases whoever waits for it to arrive. The
+// decision is kept, for the agent that comes back and asks.
+func (o Operator) CancelResync(ctx context.Context, id string) (protocol.Result, error) {
+	return o.client.about(ctx, &protocol.Request{Verb: protocol.VerbCancelResync, ID: id, By: o.name})
+}
+
+// Forget takes a transaction that is damaged, or whose resync was cancelled, off the lists of
+// unfinished work. Its decision stays answerable.
+func (o Operator) Forget(ctx context.Context, id string) (protocol.Result, error) {
+	return o.client.about(ctx, &protocol.Request{Verb: protocol.VerbForget, ID: id, By: o.name})
+}
+
+// ForgetJob makes a job that has ended start from the beginning when it next runs.
+func (o Operator) ForgetJob(ctx context.Context, name string) error {
+	_, err := o.client.caller.CallFor(ctx, name, &protocol.Request{Verb: protocol.VerbForgetJob, Job: &protocol.JobRun{Name: name}, By: o.name})
+	return err
+}
+
+// AcceptJournal ends the alarm about a journal that has lost entries. From then on, a branch that
+// the journal has no record of is rolled back, so settle the branches in doubt first.
+func (o Operator) AcceptJournal(ctx context.Context) error {
+	_, err := o.client.everyShard(ctx, protocol.Request{Verb: protocol.VerbAcceptJournal, By: o.name})
+	return err
+}
