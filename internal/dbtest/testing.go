@@ -104,9 +104,20 @@ func announce(message string) {
 		return
 	}
 	out := os.Stderr
-	if terminal, err := os.OpenFile("/dev/tty", os.O_WRONLY, 0); err == nil {
+	if terminal, err := openPastGoTest(); err == nil {
 		defer func() { _ = terminal.Close() }()
 		out = terminal
 	}
 	_, _ = fmt.Fprintln(out, message)
+}
+
+// openPastGoTest opens the go command's standard error if that is a pipe, as in CI, and
+// otherwise the terminal. A file would not do: the go command would overwrite it.
+func openPastGoTest() (*os.File, error) {
+	path, parent := "/dev/tty", fmt.Sprintf("/proc/%d/", os.Getppid())
+	name, _ := os.ReadFile(parent + "comm")
+	if info, err := os.Stat(parent + "fd/2"); err == nil && info.Mode()&os.ModeNamedPipe != 0 && string(name) == "go\n" {
+		path = parent + "fd/2"
+	}
+	return os.OpenFile(path, os.O_WRONLY, 0)
 }
