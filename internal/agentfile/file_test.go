@@ -136,7 +136,7 @@ func TestMistakesAreReportedWithTheirLine(t *testing.T) {
 		{"name:\n", "line 1: name: the value is missing"},
 		{"name: [a]\n", "line 1: name: expected a single value"},
 		{head + "mysql: /d\n", "line 3: mysql: an agent has one resource"},
-		{head + "nmae: b\n", `line 3: unknown field "nmae"`},
+		{head + "title: b\n", `line 3: unknown field "title"`},
 		{head + "name: b\n", `line 3: "name" is given twice, first on line 1`},
 		{head + "link_timeout: 5\n", "line 3: link_timeout: expected a duration"},
 		{head + "sessions: 0\n", "line 3: sessions: expected a whole number"},

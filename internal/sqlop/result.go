@@ -66,7 +66,7 @@ func jsonString(content string) json.RawMessage {
 	var encoded bytes.Buffer
 	encoder := json.NewEncoder(&encoded)
 	encoder.SetEscapeHTML(false)
-	if encoder.Encode(content) != nil {
+	if err := encoder.Encode(content); err != nil {
 		return jsonNull
 	}
 	return bytes.TrimSpace(encoded.Bytes())
