@@ -54,7 +54,7 @@ func newCommand() *cobra.Command {
 		Short: "Check an agent file, and list its operations with their arguments",
 		Args:  cobra.NoArgs,
 		RunE:  o.check,
-	})
+	}, inDoubtCommand(&o), forceCommand(&o))
 	return root
 }
 

@@ -41,17 +41,30 @@ result as it comes. FILE is JSON, JSON Lines or YAML.
 
 A regular file is checked whole first, so a bad one changes nothing. A rollback,
 or a row that the coordinator refuses, does not stop the rest. An id that has
-run before gives its first result, so a file with ids is safe to submit again.`,
+run before gives its first result, so a file with ids is safe to submit again.
+
+With --job the file is a restartable batch, and needs no ids. However a run ends,
+the same command goes on with the rows that have no outcome yet. A bad row stops
+the batch, and the mended file resumes there. A file that has changed in the
+part that is done is refused.`,
 		Example: `  coord submit pay.yaml
   coord submit payments.jsonl --parallel 32 --json > results.jsonl
+  coord submit payroll.jsonl --job payroll-may
   echo '{"id": "pay-17", "branches": [
     {"agent": "bank-a", "op": "debit",  "args": {"account": 1, "amount": 30}},
     {"agent": "bank-b", "op": "credit", "args": {"account": 2, "amount": 30}}]}' | coord submit -`,
 		Args: oneArgument("a file or - for standard input"),
 	}
 	parallel := command.Flags().Int("parallel", 1, "run up to `N` transactions at once, in any order")
+	var job jobFlags
+	job.register(command.Flags())
+	command.PreRunE = func(command *cobra.Command, _ []string) error { return job.settle(command.Flags()) }
 	return asClient(command, func(session *cli.Session, args []string) (err error) {
-		a.status, err = session.Submit(command.Context(), args[0], command.InOrStdin(), *parallel)
+		if job.name != "" {
+			a.status, err = session.SubmitJob(command.Context(), args[0], command.InOrStdin(), *parallel, job.name, job.options)
+		} else {
+			a.status, err = session.Submit(command.Context(), args[0], command.InOrStdin(), *parallel)
+		}
 		return err
 	})
 }

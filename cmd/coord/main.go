@@ -85,6 +85,7 @@ Exit status (the highest that applies):
 		},
 	}
 	root.AddCommand(serveCommand(), a.submitCommand(), a.showCommand(), listCommand(), agentsCommand(), benchCommand(), demoCommand())
+	root.AddCommand(jobCommand(), noticesCommand(), a.forceCommand(), a.cancelResyncCommand(), forgetCommand(), acceptJournalCommand())
 	return root
 }
 

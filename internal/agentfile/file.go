@@ -30,6 +30,8 @@ type File struct {
 	Operations []sqlop.Operation
 
 	open opener
+	// path is the database's file, if it has one.
+	path string
 }
 
 // Environment looks a variable up, as [os.LookupEnv] does.
@@ -113,6 +115,9 @@ func (r reader) file(root *yaml.Node) (*File, error) {
 	}
 	if err != nil {
 		return nil, at(resource, f.Resource, err)
+	}
+	if f.Resource == "sqlite" {
+		f.path = address
 	}
 	if f.Operations, err = r.operations(operations, kind.dialect); err != nil {
 		return nil, err

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/nats-io/nats.go"
@@ -31,6 +32,17 @@ type Agent interface {
 // when the agent has stopped.
 func (f *File) Open(ctx context.Context, conn *nats.Conn) (a Agent, release func(), err error) {
 	return f.open(ctx, f, conn)
+}
+
+// OpenOffline is [File.Open] for InDoubt and Force, which need no NATS. It makes no SQLite file,
+// since in the wrong folder a new one would show that nothing is in doubt.
+func (f *File) OpenOffline(ctx context.Context) (a Agent, release func(), err error) {
+	if f.path != "" {
+		if _, err := os.Stat(f.path); err != nil {
+			return nil, nil, fmt.Errorf("find the SQLite file: %w; run this in the agent's working directory", err)
+		}
+	}
+	return f.open(ctx, f, nil)
 }
 
 type opener func(ctx context.Context, f *File, conn *nats.Conn) (a Agent, release func(), err error)

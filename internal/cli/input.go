@@ -4,7 +4,9 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"iter"
 	"os"
+	"sync/atomic"
 
 	"github.com/syncpoint-go/syncpoint/internal/txfile"
 )
@@ -15,17 +17,40 @@ type input struct {
 	source io.Reader
 	// opened is nil for standard input, which is not ours to close.
 	opened *os.File
+	// regular is the source if that is a regular file, which has a size.
+	regular  *os.File
+	size     int64
+	consumed atomic.Int64
 }
 
-func openInput(path string, stdin io.Reader) (input, error) {
-	if path == "-" {
-		return input{name: "standard input", source: stdin}, nil
+func openInput(path string, stdin io.Reader) (*input, error) {
+	in := &input{name: "standard input", source: stdin}
+	if path != "-" {
+		file, err := os.Open(path)
+		if err != nil {
+			return nil, err
+		}
+		in.name, in.source, in.opened = path, file, file
 	}
-	file, err := os.Open(path) //nolint:gosec // Reading the user's file is the command's job.
-	return input{name: path, source: file, opened: file}, err
+	file, isFile := in.source.(*os.File)
+	if !isFile {
+		return in, nil
+	}
+	info, err := file.Stat()
+	if err == nil && info.IsDir() {
+		err = fmt.Errorf("%s is a folder: give a file of transactions", in.name)
+	}
+	if err != nil {
+		in.close()
+		return nil, err
+	}
+	if info.Mode().IsRegular() {
+		in.regular, in.size = file, info.Size()
+	}
+	return in, nil
 }
 
-func (in input) close() {
+func (in *input) close() {
 	if in.opened != nil {
 		_ = in.opened.Close()
 	}
@@ -33,18 +58,9 @@ func (in input) close() {
 
 // check reads a regular file to its end and rewinds it, so that a bad file changes nothing.
 // A pipe cannot be read twice, and is checked as it comes.
-func (in input) check(ctx context.Context) error {
-	file, isFile := in.source.(*os.File)
-	if !isFile {
-		return nil
-	}
-	info, err := file.Stat()
-	switch {
-	case err != nil:
-		return err
-	case info.IsDir():
-		return fmt.Errorf("%s is a folder: give a file of transactions", in.name)
-	case !info.Mode().IsRegular():
+func (in *input) check(ctx context.Context) error {
+	file := in.regular
+	if file == nil {
 		return nil
 	}
 	start, err := file.Seek(0, io.SeekCurrent)
@@ -63,25 +79,11 @@ func (in input) check(ctx context.Context) error {
 	return err
 }
 
-// arrival is a row, or the error that ends the input.
-type arrival struct {
-	row txfile.Row
-	err error
+// Read counts what has been read, for the progress line.
+func (in *input) Read(buffer []byte) (int, error) {
+	n, err := in.source.Read(buffer)
+	in.consumed.Add(int64(n))
+	return n, err
 }
 
-// stream reads on a goroutine of its own, as nothing can interrupt a read of standard input.
-func (in input) stream(ctx context.Context) <-chan arrival {
-	arrivals := make(chan arrival)
-	go func() {
-		for row, err := range txfile.Rows(in.name, in.source) {
-			select {
-			case arrivals <- arrival{row, err}:
-			case <-ctx.Done():
-				return
-			}
-		}
-		// Only the real end closes the channel, so an interrupted run is never taken for a whole one.
-		close(arrivals)
-	}()
-	return arrivals
-}
+func (in *input) rows() iter.Seq2[txfile.Row, error] { return txfile.Rows(in.name, in) }

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -34,7 +33,7 @@ type Options struct {
 type Session struct {
 	options Options
 	out     *render.Printer
-	stderr  io.Writer
+	stderr  *render.Status
 
 	conn   *nats.Conn
 	client *coordinator.Client
@@ -44,7 +43,7 @@ type Session struct {
 // NewSession makes a Session, which must be closed. It connects only when a command has checked
 // its input, so that a mistake is reported at once even where no coordinator runs.
 func NewSession(options Options, stdout, stderr io.Writer) *Session {
-	return &Session{options: options, out: render.NewPrinter(stdout), stderr: &lockedWriter{out: stderr}}
+	return &Session{options: options, out: render.NewPrinter(stdout), stderr: render.NewStatus(stderr)}
 }
 
 // Close releases the connection.
@@ -117,15 +116,3 @@ func (s *Session) written() error {
 
 // statusOf is the exit status for a result that a caller has waited for.
 func statusOf(r protocol.Result) int { return process.ExitStatus(r.Err()) }
-
-// lockedWriter lets the connection's log and the commands share a stream.
-type lockedWriter struct {
-	mu  sync.Mutex
-	out io.Writer
-}
-
-func (w *lockedWriter) Write(data []byte) (int, error) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return w.out.Write(data)
-}

@@ -2,26 +2,29 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
-	"math/rand/v2"
-	"sync"
-	"time"
 
+	"github.com/syncpoint-go/syncpoint/internal/batch"
 	"github.com/syncpoint-go/syncpoint/internal/process"
 	"github.com/syncpoint-go/syncpoint/internal/txfile"
-	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
 // MaxParallel bounds the transactions that one submit has in flight.
 const MaxParallel = 10_000
 
+func checkParallel(parallel int) error {
+	if parallel < 1 || parallel > MaxParallel {
+		return fmt.Errorf("--parallel is %d: it must be between 1 and %d", parallel, MaxParallel)
+	}
+	return nil
+}
+
 // Submit runs the transactions of a file, or of stdin if path is "-", with up to parallel of
 // them in flight, and prints each result as it comes.
 func (s *Session) Submit(ctx context.Context, path string, stdin io.Reader, parallel int) (int, error) {
-	if parallel < 1 || parallel > MaxParallel {
-		return process.ExitOK, fmt.Errorf("--parallel is %d: it must be between 1 and %d", parallel, MaxParallel)
+	if err := checkParallel(parallel); err != nil {
+		return process.ExitOK, err
 	}
 	in, err := openInput(path, stdin)
 	if err != nil {
@@ -34,36 +37,27 @@ func (s *Session) Submit(ctx context.Context, path string, stdin io.Reader, para
 	if ctx, err = s.connect(ctx); err != nil {
 		return process.ExitOK, err
 	}
-	b := &batch{Session: s, name: in.name, parallel: parallel, answers: make(chan answer)}
-	err = b.run(ctx, in.stream(ctx))
+	b := &submission{reporter: &reporter{Session: s, name: in.name}, parallel: parallel, answers: make(chan batch.Answer)}
+	err = b.run(ctx, batch.Stream(ctx, in.rows()))
 	return b.status, err
 }
 
-// batch is one run of a file. One goroutine starts the rows and prints their results.
-type batch struct {
-	*Session
-	name     string
+// submission is one run of a file without a job. One goroutine starts the rows and prints their results.
+type submission struct {
+	*reporter
 	parallel int
-	answers  chan answer
-	busyNote sync.Once
+	answers  chan batch.Answer
 
 	// inFlight counts the rows without an answer, and latest is the last one started.
 	inFlight int
 	latest   txfile.Row
-	status   int
 }
 
-type answer struct {
-	line   int
-	result protocol.Result
-	err    error
-}
-
-func (b *batch) run(ctx context.Context, arrivals <-chan arrival) error {
+func (b *submission) run(ctx context.Context, arrivals <-chan batch.Arrival) error {
 	err := b.feed(ctx, arrivals)
 	// Whatever ended the input, each row that was started gets its line of output.
 	for b.inFlight > 0 {
-		b.report(<-b.answers)
+		b.land(<-b.answers)
 	}
 	if err != nil {
 		return fmt.Errorf("%w; %s", err, b.progress())
@@ -74,7 +68,7 @@ func (b *batch) run(ctx context.Context, arrivals <-chan arrival) error {
 	return b.written()
 }
 
-func (b *batch) feed(ctx context.Context, arrivals <-chan arrival) error {
+func (b *submission) feed(ctx context.Context, arrivals <-chan batch.Arrival) error {
 	for ctx.Err() == nil && b.out.Err() == nil {
 		next := arrivals
 		if b.inFlight == b.parallel {
@@ -82,13 +76,13 @@ func (b *batch) feed(ctx context.Context, arrivals <-chan arrival) error {
 		}
 		select {
 		case arrived, more := <-next:
-			if !more || arrived.err != nil {
-				return arrived.err
+			if !more || arrived.Err != nil {
+				return arrived.Err
 			}
-			b.inFlight, b.latest = b.inFlight+1, arrived.row
-			go func() { b.answers <- b.submit(ctx, arrived.row) }()
+			b.inFlight, b.latest = b.inFlight+1, arrived.Row
+			go func() { b.answers <- batch.Insist(ctx, arrived.Row, b.client.Submit, b.Busy) }()
 		case answered := <-b.answers:
-			b.report(answered)
+			b.land(answered)
 		case <-ctx.Done():
 		}
 	}
@@ -102,61 +96,17 @@ func stopped(ctx context.Context) error {
 	return process.WithStatus(process.ExitUnknown, fmt.Errorf("stopped: %w", context.Cause(ctx)))
 }
 
-func (b *batch) progress() string {
+func (b *submission) progress() string {
 	if b.latest.Number == 0 {
 		return "nothing was submitted"
 	}
 	return fmt.Sprintf("nothing after transaction %d, on line %d, was submitted", b.latest.Number, b.latest.Line)
 }
 
-// submit waits out admission control, with jitter so that parallel rows do not return together.
-func (b *batch) submit(ctx context.Context, row txfile.Row) answer {
-	for wait := 20 * time.Millisecond; ; wait = min(2*wait, 2*time.Second) {
-		result, err := b.client.Submit(ctx, row.Transaction)
-		if !errors.Is(err, protocol.ErrBusy) {
-			return answer{row.Line, result, err}
-		}
-		// A generated id must stay the same from one try to the next.
-		row.ID = result.ID
-		b.busyNote.Do(func() { b.notef("%s: %v (waiting for room)", txfile.Position(b.name, row.Line), err) })
-		select {
-		case <-time.After(wait/2 + rand.N(wait/2)): //nolint:gosec // Jitter is no secret.
-		case <-ctx.Done():
-			return answer{row.Line, result, err}
-		}
-	}
-}
-
-// refusal is the JSON line of a row that never became a transaction.
-type refusal struct {
-	ID    string          `json:"id"`
-	Line  int             `json:"line"`
-	Error *protocol.Error `json:"error"`
-}
-
-func (b *batch) report(a answer) {
+func (b *submission) land(answer batch.Answer) {
 	b.inFlight--
-	if a.result.Outcome == "" && process.ExitStatus(a.err) == process.ExitUsage {
-		if refused, ok := errors.AsType[*protocol.Error](a.err); ok {
-			b.status = max(b.status, process.ExitUsage)
-			b.notef("%s: %v", txfile.Position(b.name, a.line), a.err)
-			if b.options.JSON {
-				b.out.JSON(refusal{a.result.ID, a.line, refused})
-			}
-			return
-		}
+	if answer.Refusal() != nil {
+		b.notef("%s: %v", txfile.Position(b.name, answer.Line), answer.Err)
 	}
-	if a.result.Outcome == "" {
-		// Even a request that reached nobody leaves its id unknown: an earlier run may have used it.
-		a.result.Outcome = protocol.Unknown
-	}
-	b.status = max(b.status, statusOf(a.result))
-	if b.options.JSON {
-		b.out.JSON(struct {
-			protocol.Result
-			Line int `json:"line"`
-		}{a.result, a.line})
-	} else {
-		b.out.Summary("", a.result)
-	}
+	b.report(answer)
 }

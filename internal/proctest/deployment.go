@@ -67,6 +67,11 @@ func (d *Deployment) Client(verb string, args ...string) *Process {
 	return d.add(verb, slices.Concat([]string{d.commands.Coord, verb}, args))
 }
 
+// AgentVerb gives `agent` with an operator's verb, such as in-doubt.
+func (d *Deployment) AgentVerb(verb string, args ...string) *Process {
+	return d.add("agent-"+verb, slices.Concat([]string{d.commands.Agent, verb}, args))
+}
+
 // WriteFile makes a file in the deployment's folder, named as by [os.CreateTemp].
 func (d *Deployment) WriteFile(pattern, content string) (path string, err error) {
 	file, err := os.CreateTemp(d.dir, pattern)

@@ -25,10 +25,19 @@ type Printer struct {
 
 // NewPrinter makes a Printer, which uses colour only on a terminal, and never with NO_COLOR set.
 func NewPrinter(out io.Writer) *Printer {
-	file, isFile := out.(*os.File)
-	terminal := isFile && term.IsTerminal(int(file.Fd())) //nolint:gosec // Descriptors are small.
-	return &Printer{out: out, colour: terminal && os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"}
+	return &Printer{out: out, colour: takesCodes(out) && os.Getenv("NO_COLOR") == ""}
 }
+
+// IsTerminal reports whether a reader or writer is a terminal.
+func IsTerminal(stream any) bool {
+	file, isFile := stream.(*os.File)
+	return isFile && term.IsTerminal(int(file.Fd())) //nolint:gosec // Descriptors are small.
+}
+
+func takesCodes(out io.Writer) bool { return IsTerminal(out) && os.Getenv("TERM") != "dumb" }
+
+// Terminal reports whether the Printer writes to a terminal.
+func (p *Printer) Terminal() bool { return IsTerminal(p.out) }
 
 // Err gives the first failure to write.
 func (p *Printer) Err() error { return p.err }

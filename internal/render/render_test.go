@@ -69,3 +69,17 @@ func TestDamageNamesTheBranchAndWhoForcedIt(t *testing.T) {
 		t.Errorf("got\n%s", &out)
 	}
 }
+
+func TestATreeIsShownWithEachAgentUnderItsCaller(t *testing.T) {
+	tree := protocol.Result{ID: "p", Branches: []protocol.BranchResult{
+		{Agent: "a"}, {Agent: "d"}, {Agent: "b", Via: "a"}, {Agent: "c", Via: "b"}, {Agent: "a", Via: "c"},
+	}}
+	if got := agentsInLine(tree.Branches); got != "a(b(c(a))),d" {
+		t.Errorf("got %s", got)
+	}
+	var out strings.Builder
+	NewPrinter(&out).Result(tree)
+	if want := "  a\n  └ b             called by a\n    └ c           called by b\n      └ a         called by c\n  d\n"; !strings.HasSuffix(out.String(), want) {
+		t.Errorf("got\n%s", &out)
+	}
+}

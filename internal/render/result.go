@@ -83,8 +83,12 @@ func (p *Printer) Result(r protocol.Result) {
 	if len(r.Branches) > 0 {
 		p.Linef("")
 		branches := p.Table("  ", "AGENT", "STATE", "NOTES")
-		for _, b := range r.Branches {
-			branches.Add(Cell{Text: b.Agent}, Cell{Text: string(b.State)}, branchNotes(b))
+		for depth, b := range asTree(r.Branches) {
+			name := b.Agent
+			if depth > 0 {
+				name = strings.Repeat("  ", depth-1) + "└ " + name
+			}
+			branches.Add(Cell{Text: name}, Cell{Text: string(b.State)}, branchNotes(b))
 		}
 		branches.Flush()
 	}
@@ -124,18 +128,26 @@ func branchNotes(b protocol.BranchResult) Cell {
 
 // ResultTable starts a table for [ResultRow].
 func (p *Printer) ResultTable() *Table {
-	return p.Table("", "ID", "OUTCOME", "STARTED", "AGENTS", "NOTES")
+	return p.Table("", "ID", "OUTCOME", "ENDING", "STARTED", "AGENTS", "NOTES")
 }
 
 // ResultRow gives a result as a row of a list.
 func ResultRow(r protocol.Result) []Cell {
-	agents := make([]string, len(r.Branches))
-	for i, b := range r.Branches {
-		agents[i] = b.Agent
+	notes := remarks(r)
+	if r.CommitID != "" {
+		notes = strings.TrimPrefix(notes+"; commit id: "+shorten(r.CommitID, 60), "; ")
 	}
 	return []Cell{
-		{Text: ID(r.ID)}, {string(r.Outcome), styleOf(r.Outcome)}, {Text: clock(r.Started)}, {Text: strings.Join(agents, ",")}, {Text: remarks(r)},
+		{Text: ID(r.ID)}, {string(r.Outcome), styleOf(r.Outcome)}, {Text: string(r.Ending)}, {Text: clock(r.Started)},
+		{Text: agentsInLine(r.Branches)}, {Text: notes},
 	}
+}
+
+func shorten(text string, limit int) string {
+	if characters := []rune(text); len(characters) > limit {
+		return string(characters[:limit]) + "..."
+	}
+	return text
 }
 
 // Agents writes a table of agents.
