@@ -40,6 +40,9 @@ linters:
       # Tests build SQL, run programs and seed random numbers, all from their own constants.
       - path: _test\.go
         linters: [gosec]
+      # The end-to-end suites read as prose with their shared words unqualified.
+      - path: ^test/.*_test\.go
+        text: dot-imports
 
 issues:
   max-issues-per-linter: 0

@@ -26,3 +26,15 @@ func IdempotencyKey(ctx context.Context) string {
 	}
 	return fmt.Sprintf("%s.%s.%d", in.Key.Attempt, in.Key.Branch, in.Call)
 }
+
+// AnswerLater makes a saga's step wait, after its operation has returned and committed, until
+// someone passes the token to Complete or Refuse of a coordinator.Client, or the step's timeout
+// ends. The token is the same each time that the operation runs. Outside a step there is none.
+func AnswerLater(ctx context.Context) (token string, err error) {
+	in := scope.From(ctx)
+	if in == nil || in.Token == "" {
+		return "", Refuse("only a step of a saga can answer later")
+	}
+	in.Later = true
+	return in.Token, nil
+}

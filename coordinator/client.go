@@ -1,8 +1,10 @@
 package coordinator
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"log/slog"
 
 	"github.com/google/uuid"
 	"github.com/nats-io/nats.go"
@@ -22,6 +24,8 @@ type ClientConfig struct {
 	Namespace subjects.Namespace
 	// TracerProvider is the global one if nil.
 	TracerProvider trace.TracerProvider
+	// Logger hears of failures in Trigger and Follow. It is slog.Default() if nil.
+	Logger *slog.Logger
 }
 
 // Client starts transactions and looks them up. It is safe for concurrent use.
@@ -34,6 +38,7 @@ type Client struct {
 	namespace subjects.Namespace
 	caller    *rpc.Caller
 	tracer    trace.Tracer
+	logger    *slog.Logger
 }
 
 // NewClient makes a Client, whether or not a coordinator is running yet. The connection
@@ -44,7 +49,7 @@ func NewClient(conn *nats.Conn, config ClientConfig) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Client{conn: conn, namespace: namespace, caller: caller, tracer: tracing.Tracer(config.TracerProvider)}, nil
+	return &Client{conn: conn, namespace: namespace, caller: caller, tracer: tracing.Tracer(config.TracerProvider), logger: cmp.Or(config.Logger, slog.Default())}, nil
 }
 
 // Close ends the calls that wait. It leaves the connection open.
@@ -95,7 +100,7 @@ func (c *Client) submit(ctx context.Context, request *protocol.Request, last res
 		return protocol.Result{ID: tx.ID}, err
 	}
 	request.Verb = protocol.VerbSubmit
-	span := c.startSpan(ctx, tracing.SpanTransaction, request)
+	span := c.startSpan(ctx, request)
 	result, err := c.conclude(ctx, ending{shard: shard, id: tx.ID, request: request, last: last})
 	telemetry.EndTransaction(span, result.Outcome)
 	return result, err
@@ -113,9 +118,9 @@ func newID() string { return uuid.Must(uuid.NewV7()).String() }
 
 // startSpan makes the transaction's own span here, where it outlives a crash of the
 // coordinator. If this process does not trace, the coordinator makes it.
-func (c *Client) startSpan(ctx context.Context, name string, request *protocol.Request) trace.Span {
+func (c *Client) startSpan(ctx context.Context, request *protocol.Request) trace.Span {
 	caller := trace.SpanContextFromContext(ctx)
-	ctx, span := c.tracer.Start(ctx, name, trace.WithSpanKind(trace.SpanKindClient))
+	ctx, span := c.tracer.Start(ctx, tracing.SpanName(request.Transaction), trace.WithSpanKind(trace.SpanKindClient))
 	own := span.SpanContext()
 	request.Traced = own.IsValid() && own.SpanID() != caller.SpanID()
 	if span.IsRecording() {

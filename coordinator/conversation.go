@@ -15,7 +15,6 @@ import (
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/telemetry"
 	"github.com/syncpoint-go/syncpoint/protocol"
-	"github.com/syncpoint-go/syncpoint/tracing"
 )
 
 // Conversation is a transaction that is built call by call, so that one operation can use the
@@ -82,7 +81,7 @@ func (c *Client) begin(ctx context.Context, request *protocol.Request, job *Job)
 	if err != nil {
 		return nil, err
 	}
-	v := &Conversation{client: c, job: job, shard: shard, id: tx.ID, span: c.startSpan(ctx, tracing.SpanTransaction, request)}
+	v := &Conversation{client: c, job: job, shard: shard, id: tx.ID, span: c.startSpan(ctx, request)}
 	if request.Managed {
 		v.role = managed
 	}
@@ -209,6 +208,11 @@ func (v *Conversation) Call(ctx context.Context, call protocol.Branch) (value js
 // the prepare wave, which saves a round trip each.
 func (v *Conversation) AtCommit(calls ...protocol.Branch) error {
 	return v.amend(func(rest *protocol.Transaction) { rest.Branches = append(rest.Branches, calls...) })
+}
+
+// Publish adds messages that go out if and only if the conversation commits.
+func (v *Conversation) Publish(messages ...protocol.Message) error {
+	return v.amend(func(rest *protocol.Transaction) { rest.Publish = append(rest.Publish, messages...) })
 }
 
 // SetCommitID sets the commit identification, which is stored with the decision.

@@ -53,7 +53,7 @@ type Job struct {
 // OpenJob starts a run of the job. If an earlier run has died, that is ended first. If one is
 // alive, the error is [protocol.ErrJobRunning].
 func (c *Client) OpenJob(ctx context.Context, name string, config JobConfig) (*Job, error) {
-	if err := errors.Join(config.JobOptions.Validate(), config.Options.Validate()); err != nil {
+	if err := errors.Join(config.Validate(), config.Options.Validate()); err != nil {
 		return nil, err
 	}
 	shard, err := c.shardOf(ctx, name)

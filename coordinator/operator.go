@@ -36,6 +36,25 @@ func (o Operator) Forget(ctx context.Context, id string) (protocol.Result, error
 	return o.client.about(ctx, &protocol.Request{Verb: protocol.VerbForget, ID: id, By: o.name})
 }
 
+// Cancel is [Client.Cancel] with the operator's name.
+func (o Operator) Cancel(ctx context.Context, id string) (protocol.Result, error) {
+	return o.client.about(ctx, &protocol.Request{Verb: protocol.VerbCancel, ID: id, By: o.name})
+}
+
+// Retry tries a saga's failing steps and compensations now, and not after their delays.
+func (o Operator) Retry(ctx context.Context, id string) (protocol.Result, error) {
+	return o.client.about(ctx, &protocol.Request{Verb: protocol.VerbRetry, ID: id, By: o.name})
+}
+
+// MarkCompensated says that the stuck compensation of a step was done by hand. It is tried no
+// more, and the saga goes on with the steps before it. A try that is under way is not stopped.
+func (o Operator) MarkCompensated(ctx context.Context, id, step string) (protocol.Result, error) {
+	if step == "" {
+		return protocol.Result{ID: id}, protocol.Errorf(protocol.CodeInvalid, id, "name the step whose compensation was done")
+	}
+	return o.client.about(ctx, &protocol.Request{Verb: protocol.VerbRetry, ID: id, Step: step, By: o.name})
+}
+
 // ForgetJob makes a job that has ended start from the beginning when it next runs.
 func (o Operator) ForgetJob(ctx context.Context, name string) error {
 	_, err := o.client.caller.CallFor(ctx, name, &protocol.Request{Verb: protocol.VerbForgetJob, Job: &protocol.JobRun{Name: name}, By: o.name})

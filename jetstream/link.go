@@ -67,7 +67,7 @@ func (l *Link) Namespace() subjects.Namespace { return l.namespace }
 
 // publish waits for the stream's acknowledgement. It refuses while disconnected,
 // where nats.go would pile up copies to send after the reconnect.
-func (l *Link) publish(ctx context.Context, msg *nats.Msg) (uint64, error) {
+func (l *Link) publish(ctx context.Context, msg *nats.Msg) (sequence uint64, err error) {
 	if !l.conn.IsConnected() {
 		return 0, nats.ErrDisconnected
 	}

@@ -66,9 +66,14 @@ func (l *Link) readOnce(ctx context.Context, r Reader) error {
 	if err != nil {
 		return fmt.Errorf("consumer %s of agent %s: %w", r.Consumer, r.Agent, err)
 	}
+	return consume(ctx, consumer, framesPerPull, func() { r.Status(nil) }, func(msg natsjs.Msg) { l.handleFrame(r, msg) })
+}
+
+// consume pulls until the context ends, or until the first error that nats.go does not mend.
+func consume(ctx context.Context, consumer natsjs.Consumer, batch int, started func(), handle natsjs.MessageHandler) error {
 	failed := make(chan error, 1)
-	consuming, err := consumer.Consume(func(msg natsjs.Msg) { l.handleFrame(r, msg) },
-		natsjs.PullMaxMessages(framesPerPull), natsjs.PullExpiry(5*time.Second), natsjs.PullHeartbeat(time.Second),
+	consuming, err := consumer.Consume(handle,
+		natsjs.PullMaxMessages(batch), natsjs.PullExpiry(5*time.Second), natsjs.PullHeartbeat(time.Second),
 		natsjs.ConsumeErrHandler(func(_ natsjs.ConsumeContext, err error) {
 			// nats.go pulls again by itself after a change of leader. After other errors it
 			// may wait for ever on a consumer that is gone.
@@ -83,10 +88,11 @@ func (l *Link) readOnce(ctx context.Context, r Reader) error {
 		return err
 	}
 	closed := consuming.Closed()
-	r.Status(nil)
+	started()
 	select {
 	case err = <-failed:
 	case <-ctx.Done():
+		err = context.Cause(ctx)
 	}
 	consuming.Stop()
 	select {

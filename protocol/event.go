@@ -54,6 +54,12 @@ const (
 	EventOperator EventKind = "operator"
 	// EventDamage is the discovery of a branch that contradicts the decision.
 	EventDamage EventKind = "damage"
+	// EventStep and EventCompensate start a try of a saga's step, and of its compensation.
+	// EventAck or EventFailure ends it.
+	EventStep       EventKind = "step"
+	EventCompensate EventKind = "compensate"
+	// EventStuck says that something that may not be given up keeps failing.
+	EventStuck EventKind = "stuck"
 	// EventFinished is the last event.
 	EventFinished EventKind = "finished"
 )
@@ -78,6 +84,7 @@ type NoticeKind string
 const (
 	NoticeResyncFailed NoticeKind = "resync_failed"
 	NoticeForced       NoticeKind = "forced"
+	NoticeStuck        NoticeKind = "stuck"
 	NoticeDamage       NoticeKind = "damage"
 	// NoticeJournal is the alarm for a journal that was wiped or restored.
 	NoticeJournal NoticeKind = "journal"

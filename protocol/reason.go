@@ -40,6 +40,10 @@ const (
 	ReasonRequested ReasonCode = "requested"
 	// ReasonJobEnded means that the transaction's job ended first. The id may run again.
 	ReasonJobEnded ReasonCode = "job_ended"
+	// ReasonExhausted, ReasonDeadline and ReasonCancelled start a saga's compensation.
+	ReasonExhausted ReasonCode = "retries_exhausted"
+	ReasonDeadline  ReasonCode = "deadline"
+	ReasonCancelled ReasonCode = "cancelled"
 	// ReasonForced is a rollback that an operator or an option forced.
 	ReasonForced ReasonCode = "forced"
 	// ReasonDamage describes which branches contradict the decision.

@@ -33,6 +33,10 @@ const (
 	// VerbRelease is an outside manager's forget.
 	VerbRelease Verb = "release"
 
+	// VerbCancel compensates a saga, and VerbAnswer answers one of its steps by its token.
+	VerbCancel Verb = "cancel"
+	VerbAnswer Verb = "answer"
+
 	VerbJobOpen      Verb = "job_open"
 	VerbJobKeepAlive Verb = "job_keep_alive"
 	VerbJobNotify    Verb = "job_notify"
@@ -44,6 +48,7 @@ const (
 const (
 	VerbForce         Verb = "force"
 	VerbCancelResync  Verb = "cancel_resync"
+	VerbRetry         Verb = "retry"
 	VerbForget        Verb = "forget"
 	VerbForgetJob     Verb = "forget_job"
 	VerbAcceptJournal Verb = "accept_journal"
@@ -56,7 +61,7 @@ const (
 // Operator reports whether the verb needs an operator's rights.
 func (v Verb) Operator() bool {
 	switch v {
-	case VerbForce, VerbCancelResync, VerbForget, VerbForgetJob, VerbAcceptJournal, VerbJobCommits, VerbJobDone:
+	case VerbForce, VerbRetry, VerbCancelResync, VerbForget, VerbForgetJob, VerbAcceptJournal, VerbJobCommits, VerbJobDone:
 		return true
 	}
 	return false
@@ -91,6 +96,12 @@ type Request struct {
 	Superior *Superior `json:"superior,omitempty"`
 	// Managed gives a conversation to an outside manager, whose XID is its id.
 	Managed bool `json:"managed,omitempty"`
+
+	// Step names the step whose compensation was done by hand.
+	Step string `json:"step,omitempty"`
+	// Token and Value answer a step. With the outcome RolledBack, Message is its refusal.
+	Token string          `json:"token,omitempty"`
+	Value json.RawMessage `json:"value,omitempty"`
 
 	Outcome Outcome `json:"outcome,omitempty"`
 	Ending  Ending  `json:"ending,omitempty"`

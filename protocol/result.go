@@ -75,8 +75,11 @@ type Result struct {
 	// Forced is set when the coordinator's decision was forced.
 	Forced   *Forced        `json:"forced,omitempty"`
 	Branches []BranchResult `json:"branches,omitempty"`
-	Started  time.Time      `json:"started,omitzero"`
-	TraceID  string         `json:"trace_id,omitempty"`
+	// Steps is set for a saga. Stuck says that one of them is.
+	Steps   []StepResult `json:"steps,omitempty"`
+	Stuck   bool         `json:"stuck,omitempty"`
+	Started time.Time    `json:"started,omitzero"`
+	TraceID string       `json:"trace_id,omitempty"`
 	// Timeline is filled in by a lookup, not by the call that ran the transaction.
 	Timeline []Event `json:"timeline,omitempty"`
 }
@@ -142,7 +145,8 @@ func (r Result) Err() error {
 	return err
 }
 
-// Value decodes what an agent's last operation returned.
+// Value decodes what a saga's step returned, or an agent's last operation in a two-phase
+// transaction.
 func Value[Out any](r Result, name string) (Out, error) {
 	var out Out
 	raw, found := r.value(name)
@@ -159,6 +163,11 @@ func (r Result) value(name string) (json.RawMessage, bool) {
 	for _, b := range r.Branches {
 		if b.Agent == name && len(b.Results) > 0 {
 			return b.Results[len(b.Results)-1], true
+		}
+	}
+	for _, step := range r.Steps {
+		if step.Name == name && step.Result != nil {
+			return step.Result, true
 		}
 	}
 	return nil, false

@@ -13,16 +13,21 @@ type Transaction struct {
 	// Branches are the operations of a two-phase commit. Those that name the same
 	// agent run in order, in one transaction of its resource.
 	Branches []Branch `json:"branches,omitempty"`
+	// Steps make it a saga instead.
+	Steps []Step `json:"steps,omitempty"`
+	// Publish has messages that go out, in order, if and only if the work is done.
+	Publish []Message `json:"publish,omitempty"`
 	Options
 }
 
 // HasWork reports whether the transaction names anything to do.
-func (t Transaction) HasWork() bool { return len(t.Branches) > 0 }
+func (t Transaction) HasWork() bool { return len(t.Branches)+len(t.Steps)+len(t.Publish) > 0 }
 
 // Options change how a transaction runs. They are not part of its content: an
 // id that is submitted again with other options gives the first result.
 type Options struct {
-	// Timeout is how long votes are waited for. Zero means DefaultTimeout.
+	// Timeout is how long votes are waited for. Zero means DefaultTimeout. For a saga it
+	// is the deadline after which it is compensated, and zero means none.
 	Timeout Duration `json:"timeout,omitempty"`
 	// WaitForOutcome says whether the call waits for resync after a failure.
 	WaitForOutcome Wait `json:"wait_for_outcome,omitempty"`
@@ -38,7 +43,7 @@ type Options struct {
 	AcceptReliable bool `json:"accept_reliable,omitempty"`
 }
 
-// NoLastAgent, as Options.LastAgent, makes every branch prepare.
+// NoLastAgent is the Options.LastAgent that makes every branch prepare.
 const NoLastAgent = "none"
 
 // Branch is one operation at one agent.

@@ -20,23 +20,32 @@ func (t Transaction) Validate() error {
 // ValidateRest is Validate for what a conversation adds when it commits, which may
 // be no work at all.
 func (t Transaction) ValidateRest() error {
-	return invalid(errors.Join(checkText("id", t.ID, MaxIDBytes), t.Options.validate(), new(budget).branches(t.Branches)))
+	if len(t.Steps) > 0 {
+		return invalid(errors.New("a conversation has no steps"))
+	}
+	return invalid(t.validateParts())
 }
 
 func (t Transaction) validate() error {
-	if t.ID != "" {
-		if err := checkText("id", t.ID, MaxIDBytes); err != nil {
-			return err
-		}
+	switch {
+	case !t.HasWork():
+		return errors.New("it has no work: give branches or steps")
+	case len(t.Branches) > 0 && len(t.Steps) > 0:
+		return errors.New("it has both branches and steps: to have both, give a step branches")
 	}
-	if err := t.Options.validate(); err != nil {
+	return t.validateParts()
+}
+
+func (t Transaction) validateParts() error {
+	var total budget
+	err := errors.Join(checkText("id", t.ID, MaxIDBytes), t.Options.validate(), total.branches(t.Branches))
+	if err == nil && len(t.Steps) > 0 {
+		err = total.saga(t)
+	}
+	if err != nil {
 		return err
 	}
-	if len(t.Branches) == 0 {
-		return errors.New("it has no work: give branches")
-	}
-	var total budget
-	return total.branches(t.Branches)
+	return total.messages(t.Publish)
 }
 
 // Validate checks the values of the options. Its error matches [ErrInvalid].

@@ -66,3 +66,6 @@ func (n Namespace) CheckUserSubject(subject string) error {
 func (Namespace) IsReplySubject(subject string) bool {
 	return strings.HasPrefix(subject, "_INBOX") || strings.HasPrefix(subject, "_R_.") || strings.HasPrefix(subject, "_GR_.")
 }
+
+// IsOwnStream reports whether a stream's name is of the kind that Syncpoint gives, in any namespace.
+func IsOwnStream(name string) bool { return strings.Contains(name, "~") }

@@ -105,6 +105,15 @@ func (n Namespace) Journal(shard int) string { return n.subject("journal", strco
 // JournalStream holds a shard's journal.
 func (n Namespace) JournalStream(shard int) string { return n.stream("journal", strconv.Itoa(shard)) }
 
+// Events takes the frames of a shard's lifecycle events.
+func (n Namespace) Events(shard int) string { return n.subject("events", strconv.Itoa(shard)) }
+
+// EventSubjects matches all subjects of EventStream.
+func (n Namespace) EventSubjects() string { return n.subject("events", "*") }
+
+// EventStream holds the lifecycle events of the retention time.
+func (n Namespace) EventStream() string { return n.stream("events") }
+
 // RegistryStream holds the namespace's layout and its agents' declarations.
 func (n Namespace) RegistryStream() string { return n.stream("registry") }
 

@@ -58,6 +58,14 @@ const (
 	AttrRepeat      attribute.Key = "syncpoint.repeat"
 )
 
+// SpanName gives the name of a transaction's own span.
+func SpanName(tx *protocol.Transaction) string {
+	if len(tx.Steps) > 0 {
+		return SpanSaga
+	}
+	return SpanTransaction
+}
+
 // Scope is the name of Syncpoint's tracers and meters.
 const Scope = "github.com/syncpoint-go/syncpoint"
 

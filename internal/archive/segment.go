@@ -42,7 +42,7 @@ var outcomes = [...]protocol.Outcome{protocol.Committed, protocol.RolledBack, pr
 func newItem(sequence uint64, at time.Time, finished *engine.Finished) item {
 	var it item
 	binary.BigEndian.PutUint64(it[0:], sequence)
-	binary.BigEndian.PutUint64(it[8:], uint64(at.UnixMilli())) //nolint:gosec // It is read back as signed.
+	binary.BigEndian.PutUint64(it[8:], uint64(at.UnixMilli()))
 	binary.BigEndian.PutUint64(it[16:], finished.Commits)
 	it[24] = byte(slices.Index(outcomes[:], finished.Result.Outcome)) //nolint:gosec // There are five.
 	if !finished.Nameless {

@@ -2,19 +2,12 @@ package banktest
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
-	"slices"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
-	"github.com/nats-io/nats.go"
-
-	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
-	"github.com/syncpoint-go/syncpoint/subjects"
 	"github.com/syncpoint-go/syncpoint/testenv"
 )
 
@@ -139,84 +132,19 @@ func Count(r protocol.Result, kind protocol.EventKind) int {
 	return count
 }
 
-// Tap hears what is published in the default namespace.
-type Tap struct {
-	t    testing.TB
-	conn *nats.Conn
-	sub  *nats.Subscription
-	mu   sync.Mutex
-	msgs []*nats.Msg
-}
-
-// NewTap starts to listen.
-func NewTap(t testing.TB, env *testenv.Env) *Tap {
+// WantSpans checks the span tree of an id. The first line break of want does not count.
+func WantSpans(t testing.TB, env *testenv.Env, id, want string) {
 	t.Helper()
-	conn := must[*nats.Conn](t)(nats.Connect(env.URL()))
-	t.Cleanup(conn.Close)
-	sub := must[*nats.Subscription](t)(conn.SubscribeSync(string(subjects.Default) + ".>"))
-	Succeeds(t, conn.Flush())
-	return &Tap{t: t, conn: conn, sub: sub}
-}
-
-// Messages gives those so far whose subjects have the prefix.
-func (tap *Tap) Messages(prefix string) []*nats.Msg {
-	tap.mu.Lock()
-	defer tap.mu.Unlock()
-	_ = tap.conn.Flush()
-	for pending, _, _ := tap.sub.Pending(); pending > 0; pending-- {
-		tap.msgs = append(tap.msgs, must[*nats.Msg](tap.t)(tap.sub.NextMsg(time.Second)))
+	if got := env.SpanTree(id); got != strings.TrimPrefix(want, "\n") {
+		t.Errorf("the spans are\n%swant%s", got, want)
 	}
-	return slices.DeleteFunc(slices.Clone(tap.msgs), func(msg *nats.Msg) bool { return !strings.HasPrefix(msg.Subject, prefix) })
 }
 
-// Records gives those that were sent to or by an agent.
-func (tap *Tap) Records(agent string) []protocol.Record {
-	var records []protocol.Record
-	for _, msg := range tap.Messages(strings.TrimSuffix(subjects.Default.AgentSubjects(agent), ">")) {
-		records = append(records, jetstream.ParseFrame(msg.Header.Get("Syncpoint-Version"), msg.Data, func([]byte, error) {})...)
+// Steps gives the states of a saga's steps, such as "hold:compensated give:refused".
+func Steps(r protocol.Result) string {
+	parts := make([]string, len(r.Steps))
+	for i, step := range r.Steps {
+		parts[i] = step.Name + ":" + string(step.State)
 	}
-	return records
-}
-
-// Kinds names the records to and from an agent in order, without those that a slow machine adds:
-// repeats, resyncs and their answers.
-func (tap *Tap) Kinds(agent string) string {
-	var kinds []string
-	for _, r := range tap.Records(agent) {
-		if r.Kind != protocol.KindResync && r.Kind != protocol.KindPending && r.Kind != protocol.KindWatermark && !slices.Contains(kinds, string(r.Kind)) {
-			kinds = append(kinds, string(r.Kind))
-		}
-	}
-	return strings.Join(kinds, " ")
-}
-
-// Notices counts the notices of a kind.
-func (tap *Tap) Notices(kind protocol.NoticeKind) int {
-	count := 0
-	for _, msg := range tap.Messages(subjects.Default.Notice()) {
-		if strings.Contains(string(msg.Data), `"kind":"`+string(kind)+`"`) {
-			count++
-		}
-	}
-	return count
-}
-
-// Inject sends an agent a record as a coordinator would, and returns the next answer to a record
-// of that kind.
-func Inject(t testing.TB, env *testenv.Env, tap *Tap, agent string, record protocol.Record) protocol.Record {
-	t.Helper()
-	before := len(tap.Records(agent))
-	Succeeds(t, env.Conn().PublishMsg(&nats.Msg{
-		Subject: subjects.Default.ToAgent(agent, ""), Header: nats.Header{"Syncpoint-Version": {"1"}}, Data: must[[]byte](t)(json.Marshal(record)),
-	}))
-	var answer protocol.Record
-	env.Eventually("the agent has answered", func() bool {
-		for _, answer = range tap.Records(agent)[before:] {
-			if answer.Answers == record.Kind && answer.BranchKey == record.BranchKey {
-				return true
-			}
-		}
-		return false
-	})
-	return answer
+	return strings.Join(parts, " ")
 }

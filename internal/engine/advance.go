@@ -21,13 +21,16 @@ func (e *Engine) advance(t *Tx) {
 	if t.Decision == "" && t.Superior != nil {
 		e.followSuperior(t)
 	}
-	if t.recovered && (t.isOpen() || t.State == protocol.StatePreparing) {
+	switch {
+	case t.recovered && (t.isOpen() || t.State == protocol.StatePreparing):
 		if e.awaitPresume(t) {
 			e.abandon(t, &protocol.Reason{Code: protocol.ReasonInterrupted, Message: "the coordinator changed before the decision"})
 		}
-	} else if t.isOpen() {
+	case t.isOpen():
 		e.converse(t)
-	} else if t.State == protocol.StatePreparing {
+	case t.State == protocol.StatePreparing && t.unwanted:
+		e.decide(t, protocol.RolledBack, &protocol.Reason{Code: protocol.ReasonInterrupted, Message: "its saga is being compensated"})
+	case t.State == protocol.StatePreparing:
 		e.gatherVotes(t)
 	}
 	if last := t.lastAgent(); last != nil && (last.State == protocol.StateLastAgentPending || last.Delegated) {
@@ -49,6 +52,12 @@ func (e *Engine) advance(t *Tx) {
 func (e *Engine) advanceAll() {
 	for _, t := range e.transactions() {
 		e.advance(t)
+	}
+}
+
+func (e *Engine) advanceSagas() {
+	for _, s := range e.sortedSagas() {
+		e.advanceSaga(s)
 	}
 }
 
@@ -144,7 +153,7 @@ func (e *Engine) repeat(t *Tx, b *Branch) {
 	}
 	l.answered = false
 	// The first copy waits in the stream for an agent that is away.
-	if e.agents[b.Agent].online() {
+	if e.isOnline(b.Agent) {
 		e.send(t, b, l.kind)
 	}
 }
@@ -171,7 +180,7 @@ func (e *Engine) send(t *Tx, b *Branch, kind protocol.Kind) {
 		r.LockWaitMillis = e.lockWait(t).Milliseconds()
 		r.TimeoutMillis = max(t.voteBy.Sub(e.now), e.config.LinkTimeout).Milliseconds()
 		for _, peer := range t.Branches {
-			if peer != b {
+			if peer != b && !peer.publishes() {
 				r.Peers = append(r.Peers, peer.Agent)
 			}
 		}

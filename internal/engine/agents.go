@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/codec"
+	"github.com/syncpoint-go/syncpoint/internal/reference"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -24,6 +25,7 @@ type agentState struct {
 	contendedUntil time.Time
 	// watermark is the last one sent, and newest the latest attempt with work here.
 	watermark, newest string
+	steps, undos      window
 }
 
 func (a *agentState) online() bool { return a != nil && len(a.replicas) > 0 }
@@ -53,6 +55,10 @@ func (e *Engine) SetAgent(now time.Time, declaration protocol.Declaration, repli
 		return slices.Contains(before, replica) && !slices.Contains(replicas, replica)
 	}
 	repeat := len(before) == 0 || slices.ContainsFunc(before, left)
+	if repeat && a.online() {
+		e.hurry(&a.steps, now.Add(e.config.LinkTimeout/8))
+		e.hurry(&a.undos, now.Add(e.config.LinkTimeout/8))
+	}
 	for _, t := range e.transactions() {
 		b := t.branchOf(declaration.Name)
 		if b == nil {
@@ -85,6 +91,14 @@ func (e *Engine) Knows(request *protocol.Request) bool {
 	if tx := request.Transaction; tx != nil {
 		for _, b := range tx.Branches {
 			check(b.Agent, b.Op)
+		}
+		for _, step := range tx.Steps {
+			if len(step.Branches) == 0 {
+				check(step.Agent, step.Op)
+			}
+			for _, b := range slices.Concat(step.Branches, step.Undo) {
+				check(b.Agent, b.Op)
+			}
 		}
 	}
 	return known
@@ -131,6 +145,10 @@ func checkArguments(operation protocol.Operation, args json.RawMessage) error {
 	var given map[string]json.RawMessage
 	if len(args) > 0 && codec.Decode(args, &given) != nil {
 		return fmt.Errorf("args must be an object (it takes: %s)", listNames(slices.Concat(operation.Required, operation.Optional)))
+	}
+	if _, whole := given[reference.Key]; whole {
+		// The arguments are an earlier step's result, which is not known yet.
+		return nil
 	}
 	for _, name := range operation.Required {
 		if _, ok := given[name]; !ok {

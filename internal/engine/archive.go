@@ -27,6 +27,15 @@ func (r *Recall) Response(finished *Finished) protocol.Response {
 		return protocol.Response{Error: reusedID(finished.Result.ID)}
 	}
 	result := finished.Result
+	if r.verb == protocol.VerbAnswer {
+		index, ok := stepIndex(r.token.Branch, len(result.Steps))
+		if !ok {
+			return protocol.Response{Error: protocol.Errorf(protocol.CodeNotFound, "", "no step has this token")}
+		}
+		if step := result.Steps[index]; !step.Answered {
+			return protocol.Response{Error: tooLate(result.ID, step.Name, step.State)}
+		}
+	}
 	if r.verb != protocol.VerbLookup {
 		result.Timeline = nil
 	}
@@ -39,9 +48,17 @@ func reusedID(id string) *protocol.Error {
 }
 
 func (e *Engine) lookup(c caller) error {
-	t, find, name := e.ids[c.ID], e.archive.ByID, c.ID
+	t, s, find, name := e.ids[c.ID], e.sagaIDs[c.ID], e.archive.ByID, c.ID
 	if c.Attempt != "" {
-		t, find, name = e.attempts[c.Attempt], e.archive.ByAttempt, c.Attempt
+		t, s, find, name = e.attempts[c.Attempt], e.sagas[c.Attempt], e.archive.ByAttempt, c.Attempt
+	}
+	if s != nil {
+		if c.Verb == protocol.VerbAwait && !s.archived {
+			s.waiters.add(c)
+		} else {
+			e.respondWithSaga(s, c)
+		}
+		return nil
 	}
 	if t != nil {
 		if c.Verb == protocol.VerbAwait {

@@ -55,7 +55,7 @@ func attemptMillis(attempt string) int64 {
 	if err != nil {
 		return 0
 	}
-	return int64(binary.BigEndian.Uint64(id[:8]) >> 16) //nolint:gosec // 48 bits fit.
+	return int64(binary.BigEndian.Uint64(id[:8]) >> 16)
 }
 
 // jitter gives between half of d and d, as a function of the name and the count.

@@ -57,4 +57,12 @@ func (e *Engine) startCheckpoint() {
 			return &Entry{Kind: EntryTx, Tx: t.clone()}
 		})
 	}
+	for _, s := range e.sortedSagas() {
+		c.rest = append(c.rest, func() *Entry {
+			if s.archived {
+				return nil
+			}
+			return s.entry(true)
+		})
+	}
 }

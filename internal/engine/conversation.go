@@ -58,6 +58,8 @@ func (e *Engine) begin(c caller) error {
 	}
 	t := e.ids[id]
 	switch {
+	case e.sagaIDs[id] != nil:
+		return reusedID(id)
 	case t == nil:
 		if pointer, found := e.archive.ByID(id); found {
 			e.recall(c, pointer, "")
@@ -263,7 +265,7 @@ func (e *Engine) failCall(t *Tx, reason *protocol.Reason) {
 	e.note(t, protocol.EventFailure, reason.Agent, reason.Message)
 }
 
-func (e *Engine) keepAlive(t *Tx, c caller) error {
+func (e *Engine) keepAlive(_ *Tx, c caller) error {
 	e.respond(0, c, protocol.Response{})
 	return nil
 }

@@ -67,13 +67,17 @@ func (e *Engine) damage(t *Tx) {
 	if t.Abandoned && t.Superior == nil {
 		// The id may belong to a later attempt by now, so this one goes by its own name.
 		t.event(e.now, protocol.EventOperator, "", fmt.Sprintf("this was an abandoned attempt of %q", t.ID))
-		t.ID, t.Abandoned, t.Digest = t.Attempt, false, ""
+		t.ID, t.Abandoned, t.Digest, t.Step = t.Attempt, false, "", nil
 		e.ids[t.ID] = t
 	}
 	t.Damaged, t.Forgotten = true, false
 	message := e.describeDamage(t)
 	event := t.event(e.now, protocol.EventDamage, "", message)
 	e.journal(t)
+	if t.ownsID() {
+		entries := e.outbox.ready.Entries
+		entries[len(entries)-1].Raises = &protocol.Lifecycle{Kind: protocol.LifecycleDamaged, ID: t.ID, Attempt: t.Attempt, Outcome: protocol.Damaged, Time: e.now}
+	}
 	e.announce(t, event)
 	if parent := e.superiorOf(t); parent != nil && !parent.archived {
 		e.damage(parent)

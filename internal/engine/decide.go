@@ -30,7 +30,7 @@ func (e *Engine) decide(t *Tx, decision protocol.Outcome, reason *protocol.Reaso
 		switch {
 		case b.ended() || b.State == protocol.StateLastAgentPending || b.Delegated:
 			wave = wave || b.Delegated
-		case !b.touched:
+		case !b.touched && decision == protocol.RolledBack:
 			b.State = protocol.StateRolledBack
 		default:
 			b.State, b.Commits, b.link, wave = t.State, decision == protocol.Committed, link{}, true
@@ -38,7 +38,7 @@ func (e *Engine) decide(t *Tx, decision protocol.Outcome, reason *protocol.Reaso
 	}
 	event := t.event(e.now, protocol.EventDecision, "", string(decision))
 	// Without a second wave, the finished entry follows at once and says it all.
-	if wave || t.Job != nil || t.Forced != nil || t.Superior != nil || len(t.children) > 0 || t.talk.lingers(t) {
+	if wave || t.Job != nil || t.Forced != nil || t.Superior != nil || t.Step != nil || len(t.children) > 0 || t.talk.lingers(t) {
 		e.countJobCommit(t)
 		e.journal(t)
 	} else {
@@ -138,6 +138,7 @@ func (e *Engine) finish(t *Tx) {
 			finished.Commits |= 1 << i
 		}
 	}
+	e.leaveSaga(t)
 	t.archived = true
 	e.write(&Entry{Kind: EntryFinished, Finished: finished})
 	event.Detail = string(finished.Result.Outcome)

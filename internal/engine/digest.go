@@ -7,6 +7,7 @@ import (
 	"encoding/base64"
 	"encoding/binary"
 	"encoding/json"
+	"fmt"
 
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -17,6 +18,21 @@ import (
 func digestOf(work *protocol.Transaction) string {
 	d := make(digest, 0, 256)
 	d.branches(work.Branches)
+	d.number(len(work.Steps))
+	for i, step := range work.Steps {
+		d.text(work.StepName(i))
+		d.branches([]protocol.Branch{{Agent: step.Agent, Op: step.Op, Args: step.Args}})
+		d.branches(step.Branches)
+		d.branches(step.Undo)
+		d.text(fmt.Sprintf("%t %t %t %q", step.Pivot, step.NoCompensation, step.After == nil, step.After))
+	}
+	d.number(len(work.Publish))
+	for _, message := range work.Publish {
+		d.text(message.Subject)
+		d.text(canonical(message.Data))
+		d.text(string(message.Bytes))
+		d.text(fmt.Sprintf("%q", message.Header))
+	}
 	sum := sha256.Sum256(d)
 	return base64.RawURLEncoding.EncodeToString(sum[:18])
 }

@@ -17,7 +17,9 @@ type Send struct {
 	// serve it.
 	Replica string
 	Tied    bool
-	Record  protocol.Record
+	// Step is set for a saga.
+	Step   string
+	Record protocol.Record
 }
 
 // Reply answers a request.
@@ -33,6 +35,7 @@ type Recall struct {
 	Pointer Pointer
 	verb    protocol.Verb
 	digest  string
+	token   protocol.Token
 }
 
 // Listing is the part of a list that is in memory. It has one result more than the
@@ -53,6 +56,8 @@ type Note struct {
 	Event protocol.Event
 	// Root is set on the finished event of a transaction that owns its id.
 	Root bool
+	// Saga and SagaStep are the attempt and the step that a transaction runs for.
+	Saga, SagaStep string
 }
 
 // Notice tells the operators.

@@ -11,7 +11,8 @@ import (
 
 // Config has the settings of an Engine. A zero field takes its default.
 type Config struct {
-	Shard int
+	// Shard is this one of Shards.
+	Shard, Shards int
 	// LinkTimeout is how long an answer may take before its link counts as failed.
 	LinkTimeout time.Duration
 	// Retention is how long the archive answers for a finished transaction.
@@ -24,6 +25,8 @@ type Config struct {
 	// transactions of one agent within that.
 	MaxUnfinished int
 	MaxPerAgent   int
+	// StepWindow bounds the steps that one agent has been sent and has not answered.
+	StepWindow int
 }
 
 // The defaults of Config.
@@ -42,6 +45,8 @@ func (c Config) withDefaults() Config {
 	c.CheckpointEvery = cmp.Or(c.CheckpointEvery, 20_000)
 	c.MaxUnfinished = cmp.Or(c.MaxUnfinished, DefaultMaxUnfinished)
 	c.MaxPerAgent = cmp.Or(c.MaxPerAgent, min(DefaultMaxPerAgent, max(1, c.MaxUnfinished/2)))
+	c.StepWindow = cmp.Or(c.StepWindow, 1024)
+	c.Shards = max(c.Shards, c.Shard+1)
 	return c
 }
 
@@ -55,8 +60,11 @@ type Engine struct {
 	// attempts has every transaction in memory, and ids those that own their id.
 	attempts map[string]*Tx
 	ids      map[string]*Tx
-	jobs     map[string]*Job
-	agents   map[string]*agentState
+	// sagas has the sagas by attempt, and sagaIDs by id.
+	sagas, sagaIDs map[string]*Saga
+	publisher      agentState
+	jobs           map[string]*Job
+	agents         map[string]*agentState
 
 	outbox     outbox
 	timers     timers
@@ -76,6 +84,8 @@ func New(config Config, archive Archive) *Engine {
 		archive:  archive,
 		attempts: map[string]*Tx{},
 		ids:      map[string]*Tx{},
+		sagas:    map[string]*Saga{},
+		sagaIDs:  map[string]*Saga{},
 		jobs:     map[string]*Job{},
 		agents:   map[string]*agentState{},
 		notices:  map[noticeKey]*noticeState{},
@@ -98,6 +108,10 @@ func (e *Engine) Lead(now time.Time) {
 	}
 	for _, t := range recovered {
 		e.advance(t)
+	}
+	for _, s := range e.sortedSagas() {
+		e.recoverSaga(s)
+		e.advanceSaga(s)
 	}
 	e.timers.set(&e.upkeep, now.Add(e.config.SweepEvery))
 }
@@ -142,6 +156,12 @@ func handlerOf(verb protocol.Verb) func(*Engine, caller) error {
 		return inConversation((*Engine).report)
 	case protocol.VerbRelease:
 		return (*Engine).release
+	case protocol.VerbCancel:
+		return onSaga((*Engine).cancel)
+	case protocol.VerbRetry:
+		return onSaga((*Engine).retry)
+	case protocol.VerbAnswer:
+		return (*Engine).answerStep
 	case protocol.VerbJobOpen:
 		return inJob((*Engine).openJob)
 	case protocol.VerbJobKeepAlive:
@@ -185,14 +205,14 @@ func (e *Engine) Deadline() time.Time { return e.timers.next() }
 func (e *Engine) SetStoreFull(reason string) { e.storeFull = reason }
 
 // Holds reports whether a transaction in memory owns the id.
-func (e *Engine) Holds(id string) bool { return e.ids[id] != nil }
+func (e *Engine) Holds(id string) bool { return e.ids[id] != nil || e.sagaIDs[id] != nil }
 
 // InFlight reports whether a transaction is about to finish without outside help, so that
 // an owner who wants to stop should wait for it.
 func (e *Engine) InFlight(now time.Time) bool {
 	for _, t := range e.attempts {
 		awaited := slices.ContainsFunc(t.Branches, func(b *Branch) bool {
-			return b.link.kind != "" && e.agents[b.Agent].online() && now.Sub(b.link.since) < e.config.LinkTimeout
+			return b.link.kind != "" && e.isOnline(b.Agent) && now.Sub(b.link.since) < e.config.LinkTimeout
 		})
 		if awaited || (t.State == protocol.StateActive && !t.Idle && !t.recovered) {
 			return true

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"fmt"
+	"time"
 
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -18,6 +19,8 @@ const (
 	// EntryTx and EntryJob replace all that is known of a transaction or a job.
 	EntryTx  EntryKind = "tx"
 	EntryJob EntryKind = "job"
+	// EntrySaga has a saga, or what has changed in it.
+	EntrySaga EntryKind = "saga"
 	// EntryFinished moves a transaction from memory to the archive.
 	EntryFinished EntryKind = "finished"
 	// EntryWatermark raises the floor of future attempts.
@@ -32,14 +35,17 @@ const (
 
 // Entry is one line of the journal. Nothing changes it after the engine made it.
 type Entry struct {
-	Kind     EntryKind `json:"kind"`
-	Journal  string    `json:"journal,omitempty"`
-	Epoch    string    `json:"epoch,omitempty"`
-	Floor    int64     `json:"floor,omitempty"`
-	History  *history  `json:"history,omitempty"`
-	Tx       *TxState  `json:"tx,omitempty"`
-	Job      *JobState `json:"job,omitempty"`
-	Finished *Finished `json:"finished,omitempty"`
+	Kind     EntryKind  `json:"kind"`
+	Journal  string     `json:"journal,omitempty"`
+	Epoch    string     `json:"epoch,omitempty"`
+	Floor    int64      `json:"floor,omitempty"`
+	History  *history   `json:"history,omitempty"`
+	Tx       *TxState   `json:"tx,omitempty"`
+	Job      *JobState  `json:"job,omitempty"`
+	Saga     *SagaEntry `json:"saga,omitempty"`
+	Finished *Finished  `json:"finished,omitempty"`
+	// Raises is set where the entry says that something is stuck or damaged.
+	Raises *protocol.Lifecycle `json:"raises,omitempty"`
 }
 
 // Finished is all that is kept of a finished attempt.
@@ -52,6 +58,14 @@ type Finished struct {
 	// it needs no place in the archive, where absence means rollback.
 	Nameless  bool `json:"nameless,omitempty"`
 	Abandoned bool `json:"abandoned,omitempty"`
+}
+
+// Lifecycle gives what the entry tells followers, if anything. It was stored at the time given.
+func (entry *Entry) Lifecycle(stored time.Time) *protocol.Lifecycle {
+	if f := entry.Finished; f != nil && !f.Nameless {
+		return &protocol.Lifecycle{Kind: protocol.LifecycleFinished, ID: f.Result.ID, Attempt: f.Result.Attempt, Outcome: f.Result.Outcome, Time: stored}
+	}
+	return entry.Raises
 }
 
 // Claim makes the entry with which an owner starts. The epoch is random. So is the
@@ -75,6 +89,10 @@ func (e *Engine) Replay(entry *Entry, sequence uint64) error {
 		e.history = *entry.History.clone()
 	case entry.Kind == EntryTx && entry.Tx != nil:
 		e.restore(entry.Tx)
+	case entry.Kind == EntrySaga && entry.Saga != nil:
+		if err := e.restoreSaga(entry.Saga); err != nil {
+			return fmt.Errorf("the journal at sequence %d: %w", sequence, err)
+		}
 	case entry.Kind == EntryJob && entry.Job != nil:
 		e.job(entry.Job.Name).JobState = *entry.Job
 		e.names.raise(attemptMillis(entry.Job.Run) + 1)

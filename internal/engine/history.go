@@ -95,6 +95,7 @@ func (e *Engine) acceptJournal(c caller) error {
 			Message: fmt.Sprintf("%s accepted the journal of shard %d as it is", clip(c.By), e.config.Shard),
 		})
 		e.advanceAll()
+		e.advanceSagas()
 	}
 	e.respond(e.outbox.written, c, protocol.Response{})
 	return nil

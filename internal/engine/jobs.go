@@ -126,26 +126,26 @@ func jobEnded(name string) error {
 }
 
 // checkJob is the fence: a run that has ended starts nothing more.
-func (e *Engine) checkJob(t *Tx) error {
-	if t.Job == nil {
+func (e *Engine) checkJob(run *protocol.JobRun) error {
+	if run == nil {
 		return nil
 	}
-	if err := cmp.Or(checkRun(t.Job), checkPlace(t.Job)); err != nil {
+	if err := cmp.Or(checkRun(run), checkPlace(run)); err != nil {
 		return err
 	}
-	if e.isFenced(t) {
-		return jobEnded(t.Job.Name)
+	if e.isFenced(run) {
+		return jobEnded(run.Name)
 	}
 	return nil
 }
 
-func (e *Engine) isFenced(t *Tx) bool {
-	return t.Job != nil && e.jobs[t.Job.Name] != nil && t.Job.Run <= e.jobs[t.Job.Name].Fenced
+func (e *Engine) isFenced(run *protocol.JobRun) bool {
+	return run != nil && e.jobs[run.Name] != nil && run.Run <= e.jobs[run.Name].Fenced
 }
 
 // applyJobEnd is the end-of-job table, for a transaction without a decision.
 func (e *Engine) applyJobEnd(t *Tx) {
-	if !e.isFenced(t) || (t.Managed && t.Idle) {
+	if !e.isFenced(t.Job) || (t.Managed && t.Idle) {
 		return
 	}
 	forced := protocol.Forced{By: fmt.Sprintf("on_end of job %q", t.Job.Name), At: e.now, Ending: protocol.Implicit}
@@ -170,16 +170,22 @@ func (e *Engine) applyJobEnd(t *Tx) {
 // countJobCommit derives the job's progress from the entry that holds the
 // decision, so that the two are stored atomically.
 func (e *Engine) countJobCommit(t *Tx) {
-	j := e.jobOf(t)
-	if j == nil || t.Decision != protocol.Committed || t.Managed || t.Job.Run < j.SeenRun {
+	if t.Job != nil && t.Decision == protocol.Committed && !t.Managed {
+		e.countCommit(t.Job, t.ID, t.Options.CommitID)
+	}
+}
+
+func (e *Engine) countCommit(run *protocol.JobRun, id, identification string) {
+	j := e.job(run.Name)
+	if run.Run < j.SeenRun {
 		return
 	}
-	if t.Job.Run != j.SeenRun {
-		j.SeenRun, j.Seen = t.Job.Run, protocol.JobProgress{}
+	if run.Run != j.SeenRun {
+		j.SeenRun, j.Seen = run.Run, protocol.JobProgress{}
 	}
 	j.Seen = MergeProgress(j.Seen, protocol.JobProgress{
-		Last:    protocol.JobCommit{Place: t.Job.Place, ID: t.ID, CommitID: t.Options.CommitID},
-		Settled: t.Job.Settled, Ahead: []uint64{t.Job.Number},
+		Last:    protocol.JobCommit{Place: run.Place, ID: id, CommitID: identification},
+		Settled: run.Settled, Ahead: []uint64{run.Number},
 	})
 }
 

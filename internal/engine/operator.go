@@ -12,6 +12,9 @@ import (
 func byOperator(handle func(*Engine, *Tx, caller) error) func(*Engine, caller) error {
 	return func(e *Engine, c caller) error {
 		t := e.ids[c.ID]
+		if e.sagaIDs[c.ID] != nil {
+			return protocol.Errorf(protocol.CodeWrongState, c.ID, "it is a saga, which is never in doubt: use cancel or retry, or name the transaction of one of its steps")
+		}
 		if t == nil || t.archived {
 			if _, found := e.archive.ByID(c.ID); !found && t == nil {
 				return e.notFound(c.ID)

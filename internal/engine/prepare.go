@@ -22,7 +22,7 @@ const (
 )
 
 func (e *Engine) lockWait(t *Tx) time.Duration {
-	if !t.ordered && !t.Conversation && len(t.Branches) > 1 {
+	if !t.ordered && !t.Conversation && len(t.Branches) > 1 && !t.Branches[1].publishes() {
 		return parallelLockWait
 	}
 	// Conversations and trees pick their own order. Unequal waits let one side win.
@@ -34,7 +34,7 @@ func (e *Engine) startPreparing(t *Tx) {
 	presumeNothing, prepares := false, false
 	for _, b := range t.Branches {
 		presumeNothing = presumeNothing || b.PresumeNothing
-		prepares = prepares || !b.Last
+		prepares = prepares || (!b.Last && !b.publishes())
 		if a := e.agents[b.Agent]; a != nil && !t.Conversation && e.now.Before(a.contendedUntil) {
 			t.ordered = true
 		}
@@ -213,7 +213,7 @@ func (e *Engine) abandon(t *Tx, reason *protocol.Reason) {
 	t.Abandoned = true
 	e.disown(t)
 	var next *Tx
-	if t.repeatable && reason.Code != protocol.ReasonJobEnded && e.checkJob(t) == nil {
+	if t.repeatable && reason.Code != protocol.ReasonJobEnded && e.checkJob(t.Job) == nil {
 		next = e.nextAttempt(t, reason)
 		e.adopt(next)
 		// Work that was accepted must be in the journal before its old attempt leaves it.
@@ -230,24 +230,30 @@ func (e *Engine) abandon(t *Tx, reason *protocol.Reason) {
 		e.advance(next)
 	} else if c := t.talk.successor; c != nil {
 		e.resubmit(t, *c)
+	} else {
+		e.leaveSaga(t)
 	}
 }
 
 func (e *Engine) nextAttempt(t *Tx, reason *protocol.Reason) *Tx {
 	next := &Tx{TxState: TxState{
 		ID: t.ID, Attempt: e.names.next(e.now), Attempts: t.Attempts + 1, Digest: t.Digest,
-		Options: t.Options, Wait: t.Wait, Detached: t.Detached, Job: t.Job,
+		Options: t.Options, Wait: t.Wait, Detached: t.Detached, Job: t.Job, Step: t.Step,
 		Started: t.Started, Trace: t.Trace, Timeline: t.Timeline.clone(),
 	}, repeatable: true, ordered: true, voteBy: t.voteBy, waiters: t.waiters}
 	t.waiters = nil
 	for _, b := range t.Branches {
-		next.Branches = append(next.Branches, &Branch{
+		again := &Branch{
 			Agent: b.Agent, State: protocol.StateActive, Last: b.Last, Holder: b.Holder, Calls: b.Calls,
 			Wait: b.Wait, Stateless: b.Stateless, PresumeNothing: b.PresumeNothing, NobodyWaits: b.NobodyWaits,
-		})
-		if b.Agent == reason.Agent {
-			next.Branches[len(next.Branches)-1].link.failure = reason.Message
 		}
+		if b.publishes() {
+			again.State = protocol.StatePrepared
+		}
+		if b.Agent == reason.Agent {
+			again.link.failure = reason.Message
+		}
+		next.Branches = append(next.Branches, again)
 	}
 	e.note(next, protocol.EventNewAttempt, reason.Agent, string(reason.Code))
 	return next

@@ -19,6 +19,10 @@ func (e *Engine) Receive(now time.Time, agent string, r *protocol.Record) {
 	if r.Position.Epoch != "" {
 		e.checkPosition("agent "+agent, r.Position)
 	}
+	if s := e.sagas[r.Attempt]; s != nil {
+		e.receiveStep(s, agent, r)
+		return
+	}
 	t := e.attempts[r.Attempt]
 	if t == nil {
 		e.receiveUnknown(agent, r)

@@ -2,9 +2,7 @@ package engine
 
 import (
 	"cmp"
-	"maps"
 	"slices"
-	"time"
 
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -96,76 +94,4 @@ func (e *Engine) inResync(t *Tx) bool {
 	return slices.ContainsFunc(t.children, e.inResync) || overdue && slices.ContainsFunc(t.Branches, func(b *Branch) bool {
 		return !b.ended() && (b.State != protocol.StateRollingBack || b.PresumeNothing)
 	})
-}
-
-// Summary is a result as lists show it.
-func Summary(r protocol.Result) protocol.Result {
-	r.Timeline, r.Branches = nil, slices.Clone(r.Branches)
-	r.CommitID = clip(r.CommitID)
-	for i := range r.Branches {
-		r.Branches[i].Results = nil
-	}
-	return r
-}
-
-// Selects reports whether a result passes the filter's outcome and agent.
-func Selects(filter protocol.Filter, r protocol.Result) bool {
-	return (filter.Outcome == "" || filter.Outcome == r.Outcome) &&
-		(filter.Agent == "" || slices.ContainsFunc(r.Branches, func(b protocol.BranchResult) bool { return b.Agent == filter.Agent }))
-}
-
-// List gives a page of the transactions in memory, newest first, once all that it
-// shows is durable. The driver merges it with the archive's.
-func (e *Engine) List(now time.Time, filter protocol.Filter, reply string) {
-	e.now = now
-	var results []protocol.Result
-	open := filter.Unfinished || filter.Attention || filter.Managed
-	for _, t := range slices.Backward(e.transactions()) {
-		if e.ids[t.ID] != t || (filter.Cursor != "" && t.Attempt >= filter.Cursor) || (open && (t.archived || t.Forgotten)) ||
-			(filter.Attention && !e.needsAttention(t)) ||
-			(filter.Managed && (!t.Managed || (t.State != protocol.StatePrepared && t.Forced == nil && !t.Damaged))) {
-			continue
-		}
-		if result := e.result(t); Selects(filter, result) {
-			results = append(results, Summary(result))
-		}
-		if len(results) > filter.Limit {
-			break
-		}
-	}
-	e.emit(e.outbox.written, &Listing{To: reply, Filter: filter, Results: results})
-}
-
-func (e *Engine) needsAttention(t *Tx) bool {
-	return t.Damaged || e.inResync(t) || e.inDoubt(t)
-}
-
-// inDoubt leaves out the moment of doubt that every handoff has.
-func (e *Engine) inDoubt(t *Tx) bool {
-	return t.State.InDoubt() && (t.Managed || t.recovered || e.now.Sub(t.Started) >= e.config.LinkTimeout/4)
-}
-
-// Status counts what is in memory.
-func (e *Engine) Status(now time.Time) protocol.ShardStatus {
-	e.now = now
-	status := protocol.ShardStatus{
-		Shard: e.config.Shard, Journal: e.history.Journal, Epoch: e.outbox.position.Epoch,
-		Alarm: e.history.Alarm, Outcomes: maps.Clone(e.outcomes),
-	}
-	for _, t := range e.ids {
-		if t.archived || t.Forgotten {
-			continue
-		}
-		status.Unfinished++
-		if t.Damaged {
-			status.Damaged++
-		}
-		if e.inDoubt(t) {
-			status.InDoubt++
-			if status.OldestInDoubt.IsZero() || t.Started.Before(status.OldestInDoubt) {
-				status.OldestInDoubt = t.Started
-			}
-		}
-	}
-	return status
 }

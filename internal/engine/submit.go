@@ -21,9 +21,20 @@ func (e *Engine) submit(c caller) error {
 	if t := e.ids[work.ID]; t != nil {
 		return e.join(t, c, digest)
 	}
+	if s := e.sagaIDs[work.ID]; s != nil {
+		if s.Digest != digest {
+			return reusedID(s.ID)
+		}
+		s.waiters.add(c)
+		e.advanceSaga(s)
+		return nil
+	}
 	if pointer, found := e.archive.ByID(work.ID); found {
 		e.recall(c, pointer, digest)
 		return nil
+	}
+	if len(work.Steps) > 0 {
+		return e.submitSaga(c, digest)
 	}
 	t := e.newTx(c, work.ID, work.Options)
 	t.Digest, t.Detached, t.repeatable = digest, c.Detach, true
@@ -96,6 +107,7 @@ func (e *Engine) plan(t *Tx, work *protocol.Transaction, c caller) error {
 	if err := e.chooseLastAgent(draft, c.Verb); err != nil {
 		return err
 	}
+	draft.addMessages(work.Publish)
 	t.Branches, t.Wait = draft.Branches, draft.Wait
 	return nil
 }
@@ -138,6 +150,8 @@ func (t *Tx) addBranch(a *agentState) *Branch {
 func (e *Engine) enlistHolder(t *Tx, c caller) error {
 	a, err := e.agent(c.Resolver)
 	switch {
+	case len(t.Branches) >= protocol.MaxAgents:
+		return fmt.Errorf("a transaction has at most %d agents", protocol.MaxAgents)
 	case err != nil:
 		return fmt.Errorf("the resolver of the local last agent: %w", err)
 	case a.Stateless:
@@ -219,7 +233,7 @@ func (e *Engine) admit(t *Tx) error {
 	if err := e.admitAny(t.ID); err != nil {
 		return err
 	}
-	if err := e.checkJob(t); err != nil {
+	if err := e.checkJob(t.Job); err != nil {
 		return err
 	}
 	for _, b := range t.Branches {
@@ -244,7 +258,7 @@ func (e *Engine) admitAny(id string) error {
 }
 
 func (e *Engine) admitAt(t *Tx, agent string) error {
-	if a := e.agents[agent]; a.load >= e.config.MaxPerAgent {
+	if a := e.agents[agent]; a != nil && a.load >= e.config.MaxPerAgent {
 		return protocol.Errorf(protocol.CodeBusy, t.ID, "busy: agent %q has %d unfinished transactions, which is its limit; try again later", agent, a.load)
 	}
 	return nil

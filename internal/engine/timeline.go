@@ -25,10 +25,11 @@ func (l *timeline) clone() timeline { return slices.Clone(*l) }
 
 func (l *timeline) add(event protocol.Event) {
 	events := *l
-	if event.Kind == protocol.EventResync || event.Kind == protocol.EventFailure || event.Kind == protocol.EventRedelivery {
+	switch event.Kind {
+	case protocol.EventResync, protocol.EventFailure, protocol.EventRedelivery, protocol.EventStep, protocol.EventCompensate:
 		for i := len(events) - 1; i >= max(0, len(events)-foldWindow); i-- {
 			if twin := &events[i]; twin.Kind == event.Kind && twin.Agent == event.Agent && twin.Step == event.Step && twin.Detail == event.Detail {
-				twin.Repeats++
+				twin.Repeats += 1 + event.Repeats
 				return
 			}
 		}
@@ -37,7 +38,8 @@ func (l *timeline) add(event protocol.Event) {
 		// The start and the end tell the most.
 		events = slices.Delete(events, maxEvents/2, maxEvents/2+1)
 	}
-	*l = append(events, event)
+	events = append(events, event)
+	*l = events
 }
 
 // note adds an event to the transaction's timeline, and passes it on to the driver.
@@ -52,10 +54,14 @@ func (t *Tx) event(now time.Time, kind protocol.EventKind, agent, detail string)
 }
 
 func (e *Engine) announce(t *Tx, event protocol.Event) {
-	e.emit(t.gate, &Note{
+	note := &Note{
 		ID: t.ID, Attempt: t.Attempt, Trace: t.Trace, Time: e.now, Event: event,
 		Root: event.Kind == protocol.EventFinished && t.ownsID(),
-	})
+	}
+	if st := e.stepOfTx(t); st != nil {
+		note.Saga, note.SagaStep = st.saga.attempt, st.plan().Name
+	}
+	e.emit(t.gate, note)
 }
 
 // clip bounds a text from outside. Control characters go too, as JSON would write

@@ -43,6 +43,7 @@ type TxState struct {
 	Owner    string             `json:"owner,omitempty"`
 	Job      *protocol.JobRun   `json:"job,omitempty"`
 	Superior *protocol.Superior `json:"superior,omitempty"`
+	Step     *StepRef           `json:"step,omitempty"`
 	Managed  bool               `json:"managed,omitempty"`
 	Idle     bool               `json:"idle,omitempty"`
 
@@ -109,6 +110,8 @@ type Tx struct {
 	recovered bool
 	// repeatable says that the work is at hand, and wanted, for a new attempt.
 	repeatable bool
+	// unwanted says that its saga has turned back.
+	unwanted bool
 	// ordered says that the branches get their work one at a time, in agent order.
 	ordered bool
 	// voteBy is the timeout, and decided the time of the decision or the takeover.
@@ -209,6 +212,7 @@ func (e *Engine) countLoad(t *Tx, b *Branch, change int) {
 }
 
 func (e *Engine) remove(attempt string) {
+	e.removeSaga(attempt)
 	t := e.attempts[attempt]
 	if t == nil {
 		return
@@ -226,4 +230,4 @@ func (e *Engine) disown(t *Tx) {
 	}
 }
 
-func (e *Engine) unfinished() int { return len(e.attempts) }
+func (e *Engine) unfinished() int { return len(e.attempts) + len(e.sagas) }

@@ -39,6 +39,11 @@ func (e *Engine) issueWatermarks() {
 			}
 		}
 	}
+	for _, s := range e.sagas {
+		for i := range s.Plan {
+			hold(s.Plan[i].Agent, s.attempt)
+		}
+	}
 	var stored gate
 	for _, a := range e.sortedAgents() {
 		mark := common

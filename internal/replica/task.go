@@ -23,7 +23,7 @@ const finishTimeout = 30 * time.Second
 func (r *Replica) start(task *protocol.Record) {
 	timeout := finishTimeout
 	if task.TimeoutMillis > 0 {
-		timeout = min(time.Duration(task.TimeoutMillis), protocol.MaxTimeout/time.Millisecond) * time.Millisecond
+		timeout = time.Duration(min(task.TimeoutMillis, protocol.MaxTimeout.Milliseconds())) * time.Millisecond
 	}
 	ctx, cancel := context.WithTimeout(r.life, timeout)
 	r.cancels[task.BranchKey] = cancel

@@ -120,7 +120,7 @@ func (r *Rig) AddInitiator() (Initiator, error) {
 	if i.Conn, err = i.link.connect(r.url); err != nil {
 		return i, err
 	}
-	if i.Client, err = coordinator.NewClient(i.Conn, coordinator.ClientConfig{Namespace: r.config.Namespace, TracerProvider: r.config.TracerProvider}); err != nil {
+	if i.Client, err = coordinator.NewClient(i.Conn, coordinator.ClientConfig{Namespace: r.config.Namespace, TracerProvider: r.config.TracerProvider, Logger: r.config.Logger}); err != nil {
 		i.Conn.Close()
 		return i, err
 	}

@@ -77,16 +77,14 @@ func (o *owner) crashesOn(r protocol.Record) bool {
 // send addresses a record to the replica that holds its branch, if that one is alive. With
 // one replica the shared subject reaches it too, and saves a frame.
 func (o *owner) send(s *engine.Send) {
-	subject := ""
-	if a := o.agents[s.Agent]; a != nil {
-		subject = a.shared
-		if (s.Tied || len(a.replicas) > 1) && slices.Contains(a.replicas, s.Replica) {
-			subject = o.Link.Namespace().ToAgent(s.Agent, s.Replica)
-		}
-	}
-	if subject == "" {
-		return
-	}
 	o.spans.Address(s)
-	o.writer.Send(subject, &s.Record)
+	switch a := o.agents[s.Agent]; {
+	case s.Agent == protocol.Publisher:
+		o.publish(&s.Record)
+	case a == nil:
+	case (s.Tied || len(a.replicas) > 1) && slices.Contains(a.replicas, s.Replica):
+		o.writer.Send(o.Link.Namespace().ToAgent(s.Agent, s.Replica), &s.Record)
+	default:
+		o.writer.Send(a.shared, &s.Record)
+	}
 }

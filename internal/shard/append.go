@@ -110,6 +110,7 @@ func (o *owner) appendFrame(frame jetstream.JournalFrame, entries []*engine.Entr
 	if o.crashesAt(entries, true) {
 		return fault.ErrCrashed
 	}
+	o.relay.add(frame.Sequence, entries)
 	o.step(func(now time.Time) {
 		o.checkpoint, o.appending = frame.Checkpoint, now
 		if last {
@@ -130,6 +131,8 @@ func (o *owner) crashesAt(entries []*engine.Entry, stored bool) bool {
 		switch {
 		case entry.Kind == engine.EntryFinished && !entry.Finished.Nameless:
 			before = fault.BeforeFinish
+		case entry.Saga != nil && entry.Saga.Start == nil:
+			before, after = fault.BeforeDecision, fault.AfterDecision
 		case entry.Tx != nil && entry.Tx.Decision != "":
 			before, after = fault.BeforeDecision, fault.AfterDecision
 		case entry.Tx != nil && entry.Tx.State == protocol.StateLastAgentPending:

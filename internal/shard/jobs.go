@@ -3,7 +3,6 @@ package shard
 import (
 	"context"
 	"errors"
-	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/engine"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -24,10 +23,7 @@ func (o *owner) closeJob(job *engine.CloseJob) {
 		if failures%30 == 0 {
 			o.Logger.Error("a job cannot end yet", "job", job.Run.Name, "error", err)
 		}
-		select {
-		case <-time.After(o.Engine.LinkTimeout / 3):
-		case <-o.term.Done():
-		}
+		o.sleep(o.Engine.LinkTimeout / 3)
 	}
 }
 

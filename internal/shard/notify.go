@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/syncpoint-go/syncpoint/internal/engine"
+	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
@@ -22,7 +23,10 @@ func (o *owner) checkNotifyObject(ctx context.Context, notify protocol.NotifyObj
 	case notify.Bucket != "":
 		return o.Link.CheckKey(ctx, notify.Bucket, notify.Key)
 	case notify.Subject != "":
-		return o.Link.Namespace().CheckUserSubject(notify.Subject)
+		// Unlike a transaction's messages, it may go out over core NATS.
+		if err := o.Link.CheckSubject(ctx, notify.Subject); !errors.Is(err, jetstream.ErrNoStream) {
+			return err
+		}
 	case notify.File != "" && o.NotifyDir == "":
 		return protocol.Errorf(protocol.CodeInvalid, "", "the coordinator has no folder for notify files: start it with --notify-dir")
 	case notify.File != "":

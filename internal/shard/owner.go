@@ -29,6 +29,8 @@ type owner struct {
 	// appendNow wakes the journal's writer, and reads bounds the reads of old frames.
 	appendNow chan struct{}
 	reads     chan struct{}
+	publisher publisher
+	relay     relay
 
 	// lock guards the engine and all below.
 	lock       sync.Mutex
@@ -53,6 +55,8 @@ func newOwner(ctx context.Context, s *Shard, f *follower, claim jetstream.Journa
 		appendNow: make(chan struct{}, 1), reads: make(chan struct{}, maxReads),
 		engine: f.engine, spans: telemetry.NewSpans(s.Tracer, s.Link.Namespace()), agents: map[string]*agentLink{},
 		checkpoint: claim.Checkpoint,
+		publisher:  publisher{slots: make(chan struct{}, maxPublishing)},
+		relay:      relay{wake: make(chan struct{}, 1), missed: claim.Sequence},
 	}
 	o.term, o.end = context.WithCancelCause(context.WithoutCancel(ctx))
 	o.timer = time.AfterFunc(time.Hour, func() {
@@ -76,6 +80,7 @@ func (o *owner) run(ctx context.Context) error {
 	})
 	o.work.Go(func() { o.end(o.appendAll()) })
 	o.work.Go(o.maintain)
+	o.work.Go(o.relayEvents)
 	unsubscribe, err := o.subscribe()
 	if err == nil {
 		_ = o.Link.Conn().Publish(o.Link.Namespace().RollCall(), []byte("new owner"))

@@ -40,19 +40,27 @@ func (o *owner) receiveRequest(msg *nats.Msg, operator bool) {
 	case request.Verb == protocol.VerbAgents:
 		o.listAgents(msg.Reply)
 	case request.Verb == protocol.VerbJobOpen && request.JobOp != nil:
-		o.step(func(time.Time) { o.read(func() { o.openJob(request, msg.Reply) }) })
+		o.handleChecked(request, msg.Reply, func() error { return o.checkNotifyObject(o.term, request.JobOp.Options.Notify) })
+	case request.Transaction != nil && !o.publisher.knows(request.Transaction.Publish):
+		o.handleChecked(request, msg.Reply, func() error { return o.checkMessages(request) })
 	default:
 		o.handleRequest(request, msg.Reply)
 	}
 }
 
-func (o *owner) openJob(request *protocol.Request, reply string) {
-	err := o.checkNotifyObject(o.term, request.JobOp.Options.Notify)
-	if refusal, ok := errors.AsType[*protocol.Error](err); ok {
-		o.reply(reply, &protocol.Response{Error: refusal})
-	} else if err == nil {
-		o.handleRequest(request, reply)
-	}
+// handleChecked handles a request after a check that needs JetStream. If the check itself fails,
+// the sender repeats the request.
+func (o *owner) handleChecked(request *protocol.Request, reply string, check func() error) {
+	o.step(func(time.Time) {
+		o.read(func() {
+			err := check()
+			if refusal, ok := errors.AsType[*protocol.Error](err); ok {
+				o.reply(reply, &protocol.Response{Error: refusal})
+			} else if err == nil {
+				o.handleRequest(request, reply)
+			}
+		})
+	})
 }
 
 func (o *owner) listAgents(reply string) {
@@ -131,7 +139,7 @@ func (o *owner) dispatch(now time.Time, request *protocol.Request, reply string)
 		return
 	}
 	if starts && !request.Traced {
-		request.Trace = o.spans.StartRoot(tracing.SpanTransaction, work.ID, request.Trace)
+		request.Trace = o.spans.StartRoot(tracing.SpanName(work), work.ID, request.Trace)
 	}
 	o.engine.Request(now, request, reply)
 	if starts && !o.engine.Holds(work.ID) {

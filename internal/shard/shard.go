@@ -58,7 +58,7 @@ type Shard struct {
 
 // New makes a Shard, whose Run must be called.
 func New(config Config, number int, index *archive.Archive) *Shard {
-	config.Engine.Shard, config.Logger = number, config.Logger.With("shard", number)
+	config.Engine.Shard, config.Engine.Shards, config.Logger = number, config.Shards, config.Logger.With("shard", number)
 	return &Shard{Config: config, number: number, archive: index, trouble: errors.New("starting")}
 }
 

@@ -3,6 +3,7 @@
 package telemetry
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -84,6 +85,10 @@ func (s *Spans) Note(n *engine.Note) {
 		s.attempts[n.Attempt] = a
 	}
 	event := n.Event
+	if event.Step != "" {
+		s.noteStep(a, n)
+		return
+	}
 	switch event.Kind {
 	case protocol.EventCall:
 		s.startWave(a, n, tracing.SpanCall, protocol.KindCall)
@@ -120,6 +125,32 @@ func (s *Spans) Note(n *engine.Note) {
 	}
 }
 
+// noteStep makes a span for each try of a step or a compensation.
+func (s *Spans) noteStep(a *attemptSpans, n *engine.Note) {
+	step := n.Event.Step
+	start := func(name string, kind protocol.Kind) {
+		a.endAside(step, n.Time)
+		a.aside[step] = s.start(n, name, kind)
+	}
+	switch span := a.aside[step]; n.Event.Kind {
+	case protocol.EventStep:
+		start(tracing.SpanStep, protocol.KindStep)
+	case protocol.EventCompensate:
+		start(tracing.SpanCompensate, protocol.KindCompensate)
+	case protocol.EventResync:
+		start(tracing.SpanResync, protocol.KindAsk)
+	case protocol.EventAck, protocol.EventFailure:
+		mark(span, n)
+		if span != nil && n.Event.Kind == protocol.EventFailure {
+			span.SetAttributes(attribute.String("error.type", string(protocol.ReasonFailed)))
+			span.SetStatus(codes.Error, "the try failed")
+		}
+		a.endAside(step, n.Time)
+	default:
+		mark(span, n)
+	}
+}
+
 func (s *Spans) startWave(a *attemptSpans, n *engine.Note, name string, kind protocol.Kind) {
 	a.endWave(n.Time)
 	a.wave = s.start(n, name, kind)
@@ -136,7 +167,11 @@ func (s *Spans) start(n *engine.Note, name string, kind protocol.Kind) *openSpan
 	if n.Event.Step != "" {
 		more = append(more, tracing.AttrStep.String(n.Event.Step))
 	}
-	ctx, span := s.tracer.Start(tracing.Extract(context.Background(), n.Trace), name,
+	parent := n.Trace
+	if saga := s.attempts[n.Saga]; saga != nil && saga.aside[n.SagaStep] != nil {
+		parent = saga.aside[n.SagaStep].context
+	}
+	ctx, span := s.tracer.Start(tracing.Extract(context.Background(), parent), name,
 		trace.WithTimestamp(n.Time), trace.WithSpanKind(trace.SpanKindProducer),
 		trace.WithAttributes(tracing.Messaging("send", kind, s.namespace.ToAgent(agent, ""), more...)...))
 	return &openSpan{Span: span, context: tracing.Inject(ctx)}
@@ -187,7 +222,7 @@ func (s *Spans) Address(send *engine.Send) {
 	if a == nil {
 		return
 	}
-	if span := a.aside[send.Agent]; span != nil {
+	if span := a.aside[cmp.Or(send.Step, send.Agent)]; span != nil {
 		send.Record.Trace = span.context
 	} else if a.wave != nil {
 		send.Record.Trace = a.wave.context

@@ -164,9 +164,10 @@ func (w *Worker[Tx]) followUp(ctx context.Context, tx Tx, in *scope.Branch, call
 			return err
 		}
 		follow := operation.Confirm
-		if kind == protocol.KindRollback {
+		switch kind {
+		case protocol.KindRollback:
 			follow = operation.Cancel
-		} else if kind == protocol.KindCompensate {
+		case protocol.KindCompensate:
 			follow = operation.Compensate
 		}
 		if follow == nil && kind != protocol.KindCommit {

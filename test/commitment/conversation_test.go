@@ -273,7 +273,7 @@ func TestBlockThatSwallowsARefusalDoesNotCommit(t *testing.T) {
 func TestSpanTreeOfAConversation(t *testing.T) {
 	env, a, b := calmBanks(t)
 	Got(env.Client().Do(Context(t), "t", moving(a, b, nil))).Is(t, protocol.Committed)
-	wantTree(t, env, "t", `
+	WantSpans(t, env, "t", `
 syncpoint.transaction
   syncpoint.call [a]
     process call [a]

@@ -55,9 +55,9 @@ func stillWaits(t *testing.T, answer <-chan Answer) {
 
 // untilResyncs waits until resync with an agent has been tried several times, which is longer
 // than any caller waits who does not wait for the outcome.
-func untilResyncs(t *testing.T, env *testenv.Env, id string) {
+func untilResyncs(t *testing.T, env *testenv.Env) {
 	t.Helper()
-	Until(t, env, id, "has repeated its resync", func(r protocol.Result) bool {
+	Until(t, env, "t", "has repeated its resync", func(r protocol.Result) bool {
 		for _, event := range r.Timeline {
 			if event.Kind == protocol.EventResync && event.Repeats >= 2 && event.Detail[:2] == "no" {
 				return true

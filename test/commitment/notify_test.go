@@ -128,7 +128,7 @@ func TestNotifyObjectAtEachKindOfEnd(t *testing.T) {
 			n.commit("one")
 			handOffAndLose(n.t, n.a, func() <-chan Answer { return submitIn(n.t, n.job, work("t", "in doubt", n.a.Move(1))) })
 			n.initiator.Crash()
-			untilResyncs(n.t, n.Env, "t")
+			untilResyncs(n.t, n.Env)
 			n.a.Participant().Restart()
 			n.awaitEnd()
 		}, "in doubt", 2},

@@ -2,7 +2,6 @@ package commitment_test
 
 import (
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -28,19 +27,12 @@ func calmBanks(t *testing.T) (env *testenv.Env, a, b *Bank) {
 	return env, New(t, env, "a"), New(t, env, "b")
 }
 
-func wantTree(t *testing.T, env *testenv.Env, id, want string) {
-	t.Helper()
-	if got := env.SpanTree(id); got != strings.TrimPrefix(want, "\n") {
-		t.Errorf("the spans are\n%swant%s", got, want)
-	}
-}
-
 func TestSpanTreeOfACommit(t *testing.T) {
 	env, a, b := calmBanks(t)
 	ctx, span := env.TracerProvider().Tracer("shop").Start(Context(t), "checkout")
 	Got(env.Client().Commit(ctx, "t", a.Move(-30), b.Move(30))).Is(t, protocol.Committed)
 	span.End()
-	wantTree(t, env, "t", `
+	WantSpans(t, env, "t", `
 checkout
   syncpoint.transaction
     syncpoint.wave.prepare
@@ -71,7 +63,7 @@ checkout
 func TestSpanTreeOfAHandoff(t *testing.T) {
 	env, a, b := calmBanks(t)
 	(<-transfer(t, env, protocol.Options{LastAgent: "b"}, a, b)).Is(t, protocol.Committed)
-	wantTree(t, env, "t", `
+	WantSpans(t, env, "t", `
 syncpoint.transaction
   syncpoint.wave.prepare
     process prepare [a]
@@ -99,7 +91,7 @@ func TestSpanTreeOfAResync(t *testing.T) {
 	b.Participant().Restart()
 	(<-answer).Is(t, protocol.Committed)
 	// The first commit at b is the one that crashed.
-	wantTree(t, env, "t", `
+	WantSpans(t, env, "t", `
 syncpoint.transaction
   syncpoint.wave.prepare
     process prepare [a]
@@ -132,7 +124,7 @@ func TestCoordinatorMakesTheRootSpanForAClientThatDoesNotTrace(t *testing.T) {
 	Succeeds(t, err)
 	defer client.Close()
 	Got(client.Commit(Context(t), "t", a.Move(1))).Is(t, protocol.Committed)
-	wantTree(t, env, "t", `
+	WantSpans(t, env, "t", `
 syncpoint.transaction
   syncpoint.last_agent [a]
     process handoff [a]

@@ -68,7 +68,7 @@ func TestTreeCommitsInOneTrace(t *testing.T) {
 	Equal(t, "branches", outline(result), "a:committed middle:committed middle>lower:committed lower>leaf:committed")
 	Equal(t, "finished", result.Finished, true)
 	w.settles(30)
-	wantTree(t, w.Env, "t", `
+	WantSpans(t, w.Env, "t", `
 syncpoint.transaction
   syncpoint.wave.prepare
     process prepare [a]

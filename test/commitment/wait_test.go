@@ -63,7 +63,7 @@ func TestEachValueAtTheInitiatorWithTheLinkCutInEachWave(t *testing.T) {
 				env, a, b := twoBanks(t)
 				answer := wave.cut(t, env, protocol.Options{WaitForOutcome: value}, a, b)
 				if resolved == protocol.WaitYes {
-					untilResyncs(t, env, "t")
+					untilResyncs(t, env)
 					stillWaits(t, answer)
 					b.Participant().Heal()
 				}
@@ -109,7 +109,7 @@ func TestResyncGoesOnInTheBackgroundAndItsNoticesAreFolded(t *testing.T) {
 	env, a, b := twoBanks(t)
 	tap := NewTap(t, env)
 	(<-cutWaves["commit"].cut(t, env, protocol.Options{WaitForOutcome: protocol.WaitNo}, a, b)).Is(t, protocol.Committed)
-	untilResyncs(t, env, "t")
+	untilResyncs(t, env)
 	Equal(t, "notices", tap.Notices(protocol.NoticeResyncFailed), 1)
 	page, err := env.Client().List(Context(t), protocol.Filter{Attention: true})
 	Succeeds(t, err)
@@ -156,7 +156,7 @@ func TestAcceptReliableReturnsWithoutTheAcknowledgementsOfReliableAgents(t *test
 func TestAcceptReliableStillWaitsForAnAgentThatMayForce(t *testing.T) {
 	env, a, b := twoBanksWith(t, agent.Config{}, agent.Config{OnEnd: protocol.OnEndRollback, Instance: "one"})
 	answer := cutWaves["commit"].cut(t, env, protocol.Options{AcceptReliable: true}, a, b)
-	untilResyncs(t, env, "t")
+	untilResyncs(t, env)
 	stillWaits(t, answer)
 	b.Participant().Heal()
 	Equal(t, "finished", (<-answer).Is(t, protocol.Committed).Finished, true)

@@ -1,0 +1,48 @@
+package coordinator
+
+import (
+	"context"
+	"encoding/json"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Saga runs the steps as a saga, with the default options, and waits for its end. It is short for
+// [Client.Submit]. The error is nil only if the saga completed. [Client.Start] does not wait.
+func (c *Client) Saga(ctx context.Context, id string, steps ...protocol.Step) (protocol.Result, error) {
+	return c.Submit(ctx, protocol.Transaction{ID: id, Steps: steps})
+}
+
+// Cancel has a saga compensated, and gives its state without waiting for that. After the pivot has
+// completed it gives [protocol.ErrWrongState]. If the pivot is under way, its result decides.
+func (c *Client) Cancel(ctx context.Context, id string) (protocol.Result, error) {
+	return c.about(ctx, &protocol.Request{Verb: protocol.VerbCancel, ID: id})
+}
+
+// Complete answers a step that took a token from agent.AnswerLater, and gives the saga's state once
+// the answer is durable. Unless result is nil, it replaces what the step's operation returned.
+//
+// The first answer stands, and a repeat is harmless. A step that no longer waits, as its timeout
+// has passed, gives [protocol.ErrWrongState].
+func (c *Client) Complete(ctx context.Context, token string, result json.RawMessage) (protocol.Result, error) {
+	return c.answer(ctx, &protocol.Request{Token: token, Outcome: protocol.Committed, Value: result})
+}
+
+// Refuse is [Client.Complete] for the answer no. The step is compensated with those before it.
+func (c *Client) Refuse(ctx context.Context, token, why string) (protocol.Result, error) {
+	return c.answer(ctx, &protocol.Request{Token: token, Outcome: protocol.RolledBack, Message: why})
+}
+
+func (c *Client) answer(ctx context.Context, request *protocol.Request) (protocol.Result, error) {
+	token, err := protocol.ParseToken(request.Token)
+	if err != nil {
+		return protocol.Result{}, err
+	}
+	shards, err := c.caller.Shards(ctx)
+	if err != nil {
+		return protocol.Result{}, err
+	}
+	request.Verb = protocol.VerbAnswer
+	response, err := c.caller.Call(ctx, token.Shard%shards, request)
+	return resultOf("", response, err)
+}

@@ -1,0 +1,113 @@
+// Package reference replaces each {"$from": "step.path"} in a step's arguments with part of an
+// earlier step's result.
+package reference
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// Key marks an object as a reference.
+const Key = "$from"
+
+// Steps lists the steps that valid JSON refers to.
+func Steps(args json.RawMessage) ([]string, error) {
+	var steps []string
+	_, err := rewrite(args, func(target string) (json.RawMessage, error) {
+		step, _, _ := strings.Cut(target, ".")
+		steps = append(steps, step)
+		return json.RawMessage("null"), nil
+	})
+	return steps, err
+}
+
+// Resolve gives the arguments with their references replaced. It stops when what it has put in
+// passes limit bytes. Results are data: a reference inside one stays as it is.
+func Resolve(args json.RawMessage, limit int, result func(step string) json.RawMessage) (json.RawMessage, error) {
+	size := len(args)
+	return rewrite(args, func(target string) (json.RawMessage, error) {
+		path := strings.Split(target, ".")
+		value := result(path[0])
+		for _, part := range path[1:] {
+			value = descend(value, part)
+		}
+		if value == nil {
+			return nil, fmt.Errorf("the result of step %q has nothing at %.200q", path[0], target)
+		}
+		if size += len(value); size > limit {
+			return nil, fmt.Errorf("with the results that they refer to, the arguments pass the limit of %d bytes", limit)
+		}
+		return value, nil
+	})
+}
+
+// descend takes a name in a list of rows to mean a column of the first row.
+func descend(value json.RawMessage, part string) json.RawMessage {
+	var list []json.RawMessage
+	if json.Unmarshal(value, &list) == nil && len(list) > 0 {
+		index, err := strconv.Atoi(part)
+		switch {
+		case err != nil:
+			value = list[0]
+		case index >= 0 && index < len(list):
+			return list[index]
+		}
+	}
+	var object map[string]json.RawMessage
+	if json.Unmarshal(value, &object) != nil {
+		return nil
+	}
+	return object[part]
+}
+
+type replacer func(target string) (json.RawMessage, error)
+
+func rewrite(args json.RawMessage, replace replacer) (json.RawMessage, error) {
+	if !bytes.Contains(args, []byte(`"`+Key+`"`)) {
+		return args, nil
+	}
+	decoder := json.NewDecoder(bytes.NewReader(args))
+	decoder.UseNumber()
+	var value any
+	err := decoder.Decode(&value)
+	if err == nil {
+		value, err = walk(value, replace)
+	}
+	if err != nil {
+		return nil, err
+	}
+	var out bytes.Buffer
+	encoder := json.NewEncoder(&out)
+	encoder.SetEscapeHTML(false)
+	err = encoder.Encode(value)
+	return bytes.TrimSpace(out.Bytes()), err
+}
+
+func walk(value any, replace replacer) (_ any, err error) {
+	switch value := value.(type) {
+	case []any:
+		for i := 0; i < len(value) && err == nil; i++ {
+			value[i], err = walk(value[i], replace)
+		}
+	case map[string]any:
+		if target, refers := value[Key]; refers {
+			text, ok := target.(string)
+			if !ok || len(value) != 1 {
+				return nil, errors.New(`a reference is an object with nothing but "` + Key + `" and a text, such as "hold.id"`)
+			}
+			return replace(text)
+		}
+		for _, key := range slices.Sorted(maps.Keys(value)) {
+			if value[key], err = walk(value[key], replace); err != nil {
+				break
+			}
+		}
+	}
+	return value, err
+}

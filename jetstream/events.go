@@ -1,0 +1,102 @@
+package jetstream
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	natsjs "github.com/nats-io/nats.go/jetstream"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/subjects"
+)
+
+// EventLog is one shard's lifecycle events. Each frame names how much of the journal it covers, so
+// an owner goes on exactly where the last one stopped.
+type EventLog struct {
+	link              *Link
+	subject, identity string
+	last              uint64
+	// Covered is the journal's sequence up to which the events are published.
+	Covered uint64
+}
+
+const coveredHeader = "Syncpoint-Covered"
+
+// OpenEventLog makes the stream if it is missing, and reads where the shard's events stand.
+func (l *Link) OpenEventLog(ctx context.Context, shard int, identity string, retention time.Duration, storage Storage) (*EventLog, error) {
+	stream, err := l.ensureStream(ctx, natsjs.StreamConfig{
+		Name: l.namespace.EventStream(), Subjects: []string{l.namespace.EventSubjects()},
+		Description: "Syncpoint: transactions that finished, got stuck or were damaged", MaxAge: retention,
+	}, storage)
+	if err != nil {
+		return nil, err
+	}
+	log := &EventLog{link: l, subject: l.namespace.Events(shard), identity: identity}
+	msg, err := stream.GetLastMsgForSubject(ctx, log.subject)
+	if errors.Is(err, natsjs.ErrMsgNotFound) {
+		return log, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	if log.last = msg.Sequence; msg.Header.Get(identityHeader) == identity {
+		log.Covered, _ = strconv.ParseUint(msg.Header.Get(coveredHeader), 10, 64)
+	}
+	return log, nil
+}
+
+// Append publishes a frame of events. After an error the log must be opened again.
+func (log *EventLog) Append(ctx context.Context, frame []byte, covered uint64) error {
+	header := frameHeader()
+	header.Set(identityHeader, log.identity)
+	header.Set(coveredHeader, strconv.FormatUint(covered, 10))
+	header.Set(natsjs.ExpectedLastSubjSeqHeader, strconv.FormatUint(log.last, 10))
+	sequence, err := log.link.publish(ctx, &nats.Msg{Subject: log.subject, Header: header, Data: frame})
+	if err == nil {
+		log.last, log.Covered = sequence, covered
+	}
+	return err
+}
+
+// ErrNoStream is the cause of refusing a subject that no stream takes.
+var ErrNoStream = errors.New("a message on it would be lost")
+
+// CheckSubject checks that a stream takes a user's subject. If none does, the error matches
+// [protocol.ErrInvalid].
+func (l *Link) CheckSubject(ctx context.Context, subject string) error {
+	if err := l.namespace.CheckUserSubject(subject); err != nil {
+		return err
+	}
+	name, err := l.js.StreamNameBySubject(ctx, subject)
+	switch {
+	case errors.Is(err, natsjs.ErrStreamNotFound):
+		return &protocol.Error{Code: protocol.CodeInvalid, Message: fmt.Sprintf("no stream takes the subject %q: make one first", subject), Cause: ErrNoStream}
+	case err == nil && subjects.IsOwnStream(name):
+		return protocol.Errorf(protocol.CodeInvalid, "", "the subject %q belongs to another namespace of Syncpoint", subject)
+	}
+	return err
+}
+
+// Publish publishes a user's message, and waits until its stream has stored it.
+func (l *Link) Publish(ctx context.Context, message protocol.Message, id string, trace protocol.Trace) error {
+	msg := &nats.Msg{Subject: message.Subject, Header: nats.Header{natsjs.MsgIDHeader: {id}}, Data: message.Bytes}
+	if message.Data != nil {
+		msg.Data = message.Data
+	}
+	for name, value := range map[string]string{"traceparent": trace.Traceparent, "tracestate": trace.Tracestate} {
+		if value != "" {
+			msg.Header.Set(name, value)
+		}
+	}
+	for name, value := range message.Header {
+		msg.Header.Set(name, value)
+	}
+	if _, err := l.publish(ctx, msg); err != nil {
+		return fmt.Errorf("publish on %s: %w", message.Subject, err)
+	}
+	return nil
+}

@@ -1,0 +1,123 @@
+package jetstream
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	natsjs "github.com/nats-io/nats.go/jetstream"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Subscription reads a stream through a durable consumer, and acknowledges each message once it is handled.
+type Subscription struct {
+	Stream, Consumer, Subject string
+	Parallel                  int
+	// Ordered holds each message back until the one before it is acknowledged.
+	Ordered bool
+	// AwaitStream waits for a stream that does not exist yet.
+	AwaitStream bool
+	// Handle gets a name that no other message of any stream has for this consumer. After an error
+	// or a panic the message comes again, ever more slowly.
+	Handle func(ctx context.Context, msg *nats.Msg, name string) error
+}
+
+const subscriptionAckWait = 10 * time.Second
+
+// Subscribe runs the subscription until the context ends. It fails only if the stream is missing,
+// or the consumer cannot be made as asked.
+func (l *Link) Subscribe(ctx context.Context, s Subscription) error {
+	for logged := ""; ; {
+		err := l.subscribeOnce(ctx, s)
+		const badRequest = 400
+		api, refused := errors.AsType[*natsjs.APIError](err)
+		missing := errors.Is(err, natsjs.ErrStreamNotFound)
+		switch {
+		case ctx.Err() != nil:
+			return nil
+		case l.conn.IsClosed():
+			return nats.ErrConnectionClosed
+		case missing && s.AwaitStream:
+		case missing, errors.Is(err, natsjs.ErrInvalidStreamName), refused && api.Code == badRequest:
+			return protocol.Errorf(protocol.CodeInvalid, "", "stream %.80q, consumer %q: %s", s.Stream, s.Consumer, err)
+		case err.Error() != logged:
+			logged = err.Error()
+			l.logger.Warn("a stream cannot be read, and is tried again", "stream", s.Stream, "error", err)
+		}
+		pause(ctx, 2*retryPause)
+	}
+}
+
+func (l *Link) subscribeOnce(ctx context.Context, s Subscription) error {
+	stream, err := l.js.Stream(ctx, s.Stream)
+	if err != nil {
+		return err
+	}
+	config := natsjs.ConsumerConfig{
+		Durable: s.Consumer, FilterSubject: s.Subject, AckPolicy: natsjs.AckExplicitPolicy, AckWait: subscriptionAckWait,
+		// Without a limit, messages that keep failing never hold up the rest.
+		MaxDeliver: -1, MaxAckPending: -1,
+	}
+	if s.Ordered {
+		config.MaxAckPending = 1
+	}
+	consumer, err := stream.CreateOrUpdateConsumer(ctx, config)
+	if err != nil {
+		return err
+	}
+	// A stream that is made anew starts its sequences again.
+	const longestName = 100
+	prefix := fmt.Sprintf("%.*s/%s/%s/", longestName, s.Stream, strconv.FormatInt(stream.CachedInfo().Created.UnixMicro(), 36), s.Consumer)
+	var handling sync.WaitGroup
+	defer handling.Wait()
+	slots := make(chan struct{}, s.Parallel)
+	return consume(ctx, consumer, s.Parallel, func() {}, func(msg natsjs.Msg) {
+		select {
+		case slots <- struct{}{}:
+			handling.Go(func() {
+				defer func() { <-slots }()
+				l.handleMessage(ctx, s, msg, prefix)
+			})
+		case <-ctx.Done():
+			_ = msg.Nak()
+		}
+	})
+}
+
+func (l *Link) handleMessage(ctx context.Context, s Subscription, msg natsjs.Msg, prefix string) {
+	meta, err := msg.Metadata()
+	if err != nil {
+		return
+	}
+	working, done := context.WithCancel(ctx)
+	defer done()
+	go func() {
+		for pause(working, subscriptionAckWait/3) {
+			_ = msg.InProgress()
+		}
+	}()
+	err = func() (err error) {
+		defer func() {
+			if value := recover(); value != nil {
+				err = fmt.Errorf("panic: %v", value)
+			}
+		}()
+		return s.Handle(ctx, &nats.Msg{Subject: msg.Subject(), Header: msg.Headers(), Data: msg.Data()}, prefix+strconv.FormatUint(meta.Sequence.Stream, 10))
+	}()
+	// A lost acknowledgement means one more delivery.
+	switch {
+	case err == nil:
+		_ = msg.Ack()
+	case ctx.Err() != nil:
+		_ = msg.Nak()
+	default:
+		l.logger.Error("a message was not handled, and will come again", "stream", s.Stream, "sequence", meta.Sequence.Stream, "deliveries", meta.NumDelivered, "error", err)
+		const doublings = 9
+		_ = msg.NakWithDelay(retryPause << min(meta.NumDelivered, doublings))
+	}
+}

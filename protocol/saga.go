@@ -1,0 +1,125 @@
+package protocol
+
+import (
+	"encoding/json"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// Step is one step of a saga: an operation that commits by itself, and is compensated if the
+// saga fails later.
+type Step struct {
+	// Name has no full stop. If it is empty, it is "step-" and the step's number.
+	Name string `json:"name,omitempty"`
+	// Agent, Op and Args are as in a [Branch]. Args may hold a [Reference].
+	Agent string          `json:"agent,omitempty"`
+	Op    string          `json:"op,omitempty"`
+	Args  json.RawMessage `json:"args,omitempty"`
+	// Branches makes the step a two-phase transaction instead, and Undo is the one that
+	// compensates it. Its result is an object with each agent's last result under its name.
+	Branches []Branch `json:"branches,omitempty"`
+	Undo     []Branch `json:"undo,omitempty"`
+
+	// After names the steps that must have completed first. Nil means the step before this
+	// one, and an empty list means none.
+	After []string `json:"after,omitzero"`
+	// Pivot makes this the point of no return. Every other step comes before or after it. It is
+	// never compensated, and once it has completed, later steps are retried until they succeed.
+	Pivot bool `json:"pivot,omitempty"`
+	// NoCompensation says that the step's effect stays when the saga is compensated.
+	NoCompensation bool  `json:"no_compensation,omitempty"`
+	Retry          Retry `json:"retry,omitzero"`
+	// Timeout bounds the step from its start, with all its tries and an answer that comes later.
+	// Zero means no bound.
+	Timeout Duration `json:"timeout,omitempty"`
+
+	unencodable error
+}
+
+// As makes the call a saga's step.
+func (b Branch) As(name string) Step {
+	return Step{Name: name, Agent: b.Agent, Op: b.Op, Args: b.Args, unencodable: b.unencodable}
+}
+
+// StepName gives the name of a step, which may be left to its index.
+func (t Transaction) StepName(index int) string {
+	if name := t.Steps[index].Name; name != "" {
+		return name
+	}
+	return "step-" + strconv.Itoa(index+1)
+}
+
+// Retry is how a step is tried again after an error that is not a refusal. The delay doubles
+// from Initial up to Max, and each is shortened by up to a half at random. An agent that does
+// not answer uses up no tries. Compensations, and steps after the pivot, have the delays and no
+// limit.
+type Retry struct {
+	// Tries is the most that are made. Zero means DefaultTries.
+	Tries int `json:"tries,omitempty"`
+	// Zero means DefaultRetryInitial and DefaultRetryMax.
+	Initial Duration `json:"initial,omitempty"`
+	Max     Duration `json:"max,omitempty"`
+}
+
+// The defaults of [Retry]. Together they ride out about five minutes of errors.
+const (
+	DefaultTries        = 20
+	DefaultRetryInitial = 100 * time.Millisecond
+	DefaultRetryMax     = 30 * time.Second
+)
+
+// Reference stands, anywhere in a step's arguments, for part of an earlier step's result.
+type Reference struct {
+	// From is a step's name, and then keys or indexes, with full stops between. A key in a list
+	// means that key of its first element, so "hold.id" is a column of an SQL step's first row.
+	From string `json:"$from"`
+}
+
+// From makes a [Reference].
+func From(step string, path ...string) Reference {
+	return Reference{From: strings.Join(append([]string{step}, path...), ".")}
+}
+
+// The states of a saga and its steps.
+const (
+	// StateWaiting is a step that has not started.
+	StateWaiting State = "waiting"
+	StateRunning State = "running"
+	// StateAwaitingAnswer is a step that will be completed by its token.
+	StateAwaitingAnswer State = "awaiting_answer"
+	StateCompleted      State = "completed"
+	// StateRefused is a step that said no, and had no effect.
+	StateRefused      State = "refused"
+	StateCompensating State = "compensating"
+	StateCompensated  State = "compensated"
+	// StateSkipped is a step that never had an effect, and never will.
+	StateSkipped State = "skipped"
+	// StateKept is a step without a compensation in a saga that was compensated.
+	StateKept State = "kept"
+)
+
+// StepResult is one step's part of a [Result].
+type StepResult struct {
+	Name  string `json:"name"`
+	Agent string `json:"agent,omitempty"`
+	Op    string `json:"op,omitempty"`
+	State State  `json:"state"`
+	// After names the steps that come directly before.
+	After []string `json:"after,omitempty"`
+	Pivot bool     `json:"pivot,omitempty"`
+	// Transaction is the id of the latest two-phase transaction of the step.
+	Transaction string          `json:"transaction,omitempty"`
+	Result      json.RawMessage `json:"result,omitempty"`
+	// Failures counts the failed tries of the step, or once that has begun, of its compensation.
+	// Error is the latest, and NextTry when the next is due.
+	Failures int       `json:"failures,omitempty"`
+	Error    string    `json:"error,omitempty"`
+	NextTry  time.Time `json:"next_try,omitzero"`
+	// Stuck marks a step or compensation that may not be given up, and keeps failing.
+	Stuck bool `json:"stuck,omitempty"`
+	// Answered says that the step was answered by its token.
+	Answered bool `json:"answered,omitempty"`
+	// DoneBy names the operator who marked the compensation as done by hand.
+	DoneBy string `json:"done_by,omitempty"`
+}

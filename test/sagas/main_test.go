@@ -1,0 +1,109 @@
+// Package sagas_test shows the rules of sagas, and the failures that other saga engines have met,
+// through the public API and on real databases.
+package sagas_test
+
+import (
+	"context"
+	"errors"
+	"testing"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/agent"
+	"github.com/syncpoint-go/syncpoint/coordinator"
+	. "github.com/syncpoint-go/syncpoint/internal/banktest"
+	"github.com/syncpoint-go/syncpoint/internal/dbtest"
+	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/testenv"
+)
+
+func TestMain(m *testing.M) { dbtest.Main(m) }
+
+// world has a bank on each database.
+type world struct {
+	*testenv.Env
+	t       *testing.T
+	a, b, c *Bank
+}
+
+func newWorld(t *testing.T) world {
+	t.Helper()
+	return newWorldWith(t, coordinator.Config{})
+}
+
+func newWorldWith(t *testing.T, config coordinator.Config) world {
+	t.Helper()
+	t.Parallel()
+	a, b, c := NewStore(t, Postgres), NewStore(t, MariaDB), NewStore(t, SQLite)
+	env := testenv.NewWith(t, config)
+	return world{env, t, a.Serve(env, "a", agent.Config{}), b.Serve(env, "b", agent.Config{}), c.Serve(env, "c", agent.Config{})}
+}
+
+// onEach runs a test with a bank on each database in turn.
+func onEach(t *testing.T, test func(t *testing.T, env *testenv.Env, bank *Bank)) {
+	t.Parallel()
+	for _, kind := range []Kind{Postgres, MariaDB, SQLite} {
+		t.Run(string(kind), func(t *testing.T) {
+			t.Parallel()
+			store := NewStore(t, kind)
+			env := testenv.New(t)
+			test(t, env, store.Serve(env, "bank", agent.Config{}))
+		})
+	}
+}
+
+// run runs the saga "s" beside the test.
+func run(t *testing.T, env *testenv.Env, options protocol.Options, steps ...protocol.Step) <-chan Answer {
+	ctx := Context(t)
+	return Go(func() (protocol.Result, error) {
+		return env.Client().Submit(ctx, protocol.Transaction{ID: "s", Options: options, Steps: steps})
+	})
+}
+
+func (w world) run(steps ...protocol.Step) <-chan Answer {
+	return run(w.t, w.Env, protocol.Options{}, steps...)
+}
+
+func (w world) settles(a, b, c int64) {
+	w.t.Helper()
+	w.a.Settles(a)
+	w.b.Settles(b)
+	w.c.Settles(c)
+}
+
+func compensated(t *testing.T, answer <-chan Answer, code protocol.ReasonCode, steps string) protocol.Result {
+	t.Helper()
+	result := (<-answer).Is(t, protocol.Compensated)
+	Equal(t, "reason", result.Reason.Code, code)
+	Equal(t, "steps", Steps(result), steps)
+	return result
+}
+
+func with(step protocol.Step, change func(*protocol.Step)) protocol.Step {
+	change(&step)
+	return step
+}
+
+func pivot(step protocol.Step) protocol.Step {
+	step.Pivot = true
+	return step
+}
+
+func after(step protocol.Step, names ...string) protocol.Step {
+	step.After = append([]string{}, names...)
+	return step
+}
+
+// quickly gives a step short delays.
+func quickly(step protocol.Step, tries int) protocol.Step {
+	step.Retry = protocol.Retry{Tries: tries, Initial: protocol.Duration(time.Millisecond), Max: protocol.Duration(20 * time.Millisecond)}
+	return step
+}
+
+var errOutage = errors.New("the service is down")
+
+func failing(context.Context, Move) error { return errOutage }
+
+func untilStep(t *testing.T, env *testenv.Env, index int, what string, test func(protocol.StepResult) bool) protocol.StepResult {
+	t.Helper()
+	return Until(t, env, "s", what, func(r protocol.Result) bool { return test(r.Steps[index]) }).Steps[index]
+}
