@@ -11,7 +11,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/syncpoint-go/syncpoint/coordinator"
-	. "github.com/syncpoint-go/syncpoint/internal/banktest"
+	"github.com/syncpoint-go/syncpoint/internal/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
 )
@@ -31,7 +31,7 @@ func (b banks) job(text string, flags ...string) *invocation {
 
 func (b banks) added(want int64) {
 	b.t.Helper()
-	Equal(b.t, "the sum", b.store.Get("b/"), want)
+	banktest.Equal(b.t, "the sum", b.store.Get("b/"), want)
 }
 
 func TestAFinishedBatchRunsOnlyAppendedRowsHoweverItIsSaved(t *testing.T) {
@@ -97,13 +97,28 @@ func TestRowsThatRanBeforeTheJobCountAsDone(t *testing.T) {
 	b.job(row("p", 1)).exits(0, "has nothing to do")
 }
 
+func TestASagaThatOutlivesItsRunIsNotRunAgain(t *testing.T) {
+	t.Parallel()
+	b := newBanks(t, coordinator.Config{})
+	const text = `{"steps":[{"name":"add","agent":"b","op":"add","args":{"key":"","amount":1},"pivot":true}]}`
+	crashed := b.Participant("b").CrashAt(testenv.AfterCommit)
+	first := b.job(text)
+	banktest.Reaches(t, crashed)
+	first.interrupt()
+	first.exits(3, "unknown")
+	b.Participant("b").Restart()
+	b.job(text).exits(0, "completed")
+	b.job(text).exits(0, "has nothing to do")
+	b.added(1)
+}
+
 func TestASecondInstanceIsRefusedWhileTheFirstLives(t *testing.T) {
 	t.Parallel()
 	b := newBanks(t, coordinator.Config{})
 	source, sink := io.Pipe()
-	defer sink.Close()
+	defer func() { _ = sink.Close() }()
 	first := start(t, source, "submit", "-", "--job", "night", "--nats", b.URL())
-	fmt.Fprint(sink, nameless(1))
+	_, _ = fmt.Fprint(sink, nameless(1))
 	first.stdout.await(t, "committed")
 	b.job(nameless(1, 10)).exits(2, "is running in another process")
 	b.coord("", "forget", "--job", "night", "--yes").exits(2, "is running")
@@ -118,9 +133,9 @@ func TestAJobOfAnotherProgramIsNotTakenForABatch(t *testing.T) {
 	t.Parallel()
 	b := newBanks(t, coordinator.Config{})
 	job, err := b.Client().OpenJob(t.Context(), "night", coordinator.JobConfig{})
-	Succeeds(t, err)
-	Succeeds(t, job.SettleThrough(t.Context(), 1, "page 1"))
-	Succeeds(t, job.Close(t.Context()))
+	banktest.Succeeds(t, err)
+	banktest.Succeeds(t, job.SettleThrough(t.Context(), 1, "page 1"))
+	banktest.Succeeds(t, job.Close(t.Context()))
 	b.job(nameless(1, 2)).exits(2, "belongs to another program")
 	b.coord("", "job", "night", "--json").exits(0, `"commit_id":"page 1"`)
 	b.coord("", "job", "day").exits(2, `there is no job "day"`)
@@ -131,22 +146,22 @@ func TestEachKindOfNotifyObjectGetsTheRowsOwnIdentification(t *testing.T) {
 	dir := t.TempDir()
 	b := newBanks(t, coordinator.Config{NotifyDir: dir})
 	streams, err := jetstream.New(b.Conn())
-	Succeeds(t, err)
+	banktest.Succeeds(t, err)
 	bucket, err := streams.CreateKeyValue(t.Context(), jetstream.KeyValueConfig{Bucket: "restart"})
-	Succeeds(t, err)
+	banktest.Succeeds(t, err)
 	messages, err := b.Conn().SubscribeSync("restart")
-	Succeeds(t, err)
-	Succeeds(t, b.Conn().Flush())
+	banktest.Succeeds(t, err)
+	banktest.Succeeds(t, b.Conn().Flush())
 	text := `{"commit_id":"invoice 17",` + nameless(1)[1:] + "{]"
 	for job, value := range map[string]string{"kv": "restart/jobs/night", "subject": "restart", "file": "restart.log"} {
 		b.coord(text, "submit", "-", "--job", job, "--notify-"+job, value).exits(2, "malformed")
 	}
 	entry, err := bucket.Get(t.Context(), "jobs/night")
-	Succeeds(t, err)
-	message, err := messages.NextMsgWithContext(Context(t))
-	Succeeds(t, err)
+	banktest.Succeeds(t, err)
+	message, err := messages.NextMsgWithContext(banktest.Context(t))
+	banktest.Succeeds(t, err)
 	file, err := os.ReadFile(filepath.Join(dir, "restart.log"))
-	Succeeds(t, err)
+	banktest.Succeeds(t, err)
 	for _, got := range [][]byte{entry.Value(), message.Data, file} {
 		if !strings.Contains(string(got), "invoice 17 [row 1 ") {
 			t.Errorf("got %s", got)
@@ -161,7 +176,7 @@ func TestOnEndForcesTheRowInDoubtWhenTheBatchIsInterrupted(t *testing.T) {
 	crashed := b.Participant("b").CrashAt(testenv.AfterCommit)
 	text := `{"last_agent":"b",` + row("p", 1)[1:]
 	submit := b.job(text, "--on-end", "commit")
-	Reaches(t, crashed)
+	banktest.Reaches(t, crashed)
 	submit.interrupt()
 	submit.exits(3, "p  committed", `forced to committed by on_end of job "night"`)
 	b.job(text).exits(0, "has nothing to do")

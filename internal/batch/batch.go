@@ -262,8 +262,10 @@ func (r *run) record(f flight) {
 	} else {
 		r.tally.Failed++
 	}
-	// Another identification is that of a transaction which had the row's id before.
-	if f.Err != nil || f.Result.CommitID != f.CommitID {
+	// Another identification is that of a transaction which had the row's id before. A saga that
+	// outlived an earlier run may have the same one, but that run's progress was closed without it.
+	outlived := f.Result.Outcome == protocol.Completed && f.Result.Attempt < r.status.Run
+	if f.Err != nil || f.Result.CommitID != f.CommitID || outlived {
 		r.unrecorded = max(r.unrecorded, f.number)
 		return
 	}
