@@ -32,7 +32,7 @@ the run uses a namespace of its own there, and deletes it. NATS_URL is not read.
 		RunE: func(command *cobra.Command, _ []string) (err error) {
 			config.Logger = slog.New(slog.NewTextHandler(command.ErrOrStderr(), &slog.HandlerOptions{Level: slog.LevelWarn}))
 			if profile != "" {
-				file, createErr := os.Create(profile) //nolint:gosec // The user names the file.
+				file, createErr := os.Create(profile)
 				if createErr != nil {
 					return createErr
 				}

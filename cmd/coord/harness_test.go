@@ -153,7 +153,10 @@ func (b banks) coord(stdin string, args ...string) *invocation {
 
 // row adds the amount under the id at both agents.
 func row(id string, amount int) string {
-	quoted, _ := json.Marshal(id)
+	quoted, err := json.Marshal(id)
+	if err != nil {
+		panic(err)
+	}
 	return fmt.Sprintf(`{"id":%s,"branches":[{"agent":"a","op":"add","args":{"key":%[1]s,"amount":%d}},`+
 		`{"agent":"b","op":"add","args":{"key":%[1]s,"amount":%[2]d}}]}`+"\n", quoted, amount)
 }

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/syncpoint-go/syncpoint/coordinator"
-	. "github.com/syncpoint-go/syncpoint/internal/banktest"
+	"github.com/syncpoint-go/syncpoint/internal/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
 )
@@ -14,7 +14,7 @@ import (
 func (b banks) inDoubt() *invocation {
 	crashed := b.Participant("b").CrashAt(testenv.AfterCommit)
 	submit := b.coord(`{"last_agent":"b","commit_id":"invoice 17",`+row("p", 1)[1:], "submit", "-")
-	Reaches(b.t, crashed)
+	banktest.Reaches(b.t, crashed)
 	return submit
 }
 
@@ -48,7 +48,7 @@ func TestAForcedRollbackAgainstARealCommitShowsAsDamageUntilForgotten(t *testing
 func TestAForcedCommitThatAgreesRaisesNoAlarm(t *testing.T) {
 	t.Parallel()
 	b := newBanks(t, coordinator.Config{})
-	tap, submit := NewTap(t, b.Env), b.inDoubt()
+	tap, submit := banktest.NewTap(t, b.Env), b.inDoubt()
 	attempt := b.coord("", "show", "p", "--json").exits(0).lines()[0].Attempt
 	b.coord("", "force", attempt, "commit", "--yes", "--wait", "0").exits(0, "p  committed", "@", "damage can still come to light")
 	b.Participant("b").Restart()
@@ -56,7 +56,7 @@ func TestAForcedCommitThatAgreesRaisesNoAlarm(t *testing.T) {
 	b.Finished("p")
 	b.coord("", "list").exits(0, "committed  explicit", "forced to committed by ", "commit id: invoice 17")
 	b.coord("", "list", "--attention", "--json").exits(0).printed("")
-	Equal(t, "alarms", tap.Notices(protocol.NoticeDamage), 0)
+	banktest.Equal(t, "alarms", tap.Notices(protocol.NoticeDamage), 0)
 }
 
 func TestAVerbThatCannotApplyChangesNothing(t *testing.T) {
@@ -82,8 +82,8 @@ func TestCancellingAResyncInProgressReleasesTheCaller(t *testing.T) {
 	b := newBanks(t, coordinator.Config{})
 	crashed := b.Participant("b").CrashAt(testenv.BeforeCommit)
 	submit := b.coord(row("p", 1), "submit", "-")
-	Reaches(t, crashed)
-	Until(t, b.Env, "p", "is in resync", func(r protocol.Result) bool { return r.ResyncInProgress })
+	banktest.Reaches(t, crashed)
+	banktest.Until(t, b.Env, "p", "is in resync", func(r protocol.Result) bool { return r.ResyncInProgress })
 	b.coord("", "list").exits(0, "resync in progress")
 	b.coord("", "show", "p").exits(0, "resync in progress")
 	b.coord("", "cancel-resync", "p", "--by", "ann").exits(0, "resync cancelled")

@@ -58,11 +58,15 @@ func TestServeAnswersProbesAndKeepsOthersOffItsFolderAndPort(t *testing.T) {
 	start(t, nil, "serve", "--data", dir, "--listen", "127.0.0.1:0").exits(2, "in use by another coordinator")
 	start(t, nil, "serve", "--data", t.TempDir(), "--listen", strings.TrimPrefix(url, "nats://")).exits(2, "--listen sets the address")
 	for _, path := range []string{"/healthz", "/readyz"} {
-		response, err := http.Get(server.stderr.await(t, `"serving HTTP" url=(\S+)`) + path)
+		request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, server.stderr.await(t, `"serving HTTP" url=(\S+)`)+path, http.NoBody)
 		if err != nil {
 			t.Fatal(err)
 		}
-		response.Body.Close()
+		response, err := http.DefaultClient.Do(request)
+		if err != nil {
+			t.Fatal(err)
+		}
+		_ = response.Body.Close()
 		if response.StatusCode != http.StatusOK {
 			t.Errorf("%s: %s", path, response.Status)
 		}

@@ -31,7 +31,7 @@ func TestABadFileChangesNothingEvenOnStandardInput(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer file.Close()
+	defer func() { _ = file.Close() }()
 	start(t, file, "submit", "-", "--nats", b.URL()).exits(2, "standard input, line 2")
 	b.coord("", "list", "--json").exits(0).printed("")
 }
@@ -100,12 +100,12 @@ func TestResultsComeAsRowsDoAndOutlastARestart(t *testing.T) {
 	t.Parallel()
 	b := newBanks(t, coordinator.Config{})
 	source, sink := io.Pipe()
-	defer sink.Close()
+	defer func() { _ = sink.Close() }()
 	submit := start(t, source, "submit", "-", "--nats", b.URL())
-	fmt.Fprint(sink, row("p", 1))
+	_, _ = fmt.Fprint(sink, row("p", 1))
 	submit.stdout.await(t, "p  committed")
 	b.StopNATS()
-	fmt.Fprint(sink, row("q", 1))
+	_, _ = fmt.Fprint(sink, row("q", 1))
 	submit.stderr.await(t, "lost the connection")
 	b.StartNATS()
 	submit.stdout.await(t, "q  committed")

@@ -49,7 +49,7 @@ func TestEvenALoneNullAgentGoesThroughBothWaves(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer d.Close()
+	defer func() { _ = d.Close() }()
 	if err := d.TwoPhase(t.Context(), 0); err != nil {
 		t.Fatal(err)
 	}
@@ -86,7 +86,7 @@ func TestARunOnAnExistingNATSDeletesItsOwnStreamsOnly(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer neighbour.Close()
+	defer func() { _ = neighbour.Close() }()
 	before := streams()
 	var profile bytes.Buffer
 	config.CPUProfile = &profile

@@ -31,7 +31,7 @@ func NewPrinter(out io.Writer) *Printer {
 // IsTerminal reports whether a reader or writer is a terminal.
 func IsTerminal(stream any) bool {
 	file, isFile := stream.(*os.File)
-	return isFile && term.IsTerminal(int(file.Fd())) //nolint:gosec // Descriptors are small.
+	return isFile && term.IsTerminal(int(file.Fd()))
 }
 
 func takesCodes(out io.Writer) bool { return IsTerminal(out) && os.Getenv("TERM") != "dumb" }

@@ -54,7 +54,7 @@ func (r *reader) Read(buffer []byte) (int, error) {
 // as the YAML specification does.
 func detect(source *bufio.Reader) (encoding.Encoding, error) {
 	start, err := source.Peek(4)
-	if err != nil && err != io.EOF { //nolint:errorlint // Readers give io.EOF itself.
+	if err != nil && err != io.EOF {
 		return nil, err
 	}
 	has := func(prefix string) bool { return bytes.HasPrefix(start, []byte(prefix)) }

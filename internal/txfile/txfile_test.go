@@ -210,8 +210,8 @@ func TestMemoryDoesNotGrowWithTheFile(t *testing.T) {
 
 func TestAJSONRowIsGivenBeforeTheNextIsWritten(t *testing.T) {
 	source, sink := io.Pipe()
-	defer sink.Close()
-	go fmt.Fprintln(sink, `{"id":"p",`+work+"}")
+	defer func() { _ = sink.Close() }()
+	go func() { _, _ = fmt.Fprintln(sink, `{"id":"p",`+work+"}") }()
 	for row, err := range Rows("f", source) {
 		if err != nil || row.ID != "p" {
 			t.Errorf("got %+v, %v", row, err)

@@ -165,11 +165,11 @@ func TestABatchThatIsKilledAgainAndAgainAppliesEachRowOnce(t *testing.T) {
 				if kills++; random.IntN(8) > 0 {
 					r.reach(batch, goal)
 				}
-				switch {
-				case kills%12 == 4:
+				switch kills % 12 {
+				case 4:
 					r.coordinator.Kill()
 					r.ready(r.coordinator)
-				case kills%12 == 10:
+				case 10:
 					r.coordinator.Kill()
 					batch.Kill()
 					r.ready(r.coordinator)
