@@ -10,6 +10,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 	natsjs "github.com/nats-io/nats.go/jetstream"
+
+	"github.com/syncpoint-go/syncpoint/internal/fence"
 )
 
 // Journal is one shard's stream of frames. Each append names the sequence that it
@@ -45,7 +47,7 @@ const (
 var (
 	// ErrFenced says that another writer has appended, or that the stream is no longer
 	// the one that was read.
-	ErrFenced = errors.New("the journal has another writer")
+	ErrFenced = fence.ErrFenced
 	// ErrNoFrame is a sequence that is not in the journal.
 	ErrNoFrame = errors.New("the journal has no such frame")
 )
@@ -69,48 +71,57 @@ func (l *Link) OpenJournal(ctx context.Context, shard int, storage Storage) (*Jo
 	return &Journal{link: l, stream: stream, subject: subject}, nil
 }
 
-// Append stores the frame at frame.Sequence. A publish that fails is unknown, not
-// failed, so Append goes on until it has read back who holds that sequence. After any
+// Append stores the frame at frame.Sequence, and tries until it knows whether it has. After any
 // error but ErrFenced, the frame may or may not be stored.
 func (j *Journal) Append(ctx context.Context, frame JournalFrame) error {
-	for failures := 0; ; failures++ {
-		_, err := j.link.publish(ctx, &nats.Msg{Subject: j.subject, Data: frame.Entries, Header: nats.Header{
-			versionHeader:                {strconv.Itoa(FormatVersion)},
-			identityHeader:               {frame.Identity},
-			epochHeader:                  {frame.Epoch},
-			checkpointHeader:             {strconv.FormatUint(frame.Checkpoint, 10)},
-			natsjs.ExpectedLastSeqHeader: {strconv.FormatUint(frame.Sequence-1, 10)},
-		}})
-		if err == nil {
-			return nil
-		}
-		if isConflict(err) || errors.Is(err, natsjs.ErrNoStreamResponse) {
-			if settled, result := j.readBack(ctx, frame); settled {
-				return result
-			}
-		}
-		if failures%100 == 10 {
-			j.link.logger.Warn("the journal takes no appends, so nothing is decided until it does", "subject", j.subject, "error", err)
-		}
-		if !pause(ctx, retryPause/2) {
-			return context.Cause(ctx)
-		}
-	}
+	return fence.Append(&appending{Journal: j, ctx: ctx, frame: frame}, frame.Sequence)
 }
 
-func (j *Journal) readBack(ctx context.Context, frame JournalFrame) (settled bool, result error) {
-	stored, err := j.Get(ctx, frame.Sequence)
-	switch {
-	case err == nil && stored.Epoch == frame.Epoch:
-		return true, nil
-	case err == nil, errors.Is(err, natsjs.ErrStreamNotFound), errors.Is(err, ErrIncompatible):
-		return true, ErrFenced
-	case errors.Is(err, ErrNoFrame):
-		// Either a copy is still in flight, or the stream has lost or trimmed our place.
-		first, last, err := j.Bounds(ctx)
-		return err == nil && (last+1 < frame.Sequence || first > frame.Sequence), ErrFenced
+// appending is one append, as a fence.Log.
+type appending struct {
+	*Journal
+	ctx      context.Context //nolint:containedctx // It lives for one call.
+	frame    JournalFrame
+	failures int
+}
+
+func (a *appending) Publish(after uint64) error {
+	_, err := a.link.publish(a.ctx, &nats.Msg{Subject: a.subject, Data: a.frame.Entries, Header: nats.Header{
+		versionHeader:                {strconv.Itoa(FormatVersion)},
+		identityHeader:               {a.frame.Identity},
+		epochHeader:                  {a.frame.Epoch},
+		checkpointHeader:             {strconv.FormatUint(a.frame.Checkpoint, 10)},
+		natsjs.ExpectedLastSeqHeader: {strconv.FormatUint(after, 10)},
+	}})
+	return err
+}
+
+func (a *appending) Holder(sequence uint64) fence.Holder {
+	if !a.link.conn.IsConnected() {
+		return fence.Undecided
 	}
-	return false, nil
+	ctx, cancel := context.WithTimeout(a.ctx, patience/2)
+	defer cancel()
+	stored, err := a.Get(ctx, sequence)
+	switch {
+	case err == nil && stored.Epoch == a.frame.Epoch:
+		return fence.Self
+	case err == nil, IsGone(err), errors.Is(err, ErrIncompatible):
+		return fence.Other
+	case errors.Is(err, ErrNoFrame):
+		if first, last, err := a.Bounds(ctx); err == nil && (last+1 < sequence || first > sequence) {
+			return fence.Other
+		}
+	}
+	return fence.Undecided
+}
+
+func (a *appending) Pause(cause error) error {
+	if a.failures++; a.failures%100 == 10 {
+		a.link.logger.Warn("the journal takes no appends, so nothing is decided until it does", "subject", a.subject, "error", cause)
+	}
+	pause(a.ctx, retryPause/2)
+	return context.Cause(a.ctx)
 }
 
 // Get reads one frame from the stream's leader.

@@ -38,7 +38,7 @@ func (e *Engine) decide(t *Tx, decision protocol.Outcome, reason *protocol.Reaso
 	}
 	event := t.event(e.now, protocol.EventDecision, "", string(decision))
 	// Without a second wave, the finished entry follows at once and says it all.
-	if wave || t.Job != nil || t.Forced != nil || t.Superior != nil || t.Step != nil || len(t.children) > 0 || t.talk.lingers(t) {
+	if wave || t.Damaged || t.Job != nil || t.Forced != nil || t.Superior != nil || t.Step != nil || len(t.children) > 0 || t.talk.lingers(t) {
 		e.countJobCommit(t)
 		e.journal(t)
 	} else {

@@ -40,6 +40,8 @@ type Job struct {
 	timer
 	gate    gate
 	live    map[string]*Tx
+	// sagas has the run of each saga that is going on.
+	sagas map[string]string
 	waiters waiters
 }
 
@@ -63,7 +65,7 @@ func (j *Job) status() *protocol.JobStatus {
 func (e *Engine) job(name string) *Job {
 	j := e.jobs[name]
 	if j == nil {
-		j = &Job{JobState: JobState{Name: name}, live: map[string]*Tx{}}
+		j = &Job{JobState: JobState{Name: name}, live: map[string]*Tx{}, sagas: map[string]string{}}
 		e.jobs[name] = j
 	}
 	return j
@@ -314,7 +316,8 @@ func (e *Engine) answerJobWaiters(j *Job) {
 }
 
 func (e *Engine) holdsUpJob(j *Job, c caller) bool {
-	held := false
+	// A saga outlives its job, and whether it completes is part of the run's progress.
+	held := c.JobOp.Fence && slices.Contains(slices.Collect(maps.Values(j.sagas)), c.Job.Run)
 	for _, attempt := range slices.Sorted(maps.Keys(j.live)) {
 		switch t := j.live[attempt]; {
 		case t.Job.Run != c.Job.Run || (t.Managed && t.Idle):

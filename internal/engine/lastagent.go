@@ -59,6 +59,13 @@ func (e *Engine) lastAgentAnswered(t *Tx, last *Branch, r *protocol.Record) {
 		return
 	}
 	e.note(t, protocol.EventAck, last.Agent, string(r.Outcome))
+	if r.Outcome == protocol.Committed && r.Vote == protocol.VoteYes {
+		// It had only prepared, and someone has forced it. Those below it never got the decision.
+		last.State, last.link, last.Damaged, t.Damaged = protocol.StateCommitted, link{}, true, true
+		e.answered(t, protocol.RolledBack, &protocol.Reason{Code: protocol.ReasonForced, Agent: last.Agent})
+		e.damage(t)
+		return
+	}
 	reason := reasonFrom(last.Agent, r.Reason)
 	if reason.Code == protocol.ReasonInterrupted && t.repeatable && !t.recovered {
 		reason.Code, reason.Status = protocol.ReasonVoteTimeout, protocol.StatusVoteTimeout

@@ -150,6 +150,7 @@ func (e *Engine) submitSaga(c caller, digest string) error {
 	}
 	s.State = protocol.StateRunning
 	e.insertSaga(s)
+	e.joinJob(s)
 	s.waiters.add(c)
 	e.startSteps(s)
 	s.gate = e.write(s.entry(true))
@@ -286,7 +287,14 @@ func (e *Engine) restoreSaga(entry *SagaEntry) error {
 	return nil
 }
 
+func (e *Engine) joinJob(s *Saga) {
+	if s.Job != nil {
+		e.job(s.Job.Name).sagas[s.attempt] = s.Job.Run
+	}
+}
+
 func (e *Engine) recoverSaga(s *Saga) {
+	e.joinJob(s)
 	for i := range s.steps {
 		if st := &s.steps[i]; st.State != protocol.StateWaiting {
 			// The last owner may have sent it any number of times.

@@ -63,7 +63,7 @@ func (e *Engine) journalSaga(s *Saga) {
 func (s *Saga) isCommitted() bool {
 	last := &s.steps[len(s.steps)-1]
 	return (s.pivot >= 0 && s.steps[s.pivot].State == protocol.StateCompleted) ||
-		(last.plan().Agent == protocol.Publisher && last.State != protocol.StateWaiting)
+		(last.plan().Agent == protocol.Publisher && last.State != protocol.StateWaiting && last.State != protocol.StateSkipped)
 }
 
 // abort asks for compensation. The first reason stands.
@@ -215,6 +215,11 @@ func (e *Engine) finishSaga(s *Saga) {
 	s.archived = true
 	s.gate = e.write(&Entry{Kind: EntryFinished, Finished: &Finished{Result: result, Digest: s.Digest}})
 	e.outcomes[result.Outcome]++
+	if s.Job != nil {
+		job := e.job(s.Job.Name)
+		delete(job.sagas, s.attempt)
+		e.answerJobWaiters(job)
+	}
 	e.tell(s)
 }
 

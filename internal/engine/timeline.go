@@ -34,6 +34,10 @@ func (l *timeline) add(event protocol.Event) {
 			}
 		}
 	}
+	if len(events) > 0 {
+		// A new owner's clock may be behind.
+		event.Micros = max(event.Micros, events[len(events)-1].Micros)
+	}
 	if len(events) >= maxEvents {
 		// The start and the end tell the most.
 		events = slices.Delete(events, maxEvents/2, maxEvents/2+1)

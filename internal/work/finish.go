@@ -90,6 +90,9 @@ func (w *Worker[Tx]) finish(ctx context.Context, r *protocol.Record, commit bool
 	if err != nil {
 		return stored, false, err
 	}
+	if commit && reserved.Delegates {
+		ended = marker(state, detail{Delegates: true})
+	}
 	about := *r
 	about.ID = reserved.ID
 	return ended, true, w.undo(ctx, &about, resource.StateReserved, reserved.Calls, kind, ended)

@@ -48,9 +48,11 @@ func (w *Worker[Tx]) commitOnePhase(ctx context.Context, r *protocol.Record) bra
 }
 
 func acknowledge(outcome protocol.Outcome, d detail) branch.Report {
-	return branch.Report{Reply: protocol.Record{
-		Kind: protocol.KindAck, Outcome: outcome, Results: d.Results, Reason: d.Reason, Subordinate: d.Subordinate, Later: d.Later,
-	}}
+	reply := protocol.Record{Kind: protocol.KindAck, Outcome: outcome, Results: d.Results, Reason: d.Reason, Subordinate: d.Subordinate, Later: d.Later}
+	if d.Delegates {
+		reply.Vote = protocol.VoteYes
+	}
+	return branch.Report{Reply: reply}
 }
 
 // answerAfter answers a one-phase commit that met an error. A no is stored before it

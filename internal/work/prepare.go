@@ -92,7 +92,9 @@ func (w *Worker[Tx]) makeDurable(ctx context.Context, r *protocol.Record, s *ses
 		return err
 	case reserves:
 		w.reserves.Store(true)
-		err = s.Commit(ctx, marker(resource.StateReserved, detail{ID: r.ID, Calls: s.calls, Peers: r.Peers, Results: results, Subordinate: below.attempt}))
+		err = s.Commit(ctx, marker(resource.StateReserved, detail{ID: r.ID, Calls: s.calls, Peers: r.Peers, Results: results, Subordinate: below.attempt, Delegates: below.decides}))
+	case below.decides:
+		err = s.Prepare(ctx, marker(resource.StateCommitted, detail{Delegates: true}))
 	default:
 		err = s.Prepare(ctx, resource.Marker{State: resource.StateCommitted})
 	}

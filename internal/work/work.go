@@ -153,6 +153,8 @@ type detail struct {
 	Results     []json.RawMessage     `json:"results,omitempty"`
 	Reason      *protocol.Reason      `json:"reason,omitempty"`
 	Subordinate string                `json:"subordinate,omitempty"`
+	// Delegates marks a last agent that prepared, to pass the decision on. Its commit is not the decision.
+	Delegates bool `json:"delegates,omitempty"`
 	Later       bool                  `json:"later,omitempty"`
 	Calls       []protocol.Invocation `json:"calls,omitempty"`
 	Peers       []string              `json:"peers,omitempty"`

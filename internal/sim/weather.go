@@ -1,0 +1,141 @@
+package sim
+
+import (
+	"slices"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// weather is how bad one run's faults are. Each is off in some runs, so that no kind hides another.
+type weather struct {
+	loss, duplication, lateness float64
+	// trouble is the chance that a write to the journal or a database fails, with or without effect.
+	trouble float64
+	// refusal is the chance that an operation says no, and contention that it wants the one hot row.
+	refusal, contention float64
+	// wire sends the journal's entries through JSON, which is too slow for every run.
+	wire bool
+	// forcing lets an operator force decisions.
+	forcing bool
+}
+
+func (w *world) stormy() bool { return w.now < stormLength }
+
+// strikes is chance while the storm lasts.
+func (w *world) strikes(p float64) bool { return p > 0 && w.stormy() && w.chance(p) }
+
+func (w *world) latency() time.Duration {
+	if w.strikes(w.lateness) {
+		return w.upTo(6 * time.Second)
+	}
+	return w.upTo(20 * time.Millisecond)
+}
+
+// transmit delivers a message any number of times, and in any order with others.
+func (w *world) transmit(deliver func()) {
+	if !w.strikes(w.loss) {
+		w.after(w.latency(), deliver)
+	}
+	if w.strikes(w.duplication) {
+		w.after(pick(w, w.latency(), w.upTo(6*time.Second)), deliver)
+	}
+}
+
+func (w *world) build() {
+	w.weather = weather{
+		loss: pick(w, 0, 0.03, 0.2), duplication: pick(w, 0, 0.1, 0.4), lateness: pick(w, 0, 0.02, 0.1),
+		trouble: pick(w, 0, 0.03, 0.15), refusal: pick(w, 0, 0.05, 0.2), contention: pick(w, 0, 0, 0.5),
+		wire: w.chance(0.05), forcing: w.chance(0.08),
+	}
+	w.log("weather %+v", w.weather)
+	w.inbox, w.audits = map[string]func(reply){}, newAudits()
+	for _, name := range []string{"a", "b", "c"} {
+		w.agents = append(w.agents, w.newAgent(name))
+	}
+	w.startCoordinator()
+	for range 1 + w.random.IntN(3) {
+		w.tell()
+	}
+	for range w.random.IntN(7) {
+		w.after(w.upTo(pick(w, time.Second/2, 3*time.Second, stormLength)), w.strike)
+	}
+	if w.forcing {
+		w.after(w.upTo(2*time.Second), w.forceSomething)
+	}
+	w.after(stormLength, w.heal)
+	w.after(linkTimeout/4, w.tick)
+}
+
+// strike is one fault of a whole process.
+func (w *world) strike() {
+	c, a := pick(w, w.coordinators...), pick(w, w.agents...)
+	switch w.random.IntN(7) {
+	case 0, 1:
+		c.crash()
+		w.after(w.upTo(time.Second), w.startCoordinator)
+	case 2:
+		// A standby takes over from an owner that is merely paused, or not even that.
+		c.pausedUntil = min(stormLength, w.now+pick(w, 0, w.upTo(4*time.Second)))
+		w.after(w.upTo(time.Second), w.startCoordinator)
+	case 3, 4:
+		a.crashReplica(w.random.IntN(len(a.replicas)))
+	case 5:
+		w.log("the database of %s restarts", a.name)
+		for _, r := range a.replicas {
+			_ = r.resource.Close()
+		}
+	case 6:
+		if s := pick(w, w.stories...); s.mortal {
+			w.log("the initiator of %s dies", s.id)
+			s.initiator.kill()
+		}
+	}
+}
+
+// heal leaves one coordinator, as the heartbeats would.
+func (w *world) heal() {
+	owners := w.owners()
+	for _, c := range owners {
+		if c.epoch != w.journal.owner() {
+			c.crash()
+		}
+	}
+	if !slices.ContainsFunc(w.coordinators, func(c *coordinator) bool { return !c.down }) {
+		w.startCoordinator()
+	}
+}
+
+func (w *world) tick() {
+	scan := w.now%(2*linkTimeout) == 0
+	for _, a := range w.agents {
+		for _, r := range a.replicas {
+			r.tick(scan)
+		}
+	}
+	if !w.stormy() {
+		w.heal()
+		// Late copies have had the time to arrive.
+		if w.now > stormLength+6*time.Second && w.unfinished() == "" {
+			w.over = true
+		}
+	}
+	if w.now > stormLength+calmLength {
+		w.fail("not finished after healing: %s", w.unfinished())
+	}
+	w.after(linkTimeout/4, w.tick)
+}
+
+// forceSomething is an operator who forces what is in doubt, at the coordinator or at an agent.
+func (w *world) forceSomething() {
+	outcome := pick(w, protocol.Committed, protocol.RolledBack)
+	if w.chance(0.5) {
+		id := pick(w, w.stories...).id
+		w.spawn(func(p *process) { p.call(&protocol.Request{Verb: protocol.VerbForce, ID: id, Outcome: outcome}) })
+	} else {
+		pick(w, pick(w, w.agents...).replicas...).force(outcome)
+	}
+	if w.now < stormLength/2 {
+		w.after(w.upTo(time.Second), w.forceSomething)
+	}
+}
