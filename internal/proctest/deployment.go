@@ -20,6 +20,7 @@ type Deployment struct {
 
 	mu        sync.Mutex
 	processes []*Process
+	links     []*Link
 }
 
 // NewDeployment uses dir, which must exist. Every process gets the variables of env.
@@ -94,12 +95,15 @@ func (d *Deployment) add(name string, args []string) *Process {
 	return p
 }
 
-// Close kills every process. It leaves the folder.
+// Close kills every process, and ends the links. It leaves the folder.
 func (d *Deployment) Close() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for _, p := range d.processes {
 		p.Kill()
+	}
+	for _, l := range d.links {
+		l.close()
 	}
 }
 
