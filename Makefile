@@ -6,7 +6,7 @@ GOLANGCI_LINT := .tools/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 TEST_FLAGS ?= -p 2 -timeout 20m
 PACKAGES ?= ./...
 
-.PHONY: build test lint databases clean
+.PHONY: build test chaos scale lint databases clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
@@ -14,6 +14,13 @@ build:
 # Results are not cached, since they depend on servers and programs that Go cannot see.
 test: databases
 	SYNCPOINT_REQUIRE_SERVICES=1 go test -race -count=1 $(TEST_FLAGS) $(PACKAGES)
+
+# The long run. The tests include a short one. A failure prints its seed: CHAOS_FLAGS='-seed N'.
+chaos: databases
+	go run ./internal/chaos/cmd/chaos -transactions 100000 -faults 200 $(CHAOS_FLAGS)
+
+scale:
+	go run ./internal/chaos/cmd/scale $(SCALE_FLAGS)
 
 databases:
 	@sh scripts/install-databases.sh
