@@ -77,7 +77,11 @@ func (v *Conversation) rollback(ctx context.Context, how protocol.Ending, why st
 	request.Ending, request.Message = how, why
 	response, err := v.client.caller.Call(ctx, v.shard, request)
 	result, err := resultOf(v.id, response, err)
-	if err != nil {
+	switch {
+	case isRefusal(err):
+		// The coordinator has a commit under way, whatever this process was told of it.
+		result.Outcome = protocol.Unknown
+	case err != nil:
 		// Nobody can commit it any more, and its lease will run out.
 		result = v.interrupted(why)
 	}

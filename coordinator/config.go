@@ -50,6 +50,11 @@ type Config struct {
 	MaxUnfinished int
 	MaxPerAgent   int
 
+	// MaxStoreBytes is what each NATS server may store. Once four fifths of that, or of the
+	// account's limit, are used, new work gets protocol.ErrBusy, so that the old can finish. Zero
+	// means what MonitorURLs tell.
+	MaxStoreBytes int64
+
 	// SyncAlways says that the caller knows that the NATS servers sync each write to disk,
 	// as it started them itself. Otherwise the service reads the setting from MonitorURLs,
 	// the servers' HTTP monitoring ports, and warns if there are none.

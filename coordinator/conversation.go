@@ -29,6 +29,7 @@ type Conversation struct {
 	shard   int
 	id      string
 	attempt string
+	journal string
 	role    role
 	span    trace.Span
 	// over stops the signs of life.
@@ -101,7 +102,7 @@ func (v *Conversation) open(ctx, life context.Context, request *protocol.Request
 		return err
 	}
 	alive, over := context.WithCancel(context.WithoutCancel(life))
-	v.attempt, v.over = result.Attempt, over
+	v.attempt, v.journal, v.over = result.Attempt, response.Journal, over
 	if result.Outcome != protocol.Pending {
 		v.end(result)
 		return nil
@@ -135,7 +136,7 @@ func (v *Conversation) keepAlive(life, alive context.Context, every time.Duratio
 }
 
 func (v *Conversation) request(verb protocol.Verb) *protocol.Request {
-	return &protocol.Request{Verb: verb, Ref: v.client.caller.Ref(), ID: v.id, Attempt: v.attempt}
+	return &protocol.Request{Verb: verb, Ref: v.client.caller.Ref(), ID: v.id, Attempt: v.attempt, Journal: v.journal}
 }
 
 // ID gives the transaction's id.

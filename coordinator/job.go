@@ -193,9 +193,19 @@ func (j *Job) Submit(ctx context.Context, tx protocol.Transaction) (protocol.Res
 // several at once. The next run's Status then tells exactly which numbers are done. A run uses
 // either this or the methods that number by themselves.
 func (j *Job) SubmitAt(ctx context.Context, tx protocol.Transaction, place protocol.Place) (protocol.Result, error) {
+	named := tx.ID != ""
 	tx.ID, tx.Options = cmp.Or(tx.ID, newID()), j.withDefaults(tx.Options)
 	run := j.run()
 	run.Place = place
+	if named && len(j.attached.list()) > 0 {
+		// An id that has run gives its first result, in which the attached resources have no say.
+		if _, err := j.client.Lookup(ctx, tx.ID); err == nil {
+			defer j.settleAttached(ctx, protocol.Result{ID: tx.ID, Outcome: protocol.RolledBack})
+			return j.client.submit(ctx, &protocol.Request{Transaction: &tx, Job: run}, nil)
+		} else if !errors.Is(err, protocol.ErrNotFound) {
+			return protocol.Result{ID: tx.ID}, err
+		}
+	}
 	if err := j.prepareAttached(ctx, tx.ID); err != nil {
 		result := protocol.Result{ID: tx.ID, Outcome: protocol.RolledBack, Reason: &protocol.Reason{Code: protocol.ReasonRefused, Message: err.Error()}}
 		j.settleAttached(ctx, result)

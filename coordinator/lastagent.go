@@ -58,7 +58,8 @@ func (c *Client) conclude(ctx context.Context, e ending) (protocol.Result, error
 	}
 	owner := resource.Owner{Namespace: string(c.namespace), Agent: e.request.Resolver}
 	outcome, cause := e.last.Decide(ctx, resource.Handoff{Owner: owner, Key: *response.Handoff, Failure: e.failure})
-	report := &protocol.Request{Verb: protocol.VerbReport, Ref: e.request.Ref, ID: e.id, Attempt: response.Handoff.Attempt, Outcome: outcome}
+	report := &protocol.Request{Verb: protocol.VerbReport, Ref: e.request.Ref, ID: e.id, Outcome: outcome}
+	report.Attempt, report.Journal = response.Handoff.Attempt, response.Handoff.Journal
 	if cause != nil {
 		report.Message = cause.Error()
 	}

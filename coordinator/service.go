@@ -83,7 +83,9 @@ func (s *Service) Run(ctx context.Context) error {
 	return s.serve(ctx, shards, filepath.Join(dir, "index", string(s.config.Namespace)))
 }
 
-func (s *Service) storage() jetstream.Storage { return jetstream.Storage{Replicas: s.config.Replicas} }
+func (s *Service) storage() jetstream.Storage {
+	return jetstream.Storage{Replicas: s.config.Replicas, MaxBytes: s.config.MaxStoreBytes}
+}
 
 // awaitNATS gives the number of shards, or zero if the service is not to start.
 func (s *Service) awaitNATS(ctx context.Context) (int, error) {
@@ -124,6 +126,9 @@ func (s *Service) checkSync(ctx context.Context) error {
 	}
 	for _, url := range s.config.MonitorURLs {
 		server, err := natsmonitor.Read(ctx, url)
+		if limit := &s.config.MaxStoreBytes; server.MaxStorage > 0 && (*limit == 0 || server.MaxStorage < *limit) {
+			*limit = server.MaxStorage
+		}
 		switch {
 		case err != nil:
 			s.config.Logger.Warn("a NATS server's sync setting cannot be read; "+risk, "error", err)

@@ -65,20 +65,39 @@ func (log *EventLog) Append(ctx context.Context, frame []byte, covered uint64) e
 // ErrNoStream is the cause of refusing a subject that no stream takes.
 var ErrNoStream = errors.New("a message on it would be lost")
 
-// CheckSubject checks that a stream takes a user's subject. If none does, the error matches
-// [protocol.ErrInvalid].
-func (l *Link) CheckSubject(ctx context.Context, subject string) error {
+// CheckSubject checks that a stream takes a user's subject, and gives the size of the largest message
+// that it takes. If none does, the error matches [protocol.ErrInvalid].
+func (l *Link) CheckSubject(ctx context.Context, subject string) (maxBytes int, err error) {
 	if err := l.namespace.CheckUserSubject(subject); err != nil {
-		return err
+		return 0, err
 	}
 	name, err := l.js.StreamNameBySubject(ctx, subject)
 	switch {
 	case errors.Is(err, natsjs.ErrStreamNotFound):
-		return &protocol.Error{Code: protocol.CodeInvalid, Message: fmt.Sprintf("no stream takes the subject %q: make one first", subject), Cause: ErrNoStream}
-	case err == nil && subjects.IsOwnStream(name):
-		return protocol.Errorf(protocol.CodeInvalid, "", "the subject %q belongs to another namespace of Syncpoint", subject)
+		return 0, &protocol.Error{Code: protocol.CodeInvalid, Message: fmt.Sprintf("no stream takes the subject %q: make one first", subject), Cause: ErrNoStream}
+	case err != nil:
+		return 0, err
+	case subjects.IsOwnStream(name):
+		return 0, protocol.Errorf(protocol.CodeInvalid, "", "the subject %q belongs to another namespace of Syncpoint", subject)
 	}
-	return err
+	stream, err := l.js.Stream(ctx, name)
+	if err != nil {
+		return 0, err
+	}
+	if limit := int(stream.CachedInfo().Config.MaxMsgSize); limit > 0 {
+		return limit, nil
+	}
+	return maxFrameBytes, nil
+}
+
+// SizeOf is the most that a user's message takes with its headers, and with ours but for a long tracestate.
+func SizeOf(message protocol.Message) int {
+	const ownHeaders = 160
+	size := ownHeaders + len(message.Data) + len(message.Bytes)
+	for name, value := range message.Header {
+		size += len(name) + len(value) + len(": \r\n")
+	}
+	return size
 }
 
 // Publish publishes a user's message, and waits until its stream has stored it.

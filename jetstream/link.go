@@ -29,6 +29,8 @@ type Link struct {
 // Storage says how streams are made.
 type Storage struct {
 	Replicas int
+	// MaxBytes is what each server may store, or zero if that is not known.
+	MaxBytes int64
 }
 
 const (

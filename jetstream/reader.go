@@ -3,8 +3,10 @@ package jetstream
 import (
 	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -14,6 +16,7 @@ import (
 	natsjs "github.com/nats-io/nats.go/jetstream"
 
 	"github.com/syncpoint-go/syncpoint/internal/codec"
+	"github.com/syncpoint-go/syncpoint/internal/nesting"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
@@ -169,6 +172,8 @@ func checkRecord(r *protocol.Record) error {
 		return errors.New("branch is not a branch's name")
 	case r.Outcome != "" && r.Outcome != protocol.Committed && r.Outcome != protocol.RolledBack:
 		return fmt.Errorf("outcome is %.40q", r.Outcome)
+	case slices.ContainsFunc(r.Results, func(result json.RawMessage) bool { return nesting.Depth(result) > protocol.MaxNesting }):
+		return fmt.Errorf("a result nests deeper than %d levels", protocol.MaxNesting)
 	case r.Replica != "":
 		return subjects.CheckName("replica", r.Replica)
 	}

@@ -77,6 +77,9 @@ type JobCommit struct {
 	CommitID string `json:"commit_id,omitempty"`
 }
 
+// MaxJobs bounds the names of jobs that a shard knows. A name is kept for good, as it fences old runs.
+const MaxJobs = 100_000
+
 // MaxJobWindow bounds Place.Number minus Place.Settled.
 const MaxJobWindow = 1024
 

@@ -25,7 +25,7 @@ const (
 	MaxCalls = 1000
 	// MaxSteps bounds the steps of one saga.
 	MaxSteps = 200
-	// MaxNesting bounds how deep objects and arrays nest in arguments.
+	// MaxNesting bounds how deep objects and arrays nest in arguments and results.
 	MaxNesting = 64
 	// MaxTreeDepth bounds the levels of agents below the initiator.
 	MaxTreeDepth = 16

@@ -76,6 +76,8 @@ type Request struct {
 	Ref     string `json:"ref,omitempty"`
 	ID      string `json:"id,omitempty"`
 	Attempt string `json:"attempt,omitempty"`
+	// Journal is from the response to a begin. Another journal knows nothing of the attempt.
+	Journal string `json:"journal,omitempty"`
 	Trace
 	// Traced says that Trace is the transaction's own span, not the caller's.
 	Traced bool `json:"traced,omitempty"`
@@ -125,6 +127,8 @@ type Response struct {
 	Result *Result `json:"result,omitempty"`
 	// Value is what a call returned.
 	Value json.RawMessage `json:"value,omitempty"`
+	// Journal is that of a conversation, to be named in its later requests.
+	Journal string `json:"journal,omitempty"`
 	// LeaseMillis is how long a conversation outlives its last request.
 	LeaseMillis int64 `json:"lease_ms,omitempty"`
 	// Handoff hands the decision to the sender's own last agent.

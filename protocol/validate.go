@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"time"
 	"unicode/utf8"
+
+	"github.com/syncpoint-go/syncpoint/internal/nesting"
 )
 
 // Validate checks all that can be checked without knowing the agents. Its error
@@ -55,6 +57,7 @@ func (o Options) validate() error {
 	return errors.Join(
 		checkDuration("timeout", o.Timeout),
 		o.WaitForOutcome.validate(),
+		checkText("last_agent", o.LastAgent, MaxNameBytes),
 		checkText("commit_id", o.CommitID, MaxCommitIDBytes),
 	)
 }
@@ -128,32 +131,13 @@ func checkJSON(what string, value json.RawMessage) error {
 	if len(value) == 0 {
 		return nil
 	}
-	if nesting(value) > MaxNesting {
+	if nesting.Depth(value) > MaxNesting {
 		return fmt.Errorf("%s nest deeper than the limit of %d levels", what, MaxNesting)
 	}
 	if !utf8.Valid(value) || !json.Valid(value) {
 		return fmt.Errorf("%s are not valid JSON in UTF-8", what)
 	}
 	return nil
-}
-
-func nesting(value []byte) int {
-	depth, deepest, quoted := 0, 0, false
-	for i := 0; i < len(value); i++ {
-		switch c := value[i]; {
-		case quoted && c == '\\':
-			i++
-		case c == '"':
-			quoted = !quoted
-		case quoted:
-		case c == '{' || c == '[':
-			depth++
-			deepest = max(deepest, depth)
-		case c == '}' || c == ']':
-			depth--
-		}
-	}
-	return deepest
 }
 
 func checkText(what, text string, limit int) error {

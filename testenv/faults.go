@@ -1,7 +1,6 @@
 package testenv
 
 import (
-	"context"
 	"slices"
 
 	"github.com/syncpoint-go/syncpoint/coordinator"
@@ -51,12 +50,11 @@ type Participant struct {
 // Coordinator gives the coordinator that New started.
 func (e *Env) Coordinator() *Participant { return &Participant{env: e, rig: e.rig.Coordinator} }
 
-// AddCoordinator starts another coordinator, which stands by or takes a share of the shards.
-func (e *Env) AddCoordinator() *Participant {
+// StartCoordinator starts another coordinator, with an empty index. It stands by, or takes a share of
+// the shards. Like Restart it does not wait.
+func (e *Env) StartCoordinator() *Participant {
 	e.t.Helper()
-	ctx, cancel := context.WithTimeout(e.t.Context(), patience)
-	defer cancel()
-	p, err := e.rig.AddCoordinator(ctx)
+	p, err := e.rig.AddCoordinator()
 	if err != nil {
 		e.t.Fatalf("testenv: %v", err)
 	}
@@ -114,6 +112,9 @@ func (p *Participant) Ready() error { return p.rig.Ready() }
 
 // StopNATS stops the NATS server, until StartNATS.
 func (e *Env) StopNATS() { e.rig.StopNATS() }
+
+// StoreDir is where the NATS server keeps its streams. Copy or change it only while that is stopped.
+func (e *Env) StoreDir() string { return e.rig.StoreDir() }
 
 // StartNATS starts the NATS server again, with what it had stored.
 func (e *Env) StartNATS() { e.check(e.rig.StartNATS()) }

@@ -59,6 +59,13 @@ func New(t testing.TB) *Env {
 // timeout and the lease default to 500 ms, for the agents too. Warnings go to the test's log.
 func NewWith(t testing.TB, config coordinator.Config) *Env {
 	t.Helper()
+	return NewAt(t, "", config)
+}
+
+// NewAt is [NewWith] on a NATS that runs already, such as a cluster. The streams stay when the test
+// ends, so tests that share a NATS need a namespace each. StopNATS and StartNATS do not apply.
+func NewAt(t testing.TB, url string, config coordinator.Config) *Env {
+	t.Helper()
 	e := &Env{t: t, spans: tracetest.NewSpanRecorder(), agents: map[string][]*Participant{}}
 	e.provider = sdktrace.NewTracerProvider(sdktrace.WithSpanProcessor(e.spans), sdktrace.WithSampler(sdktrace.ParentBased(sdktrace.AlwaysSample())))
 	if config.TracerProvider == nil {
@@ -71,7 +78,7 @@ func NewWith(t testing.TB, config coordinator.Config) *Env {
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	defer cancel()
 	var err error
-	if e.rig, err = rig.New(ctx, t.TempDir(), "", config); err != nil {
+	if e.rig, err = rig.New(ctx, t.TempDir(), url, config); err != nil {
 		t.Fatalf("testenv: %v", err)
 	}
 	t.Cleanup(func() {

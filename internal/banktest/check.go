@@ -3,6 +3,7 @@ package banktest
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"strings"
 	"testing"
 	"time"
@@ -10,6 +11,9 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
 )
+
+// Quiet is a logger that says nothing.
+var Quiet = slog.New(slog.DiscardHandler)
 
 // Context ends after a minute, so that a call that hangs fails its own test.
 func Context(t testing.TB) context.Context {

@@ -100,8 +100,19 @@ func Inject(t testing.TB, env *testenv.Env, tap *Tap, agent string, record proto
 // Send sends a record to one replica of an agent, or to any if replica is empty.
 func Send(t testing.TB, env *testenv.Env, agent, replica string, record protocol.Record) {
 	t.Helper()
+	publish(t, env, subjects.Default.ToAgent(agent, replica), record)
+}
+
+// Report sends a record to the coordinator as an agent would.
+func Report(t testing.TB, env *testenv.Env, agent string, record protocol.Record) {
+	t.Helper()
+	publish(t, env, subjects.Default.FromAgent(agent, record.Shard), record)
+}
+
+func publish(t testing.TB, env *testenv.Env, subject string, record protocol.Record) {
+	t.Helper()
 	Succeeds(t, env.Conn().PublishMsg(&nats.Msg{
-		Subject: subjects.Default.ToAgent(agent, replica), Header: nats.Header{"Syncpoint-Version": {"1"}}, Data: must[[]byte](t)(json.Marshal(record)),
+		Subject: subject, Header: nats.Header{"Syncpoint-Version": {"1"}}, Data: must[[]byte](t)(json.Marshal(record)),
 	}))
 }
 

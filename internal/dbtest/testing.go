@@ -7,6 +7,8 @@ import (
 	"os"
 	"sync"
 	"testing"
+
+	"go.uber.org/goleak"
 	"time"
 )
 
@@ -15,8 +17,19 @@ const (
 	startTimeout    = 2 * time.Minute
 )
 
-// shared maps a Kind to its *sharedServer.
-var shared sync.Map
+var (
+	sharedMu sync.Mutex
+	shared   = map[Kind]*sharedServer{}
+)
+
+func sharedOf(kind Kind) *sharedServer {
+	sharedMu.Lock()
+	defer sharedMu.Unlock()
+	if shared[kind] == nil {
+		shared[kind] = new(sharedServer)
+	}
+	return shared[kind]
+}
 
 type sharedServer struct {
 	once   sync.Once
@@ -24,19 +37,25 @@ type sharedServer struct {
 	err    error
 }
 
-// Main runs the tests and stops the shared servers. It is the body of TestMain.
-func Main(m *testing.M) {
+// Main runs the tests, stops the shared servers, and fails if a goroutine is left. It is the body of TestMain.
+func Main(m *testing.M) { goleak.VerifyTestMain(stopping{m}) }
+
+type stopping struct{ *testing.M }
+
+func (s stopping) Run() int {
 	defer StopShared()
-	m.Run()
+	return s.M.Run()
 }
 
 // StopShared stops the servers that [Database] started, for a TestMain that has
 // more to do than [Main].
 func StopShared() {
-	for kind, value := range shared.Range {
-		shared.Delete(kind)
-		if server := value.(*sharedServer).server; server != nil {
-			if err := server.Stop(); err != nil {
+	sharedMu.Lock()
+	defer sharedMu.Unlock()
+	for kind, s := range shared {
+		delete(shared, kind)
+		if s.server != nil {
+			if err := s.server.Stop(); err != nil {
 				fmt.Fprintf(os.Stderr, "stop %s: %v\n", kind, err)
 			}
 		}
@@ -47,8 +66,7 @@ func StopShared() {
 // which it starts when first asked.
 func Database(t testing.TB, kind Kind) string {
 	t.Helper()
-	value, _ := shared.LoadOrStore(kind, new(sharedServer))
-	s := value.(*sharedServer)
+	s := sharedOf(kind)
 	s.once.Do(func() { s.server, s.err = startForTest(kind) })
 	mustHaveStarted(t, s.err)
 	return s.server.Database(t)

@@ -23,7 +23,7 @@ func (e *Engine) advance(t *Tx) {
 	}
 	switch {
 	case t.recovered && (t.isOpen() || t.State == protocol.StatePreparing):
-		if e.awaitPresume(t) {
+		if e.mayPresume() {
 			e.abandon(t, &protocol.Reason{Code: protocol.ReasonInterrupted, Message: "the coordinator changed before the decision"})
 		}
 	case t.isOpen():
@@ -53,9 +53,6 @@ func (e *Engine) advanceAll() {
 	for _, t := range e.transactions() {
 		e.advance(t)
 	}
-}
-
-func (e *Engine) advanceSagas() {
 	for _, s := range e.sortedSagas() {
 		e.advanceSaga(s)
 	}

@@ -36,7 +36,8 @@ func (e *Engine) SetAgent(now time.Time, declaration protocol.Declaration, repli
 	e.now = now
 	a := e.agents[declaration.Name]
 	if a == nil {
-		a = &agentState{}
+		// One that registers under this owner has just said what it has seen.
+		a = &agentState{witnessed: !e.ledSince.IsZero()}
 		e.agents[declaration.Name] = a
 		for _, t := range e.attempts {
 			if t.branchOf(declaration.Name) != nil {

@@ -89,13 +89,16 @@ func (e *Engine) newConversation(c caller) *Tx {
 
 func (e *Engine) respondWithState(t *Tx, c caller) {
 	result := e.result(t)
-	e.respond(t.gate, c, protocol.Response{Result: &result, LeaseMillis: e.lease().Milliseconds()})
+	e.respond(t.gate, c, protocol.Response{Result: &result, Journal: e.history.Journal, LeaseMillis: e.lease().Milliseconds()})
 }
 
 // inConversation finds the transaction that a request is about, by attempt, or for
 // an outside manager by id.
 func inConversation(handle func(*Engine, *Tx, caller) error) func(*Engine, caller) error {
 	return func(e *Engine, c caller) error {
+		if c.Journal != "" && c.Journal != e.history.Journal {
+			return protocol.Errorf(protocol.CodeUnknown, c.ID, "the outcome is unknown: the journal that it began in was wiped or replaced")
+		}
 		t := e.attempts[c.Attempt]
 		if c.Attempt == "" {
 			t = e.ids[c.ID]

@@ -71,6 +71,8 @@ type Engine struct {
 	names      attemptNames
 	checkpoint checkpointer
 	upkeep     upkeep
+	hearing    hearing
+	refusals   refusals
 	notices    map[noticeKey]*noticeState
 	outcomes   map[protocol.Outcome]uint64
 	ledSince   time.Time
@@ -113,6 +115,7 @@ func (e *Engine) Lead(now time.Time) {
 		e.recoverSaga(s)
 		e.advanceSaga(s)
 	}
+	e.startHearing()
 	e.timers.set(&e.upkeep, now.Add(e.config.SweepEvery))
 }
 
@@ -120,6 +123,9 @@ func (e *Engine) Lead(now time.Time) {
 func (e *Engine) Request(now time.Time, request *protocol.Request, reply string) {
 	e.now = now
 	c := caller{Request: request, reply: reply}
+	if e.PutsOff(request) {
+		return
+	}
 	handle := handlerOf(request.Verb)
 	if handle == nil {
 		e.refuse(c, protocol.Errorf(protocol.CodeInvalid, "", "unknown verb %.40q", request.Verb))
@@ -206,6 +212,16 @@ func (e *Engine) SetStoreFull(reason string) { e.storeFull = reason }
 
 // Holds reports whether a transaction in memory owns the id.
 func (e *Engine) Holds(id string) bool { return e.ids[id] != nil || e.sagaIDs[id] != nil }
+
+// TakesWork reports whether the work in a request is new, and not that of a request that is repeated.
+func (e *Engine) TakesWork(request *protocol.Request) bool {
+	if request.Verb != protocol.VerbSubmit {
+		t := cmp.Or(e.attempts[request.Attempt], e.ids[request.ID])
+		return t != nil && t.isOpen()
+	}
+	_, archived := e.archive.ByID(request.Transaction.ID)
+	return !archived && !e.Holds(request.Transaction.ID)
+}
 
 // InFlight reports whether a transaction is about to finish without outside help, so that
 // an owner who wants to stop should wait for it.

@@ -60,12 +60,10 @@ func (e *Engine) Witness(now time.Time, witness string, seen []protocol.Sighting
 // Heard says that all that an agent has seen has been passed to Witness.
 func (e *Engine) Heard(now time.Time, agent string) {
 	e.now = now
-	if a := e.agents[agent]; a != nil && !a.witnessed {
-		before := e.mayPresume()
-		if a.witnessed = true; !before && e.mayPresume() {
-			e.advanceAll()
-		}
+	if a := e.agents[agent]; a != nil {
+		a.witnessed = true
 	}
+	e.endHearingIfAllSpoke()
 }
 
 // Alarm says why the journal is taken to have lost entries, if it is.
@@ -94,34 +92,53 @@ func (e *Engine) acceptJournal(c caller) error {
 			Kind:    protocol.NoticeForced,
 			Message: fmt.Sprintf("%s accepted the journal of shard %d as it is", clip(c.By), e.config.Shard),
 		})
+		for _, s := range e.sortedSagas() {
+			s.Restored, s.dirty = true, true
+		}
 		e.advanceAll()
-		e.advanceSagas()
 	}
 	e.respond(e.outbox.written, c, protocol.Response{})
 	return nil
 }
 
-// mayPresume reports whether the absence of a decision may be taken for a
-// rollback. A new owner first gives each agent a moment to say what it has seen.
-func (e *Engine) mayPresume() bool {
-	if e.history.Alarm != "" {
-		return false
-	}
-	if !e.now.Before(e.presumeFrom()) {
-		return true
+// hearing is the moment that a new owner gives the agents to say what they have seen. Until it is
+// over, the journal may turn out to have lost entries, so nothing is done that rests on the absence
+// of one: no presumed rollback, no new id, no step or compensation.
+type hearing struct {
+	timer
+	over bool
+}
+
+const longestHearing = 1500 * time.Millisecond
+
+func (e *Engine) startHearing() {
+	e.timers.set(&e.hearing, e.now.Add(min(e.config.LinkTimeout/2, longestHearing)))
+	e.endHearingIfAllSpoke()
+}
+
+func (e *Engine) endHearingIfAllSpoke() {
+	if e.hearing.over {
+		return
 	}
 	for _, a := range e.agents {
 		if !a.witnessed {
-			return false
+			return
 		}
 	}
-	return true
+	e.timers.set(&e.hearing, e.now)
 }
 
-func (e *Engine) presumeFrom() time.Time { return e.ledSince.Add(e.config.LinkTimeout / 2) }
-
-// awaitPresume is mayPresume for a transaction, which is woken when the moment is over.
-func (e *Engine) awaitPresume(t *Tx) bool {
-	t.agenda.reached(e.now, e.presumeFrom())
-	return e.mayPresume()
+func (h *hearing) wake(e *Engine) {
+	h.over = true
+	e.advanceAll()
 }
+
+// PutsOff reports whether Request would ignore the request, as it may start something and the hearing
+// is not over. Its sender would repeat it.
+func (e *Engine) PutsOff(request *protocol.Request) bool {
+	verb := request.Verb
+	return !e.hearing.over && (verb == protocol.VerbSubmit || verb == protocol.VerbBegin || verb == protocol.VerbJobOpen)
+}
+
+// mayPresume reports whether the absence of an entry may be trusted.
+func (e *Engine) mayPresume() bool { return e.hearing.over && e.history.Alarm == "" }

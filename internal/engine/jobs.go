@@ -38,10 +38,10 @@ type JobState struct {
 type Job struct {
 	JobState
 	timer
-	gate    gate
-	live    map[string]*Tx
+	gate gate
+	live map[string]*Tx
 	// sagas has the run of each saga that is going on.
-	sagas map[string]string
+	sagas   map[string]string
 	waiters waiters
 }
 
@@ -101,7 +101,7 @@ func inJob(handle func(*Engine, *Job, caller) error) func(*Engine, caller) error
 			return protocol.Errorf(protocol.CodeNotFound, "", "there is no job %q", c.Job.Name)
 		}
 		if c.Verb == protocol.VerbJobOpen {
-			if err := c.JobOp.Options.Validate(); err != nil {
+			if err := cmp.Or(c.JobOp.Options.Validate(), e.admitJob(c.Job.Name)); err != nil {
 				return err
 			}
 		}
@@ -137,6 +137,13 @@ func (e *Engine) checkJob(run *protocol.JobRun) error {
 	}
 	if e.isFenced(run) {
 		return jobEnded(run.Name)
+	}
+	return e.admitJob(run.Name)
+}
+
+func (e *Engine) admitJob(name string) error {
+	if e.jobs[name] == nil && len(e.jobs) >= protocol.MaxJobs {
+		return fmt.Errorf("shard %d knows %d jobs, which is its limit: forget one, and use its name again", e.config.Shard, len(e.jobs))
 	}
 	return nil
 }

@@ -42,6 +42,9 @@ type SagaCourse struct {
 	// the pivot's result.
 	Reason  *protocol.Reason `json:"reason,omitempty"`
 	Damaged bool             `json:"damaged,omitempty"`
+	// Restored says that the journal may have lost later entries of the saga. Its deadlines no longer
+	// apply: going forward finds the steps that were done, where compensating would miss them.
+	Restored bool `json:"restored,omitempty"`
 }
 
 // StepState is the journalled part of a step.

@@ -11,7 +11,7 @@ import (
 // advanceSaga is advance for a saga: it moves the states on, journals them, and only then sends.
 func (e *Engine) advanceSaga(s *Saga) {
 	s.agenda = agenda{}
-	for !s.archived && e.history.Alarm == "" {
+	for !s.archived && e.mayPresume() {
 		if s.State == protocol.StateRunning {
 			e.goForward(s)
 		}
@@ -98,7 +98,7 @@ func (e *Engine) goForward(s *Saga) {
 		s.State = protocol.StateCompleted
 		return
 	}
-	if s.Reason == nil && !s.isCommitted() {
+	if s.Reason == nil && !s.isCommitted() && !s.Restored {
 		e.checkDeadlines(s)
 	}
 	if s.Reason == nil {

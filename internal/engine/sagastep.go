@@ -239,15 +239,22 @@ func (e *Engine) stepCommitted(st *step, r *protocol.Record) {
 // happened all the same, and its marker gives the result to its compensation.
 func (st *step) keep(result json.RawMessage) {
 	st.Result, st.Error = nil, ""
-	size := len(result)
-	for i := range st.saga.steps {
-		size += len(st.saga.steps[i].Result)
-	}
-	if size > protocol.MaxPayloadBytes {
+	if st.saga.resultBytes()+len(result) > protocol.MaxPayloadBytes {
 		st.Error = fmt.Sprintf("its result was dropped: the saga's results would pass the limit of %d bytes", protocol.MaxPayloadBytes)
 		return
 	}
 	st.Result = result
+}
+
+// resultBytes counts the answers that have come ahead of their steps too.
+func (s *Saga) resultBytes() int {
+	size := 0
+	for i := range s.steps {
+		if size += len(s.steps[i].Result); s.steps[i].Answer != nil {
+			size += len(s.steps[i].Answer.Value)
+		}
+	}
+	return size
 }
 
 func (e *Engine) stepCompleted(st *step, result json.RawMessage) {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/internal/nesting"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -98,8 +99,8 @@ func (e *Engine) answerStep(c caller) error {
 	if err != nil {
 		return err
 	}
-	if len(c.Value) > protocol.MaxResultBytes || (len(c.Value) > 0 && !json.Valid(c.Value)) {
-		return fmt.Errorf("the result of a step is JSON of at most %d bytes", protocol.MaxResultBytes)
+	if len(c.Value) > protocol.MaxResultBytes || nesting.Depth(c.Value) > protocol.MaxNesting || (len(c.Value) > 0 && !json.Valid(c.Value)) {
+		return fmt.Errorf("the result of a step is JSON of at most %d bytes and %d levels", protocol.MaxResultBytes, protocol.MaxNesting)
 	}
 	s := e.sagas[token.Attempt]
 	if s == nil {
@@ -116,6 +117,8 @@ func (e *Engine) answerStep(c caller) error {
 		return errors.New("no step has this token")
 	case st.branchName() != token.Branch || (st.Answer == nil && !st.inProgress()):
 		return tooLate(s.ID, st.plan().Name, st.State)
+	case st.Answer == nil && s.resultBytes()+len(c.Value) > protocol.MaxPayloadBytes:
+		return fmt.Errorf("with this answer the saga's results would pass the limit of %d bytes", protocol.MaxPayloadBytes)
 	case st.Answer == nil:
 		st.Answer = &Answer{Value: c.Value}
 		if c.Outcome == protocol.RolledBack {

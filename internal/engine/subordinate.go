@@ -105,7 +105,7 @@ func (e *Engine) followSuperior(t *Tx) {
 	parent := e.superiorOf(t)
 	if parent == nil {
 		// A superior outlives its subordinates unless it was lost undecided.
-		if e.awaitPresume(t) {
+		if e.mayPresume() {
 			e.abandon(t, &protocol.Reason{Code: protocol.ReasonInterrupted, Message: "its superior was lost before the decision"})
 		}
 		return

@@ -3,6 +3,7 @@ package engine
 import (
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -44,7 +45,35 @@ func (e *Engine) refuse(c caller, err error) {
 		}
 		refusal = protocol.Errorf(protocol.CodeInvalid, id, "%s", err)
 	}
-	e.respond(e.barrier(), c, protocol.Response{Error: refusal})
+	if e.storeFull == "" {
+		e.respond(e.barrier(), c, protocol.Response{Error: refusal})
+		return
+	}
+	if r := &e.refusals; len(r.replies) < maxRefusals {
+		if r.replies = append(r.replies, &Reply{To: c.reply, Response: protocol.Response{Error: refusal}}); r.slot == 0 {
+			e.timers.set(r, e.now.Add(refusalsEvery))
+		}
+	}
+}
+
+// refusals share a barrier now and then while the store is full, or callers who keep asking would
+// fill the room that is kept for finishing.
+type refusals struct {
+	timer
+	replies []*Reply
+}
+
+const (
+	maxRefusals   = 10_000
+	refusalsEvery = 400 * time.Millisecond
+)
+
+func (r *refusals) wake(e *Engine) {
+	stored := e.barrier()
+	for _, reply := range r.replies {
+		e.emit(stored, reply)
+	}
+	r.replies = nil
 }
 
 func wrongState(t *Tx, why string) error {

@@ -25,6 +25,8 @@ type Rig struct {
 	dir    string
 	config coordinator.Config
 	url    string
+	// listen is the address of the embedded NATS.
+	listen string
 
 	// Coordinator is the first coordinator.
 	Coordinator *Participant
@@ -52,9 +54,12 @@ func New(ctx context.Context, dir, url string, config coordinator.Config) (r *Ri
 		if err := r.startNATS("127.0.0.1:0"); err != nil {
 			return r, err
 		}
-		r.url = r.server.ClientURL()
+		r.url, r.listen = r.server.ClientURL(), r.server.Addr().String()
 	}
-	if r.Coordinator, err = r.AddCoordinator(ctx); err != nil {
+	if r.Coordinator, err = r.AddCoordinator(); err != nil {
+		return r, err
+	}
+	if err := r.Coordinator.AwaitReady(ctx); err != nil {
 		return r, err
 	}
 	initiator, err := r.AddInitiator()
@@ -89,8 +94,11 @@ func (r *Rig) StopNATS() {
 
 // StartNATS starts the embedded NATS again, on the same port and files.
 func (r *Rig) StartNATS() error {
+	if r.listen == "" {
+		return errors.New("this NATS is not embedded")
+	}
 	r.StopNATS()
-	return r.startNATS(r.url[len("nats://"):])
+	return r.startNATS(r.listen)
 }
 
 // Initiator is a client on a link of its own.
@@ -130,7 +138,7 @@ func (r *Rig) AddInitiator() (Initiator, error) {
 	return i, nil
 }
 
-func (r *Rig) add(ctx context.Context, name string, build func(conn *nats.Conn, number int) (Service, error)) (*Participant, error) {
+func (r *Rig) add(name string, build func(conn *nats.Conn, number int) (Service, error)) (*Participant, error) {
 	p := &Participant{name: name, link: &link{}, traps: map[fault.Point]*trap{}}
 	var err error
 	if p.conn, err = p.link.connect(r.url); err != nil {
@@ -143,15 +151,12 @@ func (r *Rig) add(ctx context.Context, name string, build func(conn *nats.Conn, 
 	if p.service, err = build(p.conn, number); err != nil {
 		return nil, err
 	}
-	if err := p.Start(); err != nil {
-		return nil, err
-	}
-	return p, p.AwaitReady(ctx)
+	return p, p.Start()
 }
 
-// AddCoordinator starts a coordinator, and waits until it is ready.
-func (r *Rig) AddCoordinator(ctx context.Context) (*Participant, error) {
-	return r.add(ctx, "the coordinator", func(conn *nats.Conn, number int) (Service, error) {
+// AddCoordinator starts a coordinator.
+func (r *Rig) AddCoordinator() (*Participant, error) {
+	return r.add("the coordinator", func(conn *nats.Conn, number int) (Service, error) {
 		config := r.config
 		config.DataDir = filepath.Join(r.dir, "coordinator-"+strconv.Itoa(number))
 		return coordinator.NewService(conn, config)
@@ -172,12 +177,15 @@ func AddAgent[Tx any](ctx context.Context, r *Rig, name string, res resource.Res
 		config.LinkTimeout = r.config.LinkTimeout
 	}
 	var a *agent.Agent[Tx]
-	p, err := r.add(ctx, "agent "+name, func(conn *nats.Conn, _ int) (Service, error) {
+	p, err := r.add("agent "+name, func(conn *nats.Conn, _ int) (Service, error) {
 		if a = agent.New(conn, name, res, config); setup != nil {
 			setup(a)
 		}
 		return a, nil
 	})
+	if err == nil {
+		err = p.AwaitReady(ctx)
+	}
 	return a, p, err
 }
 

@@ -2,6 +2,7 @@
 package serve
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -44,6 +45,7 @@ func Run(ctx context.Context, config Config) error {
 			return err
 		}
 		defer server.Stop()
+		config.MaxStoreBytes = cmp.Or(config.MaxStoreBytes, server.JetStreamConfig().MaxStore)
 		config.URLs, config.SyncAlways, options = server.ClientURL(), true, []nats.Option{nats.InProcessServer(server.Server)}
 	}
 	conn, err := process.Connect(config.URLs, "coord serve", config.Logger, options...)

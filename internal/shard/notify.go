@@ -24,7 +24,7 @@ func (o *owner) checkNotifyObject(ctx context.Context, notify protocol.NotifyObj
 		return o.Link.CheckKey(ctx, notify.Bucket, notify.Key)
 	case notify.Subject != "":
 		// Unlike a transaction's messages, it may go out over core NATS.
-		if err := o.Link.CheckSubject(ctx, notify.Subject); !errors.Is(err, jetstream.ErrNoStream) {
+		if _, err := o.Link.CheckSubject(ctx, notify.Subject); !errors.Is(err, jetstream.ErrNoStream) {
 			return err
 		}
 	case notify.File != "" && o.NotifyDir == "":

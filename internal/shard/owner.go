@@ -11,6 +11,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/fault"
 	"github.com/syncpoint-go/syncpoint/internal/telemetry"
 	"github.com/syncpoint-go/syncpoint/jetstream"
+	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
 // owner is one term of ownership, from a claim to its loss or release.
@@ -31,6 +32,7 @@ type owner struct {
 	reads     chan struct{}
 	publisher publisher
 	relay     relay
+	gauge     gauge
 
 	// lock guards the engine and all below.
 	lock       sync.Mutex
@@ -39,6 +41,7 @@ type owner struct {
 	agents     map[string]*agentLink
 	queue      []*engine.Entry
 	urgent     bool
+	early      []earlyRequest
 	appending  time.Time
 	checkpoint uint64
 	timer      *time.Timer
@@ -55,7 +58,8 @@ func newOwner(ctx context.Context, s *Shard, f *follower, claim jetstream.Journa
 		appendNow: make(chan struct{}, 1), reads: make(chan struct{}, maxReads),
 		engine: f.engine, spans: telemetry.NewSpans(s.Tracer, s.Link.Namespace()), agents: map[string]*agentLink{},
 		checkpoint: claim.Checkpoint,
-		publisher:  publisher{slots: make(chan struct{}, maxPublishing)},
+		gauge:      gauge{due: make(chan struct{}, 1)},
+		publisher:  publisher{slots: make(chan struct{}, maxPublishing), sending: map[protocol.BranchKey]*sending{}},
 		relay:      relay{wake: make(chan struct{}, 1), missed: claim.Sequence},
 	}
 	o.term, o.end = context.WithCancelCause(context.WithoutCancel(ctx))
@@ -63,6 +67,7 @@ func newOwner(ctx context.Context, s *Shard, f *follower, claim jetstream.Journa
 		o.step(func(now time.Time) {
 			o.timerAt = time.Time{}
 			o.engine.Tick(now)
+			o.dispatchEarly(now)
 		})
 	})
 	return o
@@ -80,6 +85,7 @@ func (o *owner) run(ctx context.Context) error {
 	})
 	o.work.Go(func() { o.end(o.appendAll()) })
 	o.work.Go(o.maintain)
+	o.work.Go(o.watchStore)
 	o.work.Go(o.relayEvents)
 	unsubscribe, err := o.subscribe()
 	if err == nil {
@@ -219,45 +225,4 @@ func (o *owner) ready() error {
 		}
 	}
 	return nil
-}
-
-// maintain writes the index, and trims the journal and the agents' streams.
-func (o *owner) maintain() {
-	flush := time.NewTicker(min(time.Second, o.Engine.Retention/8))
-	defer flush.Stop()
-	trim := time.NewTicker(min(5*time.Second, o.Engine.Retention/4))
-	defer trim.Stop()
-	for {
-		select {
-		case <-flush.C:
-			if err := o.archive.Flush(); err != nil {
-				o.end(err)
-			}
-		case <-trim.C:
-			if err := o.trim(); err != nil && o.term.Err() == nil {
-				o.Logger.Warn("trimming failed, and will be tried again", "error", err)
-			}
-		case <-o.term.Done():
-			return
-		}
-	}
-}
-
-func (o *owner) trim() error {
-	o.lock.Lock()
-	checkpoint := o.checkpoint
-	o.lock.Unlock()
-	// The margin covers a difference between this clock and the server's.
-	retention := o.Engine.Retention
-	err := o.journal.Trim(o.term, checkpoint, time.Now().Add(-retention-retention/8))
-	if jetstream.IsGone(err) {
-		o.end(errDiverged)
-	}
-	if o.number == 0 {
-		for _, a := range o.Registry.Agents() {
-			_, trimErr := o.Link.TrimAgent(o.term, a.Name)
-			err = errors.Join(err, trimErr)
-		}
-	}
-	return err
 }

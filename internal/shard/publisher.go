@@ -6,18 +6,31 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/engine"
+	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
 // publisher plays the agent that publishes a transaction's messages.
 type publisher struct {
 	slots chan struct{}
+	// sending has the branches that are being published, or have failed part of the way.
+	sending map[protocol.BranchKey]*sending
 
 	mu sync.Mutex
-	// checked has the subjects that a stream took when last asked, and running the branches
-	// that are being published.
-	checked map[string]time.Time
-	running map[protocol.BranchKey]bool
+	// checked has the subjects that a stream took when last asked.
+	checked map[string]checkedSubject
+}
+
+type checkedSubject struct {
+	at       time.Time
+	maxBytes int
+}
+
+// sending is guarded by the owner's lock, and while it runs belongs to its goroutine.
+type sending struct {
+	running bool
+	// next keeps a retry from publishing the earlier messages again.
+	next int
 }
 
 const (
@@ -33,34 +46,20 @@ func (p *publisher) knows(messages []protocol.Message) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, message := range messages {
-		if time.Since(p.checked[message.Subject]) > checkedFor {
+		if checked := p.checked[message.Subject]; time.Since(checked.at) > checkedFor || jetstream.SizeOf(message) > checked.maxBytes {
 			return false
 		}
 	}
 	return true
 }
 
-func (p *publisher) learn(subject string) {
+func (p *publisher) learn(subject string, maxBytes int) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.checked == nil || len(p.checked) >= maxChecked {
-		p.checked = map[string]time.Time{}
+		p.checked = map[string]checkedSubject{}
 	}
-	p.checked[subject] = time.Now()
-}
-
-// mark reports whether it changed the mark.
-func (p *publisher) mark(key protocol.BranchKey, running bool) bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.running == nil {
-		p.running = map[protocol.BranchKey]bool{}
-	}
-	changed := p.running[key] != running
-	if p.running[key] = running; !running {
-		delete(p.running, key)
-	}
-	return changed
+	p.checked[subject] = checkedSubject{at: time.Now(), maxBytes: maxBytes}
 }
 
 // checkMessages refuses, before any work, messages that could not be published after the commit.
@@ -73,46 +72,55 @@ func (o *owner) checkMessages(request *protocol.Request) error {
 		if o.publisher.knows(work.Publish[i : i+1]) {
 			continue
 		}
-		if err := o.Link.CheckSubject(o.term, message.Subject); err != nil {
-			if request.Verb == protocol.VerbSubmit && o.hasRun(work.ID) {
-				// Its first result stands, whatever has become of the stream.
-				return nil
-			}
-			return err
+		maxBytes, err := o.Link.CheckSubject(o.term, message.Subject)
+		if err == nil {
+			o.publisher.learn(message.Subject, maxBytes)
 		}
-		o.publisher.learn(message.Subject)
+		if size := jetstream.SizeOf(message); err == nil && size > maxBytes {
+			err = protocol.Errorf(protocol.CodeInvalid, work.ID, "message %d is too large: up to %d bytes with its headers, and its stream takes %d", i+1, size, maxBytes)
+		}
+		if err != nil {
+			// The repeat of a request that was taken must not be told that nothing changed.
+			isNew := false
+			if o.step(func(time.Time) { isNew = o.engine.TakesWork(request) }); isNew {
+				return err
+			}
+			return nil
+		}
 	}
 	return nil
 }
 
-func (o *owner) hasRun(id string) (held bool) {
-	o.step(func(time.Time) { held = o.engine.Holds(id) })
-	_, archived := o.archive.ByID(id)
-	return held || archived
-}
-
 // publish answers a record as an agent would. The caller holds the lock.
 func (o *owner) publish(r *protocol.Record) {
-	if !o.publisher.mark(r.BranchKey, true) {
+	s := o.publisher.sending[r.BranchKey]
+	if s == nil {
+		s = &sending{}
+		o.publisher.sending[r.BranchKey] = s
+	}
+	if s.running {
 		return
 	}
+	s.running = true
 	o.work.Go(func() {
 		answer := protocol.Record{Kind: protocol.KindAck, BranchKey: r.BranchKey, Answers: r.Kind, Outcome: protocol.Committed}
 		if r.Kind == protocol.KindRollback {
 			answer.Outcome = protocol.RolledBack
 		}
-		if err := o.publishAll(r); err != nil {
+		if err := o.publishAll(r, s); err != nil {
 			answer.Kind, answer.Outcome = protocol.KindFailure, ""
 			answer.Reason = &protocol.Reason{Code: protocol.ReasonFailed, Message: err.Error()}
 		}
 		o.step(func(now time.Time) {
-			o.publisher.mark(r.BranchKey, false)
+			if s.running = false; answer.Kind == protocol.KindAck {
+				delete(o.publisher.sending, r.BranchKey)
+			}
 			o.engine.Receive(now, protocol.Publisher, &answer)
 		})
 	})
 }
 
-func (o *owner) publishAll(r *protocol.Record) error {
+func (o *owner) publishAll(r *protocol.Record, s *sending) error {
 	select {
 	case o.publisher.slots <- struct{}{}:
 		defer func() { <-o.publisher.slots }()
@@ -120,8 +128,10 @@ func (o *owner) publishAll(r *protocol.Record) error {
 		return o.term.Err()
 	}
 	messages, err := engine.Messages(r)
-	for i := 0; i < len(messages) && err == nil; i++ {
-		err = o.Link.Publish(o.term, messages[i], fmt.Sprintf("%s.%d", r.Attempt, i), r.Trace)
+	for s.next < len(messages) && err == nil {
+		if err = o.Link.Publish(o.term, messages[s.next], fmt.Sprintf("%s.%d", r.Attempt, s.next), r.Trace); err == nil {
+			s.next++
+		}
 	}
 	return err
 }

@@ -31,6 +31,7 @@ func (o *owner) receiveRequest(msg *nats.Msg, operator bool) {
 	if !o.Link.Namespace().IsReplySubject(msg.Reply) {
 		return
 	}
+	o.gauge.spend(len(msg.Data))
 	request := &protocol.Request{}
 	if err := o.parseRequest(msg.Data, request, operator); err != nil {
 		o.reply(msg.Reply, &protocol.Response{Error: protocol.Errorf(protocol.CodeInvalid, "", "%s", err)})
@@ -131,6 +132,12 @@ func (o *owner) dispatch(now time.Time, request *protocol.Request, reply string)
 		o.engine.List(now, filter, reply)
 		return
 	}
+	if o.engine.PutsOff(request) {
+		if len(o.early) < maxEarly {
+			o.early = append(o.early, earlyRequest{request, reply})
+		}
+		return
+	}
 	work := request.Transaction
 	starts := (request.Verb == protocol.VerbSubmit || request.Verb == protocol.VerbBegin) &&
 		work != nil && request.Superior == nil && !o.engine.Holds(work.ID)
@@ -144,6 +151,23 @@ func (o *owner) dispatch(now time.Time, request *protocol.Request, reply string)
 	o.engine.Request(now, request, reply)
 	if starts && !o.engine.Holds(work.ID) {
 		o.spans.EndRoot(work.ID, "")
+	}
+}
+
+// earlyRequest came before the engine takes new work. Keeping it spares its sender the wait for a repeat.
+type earlyRequest struct {
+	request *protocol.Request
+	reply   string
+}
+
+const maxEarly = 1024
+
+func (o *owner) dispatchEarly(now time.Time) {
+	if early := o.early; len(early) > 0 && !o.engine.PutsOff(early[0].request) {
+		o.early = nil
+		for _, e := range early {
+			o.dispatch(now, e.request, e.reply)
+		}
 	}
 }
 

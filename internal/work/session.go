@@ -12,6 +12,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/branch"
+	"github.com/syncpoint-go/syncpoint/internal/nesting"
 	"github.com/syncpoint-go/syncpoint/internal/scope"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -126,6 +127,9 @@ func (w *Worker[Tx]) run(ctx context.Context, s *session[Tx], calls []protocol.I
 				Code:    protocol.ReasonRefused,
 				Message: fmt.Sprintf("operation %q brings the branch's results to %d bytes, and the limit is %d", call.Op, s.size, protocol.MaxResultBytes),
 			}
+		}
+		if nesting.Depth(call.Result) > protocol.MaxNesting {
+			return nil, &Refusal{Code: protocol.ReasonRefused, Message: fmt.Sprintf("the result of %q nests deeper than the limit of %d levels", call.Op, protocol.MaxNesting)}
 		}
 		s.calls = append(s.calls, call)
 		results = append(results, call.Result)

@@ -238,10 +238,11 @@ func TestAttachedResourcesFollowEachOutcomeAndTheJobsEnd(t *testing.T) {
 		}),
 	}))
 	(<-submitIn(t, job, work("yes", "", a.Move(1)))).Is(t, protocol.Committed)
+	(<-submitIn(t, job, work("yes", "", a.Move(1)))).Is(t, protocol.Committed)
 	Fails(t, Got(converse(t, job, "no", a.Move(1)).Commit(ctx)).Err, protocol.ErrRolledBack, `"two-phase" voted no`)
 	Succeeds(t, job.Close(ctx))
 	Succeeds(t, job.Close(ctx))
-	Equal(t, "calls", r.String(), "prepare2 yes, commit1 yes, commit2 yes, prepare2 no, rollback2 no, rollback1 no, rollback2, rollback1")
+	Equal(t, "calls", r.String(), "prepare2 yes, commit1 yes, commit2 yes, rollback2 yes, rollback1 yes, prepare2 no, rollback2 no, rollback1 no, rollback2, rollback1")
 	Fails(t, job.Attach(coordinator.Attached{Commit: r.callback("", nil), Rollback: r.callback("", nil)}), protocol.ErrJobEnded)
 	a.Settles(1)
 }

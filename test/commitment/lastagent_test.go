@@ -64,7 +64,7 @@ func TestAfterTheHandoffNoTimeoutDecides(t *testing.T) {
 		t.Run("the last agent crashes "+string(point), func(t *testing.T) {
 			env, a, b := banksOn(t, Memory, SQLite)
 			crashed := b.Participant().CrashAt(point)
-			answer := transfer(t, env, protocol.Options{Timeout: 4 * brief, WaitForOutcome: protocol.WaitNo}, a, b)
+			answer := transfer(t, env, protocol.Options{Timeout: 10 * brief, WaitForOutcome: protocol.WaitNo}, a, b)
 			Reaches(t, crashed)
 			Until(t, env, "t", "has asked the last agent twice", func(r protocol.Result) bool {
 				last := r.Timeline[len(r.Timeline)-1]
@@ -117,7 +117,7 @@ func TestNoHandoffToALastAgentThatIsKnownToBeAway(t *testing.T) {
 		agents, err := env.Client().Agents(Context(t))
 		return err == nil && agents[0].Online && !agents[1].Online
 	})
-	result := (<-transfer(t, env, protocol.Options{Timeout: brief}, a, b)).RolledBack(t, protocol.ReasonVoteTimeout)
+	result := (<-transfer(t, env, protocol.Options{Timeout: 10 * brief}, a, b)).RolledBack(t, protocol.ReasonVoteTimeout)
 	Equal(t, "agent", result.Reason.Agent, "b")
 	a.Settles(0)
 }

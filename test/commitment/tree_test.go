@@ -149,7 +149,7 @@ func TestSubordinatesYesIsJournalledWithItsSuperiorAndSurvivesTheCoordinator(t *
 }
 
 func TestAgentVotesReadOnlyOnlyIfAllBelowDid(t *testing.T) {
-	w := newTree(t, coordinator.Config{}, Postgres, Memory)
+	w := newTree(t, coordinator.Config{LinkTimeout: time.Minute}, Postgres, Memory)
 	ctx := Context(t)
 	result := Got(w.Client().Commit(ctx, "", w.a.Read(), w.middle.Read())).Is(t, protocol.Committed)
 	Equal(t, "all read", outline(result), "a:read_only middle:read_only middle>lower:read_only lower>leaf:read_only")
@@ -242,20 +242,17 @@ func TestEachValueAtAnAgentWithTheLinkBelowItCutInEachWave(t *testing.T) {
 					env, a, middle := twoBanksWith(t, agent.Config{}, agent.Config{WaitForOutcome: value})
 					leaf, tap := New(t, env, "leaf"), NewTap(t, env)
 					forward(env, middle, "move", leaf)
-					options, amount, want, moved := protocol.Options{WaitForOutcome: initiator}, int64(30), protocol.RolledBack, int64(0)
-					switch name {
-					case "prepare":
-						options.Timeout = 4 * brief
-					case "commit":
-						want, moved = protocol.Committed, 30
-					default:
-						amount = 5000
+					// The other branch votes last: no, unless the commit wave is the one to be cut.
+					amount, want, moved := int64(5000), protocol.RolledBack, int64(0)
+					if name == "commit" {
+						amount, want, moved = 30, protocol.Committed, 30
 					}
 					cut := leaf.Participant().CutAt(point)
 					_, release := a.Hold("read")
-					answer := Submit(t, env, "t", options, a.Read(), a.Move(-amount), middle.Move(amount))
-					env.Eventually("the leaf has worked", func() bool { return leaf.Runs("move") == 1 })
-					if name != "prepare" {
+					answer := Submit(t, env, "t", protocol.Options{WaitForOutcome: initiator}, a.Read(), a.Move(-amount), middle.Move(amount))
+					if name == "prepare" {
+						Reaches(t, cut)
+					} else {
 						Until(t, env, "t", "has the middle's vote", func(r protocol.Result) bool { return Count(r, protocol.EventVote) == 1 })
 					}
 					release()

@@ -129,7 +129,7 @@ func TestOrdinaryErrorsAndPanicsAreRetried(t *testing.T) {
 func TestMissingVoteRollsBackWithStatus122(t *testing.T) {
 	env, a, b := twoBanks(t)
 	b.Participant().Stop()
-	result := (<-transfer(t, env, protocol.Options{Timeout: brief, WaitForOutcome: protocol.WaitNo}, a, b)).RolledBack(t, protocol.ReasonVoteTimeout)
+	result := (<-transfer(t, env, protocol.Options{Timeout: brief, WaitForOutcome: protocol.WaitNo}, b, a)).RolledBack(t, protocol.ReasonVoteTimeout)
 	Equal(t, "reason", *result.Reason, protocol.Reason{Code: "vote_timeout", Status: 122, Agent: "b", Message: "no vote within 400ms"})
 	Equal(t, "finished", result.Finished, false)
 

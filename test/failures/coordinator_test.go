@@ -57,7 +57,8 @@ func TestStartedTransactionSurvivesTheCoordinatorAndItsInitiator(t *testing.T) {
 
 func TestCommitThatRacesTheTimeoutOnTwoCoordinatorsHasOneDecision(t *testing.T) {
 	w := newWorld(t, Memory, Memory)
-	standby := w.AddCoordinator()
+	standby := w.StartCoordinator()
+	w.Eventually("the second coordinator stands by", func() bool { return standby.Ready() == nil })
 	// The first coordinator has all votes, and is cut off just before it appends its commit. The
 	// second takes over, and runs the id into its timeout.
 	cut := w.Coordinator().CutAt(testenv.BeforeDecision)

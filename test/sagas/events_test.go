@@ -35,7 +35,7 @@ func newOrders(t *testing.T, env *testenv.Env) orders {
 }
 
 func (o orders) create() {
-	_, err := o.js.CreateStream(o.t.Context(), natsjs.StreamConfig{Name: "ORDERS", Subjects: []string{"orders.>"}})
+	_, err := o.js.CreateStream(o.t.Context(), natsjs.StreamConfig{Name: "ORDERS", Subjects: []string{"orders.>"}, MaxMsgSize: 4096})
 	Succeeds(o.t, err)
 }
 
@@ -113,6 +113,21 @@ func TestMessagesWaitForAStreamThatHasGone(t *testing.T) {
 	o.want("1")
 }
 
+func TestMessageThatKeepsFailingDoesNotRepeatThoseBeforeIt(t *testing.T) {
+	w := newWorld(t)
+	ctx, o := Context(t), newOrders(t, w.Env)
+	heard, err := w.Conn().SubscribeSync("orders.placed")
+	Succeeds(t, err)
+	full := natsjs.StreamConfig{Name: "FULL", Subjects: []string{"full"}, MaxBytes: 1, Discard: natsjs.DiscardNew}
+	_, err = o.js.CreateStream(ctx, full)
+	Succeeds(t, err)
+	_, err = w.Client().Start(ctx, protocol.Transaction{ID: "t", Publish: append(placed(1), protocol.Message{Subject: "full"})})
+	Succeeds(t, err)
+	Until(t, w.Env, "t", "has failed thrice", func(r protocol.Result) bool { return Count(r, protocol.EventFailure) >= 3 })
+	copies, _, _ := heard.Pending()
+	Equal(t, "copies of the first message", copies, 1)
+}
+
 func TestOwnTransactionWithMessagesReplacesAnOutbox(t *testing.T) {
 	t.Parallel()
 	store := NewStore(t, Postgres)
@@ -139,6 +154,7 @@ func TestMessageThatCouldNotBePublishedIsRefusedBeforeAnyWork(t *testing.T) {
 		"a control character":   {Subject: "orders.a\r\nPUB b"},
 		"would steer JetStream": {Subject: "orders.a", Header: map[string]string{"nats-rollup": "all"}},
 		"has a line break":      {Subject: "orders.a", Header: map[string]string{"A": "b\r\nNats-Rollup: all"}},
+		"its stream takes 4096": {Subject: "orders.a", Bytes: make([]byte, 4096)},
 		"too large":             {Subject: "orders.a", Bytes: make([]byte, protocol.MaxPayloadBytes)},
 	} {
 		_, err := w.Client().Submit(Context(t), protocol.Transaction{Branches: []protocol.Branch{w.a.Move(1)}, Publish: []protocol.Message{message}})

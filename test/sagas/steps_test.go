@@ -322,6 +322,32 @@ func TestAnswerMayComeBeforeTheStepHasReported(t *testing.T) {
 	Equal(t, "result", string((<-w.run(w.b.Move(1).As("approve"))).Is(t, protocol.Completed).Steps[0].Result), `"early"`)
 }
 
+func TestAnswersThatTheJournalCouldNotHoldAreRefused(t *testing.T) {
+	w := newWorld(t)
+	ctx, tokens := Context(t), make(chan string, 10)
+	w.a.On("move", func(ctx context.Context, _ Move) error {
+		token, _ := agent.AnswerLater(ctx)
+		tokens <- token
+		return errOutage
+	})
+	var steps []protocol.Step
+	for account := 1; account <= 5; account++ {
+		step := protocol.Call("a", "move", Move{Account: account}).As("")
+		steps = append(steps, after(with(step, func(s *protocol.Step) { s.Retry.Initial = protocol.Duration(time.Hour) })))
+	}
+	w.run(steps...)
+	large := json.RawMessage(`"` + strings.Repeat("x", 60<<10) + `"`)
+	for range 4 {
+		_, err := w.Client().Complete(ctx, Reaches(t, tokens), large)
+		Succeeds(t, err)
+	}
+	token := Reaches(t, tokens)
+	_, err := w.Client().Complete(ctx, token, large)
+	Fails(t, err, protocol.ErrInvalid, "would pass the limit")
+	_, err = w.Client().Complete(ctx, token, json.RawMessage(strings.Repeat("[", 9000)+strings.Repeat("]", 9000)))
+	Fails(t, err, protocol.ErrInvalid, "64 levels")
+}
+
 func TestLaterRefusalCompensatesTheStepToo(t *testing.T) {
 	w := newWorld(t)
 	tokens := later(w)

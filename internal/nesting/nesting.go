@@ -1,0 +1,23 @@
+// Package nesting measures how deep JSON nests. A value that is stored inside other JSON needs a
+// bound, or the whole could pass the depth that a decoder accepts.
+package nesting
+
+// Depth gives the most objects and arrays that are open at once.
+func Depth(value []byte) int {
+	depth, deepest, quoted := 0, 0, false
+	for i := 0; i < len(value); i++ {
+		switch c := value[i]; {
+		case quoted && c == '\\':
+			i++
+		case c == '"':
+			quoted = !quoted
+		case quoted:
+		case c == '{' || c == '[':
+			depth++
+			deepest = max(deepest, depth)
+		case c == '}' || c == ']':
+			depth--
+		}
+	}
+	return deepest
+}
