@@ -26,7 +26,7 @@ func (r *Resource) Finish(ctx context.Context, key protocol.BranchKey, commit bo
 	if err != nil {
 		return err
 	}
-	statement := "XA ROLLBACK " + s.xids.format(key)
+	statement := "XA ROLLBACK " + s.xids.format(key) //nolint:gosec // XA takes no parameters, and the key has been checked.
 	if commit {
 		statement = "XA COMMIT " + s.xids.format(key)
 	}

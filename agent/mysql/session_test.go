@@ -99,7 +99,7 @@ func TestOperationsCannotEndOrOutliveTheTransaction(t *testing.T) {
 	}
 	var large uint64
 	rt.Want(t, "an argument that only the driver accepts", tx.QueryRowContext(ctx, "SELECT ?", uint64(math.MaxUint64)).Scan(&large), nil)
-	statement, err := tx.PrepareContext(ctx, "SELECT seq FROM seq_1_to_10000")
+	statement, err := tx.PrepareContext(ctx, "SELECT seq FROM seq_1_to_10000") //nolint:sqlclosecheck // Left open on purpose.
 	rt.Want(t, "PrepareContext", err, nil)
 	_, err = statement.QueryContext(ctx) //nolint:rowserrcheck,sqlclosecheck // Left open on purpose.
 	rt.Want(t, "QueryContext", err, nil)

@@ -179,7 +179,7 @@ func (r *Resource) Sweep(ctx context.Context, w resource.Watermark) error {
 		return err
 	}
 	err = s.briefly(ctx, func(batch *pgx.Batch) {
-		batch.Queue(s.markers.raise, s.markers.owner, w.Journal, w.Shard, w.Attempt, w.Epoch, int64(w.Sequence))
+		batch.Queue(s.markers.raise, s.markers.owner, w.Journal, w.Shard, w.Attempt, w.Epoch, int64(w.Sequence)) //nolint:gosec // A stream never has 2^63 entries.
 	})
 	for more := true; more && err == nil; {
 		err = s.briefly(ctx, func(batch *pgx.Batch) {

@@ -43,7 +43,7 @@ func TestOperationThatSpoilsItsTransactionGetsErrAborted(t *testing.T) {
 		"a swallowed error":       func(tx pgx.Tx) { _, _ = tx.Exec(ctx, "SELECT 1/0") },
 		"an error on the conn":    func(tx pgx.Tx) { _, _ = tx.Conn().Exec(ctx, "SELECT 1/0") },
 		"a ROLLBACK of its own":   func(tx pgx.Tx) { _, _ = tx.Exec(ctx, "ROLLBACK") },
-		"rows that are left open": func(tx pgx.Tx) { _, _ = tx.Query(ctx, "SELECT 1") },
+		"rows that are left open": func(tx pgx.Tx) { _, _ = tx.Query(ctx, "SELECT 1") }, //nolint:sqlclosecheck // That is the case.
 	} {
 		for _, end := range endings {
 			session := h.Start(rt.Claim(1), "a")

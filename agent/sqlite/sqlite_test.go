@@ -123,7 +123,11 @@ func TestOpenRefusesWhatCannotBeADatabase(t *testing.T) {
 
 func TestDBOutlivesClose(t *testing.T) {
 	h, _ := open(t)
-	db := h.Resource.(*sqlite.Resource).DB()
+	file, ok := h.Resource.(*sqlite.Resource)
+	if !ok {
+		t.Fatalf("the resource is a %T", h.Resource)
+	}
+	db := file.DB()
 	h.MustCommit(rt.Claim(1), done, "a")
 	rt.Want(t, "Close", h.Close(), nil)
 	rt.Want(t, "a read", db.QueryRowContext(t.Context(), "SELECT value FROM counters").Scan(new(int)), nil)

@@ -17,7 +17,7 @@ type account syscall.Credential
 // serverAccount chooses another user for root, whom the servers refuse.
 func serverAccount() (*account, error) {
 	if os.Geteuid() != 0 {
-		return nil, nil
+		return nil, nil //nolint:nilnil // Nil is the current user, as for exec.
 	}
 	nobody, err := user.Lookup("nobody")
 	if err != nil {
@@ -26,7 +26,7 @@ func serverAccount() (*account, error) {
 	// The ids are negative on macOS.
 	uid, uidErr := strconv.ParseInt(nobody.Uid, 10, 64)
 	gid, gidErr := strconv.ParseInt(nobody.Gid, 10, 64)
-	return &account{Uid: uint32(uid), Gid: uint32(gid)}, errors.Join(uidErr, gidErr)
+	return &account{Uid: uint32(uid), Gid: uint32(gid)}, errors.Join(uidErr, gidErr) //nolint:gosec // A negative id is meant to wrap.
 }
 
 func (a *account) own(dir string) error {

@@ -117,7 +117,7 @@ func (s *Server) create(ctx context.Context) (err error) {
 	}
 	// Another process can take the port between the choice and the server's bind.
 	for range 3 {
-		if s.port, err = freePort(); err != nil {
+		if s.port, err = freePort(ctx); err != nil {
 			return err
 		}
 		if err = s.Restart(ctx); err == nil || ctx.Err() != nil {
@@ -129,11 +129,11 @@ func (s *Server) create(ctx context.Context) (err error) {
 
 // freePort chooses below the ephemeral range, where no outgoing connection can
 // take the port while the server is down.
-func freePort() (port int, err error) {
+func freePort(ctx context.Context) (port int, err error) {
 	for range 100 {
-		port = 15000 + rand.IntN(15000)
+		port = 15000 + rand.IntN(15000) //nolint:gosec // It only spreads parallel runs.
 		var listener net.Listener
-		if listener, err = net.Listen("tcp", "127.0.0.1:"+strconv.Itoa(port)); err == nil {
+		if listener, err = new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:"+strconv.Itoa(port)); err == nil {
 			return port, listener.Close()
 		}
 	}

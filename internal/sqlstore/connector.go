@@ -26,7 +26,9 @@ func Discard(conn *sql.Conn) {
 
 // Unwrap gives the driver's own connection for the argument of [sql.Conn.Raw] on a
 // connection from [SessionPool].
-func Unwrap(raw any) driver.Conn { return raw.(sessionConn).fullConn }
+func Unwrap(raw any) driver.Conn {
+	return raw.(sessionConn).fullConn //nolint:forcetypeassert // SessionPool makes no other kind.
+}
 
 // fullConn is what database/sql looks for in a connection.
 type fullConn interface {

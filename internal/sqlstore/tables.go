@@ -80,7 +80,7 @@ func (t Tables) Mark(ctx context.Context, tx Tx, key protocol.BranchKey, marker 
 
 // Raise stores the watermark unless a higher one is stored.
 func (t Tables) Raise(ctx context.Context, tx Tx, w resource.Watermark) error {
-	sequence := int64(w.Sequence)
+	sequence := int64(w.Sequence) //nolint:gosec // A stream never has 2^63 entries.
 	_, err := tx.ExecContext(ctx,
 		"INSERT INTO syncpoint_watermarks (owner, journal, shard, attempt, epoch, seq) VALUES (?, ?, ?, ?, ?, ?)",
 		t.Owner, w.Journal, w.Shard, w.Attempt, w.Epoch, sequence)

@@ -32,7 +32,7 @@ func Claim(n int) resource.Claim { return resource.Claim{Key: Key(n), LockWait: 
 
 // Watermark is the watermark that has the keys before Key(n) below it.
 func Watermark(n int) resource.Watermark {
-	position := protocol.Position{Epoch: fmt.Sprintf("epoch%d", n), Sequence: uint64(n)}
+	position := protocol.Position{Epoch: fmt.Sprintf("epoch%d", n), Sequence: uint64(n)} //nolint:gosec // Keys count from zero.
 	return resource.Watermark{Sighting: protocol.Sighting{Journal: journal, Position: position}, Attempt: Key(n).Attempt}
 }
 
