@@ -2,6 +2,7 @@ package txfile
 
 import (
 	"encoding"
+	"encoding/base64"
 	"encoding/json"
 	"fmt"
 	"reflect"
@@ -20,6 +21,8 @@ func bind(target reflect.Value, n *node, path string) error {
 		var err error
 		*custom, err = appendJSON(nil, n)
 		return err
+	case *[]byte:
+		return bindBytes(custom, n, path)
 	case json.Unmarshaler:
 		return bindThroughJSON(target, n, path)
 	case encoding.TextUnmarshaler:
@@ -69,6 +72,16 @@ func bindBool(target reflect.Value, n *node, path string) error {
 		}
 	}
 	return wrongType(n, path, "true or false")
+}
+
+// bindBytes reads base64, as encoding/json writes it. Line breaks are ignored, so a YAML block works.
+func bindBytes(target *[]byte, n *node, path string) error {
+	decoded, err := base64.StdEncoding.DecodeString(n.text)
+	if err != nil || (n.kind != text && !n.bare) {
+		return wrongType(n, path, "text in base64")
+	}
+	*target = decoded
+	return nil
 }
 
 func bindThroughJSON(target reflect.Value, n *node, path string) error {

@@ -145,7 +145,7 @@ func isLetter(c byte) bool { return 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z'
 
 func fill(tx *protocol.Transaction, tree *node) error {
 	if tree.kind != object {
-		return errorAt(tree.line, "a transaction must be an object with fields such as id and branches, not %s", tree.describe())
+		return errorAt(tree.line, "a transaction must be an object with fields such as id, and branches or steps, not %s", tree.describe())
 	}
 	if err := bind(reflect.ValueOf(tx).Elem(), tree, ""); err != nil {
 		return err

@@ -260,6 +260,8 @@ func FuzzRowsSurviveARoundTripOrNameALine(f *testing.F) {
 		f.Add(fault.text)
 	}
 	f.Add(`{"branches":[{"agent":"a","op":"x","args":{"n":[-1.5e3,null,true,"\u00e9"]}}]}`)
+	f.Add(sagaJSON)
+	f.Add(sagaYAML)
 	f.Fuzz(func(t *testing.T, text string) {
 		rows, err := readAll(text)
 		if fault, ok := errors.AsType[*Error](err); err != nil && (!ok || fault.Line < 1 || fault.Line > len(text)+1) {
@@ -274,7 +276,9 @@ func FuzzRowsSurviveARoundTripOrNameALine(f *testing.F) {
 				t.Fatal(err)
 			}
 			again, err := One("", strings.NewReader(string(encoded)))
-			if err != nil || !reflect.DeepEqual(again, row.Transaction) {
+			// An empty list of branches or messages comes back as none, so the encodings are compared.
+			twice, encodeErr := json.Marshal(again)
+			if err != nil || encodeErr != nil || string(twice) != string(encoded) {
 				t.Fatalf("%s came back as %+v, %v", encoded, again, err)
 			}
 		}
