@@ -23,11 +23,12 @@ func benchCommand() *cobra.Command {
 		Short: "Measure transactions against plain durable publishes",
 		Long: `Measure transactions against plain 200-byte JetStream publishes from the same
 clients to the same server. The agents do nothing, but take part in both waves,
-and a transaction counts once they have all committed it.
+and a transaction counts once they have all committed it. A saga has a step at
+each agent, one after another, and counts once the last has completed.
 
 The NATS is embedded, in a temporary folder, and syncs every write. With --nats
 the run uses a namespace of its own there, and deletes it. NATS_URL is not read.`,
-		Example: "  coord bench --mode 2pc --clients 64 --duration 10s\n  coord bench --clients 1 --json\n  coord bench --cpuprofile cpu.pprof",
+		Example: "  coord bench --mode 2pc --clients 64 --duration 10s\n  coord bench --mode saga --clients 1 --json\n  coord bench --cpuprofile cpu.pprof",
 		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) (err error) {
 			config.Logger = slog.New(slog.NewTextHandler(command.ErrOrStderr(), &slog.HandlerOptions{Level: slog.LevelWarn}))
@@ -53,7 +54,7 @@ the run uses a namespace of its own there, and deletes it. NATS_URL is not read.
 		},
 	}
 	flags := command.Flags()
-	flags.StringVar(&config.Mode, "mode", bench.ModeTwoPhase, "`kind` of transaction: 2pc")
+	flags.StringVar(&config.Mode, "mode", bench.ModeTwoPhase, "`kind` of transaction: 2pc or saga")
 	flags.IntVar(&config.Clients, "clients", 64, "`number` of clients, each with a connection and one transaction in flight")
 	flags.IntVar(&config.Agents, "agents", 2, "`number` of agents in each transaction")
 	flags.DurationVar(&config.Duration, "duration", 5*time.Second, "how long to measure transactions, and as long again the baseline")

@@ -74,8 +74,8 @@ func (a *app) showCommand() *cobra.Command {
 		Use:   "show ID",
 		Short: "Show a transaction's result and timeline",
 		Long: `Show a transaction's result and timeline. The exit status follows the outcome:
-0 for committed or pending, 1 for rolled back, 4 for damaged, and 2 for an id
-that is not known.`,
+0 for committed, completed or pending, 1 for rolled back or compensated, 4 for
+damaged, and 2 for an id that is not known.`,
 		Example: "  coord show pay-17\n  coord show pay-17 --json | jq .timeline",
 		Args:    oneArgument("the id of a transaction"),
 	}

@@ -11,8 +11,9 @@ func demoCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "demo",
 		Short: "Take a tour that needs no set-up",
-		Long: `Run a commit, a refusal and a cut link that heals, on an embedded NATS and SQLite
-files in a temporary folder, and draw what happened. It takes a few seconds.`,
+		Long: `Run a commit, a refusal, a cut link that heals and a saga that compensates, on an
+embedded NATS and SQLite files in a temporary folder, and draw what happened. It
+takes a few seconds.`,
 		Example: "  coord demo",
 		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {

@@ -107,7 +107,7 @@ func TestASagaThatOutlivesItsRunIsNotRunAgain(t *testing.T) {
 	first.interrupt()
 	first.exits(3, "unknown")
 	b.Participant("b").Restart()
-	b.job(text).exits(0, "completed")
+	// The end of the first run waits for the saga, and so counts its row as done.
 	b.job(text).exits(0, "has nothing to do")
 	b.added(1)
 }

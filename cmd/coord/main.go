@@ -86,6 +86,7 @@ Exit status (the highest that applies):
 	}
 	root.AddCommand(serveCommand(), a.submitCommand(), a.showCommand(), listCommand(), agentsCommand(), benchCommand(), demoCommand())
 	root.AddCommand(jobCommand(), noticesCommand(), a.forceCommand(), a.cancelResyncCommand(), forgetCommand(), acceptJournalCommand())
+	root.AddCommand(a.cancelCommand(), a.retryCommand(), a.completeCommand())
 	return root
 }
 

@@ -18,8 +18,13 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// ModeTwoPhase measures two-phase commits.
-const ModeTwoPhase = "2pc"
+// The values of Config.Mode.
+const (
+	// ModeTwoPhase measures two-phase commits, with a branch at each agent.
+	ModeTwoPhase = "2pc"
+	// ModeSaga measures sagas, with a step at each agent, one after another.
+	ModeSaga = "saga"
+)
 
 // Config describes a run.
 type Config struct {
@@ -37,8 +42,8 @@ type Config struct {
 
 func (c Config) validate() error {
 	switch {
-	case c.Mode != ModeTwoPhase:
-		return fmt.Errorf("the mode is %q: use %s", c.Mode, ModeTwoPhase)
+	case c.Mode != ModeTwoPhase && c.Mode != ModeSaga:
+		return fmt.Errorf("the mode is %q: use %s or %s", c.Mode, ModeTwoPhase, ModeSaga)
 	case c.Agents < 1 || c.Agents > protocol.MaxAgents:
 		return fmt.Errorf("agents is %d: it must be between 1 and %d", c.Agents, protocol.MaxAgents)
 	case c.Replicas < 0 || c.Replicas > 1 && c.URLs == "":
@@ -83,7 +88,11 @@ func Run(ctx context.Context, config Config) (report Report, err error) {
 		}
 		defer pprof.StopCPUProfile()
 	}
-	transactions, err := Measure(ctx, config.Load, d.TwoPhase)
+	operation := d.TwoPhase
+	if config.Mode == ModeSaga {
+		operation = d.Saga
+	}
+	transactions, err := Measure(ctx, config.Load, operation)
 	if err != nil {
 		return report, fmt.Errorf("measure transactions: %w", err)
 	}

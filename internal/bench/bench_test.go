@@ -67,6 +67,26 @@ func TestEvenALoneNullAgentGoesThroughBothWaves(t *testing.T) {
 	}
 }
 
+func TestASagaHasAStepAtEachAgentOneAfterAnother(t *testing.T) {
+	config := smallRun()
+	config.Mode, config.Agents = ModeSaga, 2
+	d, err := Deploy(t.Context(), config)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = d.Close() }()
+	if err := d.Saga(t.Context(), 0); err != nil {
+		t.Fatal(err)
+	}
+	page, err := d.rig.Client.List(t.Context(), protocol.Filter{Outcome: protocol.Completed})
+	if err != nil || len(page.Results) != 1 {
+		t.Fatalf("got %+v, %v", page, err)
+	}
+	if steps := page.Results[0].Steps; len(steps) != 2 || steps[0].Agent == steps[1].Agent || len(steps[1].After) != 1 {
+		t.Errorf("got %+v", steps)
+	}
+}
+
 func TestARunOnAnExistingNATSDeletesItsOwnStreamsOnly(t *testing.T) {
 	server, err := natsserver.Start(natsserver.Config{Dir: t.TempDir(), Listen: "127.0.0.1:0"})
 	if err != nil {

@@ -32,6 +32,7 @@ type Deployment struct {
 	namespace subjects.Namespace
 	rig       *rig.Rig
 	branches  []protocol.Branch
+	steps     []protocol.Step
 	clients   []client
 	payload   []byte
 }
@@ -71,12 +72,11 @@ func (d *Deployment) start(ctx context.Context) error {
 	d.rig = started
 	for number := range d.config.Agents {
 		name := "agent-" + strconv.Itoa(number+1)
-		if _, _, err := rig.AddAgent(ctx, d.rig, name, null{}, agent.Config{}, func(a *agent.Agent[struct{}]) {
-			agent.Handle(a, "nothing", func(context.Context, struct{}, struct{}) (struct{}, error) { return struct{}{}, nil })
-		}); err != nil {
+		if _, _, err := rig.AddAgent(ctx, d.rig, name, null{}, agent.Config{}, handleNothing); err != nil {
 			return err
 		}
-		d.branches = append(d.branches, protocol.Call(name, "nothing", struct{}{}))
+		call := protocol.Call(name, "nothing", struct{}{})
+		d.branches, d.steps = append(d.branches, call), append(d.steps, call.As(""))
 	}
 	for range d.config.Clients {
 		initiator, err := d.rig.AddInitiator()
@@ -99,6 +99,12 @@ func (d *Deployment) TwoPhase(ctx context.Context, client int) error {
 	if err == nil && !result.Finished {
 		return fmt.Errorf("transaction %s was answered before its agents had finished, so it cannot be counted", result.ID)
 	}
+	return err
+}
+
+// Saga is an [Operation]: one saga, from its submission until its last step has completed.
+func (d *Deployment) Saga(ctx context.Context, client int) error {
+	_, err := d.clients[client].Saga(ctx, "", d.steps...)
 	return err
 }
 

@@ -3,9 +3,17 @@ package bench
 import (
 	"context"
 
+	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
+
+// handleNothing adds the operation "nothing", which serves as a branch and as a step.
+func handleNothing(a *agent.Agent[struct{}]) {
+	agent.Handle(a, "nothing", func(context.Context, struct{}, struct{}) (struct{}, error) { return struct{}{}, nil }).Compensate(undoNothing)
+}
+
+func undoNothing(_ context.Context, _, _, _ struct{}) error { return nil }
 
 // null is a resource that keeps nothing, so that only the protocol is measured. It says that it
 // has changed and can prepare, so that both waves run. It is its own session.

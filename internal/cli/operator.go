@@ -45,16 +45,16 @@ func (o Operator) find(ctx context.Context, name string) (protocol.Result, error
 
 // conclude prints the state after a verb. A verb that was carried out has succeeded, even if it
 // was a rollback, so only damage shows in the status.
-func (o Operator) conclude(result protocol.Result) (int, error) {
-	if o.options.JSON {
-		o.out.JSON(result)
+func (s *Session) conclude(result protocol.Result) (int, error) {
+	if s.options.JSON {
+		s.out.JSON(result)
 	} else {
-		o.out.Summary("", result)
+		s.out.Summary("", result)
 	}
 	if result.Outcome == protocol.Damaged {
-		return process.ExitDamage, o.written()
+		return process.ExitDamage, s.written()
 	}
-	return process.ExitOK, o.written()
+	return process.ExitOK, s.written()
 }
 
 const forceAtAgent = "\nA branch that is in doubt at an agent is forced there: see `agent in-doubt` and `agent force`"
@@ -119,13 +119,18 @@ func (o Operator) awaitComparison(ctx context.Context, result protocol.Result, w
 
 // CancelResync releases whoever waits for a decision to reach an agent.
 func (o Operator) CancelResync(ctx context.Context, name string) (int, error) {
+	return o.apply(ctx, name, coordinator.Operator.CancelResync)
+}
+
+// apply runs a verb that risks nothing, and so needs no question.
+func (o Operator) apply(ctx context.Context, name string, verb func(coordinator.Operator, context.Context, string) (protocol.Result, error)) (int, error) {
 	ctx, err := o.connect(ctx)
 	if err != nil {
 		return process.ExitOK, err
 	}
 	result, err := o.find(ctx, name)
 	if err == nil {
-		result, err = o.verbs().CancelResync(ctx, result.ID)
+		result, err = verb(o.verbs(), ctx, result.ID)
 	}
 	if err != nil {
 		return process.ExitOK, err

@@ -1,4 +1,4 @@
-// Package demo is a tour of two-phase commit that needs no set-up. All that it draws is read
+// Package demo is a tour of two-phase commit and sagas that needs no set-up. All that it draws is read
 // back from a real coordinator and real files.
 package demo
 

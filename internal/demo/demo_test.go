@@ -21,6 +21,7 @@ func TestTheDemoShowsEachSceneAndLeavesNothingBehind(t *testing.T) {
 		"prepare wave", "votes read-only", "handoff to bank-b", "commit wave", "pay-1  committed", "alice 70 + bob 130",
 		"votes no", "rollback wave", "pay-2  rolled_back", "alice 70 + bob 130",
 		"20 on hold", "resync", "redelivery", "pay-3  committed", "alice 50 + bob 150",
+		"take at bank-a", "refused", "compensate", "pay-bob at bank-b", "take at bank-a", "pay-4  compensated", "alice 50 + bob 150",
 	} {
 		var found bool
 		if _, rest, found = strings.Cut(rest, want); !found {

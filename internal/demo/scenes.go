@@ -14,6 +14,7 @@ type scene struct {
 	id           string
 	amount       int
 	want         protocol.Outcome
+	saga         bool
 	// play runs the transaction, and returns when its outcome is known.
 	play func(t *tour, ctx context.Context, tx protocol.Transaction) error
 }
@@ -35,9 +36,22 @@ enough: bank-a rolls back, and bank-b is never asked.`,
 		story: `alice pays 20, and bank-a loses its link just after it has voted yes. The
 commit cannot reach it, so it is in doubt: it keeps the hold, and waits.`,
 	},
+	{
+		title: "A saga that compensates", id: "pay-4", amount: 40, want: protocol.Compensated, play: (*tour).submit, saga: true,
+		story: `alice pays bob 40 and carol 10. In a saga nothing is held: each step commits
+at once. carol has no account, so the steps before are undone, last first.`,
+	},
 }
 
 func (s scene) transaction() protocol.Transaction {
+	if s.saga {
+		const toCarol = 10
+		return protocol.Transaction{ID: s.id, Steps: []protocol.Step{
+			protocol.Call("bank-a", "withdraw", posting{"alice", s.amount + toCarol}).As("take"),
+			protocol.Call("bank-b", "credit", posting{"bob", s.amount}).As("pay-bob"),
+			protocol.Call("bank-b", "credit", posting{"carol", toCarol}).As("pay-carol"),
+		}}
+	}
 	return protocol.Transaction{ID: s.id, Branches: []protocol.Branch{
 		protocol.Call("bank-a", "debit", posting{"alice", s.amount}),
 		protocol.Call("limits", "check", posting{"alice", s.amount}),
@@ -46,7 +60,7 @@ func (s scene) transaction() protocol.Transaction {
 }
 
 func (t *tour) submit(ctx context.Context, tx protocol.Transaction) error {
-	if _, err := t.rig.Client.Submit(ctx, tx); !errors.Is(err, protocol.ErrRolledBack) {
+	if _, err := t.rig.Client.Submit(ctx, tx); !errors.Is(err, protocol.ErrRolledBack) && !errors.Is(err, protocol.ErrCompensated) {
 		return err
 	}
 	return nil

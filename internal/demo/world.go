@@ -51,10 +51,13 @@ func (w *world) start(ctx context.Context, dir string) error {
 	w.rig = started
 	if w.bankA, err = w.addBank(ctx, dir, "bank-a", "alice", func(a *agent.Agent[sqlite.Tx]) {
 		agent.Handle(a, "debit", hold).Reserve(settle, release)
+		agent.Handle(a, "withdraw", withdraw).Compensate(refund)
 	}); err != nil {
 		return err
 	}
-	if _, err = w.addBank(ctx, dir, "bank-b", "bob", func(a *agent.Agent[sqlite.Tx]) { agent.Handle(a, "credit", w.credit) }); err != nil {
+	if _, err = w.addBank(ctx, dir, "bank-b", "bob", func(a *agent.Agent[sqlite.Tx]) {
+		agent.Handle(a, "credit", w.credit).Compensate(takeBack)
+	}); err != nil {
 		return err
 	}
 	// A try always counts as a change, so the read-only voter needs a resource that can prepare.
@@ -117,8 +120,31 @@ func (w *world) credit(ctx context.Context, tx sqlite.Tx, in posting) (nothing, 
 	if w.cutAtHandoff.Swap(false) {
 		w.bankA.Cut()
 	}
-	_, err := tx.ExecContext(ctx, "UPDATE accounts SET balance = balance + ? WHERE name = ?", in.Amount, in.Account)
-	return nothing{}, err
+	return nothing{}, add(ctx, tx, in.Account, in.Amount)
+}
+
+func takeBack(ctx context.Context, tx sqlite.Tx, in posting, _ nothing) error {
+	return add(ctx, tx, in.Account, -in.Amount)
+}
+
+func withdraw(ctx context.Context, tx sqlite.Tx, in posting) (nothing, error) {
+	return nothing{}, add(ctx, tx, in.Account, -in.Amount)
+}
+
+func refund(ctx context.Context, tx sqlite.Tx, in posting, _ nothing) error {
+	return add(ctx, tx, in.Account, in.Amount)
+}
+
+func add(ctx context.Context, tx sqlite.Tx, name string, amount int) error {
+	var balance int
+	err := tx.QueryRowContext(ctx, "UPDATE accounts SET balance = balance + ? WHERE name = ? RETURNING balance", amount, name).Scan(&balance)
+	switch {
+	case errors.Is(err, sql.ErrNoRows):
+		return agent.Refuse("no such account")
+	case err == nil && balance < 0:
+		return agent.Refuse("%s has only %d", name, balance-amount)
+	}
+	return err
 }
 
 func checkLimit(_ context.Context, tx *memory.Tx, in posting) (nothing, error) {

@@ -1,12 +1,14 @@
 package render
 
 import (
+	"encoding/json"
 	"fmt"
 	"maps"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -40,6 +42,8 @@ func remarks(r protocol.Result) string {
 	case r.Outcome == protocol.Unknown:
 		parts = append(parts, "look the id up, or submit it again")
 	case r.Finished:
+	case len(r.Steps) > 0:
+		parts = append(parts, sagaProgress(r))
 	case r.ResyncCancelled:
 		parts = append(parts, "resync cancelled")
 	case r.ResyncInProgress:
@@ -92,6 +96,10 @@ func (p *Printer) Result(r protocol.Result) {
 		}
 		branches.Flush()
 	}
+	if len(r.Steps) > 0 {
+		p.Linef("")
+		p.steps(r.Steps)
+	}
 	if len(r.Timeline) > 0 {
 		p.Linef("")
 		p.Timeline(r.Timeline)
@@ -117,13 +125,20 @@ func branchNotes(b protocol.BranchResult) Cell {
 		notes = append(notes, "retrying after: "+b.Error)
 	}
 	for _, value := range b.Results {
-		if text := []rune(string(value)); len(text) > 80 {
-			notes = append(notes, "returned "+string(text[:60])+"... (all of it with --json)")
-		} else if string(value) != "null" && string(value) != "{}" {
-			notes = append(notes, "returned "+string(value))
-		}
+		notes = appendReturned(notes, value)
 	}
 	return Cell{strings.Join(notes, "; "), style}
+}
+
+func appendReturned(notes []string, value json.RawMessage) []string {
+	switch text := string(value); {
+	case text == "" || text == "null" || text == "{}":
+		return notes
+	case utf8.RuneCountInString(text) > 80:
+		return append(notes, "returned "+shorten(text, 60)+" (all of it with --json)")
+	default:
+		return append(notes, "returned "+text)
+	}
 }
 
 // ResultTable starts a table for [ResultRow].
@@ -139,7 +154,7 @@ func ResultRow(r protocol.Result) []Cell {
 	}
 	return []Cell{
 		{Text: ID(r.ID)}, {string(r.Outcome), styleOf(r.Outcome)}, {Text: string(r.Ending)}, {Text: clock(r.Started)},
-		{Text: agentsInLine(r.Branches)}, {Text: notes},
+		{Text: agentsInLine(r.Branches) + agentsOfSteps(r.Steps)}, {Text: notes},
 	}
 }
 

@@ -1,6 +1,7 @@
 package render
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"time"
@@ -58,18 +59,19 @@ func elapsed(micros int64) string {
 
 func rowsOf(events []protocol.Event) []row {
 	rows := make([]row, len(events))
-	var asked int64
+	// Steps run side by side, so each has its own time of asking. Waves have theirs under no name.
+	asked := map[string]int64{}
 	for i, event := range events {
 		r, asks, answers := describe(event)
 		r.since, r.at = event.Micros, event.Micros
 		if asks {
-			asked = event.Micros
+			asked[event.Step] = event.Micros
 		}
 		if answers {
-			r.since = asked
+			r.since = asked[event.Step]
 		}
 		if r.heading = r.label != ""; !r.heading {
-			r.label = "  " + strings.TrimSpace(event.Step+" "+event.Agent)
+			r.label = "  " + cmp.Or(event.Step, event.Agent)
 		}
 		if event.Repeats > 0 {
 			r.text += fmt.Sprintf(" (%d times)", event.Repeats+1)
@@ -81,7 +83,7 @@ func rowsOf(events []protocol.Event) []row {
 }
 
 // describe words an event, and says whether it asks agents for something or is an answer. A row
-// without a label goes under its agent's name.
+// without a label goes under the name of its step or agent.
 func describe(e protocol.Event) (r row, asks, answers bool) {
 	detail := strings.ReplaceAll(e.Detail, "_", " ")
 	switch e.Kind {
@@ -91,13 +93,27 @@ func describe(e protocol.Event) (r row, asks, answers bool) {
 		return row{label: "last agent", mark: "▸", text: "handoff to " + e.Agent, style: Cyan}, true, false
 	case protocol.EventCall:
 		return row{label: "call", mark: "▸", text: e.Detail + " at " + e.Agent, style: Cyan}, true, false
+	case protocol.EventStep, protocol.EventCompensate:
+		text := e.Step
+		if e.Agent != "" && e.Agent != protocol.Publisher {
+			text += " at " + e.Agent
+		}
+		return row{label: string(e.Kind), mark: "▸", text: text, style: Cyan}, true, false
+	case protocol.EventFailure:
+		return row{mark: "○", text: "failure: " + e.Detail, style: Yellow}, false, e.Step != ""
+	case protocol.EventStuck:
+		return row{mark: "×", text: "stuck: " + e.Detail, style: Red}, false, false
 	case protocol.EventReturn:
 		return row{mark: "●", text: "returns"}, false, true
 	case protocol.EventVote:
 		style := map[protocol.Vote]Style{protocol.VoteYes: Green, protocol.VoteNo: Red}[protocol.Vote(e.Detail)]
 		return row{mark: "●", text: "votes " + strings.ReplaceAll(e.Detail, "_", "-"), style: style}, false, true
 	case protocol.EventAck:
-		return row{mark: "●", text: detail, style: styleOf(protocol.Outcome(e.Detail))}, false, true
+		style := styleOf(protocol.Outcome(e.Detail))
+		if e.Detail == string(protocol.StateRefused) {
+			style = Red
+		}
+		return row{mark: "●", text: detail, style: style}, false, true
 	case protocol.EventDecision:
 		return row{label: "decision", mark: "◆", text: detail, style: styleOf(protocol.Outcome(e.Detail))}, false, false
 	case protocol.EventRedelivery:
@@ -107,7 +123,7 @@ func describe(e protocol.Event) (r row, asks, answers bool) {
 	case protocol.EventDamage:
 		return row{label: "damage", mark: "×", text: e.Detail, style: Red}, false, false
 	case protocol.EventResync:
-		return row{mark: "↻", text: "resync: " + e.Detail, style: Yellow}, false, false
+		return row{mark: "↻", text: strings.TrimSuffix("resync: "+e.Detail, ": "), style: Yellow}, false, false
 	default:
 		// Kinds that a later release adds are shown too.
 		kind := strings.ReplaceAll(string(e.Kind), "_", " ")

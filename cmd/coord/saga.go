@@ -1,0 +1,78 @@
+package main
+
+import (
+	"encoding/json"
+
+	"github.com/spf13/cobra"
+
+	"github.com/syncpoint-go/syncpoint/internal/cli"
+	"github.com/syncpoint-go/syncpoint/internal/consent"
+)
+
+func (a *app) cancelCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "cancel ID",
+		Short: "Have a saga compensated",
+		Long: `Have a saga compensated, and print its state without waiting for that. A saga
+whose pivot has completed cannot be cancelled. If the pivot is under way, its
+result decides.`,
+		Example: "  coord cancel trip-9\n  coord show trip-9",
+		Args:    oneArgument("the id of a saga"),
+	}
+	var flags consent.Flags
+	flags.RegisterBy(command.Flags())
+	return asClient(command, func(session *cli.Session, args []string) (err error) {
+		a.status, err = cli.Operator{Session: session, Flags: &flags}.Cancel(command.Context(), args[0])
+		return err
+	})
+}
+
+func (a *app) retryCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "retry ID",
+		Short: "Try a saga's failing steps now, or mark a stuck compensation as done",
+		Long: `Try a saga's failing steps and compensations now, and not after their delays.
+
+With --done, say instead that a stuck compensation was done by hand. It is tried
+no more, and the saga goes on with the steps before it. Only --done asks first.`,
+		Example: "  coord list --attention\n  coord retry trip-9\n  coord retry trip-9 --done hold",
+		Args:    oneArgument("the id of a saga"),
+	}
+	done := command.Flags().String("done", "", "mark the stuck compensation of this `STEP` as done by hand")
+	return asOperator(command, func(operator cli.Operator, args []string) (err error) {
+		if command.Flags().Changed("done") {
+			a.status, err = operator.MarkCompensated(command.Context(), args[0], *done)
+		} else {
+			a.status, err = operator.Retry(command.Context(), args[0])
+		}
+		return err
+	})
+}
+
+func (a *app) completeCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "complete TOKEN",
+		Short: "Answer a saga's step that waits for its answer",
+		Long: `Answer a step whose operation took a token to answer later, and print the saga's
+state once the answer is durable. The first answer stands, and a repeat changes
+nothing.`,
+		Example: `  coord complete "$TOKEN" --result '{"approved_by": "ann"}'
+  coord complete "$TOKEN" --refuse 'over budget'`,
+		Args: oneArgument("the token of a step"),
+	}
+	flags := command.Flags()
+	result := flags.String("result", "", "the step's result as `JSON` (default: what its operation returned)")
+	why := flags.String("refuse", "", "answer no, and say `WHY`")
+	command.MarkFlagsMutuallyExclusive("result", "refuse")
+	return asClient(command, func(session *cli.Session, args []string) (err error) {
+		switch {
+		case flags.Changed("refuse"):
+			a.status, err = session.Refuse(command.Context(), args[0], *why)
+		case flags.Changed("result"):
+			a.status, err = session.Complete(command.Context(), args[0], json.RawMessage(*result))
+		default:
+			a.status, err = session.Complete(command.Context(), args[0], nil)
+		}
+		return err
+	})
+}
