@@ -45,13 +45,17 @@ func newLedger(t *testing.T, name string, kind dbtest.Kind, dsn string) *ledger 
 		l.preparedQuery, key = "SELECT gid FROM pg_prepared_xacts WHERE database = current_database()", "postgres"
 	}
 	l.file = fmt.Sprintf(agentFile, name, key, dsn, linkTimeout)
+	l.createTables()
+	return l
+}
+
+func (l *ledger) createTables() {
 	// Entries have no unique key, which would hide work that was done twice.
 	l.exec("CREATE TABLE entries (transfer VARCHAR(64) NOT NULL, account INT NOT NULL, amount BIGINT NOT NULL)")
 	l.exec("CREATE TABLE accounts (id INT PRIMARY KEY, balance BIGINT NOT NULL)")
 	for id := range accounts {
 		l.exec(fmt.Sprintf("INSERT INTO accounts VALUES (%d, %d)", id, openingBalance))
 	}
-	return l
 }
 
 func (l *ledger) exec(statement string) {
