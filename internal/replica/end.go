@@ -8,10 +8,12 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
+var errStopping = errors.New("stopping")
+
 // drain ends this replica's own branches: open ones roll back, running ones finish, and
 // prepared ones wait for their decision or are forced, as on_end says.
 func (r *Replica) drain() {
-	r.report("drain", errors.New("stopping"))
+	r.report("drain", errStopping)
 	ctx, cancel := context.WithTimeout(r.life, r.config.DrainTimeout)
 	defer cancel()
 	// A decision that is on its way gets the time to arrive.
