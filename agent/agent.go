@@ -77,7 +77,7 @@ func (a *Agent[Tx]) Run(ctx context.Context) error {
 	}
 	r := replica.New(link, worker, replica.Config{
 		Agent: a.name, Replica: worker.Replica, Logger: a.config.Logger.With("agent", a.name),
-		Tracer:      tracing.Tracer(a.config.TracerProvider),
+		Tracer: tracing.Tracer(a.config.TracerProvider), Meter: tracing.Meter(a.config.MeterProvider),
 		LinkTimeout: a.config.LinkTimeout, DrainTimeout: a.config.DrainTimeout, OnEnd: a.config.OnEnd,
 		Declaration: func() protocol.Declaration { return a.declaration(worker.Traits) },
 	})

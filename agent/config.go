@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"time"
 
+	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -18,8 +19,9 @@ type Config struct {
 	Namespace subjects.Namespace
 	// Logger is slog.Default() if nil.
 	Logger *slog.Logger
-	// TracerProvider is the global one if nil.
+	// TracerProvider and MeterProvider are the global ones if nil.
 	TracerProvider trace.TracerProvider
+	MeterProvider  metric.MeterProvider
 
 	// LinkTimeout is how long a prepared branch waits before it asks for the decision.
 	// Zero means 3 s.

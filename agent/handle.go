@@ -9,6 +9,7 @@ import (
 	"runtime/debug"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/codec"
 	"github.com/syncpoint-go/syncpoint/internal/work"
@@ -111,7 +112,8 @@ func (o Operation[Tx, In, Out]) untyped(follow FollowUp[Tx, In, Out]) work.Follo
 // contain makes a panic a failure of the operation, and not of the agent.
 func (a *Agent[Tx]) contain(name string, err *error) {
 	if value := recover(); value != nil {
-		a.config.Logger.Error("an operation panicked", "agent", a.name, "op", name, "panic", value, "stack", string(debug.Stack()))
+		// The value may quote the arguments, so it goes only to the transaction's timeline.
+		a.config.Logger.Error("an operation panicked", "agent", a.name, "op", name, "type", fmt.Sprintf("%T", value), "stack", string(debug.Stack()))
 		*err = fmt.Errorf("operation %q panicked: %v", name, value)
 	}
 }
@@ -132,6 +134,10 @@ func decode[T any](text json.RawMessage, into *T) error {
 func Refuse(format string, args ...any) error {
 	return &work.Refusal{Code: protocol.ReasonRefused, Message: fmt.Sprintf(format, args...)}
 }
+
+// RetryAfter gives an ordinary error that asks for the next try to wait at least so long, as a
+// service's Retry-After does. Timeouts and deadlines still apply.
+func RetryAfter(delay time.Duration, err error) error { return &work.Delay{Err: err, For: delay} }
 
 // argumentsOf lists the fields that encoding/json would fill.
 func argumentsOf(input reflect.Type) protocol.Operation {

@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"time"
 
+	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/syncpoint-go/syncpoint/internal/engine"
@@ -18,8 +19,9 @@ type Config struct {
 	Namespace subjects.Namespace
 	// Logger is slog.Default() if nil.
 	Logger *slog.Logger
-	// TracerProvider is the global one if nil.
+	// TracerProvider and MeterProvider are the global ones if nil.
 	TracerProvider trace.TracerProvider
+	MeterProvider  metric.MeterProvider
 
 	// DataDir keeps the index of finished transactions. If it is empty, a temporary folder
 	// is used, and each start rebuilds the index from the journal.

@@ -153,7 +153,7 @@ func (s *Service) serve(ctx context.Context, count int, indexDir string) (err er
 	config := shard.Config{
 		Engine: engine.Config{LinkTimeout: c.LinkTimeout, Retention: c.Retention, MaxUnfinished: c.MaxUnfinished, MaxPerAgent: c.MaxPerAgent},
 		Shards: count, Storage: s.storage(), Lease: c.Lease, DrainTimeout: c.DrainTimeout, NotifyDir: c.NotifyDir,
-		Link: s.link, Caller: caller, Logger: c.Logger, Tracer: tracing.Tracer(c.TracerProvider),
+		Link: s.link, Caller: caller, Logger: c.Logger, Tracer: tracing.Tracer(c.TracerProvider), Meter: tracing.Meter(c.MeterProvider),
 		Registry: registry.New(s.link, s.storage(), c.LinkTimeout, c.Logger),
 		Peers:    peers.New(s.link.Conn(), c.Namespace.Peers(), c.Lease),
 	}

@@ -70,8 +70,10 @@ type Notice struct {
 	Kind    NoticeKind `json:"kind"`
 	Time    time.Time  `json:"time"`
 	ID      string     `json:"id,omitempty"`
+	TraceID string     `json:"trace_id,omitempty"`
 	Agent   string     `json:"agent,omitempty"`
-	Message string     `json:"message"`
+	// Message never quotes arguments, results or an operation's error.
+	Message string `json:"message"`
 	// Repeats counts the notices of this kind and agent that were left out since
 	// the previous one.
 	Repeats int `json:"repeats,omitempty"`

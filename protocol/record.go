@@ -123,6 +123,8 @@ type Record struct {
 	Outcome Outcome           `json:"outcome,omitempty"`
 	Results []json.RawMessage `json:"results,omitempty"`
 	Reason  *Reason           `json:"reason,omitempty"`
+	// RetryAfterMillis, in a failure, is the least time until the next try.
+	RetryAfterMillis int64 `json:"retry_after_ms,omitempty"`
 	// Reliable promises that the agent never forces a decision by option.
 	Reliable bool `json:"reliable,omitempty"`
 	// Subordinate is the attempt in which this branch called further agents.

@@ -21,6 +21,7 @@ import (
 
 	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/propagation"
 	"go.opentelemetry.io/otel/trace"
 
@@ -44,14 +45,19 @@ const (
 // The attributes that Syncpoint adds to those of the messaging conventions. Arguments
 // and results are never among them.
 const (
-	AttrID      attribute.Key = "syncpoint.id"
-	AttrAttempt attribute.Key = "syncpoint.attempt"
-	AttrAgent   attribute.Key = "syncpoint.agent"
-	AttrStep    attribute.Key = "syncpoint.step"
-	AttrOps     attribute.Key = "syncpoint.ops"
-	AttrVote    attribute.Key = "syncpoint.vote"
-	AttrOutcome attribute.Key = "syncpoint.outcome"
-	AttrReason  attribute.Key = "syncpoint.reason"
+	AttrID        attribute.Key = "syncpoint.id"
+	AttrAttempt   attribute.Key = "syncpoint.attempt"
+	AttrNamespace attribute.Key = "syncpoint.namespace"
+	AttrShard     attribute.Key = "syncpoint.shard"
+	AttrWave      attribute.Key = "syncpoint.wave"
+	AttrKind      attribute.Key = "syncpoint.kind"
+	AttrAnswer    attribute.Key = "syncpoint.answer"
+	AttrAgent     attribute.Key = "syncpoint.agent"
+	AttrStep      attribute.Key = "syncpoint.step"
+	AttrOps       attribute.Key = "syncpoint.ops"
+	AttrVote      attribute.Key = "syncpoint.vote"
+	AttrOutcome   attribute.Key = "syncpoint.outcome"
+	AttrReason    attribute.Key = "syncpoint.reason"
 	// AttrRedelivered marks a record that JetStream delivered more than once, and
 	// AttrRepeat counts how often the coordinator sent it before.
 	AttrRedelivered attribute.Key = "syncpoint.redelivered"
@@ -75,6 +81,14 @@ func Tracer(provider trace.TracerProvider) trace.Tracer {
 		provider = otel.GetTracerProvider()
 	}
 	return provider.Tracer(Scope)
+}
+
+// Meter is [Tracer] for metrics.
+func Meter(provider metric.MeterProvider) metric.Meter {
+	if provider == nil {
+		provider = otel.GetMeterProvider()
+	}
+	return provider.Meter(Scope)
 }
 
 // Messaging gives the attributes of the OpenTelemetry messaging conventions, for an

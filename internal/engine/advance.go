@@ -116,6 +116,14 @@ func (e *Engine) fail(t *Tx, b *Branch, reason *protocol.Reason) {
 	e.note(t, protocol.EventFailure, b.Agent, reason.Message)
 }
 
+// notBefore puts a try off for as long as a failure asks, up to an hour.
+func (e *Engine) notBefore(due time.Time, failure *protocol.Record) time.Time {
+	if asked := e.now.Add(time.Duration(min(failure.RetryAfterMillis, time.Hour.Milliseconds())) * time.Millisecond); asked.After(due) {
+		return asked
+	}
+	return due
+}
+
 // request sees to it that the branch has been sent a record of this kind, and
 // repeats it for as long as it is called and no answer comes.
 func (e *Engine) request(t *Tx, b *Branch, kind protocol.Kind) {
@@ -144,7 +152,7 @@ func (e *Engine) repeat(t *Tx, b *Branch) {
 		if e.now.Sub(l.since) >= 2*e.config.LinkTimeout {
 			e.notifyFolded(0, protocol.Notice{
 				Kind: protocol.NoticeResyncFailed, ID: t.ID, Agent: b.Agent,
-				Message: "resync failed, and goes on in the background: " + l.describe(),
+				Message: "resync failed, and goes on in the background; `coord show` has the cause",
 			})
 		}
 	}

@@ -56,6 +56,9 @@ type Note struct {
 	Event protocol.Event
 	// Root is set on the finished event of a transaction that owns its id.
 	Root bool
+	// Wave is set if the event ends one: the kind of event that began it, WaveTook earlier.
+	Wave     protocol.EventKind
+	WaveTook time.Duration
 	// Saga and SagaStep are the attempt and the step that a transaction runs for.
 	Saga, SagaStep string
 }

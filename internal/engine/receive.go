@@ -64,6 +64,7 @@ func (e *Engine) receive(t *Tx, b *Branch, r *protocol.Record) {
 	case protocol.KindFailure:
 		if b.link.kind == r.Answers && b.link.kind != "" && !b.link.answered {
 			e.fail(t, b, reasonFrom(b.Agent, r.Reason))
+			b.link.due = e.notBefore(b.link.due, r)
 		}
 	case protocol.KindResync:
 		e.receiveResync(t, b, r)

@@ -186,6 +186,9 @@ func (e *Engine) receiveStep(s *Saga, agent string, r *protocol.Record) {
 	switch {
 	case r.Kind == protocol.KindFailure && r.Answers == st.link.kind:
 		e.stepFailed(st, reason.Message)
+		if st.Failures > 0 {
+			st.NextTry = e.notBefore(st.NextTry, r)
+		}
 	case r.Kind != protocol.KindAck:
 	case r.Outcome == "" && r.Answers == st.link.kind:
 		e.stepFailed(st, "the agent no longer has the marker of this step")

@@ -62,6 +62,16 @@ func (e *Engine) announce(t *Tx, event protocol.Event) {
 		ID: t.ID, Attempt: t.Attempt, Trace: t.Trace, Time: e.now, Event: event,
 		Root: event.Kind == protocol.EventFinished && t.ownsID(),
 	}
+	switch event.Kind {
+	case protocol.EventHandoff, protocol.EventDecision, protocol.EventPrepared, protocol.EventFinished:
+		if t.wave != "" {
+			note.Wave, note.WaveTook, t.wave = t.wave, e.now.Sub(t.waveStarted), ""
+		}
+	}
+	switch event.Kind {
+	case protocol.EventPrepareWave, protocol.EventHandoff, protocol.EventCommitWave, protocol.EventRollbackWave:
+		t.wave, t.waveStarted = event.Kind, e.now
+	}
 	if st := e.stepOfTx(t); st != nil {
 		note.Saga, note.SagaStep = st.saga.attempt, st.plan().Name
 	}
@@ -108,6 +118,11 @@ const noticeEvery = 30 * time.Second
 
 func (e *Engine) notify(g gate, notice protocol.Notice) {
 	notice.Time = e.now
+	if t, s := e.ids[notice.ID], e.sagaIDs[notice.ID]; t != nil {
+		notice.TraceID = traceID(t.Trace)
+	} else if s != nil {
+		notice.TraceID = traceID(s.Trace)
+	}
 	e.emit(g, &Notice{notice})
 }
 

@@ -119,6 +119,9 @@ type Tx struct {
 	waiters         waiters
 	talk            conversation
 	children        []*Tx
+	// wave is the one that is running.
+	wave        protocol.EventKind
+	waveStarted time.Time
 	// operatorRef makes a repeat of the last operator request harmless.
 	operatorRef string
 }

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/syncpoint-go/syncpoint/internal/branch"
@@ -32,6 +33,7 @@ type Config struct {
 	Agent, Replica string
 	Logger         *slog.Logger
 	Tracer         trace.Tracer
+	Meter          metric.Meter
 	LinkTimeout    time.Duration
 	DrainTimeout   time.Duration
 	OnEnd          protocol.OnEnd
@@ -40,10 +42,11 @@ type Config struct {
 
 // Replica is one run of an agent.
 type Replica struct {
-	config Config
-	link   *jetstream.Link
-	worker Worker
-	writer *jetstream.Writer
+	config  Config
+	link    *jetstream.Link
+	worker  Worker
+	writer  *jetstream.Writer
+	metrics *metrics
 
 	// life outlasts Run's context by the drain.
 	life  context.Context //nolint:containedctx // Tasks start from NATS callbacks.
@@ -88,6 +91,8 @@ func (r *Replica) Run(ctx context.Context) error {
 		r.worker.DiscardOpen(r.life)
 		r.writer.Close()
 	}()
+	r.metrics = r.newMetrics()
+	defer r.metrics.close()
 	// What an earlier process left comes before new work.
 	for !r.scan(ctx, true) {
 		select {
@@ -214,6 +219,11 @@ func (r *Replica) report(source string, err error) {
 		return
 	}
 	r.troubles[source] = err
+	if errors.Is(err, errStopping) {
+		// It was asked for, so it is no cause for a warning.
+		r.config.Logger.Info("stopping", "replica", r.config.Replica)
+		return
+	}
 	if source != subjects.AgentConsumer(r.config.Replica) && (before == nil || before.Error() != err.Error()) {
 		r.config.Logger.Warn("not ready", "error", err)
 	}

@@ -44,14 +44,21 @@ func (r *Replica) run(ctx context.Context, task *protocol.Record) branch.Report 
 		ctx, span = r.config.Tracer.Start(ctx, "process "+string(task.Kind),
 			trace.WithSpanKind(trace.SpanKindConsumer), trace.WithAttributes(r.attributes(task)...))
 	}
+	started := time.Now()
 	report := r.worker.Do(ctx, task)
+	r.metrics.count(ctx, task.Kind, &report.Reply, time.Since(started))
 	if span != nil {
 		endSpan(span, &report.Reply)
 	}
 	switch {
 	case report.Reply.Kind == protocol.KindFailure && ctx.Err() == nil:
+		cause := "see `coord show`"
+		if task.Kind == protocol.KindWatermark || task.Kind == protocol.KindNoted {
+			// No operation has run, so the error cannot quote arguments.
+			cause = report.Reply.Reason.Message
+		}
 		r.config.Logger.WarnContext(ctx, "a task failed, and will be repeated", "kind", task.Kind, "id", task.ID,
-			"attempt", task.Attempt, "trace_id", traceID(ctx), "error", report.Reply.Reason.Message)
+			"attempt", task.Attempt, "trace_id", traceID(ctx), "error", cause)
 	case task.Kind == branch.KindForce && report.Forced != nil:
 		r.config.Logger.Warn("a decision was forced", "attempt", task.Attempt, "outcome", report.Forced.Outcome, "by", report.Forced.By)
 	}

@@ -173,6 +173,9 @@ func AddAgent[Tx any](ctx context.Context, r *Rig, name string, res resource.Res
 	if config.TracerProvider == nil {
 		config.TracerProvider = r.config.TracerProvider
 	}
+	if config.MeterProvider == nil {
+		config.MeterProvider = r.config.MeterProvider
+	}
 	if config.LinkTimeout == 0 {
 		config.LinkTimeout = r.config.LinkTimeout
 	}

@@ -20,6 +20,8 @@ type agentLink struct {
 	shared   string
 	replicas []string
 	trouble  error
+	// backlog is the frames that waited for a reader when last counted.
+	backlog uint64
 }
 
 // AgentChanged implements registry.Watcher.

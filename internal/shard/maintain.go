@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/internal/telemetry"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 )
 
@@ -43,11 +44,30 @@ func (o *owner) trim() error {
 	}
 	if o.number == 0 {
 		for _, a := range o.Registry.Agents() {
-			_, trimErr := o.Link.TrimAgent(o.term, a.Name)
+			backlog, trimErr := o.Link.TrimAgent(o.term, a.Name)
+			o.step(func(time.Time) {
+				if link := o.agents[a.Name]; link != nil && trimErr == nil {
+					link.backlog = backlog
+				}
+			})
 			err = errors.Join(err, trimErr)
 		}
 	}
 	return err
+}
+
+// observe gives the values of the gauges. The first shard speaks for what all share.
+func (o *owner) observe() (state telemetry.State) {
+	o.step(func(now time.Time) {
+		if state.Shard = o.engine.Status(now); o.number != 0 {
+			return
+		}
+		state.StoreUsed, state.StoreLimit = o.store.Used, o.store.Limit
+		for name, a := range o.agents {
+			state.Agents = append(state.Agents, telemetry.AgentState{Name: name, Replicas: len(a.replicas), Backlog: a.backlog})
+		}
+	})
+	return state
 }
 
 // gauge has the store looked at again once requests may have filled a noticeable part of it.
@@ -89,7 +109,10 @@ func (o *owner) watchStore() {
 				o.Logger.Error("no new work is taken: " + reason)
 			}
 			wasFull = reason != ""
-			o.step(func(time.Time) { o.engine.SetStoreFull(reason) })
+			o.step(func(time.Time) {
+				o.store = usage
+				o.engine.SetStoreFull(reason)
+			})
 		}
 		o.gauge.allowance.Store(allowance)
 		select {

@@ -35,8 +35,11 @@ type owner struct {
 	gauge     gauge
 
 	// lock guards the engine and all below.
-	lock       sync.Mutex
-	engine     *engine.Engine
+	lock    sync.Mutex
+	engine  *engine.Engine
+	metrics *telemetry.Metrics
+	// store is how full JetStream was when last looked at.
+	store      jetstream.Usage
 	spans      *telemetry.Spans
 	agents     map[string]*agentLink
 	queue      []*engine.Entry
@@ -74,6 +77,8 @@ func newOwner(ctx context.Context, s *Shard, f *follower, claim jetstream.Journa
 }
 
 func (o *owner) run(ctx context.Context) error {
+	o.metrics = telemetry.NewMetrics(o.term, o.Meter, o.Link.Namespace(), o.number, o.observe)
+	defer o.metrics.Close()
 	unwatch := o.Registry.Watch(o)
 	o.step(func(now time.Time) {
 		o.leading = true
@@ -197,6 +202,7 @@ func (o *owner) carryOut(effect engine.Effect) {
 		o.reply(effect.To, &effect.Response)
 	case *engine.Note:
 		o.spans.Note(effect)
+		o.metrics.Note(o.term, effect)
 	case *engine.Notice:
 		o.notify(effect.Notice)
 	case *engine.Recall:

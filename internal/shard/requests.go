@@ -186,7 +186,7 @@ func (o *owner) notify(notice protocol.Notice) {
 	if notice.Kind == protocol.NoticeDamage || notice.Kind == protocol.NoticeJournal {
 		level = slog.LevelError
 	}
-	o.Logger.Log(o.term, level, notice.Message, "notice", notice.Kind, "id", notice.ID, "agent", notice.Agent, "repeats", notice.Repeats)
+	o.Logger.Log(o.term, level, notice.Message, "notice", notice.Kind, "id", notice.ID, "trace_id", notice.TraceID, "agent", notice.Agent, "repeats", notice.Repeats)
 	o.publishNotice(notice)
 }
 

@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/syncpoint-go/syncpoint/internal/archive"
@@ -41,6 +42,7 @@ type Config struct {
 	Caller   *rpc.Caller
 	Logger   *slog.Logger
 	Tracer   trace.Tracer
+	Meter    metric.Meter
 }
 
 // Shard is one shard in one coordinator.

@@ -43,6 +43,15 @@ type Refusal struct {
 
 func (r *Refusal) Error() string { return r.Message }
 
+// Delay is an error that says when to try again.
+type Delay struct {
+	Err error
+	For time.Duration
+}
+
+func (d *Delay) Error() string { return fmt.Sprintf("%v (retry after %s)", d.Err, d.For) }
+func (d *Delay) Unwrap() error { return d.Err }
+
 // Worker runs the tasks of one replica: any number at once, but one for each branch.
 type Worker[Tx any] struct {
 	Resource resource.Resource[Tx]
@@ -149,17 +158,17 @@ func (w *Worker[Tx]) LeavePresence(ctx context.Context) error {
 
 // detail is the agent's part of a marker.
 type detail struct {
-	ID          string                `json:"id,omitempty"`
-	Results     []json.RawMessage     `json:"results,omitempty"`
-	Reason      *protocol.Reason      `json:"reason,omitempty"`
-	Subordinate string                `json:"subordinate,omitempty"`
+	ID          string            `json:"id,omitempty"`
+	Results     []json.RawMessage `json:"results,omitempty"`
+	Reason      *protocol.Reason  `json:"reason,omitempty"`
+	Subordinate string            `json:"subordinate,omitempty"`
 	// Delegates marks a last agent that prepared, to pass the decision on. Its commit is not the decision.
-	Delegates bool `json:"delegates,omitempty"`
-	Later       bool                  `json:"later,omitempty"`
-	Calls       []protocol.Invocation `json:"calls,omitempty"`
-	Peers       []string              `json:"peers,omitempty"`
-	Forced      *protocol.Forced      `json:"forced,omitempty"`
-	Instance    string                `json:"instance,omitempty"`
+	Delegates bool                  `json:"delegates,omitempty"`
+	Later     bool                  `json:"later,omitempty"`
+	Calls     []protocol.Invocation `json:"calls,omitempty"`
+	Peers     []string              `json:"peers,omitempty"`
+	Forced    *protocol.Forced      `json:"forced,omitempty"`
+	Instance  string                `json:"instance,omitempty"`
 }
 
 func marker(state resource.State, d detail) resource.Marker {
@@ -191,10 +200,11 @@ const (
 )
 
 func failure(err error) branch.Report {
-	return branch.Report{Reply: protocol.Record{
-		Kind:   protocol.KindFailure,
-		Reason: &protocol.Reason{Code: protocol.ReasonFailed, Message: bounded(err.Error())},
-	}}
+	reply := protocol.Record{Kind: protocol.KindFailure, Reason: &protocol.Reason{Code: protocol.ReasonFailed, Message: bounded(err.Error())}}
+	if delay, ok := errors.AsType[*Delay](err); ok {
+		reply.RetryAfterMillis = delay.For.Milliseconds()
+	}
+	return branch.Report{Reply: reply}
 }
 
 func holding(holds branch.Holding, report branch.Report) branch.Report {

@@ -435,3 +435,14 @@ syncpoint.saga
     process compensate [a]
 `)
 }
+
+func TestRetryAfterPutsTheNextTryOff(t *testing.T) {
+	t.Parallel()
+	env := testenv.New(t)
+	a := New(t, env, "a")
+	a.On("move", func(context.Context, Move) error { return agent.RetryAfter(30*time.Minute, errOutage) })
+	id, err := env.Client().Start(Context(t), protocol.Transaction{Steps: []protocol.Step{a.Move(1).As("")}})
+	Succeeds(t, err)
+	step := Until(t, env, id, "has failed", func(r protocol.Result) bool { return r.Steps[0].Failures > 0 }).Steps[0]
+	Equal(t, "minutes until the next try", time.Until(step.NextTry).Round(10*time.Minute), 30*time.Minute)
+}
