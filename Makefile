@@ -6,7 +6,7 @@ GOLANGCI_LINT := .tools/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 TEST_FLAGS ?= -p 2 -timeout 20m
 PACKAGES ?= ./...
 
-.PHONY: build test chaos scale lint databases clean
+.PHONY: build test simulate mutants fuzz chaos scale lint databases clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
@@ -14,6 +14,18 @@ build:
 # Results are not cached, since they depend on servers and programs that Go cannot see.
 test: databases
 	SYNCPOINT_REQUIRE_SERVICES=1 go test -race -count=1 $(TEST_FLAGS) $(PACKAGES)
+
+simulate:
+	go test ./internal/sim -run NoFault -seeds 1000000 -timeout 2h -v
+
+mutants:
+	go test ./internal/sim -tags mutants -run BrokenRule -timeout 1h -v
+
+# Go fuzzes one target at a time.
+FUZZ_TIME ?= 30s
+fuzz:
+	@set -e; grep -r --include='*_test.go' -o '^func Fuzz[A-Za-z]*' . | while IFS=: read -r file target; do \
+		go test "$$(dirname "$$file")" -run '^$$' -fuzz "^$${target#func }$$" -fuzztime $(FUZZ_TIME); done
 
 # The long run. The tests include a short one. A failure prints its seed: CHAOS_FLAGS='-seed N'.
 chaos: databases
@@ -28,7 +40,7 @@ databases:
 # A build tag swaps files, so each side of it needs a run.
 lint: $(GOLANGCI_LINT)
 	$(GOLANGCI_LINT) run $(PACKAGES)
-	$(GOLANGCI_LINT) run --build-tags crashpoints $(PACKAGES)
+	$(GOLANGCI_LINT) run --build-tags crashpoints,mutants $(PACKAGES)
 
 $(GOLANGCI_LINT):
 	GOBIN="$(CURDIR)/$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)

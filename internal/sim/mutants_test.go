@@ -1,0 +1,66 @@
+//go:build mutants
+
+package sim_test
+
+import (
+	"encoding/json"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+)
+
+// mutants break each safety rule on purpose. Each needs a build of its own, so they run with
+// `make mutants`, and not with the other tests.
+var mutants = []struct{ name, file, old, broken string }{
+	{"a decision is announced before it is journalled", "engine/effects.go", "if !e.isOpen(g) {", "if false {"},
+	{"a presumed rollback is announced without an append", "engine/receive.go", "e.answerResync(e.barrier(), agent", "e.answerResync(0, agent"},
+	{"a handoff is not journalled", "engine/lastagent.go", "e.journal(t)\n\te.announce(t, event)", "e.announce(t, event)"},
+	{"a step is sent before it is journalled", "engine/sagastep.go", "e.emit(s.gate, send)", "e.emit(0, send)"},
+	{"a subordinate's yes is not journalled", "engine/subordinate.go", "e.journal(t)\n\te.announce(t, event)", "e.announce(t, event)"},
+	{"a resync about an undecided attempt gets a rollback", "engine/receive.go", "e.answer(b.Agent, r, protocol.KindPending)", "e.answer(b.Agent, r, protocol.KindRollback)"},
+	{"a timeout overrules a decision", "engine/advance.go", "case t.State == protocol.StatePreparing:", "case t.State == protocol.StateCommitting && e.now.After(t.voteBy):\n\t\tt.Decision = \"\"\n\t\te.decide(t, protocol.RolledBack, &protocol.Reason{})\n\tcase t.State == protocol.StatePreparing:"},
+	{"a deposed owner goes on", "fence/fence.go", "return ErrFenced", "return nil"},
+	{"the end of a job fences nothing", "engine/jobs.go", "return run != nil && e.jobs", "return false && e.jobs"},
+	{"an append that timed out counts as stored", "fence/fence.go", "if err == nil {", "if true {"},
+	{"a commit whose connection broke counts as failed", "work/onephase.go", "if r.Insist || (passes && !spent) {\n\t\treturn failure(err)", "if passes && !r.Insist {\n\t\treturn acknowledge(protocol.RolledBack, detail{Reason: reason})\n\t} else if r.Insist {\n\t\treturn failure(err)"},
+	{"a refusal is said and not stored", "work/onephase.go", "w.Resource.Mark(ctx, r.BranchKey, marker(resource.StateRolledBack, detail{Reason: reason}))", "marker(resource.StateRolledBack, detail{Reason: reason}), ctx.Err()"},
+	{"a compensation that comes first leaves no marker", "work/finish.go", "stored, err := w.Resource.Mark(ctx, r.BranchKey, barred)\n", "stored, err := w.Resource.Read(ctx, r.BranchKey)\n\tif errors.Is(err, resource.ErrNoMarker) {\n\t\treturn nil\n\t}\n"},
+	{"work from below the watermark is done", "../agent/memory/memory.go", "func (s *Store) isStale(key markerKey) bool { return ", "func (s *Store) isStale(key markerKey) bool { return s.markers[key].State != \"\" && "},
+	{"the watermark passes unfinished attempts", "engine/upkeep.go", "mark = min(mark, held)", "_ = held"},
+	{"lost work passes for none", "work/session.go", "if r.Session != \"\" || r.Done > 0 {", "if false {"},
+}
+
+func TestSimulatorCatchesEachBrokenRule(t *testing.T) {
+	for _, m := range mutants {
+		t.Run(m.name, func(t *testing.T) {
+			path, err := filepath.Abs(filepath.Join("..", m.file))
+			check(t, err)
+			source, err := os.ReadFile(path)
+			check(t, err)
+			if strings.Count(string(source), m.old) != 1 {
+				t.Fatalf("%s does not have %q exactly once", m.file, m.old)
+			}
+			mutated, overlay := filepath.Join(t.TempDir(), "mutant.go"), filepath.Join(t.TempDir(), "overlay.json")
+			replace, err := json.Marshal(map[string]map[string]string{"Replace": {path: mutated}})
+			check(t, err)
+			check(t, os.WriteFile(mutated, []byte(strings.Replace(string(source), m.old, m.broken, 1)), 0o600))
+			check(t, os.WriteFile(overlay, replace, 0o600))
+			output, _ := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", overlay, "-run", "NoFault", ".", "-seeds", "20000").CombinedOutput()
+			caught := regexp.MustCompile(`seed \d+: .*`).Find(output)
+			if caught == nil {
+				t.Fatalf("it was not caught:\n%.500s", output)
+			}
+			t.Logf("%s", caught)
+		})
+	}
+}
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
