@@ -35,6 +35,14 @@ func (l *Link) OpenEventLog(ctx context.Context, shard int, identity string, ret
 	if err != nil {
 		return nil, err
 	}
+	if config := stream.CachedInfo().Config; config.MaxAge != retention {
+		// The retention time has changed since the stream was made. JetStream refuses a
+		// duplicate window that is longer than the age.
+		config.MaxAge, config.Duplicates = retention, min(config.Duplicates, retention)
+		if _, err := l.js.UpdateStream(ctx, config); err != nil {
+			return nil, fmt.Errorf("set the age limit of stream %s: %w", config.Name, err)
+		}
+	}
 	log := &EventLog{link: l, subject: l.namespace.Events(shard), identity: identity}
 	msg, err := stream.GetLastMsgForSubject(ctx, log.subject)
 	if errors.Is(err, natsjs.ErrMsgNotFound) {

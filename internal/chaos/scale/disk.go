@@ -11,7 +11,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
-// usage is in bytes, as the files' sizes give them. Store is all of NATS, which includes the
+// usage is in bytes on disk. Store is all of NATS, which includes the
 // journal and the events. Index is that of one coordinator.
 type usage struct{ store, journal, events, index int64 }
 
@@ -30,7 +30,7 @@ func sizeOf(dir string) (bytes int64) {
 	_ = filepath.WalkDir(dir, func(_ string, entry fs.DirEntry, err error) error {
 		if err == nil && !entry.IsDir() {
 			if info, err := entry.Info(); err == nil {
-				bytes += info.Size()
+				bytes += allocated(info)
 			}
 		}
 		return nil

@@ -1,0 +1,12 @@
+package chaos
+
+import (
+	"testing"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/internal/chaos/scale"
+)
+
+func TestDiskUseFallsAfterARestartWithAShorterRetention(t *testing.T) {
+	must(t, scale.Run(t.Context(), scale.Config{Points: []int{20_000}, Retention: time.Second, Timeout: 10 * time.Minute}, t.Output()))
+}
