@@ -28,8 +28,10 @@ func main() {
 }
 
 type options struct {
-	config, nats, http string
-	log                process.LogFlags
+	config, nats string
+	access       process.Access
+	http         process.HTTPConfig
+	log          process.LogFlags
 }
 
 func newCommand() *cobra.Command {
@@ -47,14 +49,11 @@ func newCommand() *cobra.Command {
 	}
 	root.PersistentFlags().StringVar(&o.config, "config", "", "the agent `FILE`, in YAML")
 	root.Flags().StringVar(&o.nats, "nats", "", "NATS `URL`s, in place of the file's and of NATS_URL")
-	root.Flags().StringVar(&o.http, "http", "", "serve /healthz and /readyz at `HOST:PORT`")
+	o.http.Register(root.Flags(), "/healthz, /readyz and /metrics")
 	o.log.Register(root.Flags())
-	root.AddCommand(&cobra.Command{
-		Use:   "check --config FILE",
-		Short: "Check an agent file, and list its operations with their arguments",
-		Args:  cobra.NoArgs,
-		RunE:  o.check,
-	}, inDoubtCommand(&o), forceCommand(&o))
+	o.access.Register(root.Flags())
+	root.AddCommand(checkCommand(&o), inDoubtCommand(&o), forceCommand(&o))
+	process.Equip(root)
 	return root
 }
 
@@ -65,16 +64,16 @@ func (o *options) load() (*agentfile.File, error) {
 	return agentfile.Load(o.config)
 }
 
-func (o *options) check(cmd *cobra.Command, _ []string) error {
-	file, err := o.load()
-	if err != nil {
-		return err
-	}
-	return file.Summarize(cmd.OutOrStdout())
+// accessFor ranks the flags above the file, and the file above the environment.
+func (o *options) accessFor(file *agentfile.File) process.Access {
+	return o.access.Or(file.Access).OrEnvironment()
 }
 
 func (o *options) run(cmd *cobra.Command, _ []string) error {
 	ctx := cmd.Context()
+	if err := o.http.Check(); err != nil {
+		return err
+	}
 	file, err := o.load()
 	if err != nil {
 		return err
@@ -97,7 +96,7 @@ func (o *options) run(cmd *cobra.Command, _ []string) error {
 			logger.Warn("some spans were not exported", "error", err)
 		}
 	}()
-	conn, err := process.Connect(cmp.Or(o.nats, file.NATS), "syncpoint agent "+file.Name, logger)
+	conn, err := process.Dialer{URLs: cmp.Or(o.nats, file.NATS), Name: "syncpoint agent " + file.Name, Access: o.accessFor(file), Logger: logger}.Connect()
 	if err != nil {
 		return err
 	}
@@ -107,13 +106,13 @@ func (o *options) run(cmd *cobra.Command, _ []string) error {
 		return err
 	}
 	defer release()
-	if o.http != "" {
-		server, err := process.ListenHTTP(ctx, o.http, process.Health(agent.Ready), logger)
+	if o.http.Address != "" {
+		server, err := process.ListenHTTP(ctx, o.http, process.Health(agent.Ready, nil), logger)
 		if err != nil {
 			return err
 		}
 		defer server.Close()
 	}
-	logger.Info("starting", "agent", file.Name, "resource", file.Resource, "operations", len(file.Operations))
+	logger.Info("starting", "agent", file.Name, "resource", file.Resource, "operations", len(file.Operations)+len(file.Calls))
 	return agent.Run(process.WithCrashPoint(ctx))
 }

@@ -24,6 +24,10 @@ func serveCommand() *cobra.Command {
 the NATS that --nats names. NATS_URL is not read. Coordinators on the same NATS
 share the shards and stand by for each other.
 
+--user and --password, or --token, are the coordinator's login. The embedded NATS
+asks the same of every client, unless --nats-config has its users. Without
+authentication it listens only on loopback.
+
 SIGTERM or SIGINT drains the coordinator; a second signal exits at once.`,
 		Example: `  coord serve
   coord serve --data /var/lib/syncpoint --http 127.0.0.1:8080
@@ -43,7 +47,8 @@ SIGTERM or SIGINT drains the coordinator; a second signal exits at once.`,
 	flags.SortFlags = false
 	flags.StringVar(&config.DataDir, "data", "./syncpoint-data", "`folder` for the embedded NATS and the index; with --nats, a temporary one unless given")
 	flags.StringVar(&config.Listen, "listen", "127.0.0.1:4222", "`HOST:PORT` of the embedded NATS; port 0 picks a free one")
-	flags.StringVar(&config.HTTP, "http", "", "`HOST:PORT` for /healthz and /readyz (default: none)")
+	config.HTTP.Register(flags, "the HTTP API, the console, the probes and /metrics")
+	flags.StringVar(&config.TraceURL, "trace-url", "", "`URL` with {trace_id} in it, for the console's links to traces")
 	flags.StringVar(&config.URLs, "nats", "", "comma-separated `URLS` of an existing NATS, in place of the embedded one")
 	flags.IntVar(&config.Replicas, "replicas", 1, "`copies` of each stream, with --nats")
 	flags.StringSliceVar(&config.MonitorURLs, "nats-monitor", nil, "`URLS` of the servers' monitoring ports, to check that they sync every write")
@@ -58,6 +63,7 @@ SIGTERM or SIGINT drains the coordinator; a second signal exits at once.`,
 	flags.IntVar(&config.MaxUnfinished, "max-unfinished", 250_000, "most unfinished `transactions` in a shard")
 	flags.Int64Var(&config.MaxStoreBytes, "max-store", 0, "`bytes` that each NATS server may store; at four fifths, new work is told busy (default: what the servers tell)")
 	flags.IntVar(&config.MaxPerAgent, "max-per-agent", 10_000, "most unfinished two-phase `transactions` of one agent")
+	registerAccess(flags, &config)
 	log.Register(flags)
 	return command
 }
@@ -80,5 +86,5 @@ func settleServeFlags(flags *pflag.FlagSet, config *serve.Config) error {
 	case config.DataDir == "":
 		return errors.New("--data is empty: the embedded NATS needs a folder for the journal")
 	}
-	return nil
+	return settleAccess(flags, config)
 }

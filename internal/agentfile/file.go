@@ -6,12 +6,17 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"os"
+	"slices"
+	"strings"
 
 	"github.com/nats-io/nats.go"
 	"go.yaml.in/yaml/v3"
 
 	"github.com/syncpoint-go/syncpoint/agent"
+	"github.com/syncpoint-go/syncpoint/internal/httpop"
+	"github.com/syncpoint-go/syncpoint/internal/process"
 	"github.com/syncpoint-go/syncpoint/internal/sqlop"
 	"github.com/syncpoint-go/syncpoint/internal/textfile"
 	"github.com/syncpoint-go/syncpoint/subjects"
@@ -22,16 +27,23 @@ type File struct {
 	Name string
 	// NATS has the file's URLs, else those of NATS_URL, else the default of NATS.
 	NATS string
+	// Access is the file's login to NATS, without what the environment adds.
+	Access process.Access
 	// Resource is the key that gave the resource, such as "postgres".
 	Resource string
 	// Config lacks a logger and a tracer, which are the caller's to add.
 	Config agent.Config
 	// Operations are in the order of the file.
 	Operations []sqlop.Operation
+	// Calls take their place for an HTTP service.
+	Calls []httpop.Operation
 
 	open opener
 	// path is the database's file, if it has one.
 	path string
+	// address and sessions are as the file gives them, for Inspect.
+	address  string
+	sessions int32
 }
 
 // Environment looks a variable up, as [os.LookupEnv] does.
@@ -77,6 +89,7 @@ func (r reader) file(root *yaml.Node) (*File, error) {
 	fields := map[string]field{
 		"name":             checked(r, &f.Name, subjects.CheckAgent),
 		"nats":             checked(r, &f.NATS, func(string) error { return nil }),
+		"nats_access":      r.access(&f.Access),
 		"namespace":        checked(r, &c.Namespace, func(n subjects.Namespace) error { return agent.Config{Namespace: n}.Validate() }),
 		"sessions":         r.integer(&sessions, 1, maxSessions),
 		"link_timeout":     r.duration(&c.LinkTimeout),
@@ -89,7 +102,8 @@ func (r reader) file(root *yaml.Node) (*File, error) {
 		"nobody_waits":     r.boolean(&c.NobodyWaits),
 		"operations":       func(node *yaml.Node) error { operations = node; return nil },
 	}
-	for key := range resources {
+	resourceKeys := append(slices.Sorted(maps.Keys(resources)), serviceKey)
+	for _, key := range resourceKeys {
 		fields[key] = func(node *yaml.Node) error {
 			if resource != nil {
 				return fmt.Errorf("an agent has one resource, and this one has %s already", f.Resource)
@@ -104,22 +118,15 @@ func (r reader) file(root *yaml.Node) (*File, error) {
 	case f.Name == "":
 		return nil, errors.New("the agent has no name: add name")
 	case resource == nil:
-		return nil, fmt.Errorf("the agent has no resource: add one of %s", keysOf(resources))
+		return nil, fmt.Errorf("the agent has no resource: add one of %s", strings.Join(resourceKeys, ", "))
 	case operations == nil:
 		return nil, errors.New("the agent has nothing to do: add operations")
 	}
-	kind := resources[f.Resource]
-	address, err := r.text(resource)
-	if err == nil {
-		f.open, err = kind.configure(address, int32(sessions)) //nolint:gosec // It is at most maxSessions.
+	read := r.databaseAgent
+	if f.Resource == serviceKey {
+		read = r.httpAgent
 	}
-	if err != nil {
-		return nil, at(resource, f.Resource, err)
-	}
-	if f.Resource == "sqlite" {
-		f.path = address
-	}
-	if f.Operations, err = r.operations(operations, kind.dialect); err != nil {
+	if err := read(f, resource, operations, int32(sessions)); err != nil { //nolint:gosec // It is at most maxSessions.
 		return nil, err
 	}
 	if f.NATS == "" {
@@ -128,4 +135,22 @@ func (r reader) file(root *yaml.Node) (*File, error) {
 		}
 	}
 	return f, c.Validate()
+}
+
+// databaseAgent fills in the resource and the operations of an agent for a database.
+func (r reader) databaseAgent(f *File, resource, operations *yaml.Node, sessions int32) error {
+	kind := resources[f.Resource]
+	address, err := r.text(resource)
+	if err == nil {
+		f.open, err = kind.configure(address, sessions)
+	}
+	if err != nil {
+		return at(resource, f.Resource, err)
+	}
+	f.address, f.sessions = address, sessions
+	if f.Resource == "sqlite" {
+		f.path = address
+	}
+	f.Operations, err = r.operations(operations, kind.dialect)
+	return err
 }

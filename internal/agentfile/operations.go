@@ -11,15 +11,15 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-func (r reader) operations(mapping *yaml.Node, dialect sqltext.Dialect) ([]sqlop.Operation, error) {
-	var operations []sqlop.Operation
+// eachOperation reads the operations of any kind of resource, in order.
+func eachOperation[T any](mapping *yaml.Node, read func(name, path string, value *yaml.Node) (T, error)) ([]T, error) {
+	var operations []T
 	err := eachKey(mapping, "operations", func(key, value *yaml.Node) error {
 		if err := (protocol.Branch{Agent: "agent", Op: key.Value}).Validate(); err != nil {
 			return at(key, "operations", err)
 		}
 		path := "operations." + key.Value
-		operation, err := r.operation(value, path, dialect)
-		operation.Name = key.Value
+		operation, err := read(key.Value, path, value)
 		operations = append(operations, operation)
 		return at(key, path, err)
 	})
@@ -27,6 +27,14 @@ func (r reader) operations(mapping *yaml.Node, dialect sqltext.Dialect) ([]sqlop
 		err = at(mapping, "operations", errors.New("there are none"))
 	}
 	return operations, err
+}
+
+func (r reader) operations(mapping *yaml.Node, dialect sqltext.Dialect) ([]sqlop.Operation, error) {
+	return eachOperation(mapping, func(name, path string, value *yaml.Node) (sqlop.Operation, error) {
+		operation, err := r.operation(value, path, dialect)
+		operation.Name = name
+		return operation, err
+	})
 }
 
 func (r reader) operation(mapping *yaml.Node, path string, dialect sqltext.Dialect) (sqlop.Operation, error) {

@@ -6,23 +6,17 @@ import (
 	"strings"
 	"text/tabwriter"
 
+	"github.com/syncpoint-go/syncpoint/internal/httpop"
 	"github.com/syncpoint-go/syncpoint/internal/sqlop"
 )
 
 // Summarize lists the operations with their arguments, for people. It shows no address.
 func (f *File) Summarize(out io.Writer) error {
 	text := fmt.Sprintf("agent %s on %s, in namespace %s\n\n", f.Name, f.Resource, f.Config.Namespace.OrDefault())
-	text += "OPERATION\tARGUMENTS\tREQUIRE ROWS\tFOLLOW-UPS\n"
-	for _, o := range f.Operations {
-		arguments := o.Required()
-		for _, name := range o.FromRow() {
-			arguments = append(arguments, "["+name+"]")
-		}
-		rows := "-"
-		if o.RequireRows != nil {
-			rows = fmt.Sprint(*o.RequireRows)
-		}
-		text += fmt.Sprintf("%s\t%s\t%s\t%s\n", o.Name, listOrDash(arguments), rows, listOrDash(followUps(o)))
+	if f.Resource == serviceKey {
+		text += callsTable(f.Calls)
+	} else {
+		text += operationsTable(f.Operations)
 	}
 	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	if _, err := io.WriteString(table, text); err != nil {
@@ -31,15 +25,41 @@ func (f *File) Summarize(out io.Writer) error {
 	return table.Flush()
 }
 
-func followUps(o sqlop.Operation) []string {
+func operationsTable(operations []sqlop.Operation) string {
+	text := "OPERATION\tARGUMENTS\tREQUIRE ROWS\tFOLLOW-UPS\n"
+	for _, o := range operations {
+		arguments := o.Required()
+		for _, name := range o.FromRow() {
+			arguments = append(arguments, "["+name+"]")
+		}
+		rows := "-"
+		if o.RequireRows != nil {
+			rows = fmt.Sprint(*o.RequireRows)
+		}
+		keys := followUps(len(o.Confirm) > 0, len(o.Cancel) > 0, len(o.Compensate) > 0)
+		text += fmt.Sprintf("%s\t%s\t%s\t%s\n", o.Name, listOrDash(arguments), rows, listOrDash(keys))
+	}
+	return text
+}
+
+func callsTable(calls []httpop.Operation) string {
+	text := "OPERATION\tARGUMENTS\tMETHOD\tFOLLOW-UPS\n"
+	for _, o := range calls {
+		keys := followUps(o.Confirm != nil, o.Cancel != nil, o.Compensate != nil)
+		text += fmt.Sprintf("%s\t%s\t%s\t%s\n", o.Name, listOrDash(o.Required), o.Call.Method, listOrDash(keys))
+	}
+	return text
+}
+
+func followUps(confirm, cancel, compensate bool) []string {
 	var keys []string
-	if len(o.Confirm) > 0 {
+	if confirm {
 		keys = append(keys, "confirm")
 	}
-	if len(o.Cancel) > 0 {
+	if cancel {
 		keys = append(keys, "cancel")
 	}
-	if len(o.Compensate) > 0 {
+	if compensate {
 		keys = append(keys, "compensate")
 	}
 	return keys

@@ -4,10 +4,7 @@ package serve
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
-	"net"
-	"path/filepath"
+	"net/http"
 	"sync"
 	"time"
 
@@ -25,12 +22,22 @@ type Config struct {
 	// URLs names an existing NATS. If it is empty, one is embedded, and listens at Listen.
 	URLs   string
 	Listen string
-	// HTTP is HOST:PORT for the probes, or empty for none.
-	HTTP string
+	// Access is the coordinator's login to NATS, and Security says who may use the embedded one.
+	Access   process.Access
+	Security natsserver.Security
+	// HTTP says where the API, the console and the probes are served, if at all.
+	HTTP process.HTTPConfig
+	// TraceURL is the console's link to a trace, with {trace_id} in it.
+	TraceURL string
+	// Metrics is served at /metrics, unless it is nil.
+	Metrics http.Handler
 }
 
 // Run serves until the context ends, and then drains.
 func Run(ctx context.Context, config Config) error {
+	if err := checkHTTP(config); err != nil {
+		return err
+	}
 	if config.DataDir != "" {
 		lock, err := lockFolder(config.DataDir)
 		if err != nil {
@@ -40,15 +47,17 @@ func Run(ctx context.Context, config Config) error {
 	}
 	var options []nats.Option
 	if config.URLs == "" {
-		server, err := embed(config)
+		server, login, err := embed(config)
 		if err != nil {
 			return err
 		}
 		defer server.Stop()
 		config.MaxStoreBytes = cmp.Or(config.MaxStoreBytes, server.JetStreamConfig().MaxStore)
-		config.URLs, config.SyncAlways, options = server.ClientURL(), true, []nats.Option{nats.InProcessServer(server.Server)}
+		config.URLs, config.Access, config.SyncAlways = "nats://"+server.Addr().String(), login, true
+		// Nothing will change the mind of a server that has just refused its own coordinator.
+		options = []nats.Option{nats.InProcessServer(server.Server), nats.RetryOnFailedConnect(false)}
 	}
-	conn, err := process.Connect(config.URLs, "coord serve", config.Logger, options...)
+	conn, err := process.Dialer{URLs: config.URLs, Name: "coord serve", Access: config.Access, Logger: config.Logger}.Connect(options...)
 	if err != nil {
 		return err
 	}
@@ -57,35 +66,16 @@ func Run(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
-	return runService(ctx, config, service)
+	return runService(ctx, config, conn, service)
 }
 
-func embed(config Config) (*natsserver.Server, error) {
-	server, err := natsserver.Start(natsserver.Config{Dir: filepath.Join(config.DataDir, "nats"), Listen: config.Listen, Logger: config.Logger})
-	if err != nil {
-		return nil, fmt.Errorf("%w (--listen sets the address, and --nats uses a server that runs already)", err)
-	}
-	config.Logger.Info("serving NATS", "url", "nats://"+server.Addr().String(), "data", config.DataDir)
-	if address, ok := server.Addr().(*net.TCPAddr); ok && !address.IP.IsLoopback() {
-		config.Logger.Warn("the embedded NATS has no authentication: whoever reaches its address can run and decide transactions")
-	}
-	return server, nil
-}
-
-var errDraining = errors.New("the coordinator is draining")
-
-func runService(ctx context.Context, config Config, service *coordinator.Service) error {
-	if config.HTTP != "" {
-		listener, err := process.ListenHTTP(ctx, config.HTTP, process.Health(func() error {
-			if ctx.Err() != nil {
-				return errDraining
-			}
-			return service.Ready()
-		}), config.Logger)
+func runService(ctx context.Context, config Config, conn *nats.Conn, service *coordinator.Service) error {
+	if config.HTTP.Address != "" {
+		stop, err := serveHTTP(ctx, config, conn, service)
 		if err != nil {
 			return err
 		}
-		defer listener.Close()
+		defer stop()
 	}
 	ended := make(chan struct{})
 	var announcer sync.WaitGroup

@@ -1,0 +1,568 @@
+openapi: 3.0.3
+info:
+  title: Syncpoint
+  version: "1"
+  description: >-
+    Two-phase commit and sagas. A 2xx status says that the request was served, not that the work was done: read
+    `outcome`. Later releases may add fields to responses, and values to `code`, `kind` and `state`.
+  license: {name: Apache-2.0}
+security: [{token: []}, {}]
+tags:
+  - {name: transactions}
+  - {name: operator, description: "These need SYNCPOINT_HTTP_OPERATOR_TOKEN, if the server has one."}
+  - {name: service}
+
+paths:
+  /v1/transactions:
+    post:
+      operationId: submit
+      tags: [transactions]
+      summary: Run one transaction or saga
+      description: >-
+        The id is an idempotency key: the same request again gives the first result. The body is read as JSON or YAML
+        whatever its content type, and has at most 2 MiB.
+      parameters:
+        - name: wait
+          in: query
+          description: How long to wait for the outcome. `true` is 30s, and a duration may be up to 5m.
+          schema: {type: string, default: "true", example: 10s}
+        - {name: traceparent, in: header, description: The caller's span., schema: {type: string}}
+        - {name: tracestate, in: header, schema: {type: string}}
+      requestBody:
+        required: true
+        content:
+          application/json: {schema: {$ref: "#/components/schemas/Transaction"}}
+          application/yaml: {schema: {$ref: "#/components/schemas/Transaction"}}
+      responses:
+        "200":
+          description: The outcome, which may be a rollback.
+          headers: {Location: {$ref: "#/components/headers/Location"}}
+          content: {application/json: {schema: {$ref: "#/components/schemas/Result"}}}
+        "202":
+          description: The wait is over. The transaction is in the journal, and runs to its end whatever fails.
+          headers: {Location: {$ref: "#/components/headers/Location"}}
+          content: {application/json: {schema: {$ref: "#/components/schemas/Result"}}}
+        default: {$ref: "#/components/responses/Problem"}
+    get:
+      operationId: list
+      tags: [transactions]
+      summary: List transactions, newest first
+      parameters:
+        - {name: unfinished, in: query, description: Those that are unfinished or wait for an operator., schema: {type: boolean}}
+        - {name: attention, in: query, description: "Those that are in doubt, stuck, damaged or in resync.", schema: {type: boolean}}
+        - {name: managed, in: query, description: Those that an outside manager has yet to decide or forget., schema: {type: boolean}}
+        - {name: outcome, in: query, schema: {$ref: "#/components/schemas/Outcome"}}
+        - {name: agent, in: query, description: Those in which this agent takes part., schema: {type: string}}
+        - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 100}}
+        - {name: cursor, in: query, description: "`next` of the page before.", schema: {type: string}}
+      responses:
+        "200":
+          description: A page, without timelines and returned values. It may be short or empty, and still have a `next`.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Page"}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/transactions/{id}:
+    parameters: [{$ref: "#/components/parameters/ID"}, {$ref: "#/components/parameters/IDInQuery"}]
+    get:
+      operationId: lookup
+      tags: [transactions]
+      summary: Give the present state, with the timeline
+      description: It also takes an attempt, by which agents know their branches.
+      parameters:
+        - name: wait
+          in: query
+          description: How long to wait for the outcome first. `true` is 30s, and a duration may be up to 5m.
+          schema: {type: string, default: "false", example: 10s}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/transactions/{id}/watch:
+    parameters: [{$ref: "#/components/parameters/ID"}, {$ref: "#/components/parameters/IDInQuery"}]
+    get:
+      operationId: watch
+      tags: [transactions]
+      summary: Follow a transaction until it has finished
+      responses:
+        "200":
+          description: >-
+            Server-sent events. A `result` event has a Result, at once and after each change. A `problem` event has a
+            Problem, and is the last.
+          content: {text/event-stream: {schema: {type: string}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/steps/{token}/complete:
+    parameters: [{$ref: "#/components/parameters/StepToken"}]
+    post:
+      operationId: completeStep
+      tags: [transactions]
+      summary: Complete a step that answers later
+      description: The first answer stands, and a repeat is harmless.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              properties:
+                result: {description: Replaces what the step returned., nullable: true}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/steps/{token}/refuse:
+    parameters: [{$ref: "#/components/parameters/StepToken"}]
+    post:
+      operationId: refuseStep
+      tags: [transactions]
+      summary: Refuse a step that answers later
+      description: The step is compensated with those before it.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              properties:
+                message: {type: string}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Problem"}
+
+  /v1/transactions/{id}/cancel:
+    parameters: [{$ref: "#/components/parameters/ID"}, {$ref: "#/components/parameters/IDInQuery"}]
+    post:
+      operationId: cancel
+      tags: [operator]
+      summary: Have a saga compensated
+      description: It is refused once the pivot has completed.
+      requestBody: {$ref: "#/components/requestBodies/Signature"}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/transactions/{id}/retry:
+    parameters: [{$ref: "#/components/parameters/ID"}, {$ref: "#/components/parameters/IDInQuery"}]
+    post:
+      operationId: retry
+      tags: [operator]
+      summary: Try a saga's failing steps and compensations now
+      description: It only skips their delays.
+      requestBody: {$ref: "#/components/requestBodies/Signature"}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/transactions/{id}/mark-compensated:
+    parameters: [{$ref: "#/components/parameters/ID"}, {$ref: "#/components/parameters/IDInQuery"}]
+    post:
+      operationId: markCompensated
+      tags: [operator]
+      summary: Say that a stuck compensation was done by hand
+      description: It is tried no more, and the saga goes on with the steps before it.
+      requestBody: {$ref: "#/components/requestBodies/MarkCompensated"}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/transactions/{id}/force:
+    parameters: [{$ref: "#/components/parameters/ID"}, {$ref: "#/components/parameters/IDInQuery"}]
+    post:
+      operationId: force
+      tags: [operator]
+      summary: Decide a transaction that is in doubt
+      description: If the real decision turns out to differ, the transaction is damaged.
+      requestBody: {$ref: "#/components/requestBodies/Force"}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/transactions/{id}/cancel-resync:
+    parameters: [{$ref: "#/components/parameters/ID"}, {$ref: "#/components/parameters/IDInQuery"}]
+    post:
+      operationId: cancelResync
+      tags: [operator]
+      summary: Stop repeating a decision
+      description: Whoever waits is released. The decision is kept for the agent that comes back and asks.
+      requestBody: {$ref: "#/components/requestBodies/Signature"}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/transactions/{id}/forget:
+    parameters: [{$ref: "#/components/parameters/ID"}, {$ref: "#/components/parameters/IDInQuery"}]
+    post:
+      operationId: forget
+      tags: [operator]
+      summary: Take a transaction off the lists of unfinished work
+      description: It must be damaged, or its resync cancelled. Nothing is mended.
+      requestBody: {$ref: "#/components/requestBodies/Signature"}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/accept-journal:
+    post:
+      operationId: acceptJournal
+      tags: [operator]
+      summary: End the alarm about a journal that has lost entries
+      description: From then on, a branch in doubt that the journal has no record of is rolled back.
+      requestBody: {$ref: "#/components/requestBodies/Signature"}
+      responses:
+        "204": {description: No shard has an alarm.}
+        default: {$ref: "#/components/responses/Problem"}
+
+  /v1/agents:
+    get:
+      operationId: agents
+      tags: [service]
+      summary: List the registered agents
+      responses:
+        "200":
+          description: The agents, by name.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [agents]
+                properties:
+                  agents: {type: array, items: {$ref: "#/components/schemas/Agent"}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/status:
+    get:
+      operationId: status
+      tags: [service]
+      summary: Describe each shard
+      responses:
+        "200":
+          description: Counts and alarms.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /metrics:
+    get:
+      operationId: metrics
+      tags: [service]
+      summary: Give this process's metrics
+      responses:
+        "200": {description: The Prometheus text format., content: {text/plain: {schema: {type: string}}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /healthz:
+    get:
+      operationId: alive
+      tags: [service]
+      summary: Say that the process runs
+      security: []
+      responses:
+        "200": {description: It runs., content: {text/plain: {schema: {type: string}}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /readyz:
+    get:
+      operationId: ready
+      tags: [service]
+      summary: Say whether every shard is served
+      description: If not, the status is 503. Only a caller with the token is told the cause.
+      security: []
+      responses:
+        "200": {description: It is ready., content: {text/plain: {schema: {type: string}}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /openapi.yaml:
+    get:
+      operationId: document
+      tags: [service]
+      summary: Give this document
+      security: []
+      responses:
+        "200": {description: This document., content: {application/yaml: {}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /:
+    get:
+      operationId: console
+      tags: [service]
+      summary: Give the console's page
+      security: []
+      responses:
+        "200": {description: The page., content: {text/html: {}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /console/{file}:
+    get:
+      operationId: consoleFile
+      tags: [service]
+      summary: Give one of the console's files
+      security: []
+      parameters: [{name: file, in: path, required: true, schema: {type: string}}]
+      responses:
+        "200": {description: The file., content: {text/javascript: {}, text/css: {}, image/svg+xml: {}}}
+        default: {$ref: "#/components/responses/Problem"}
+
+components:
+  securitySchemes:
+    token: {type: http, scheme: bearer, description: "SYNCPOINT_HTTP_TOKEN, if the server has one."}
+  parameters:
+    ID:
+      name: id
+      in: path
+      required: true
+      description: The id, percent-encoded, or `-` if the query has it.
+      schema: {type: string}
+    IDInQuery:
+      name: id
+      in: query
+      description: The id, for one that a client or proxy would change in a path, such as `..`.
+      schema: {type: string}
+    StepToken: {name: token, in: path, required: true, schema: {type: string}}
+  headers:
+    Location: {description: Where to look the transaction up., required: true, schema: {type: string}}
+  requestBodies:
+    Signature:
+      content:
+        application/json:
+          schema:
+            type: object
+            additionalProperties: false
+            properties:
+              by: {$ref: "#/components/schemas/By"}
+    Force:
+      required: true
+      content:
+        application/json:
+          schema:
+            type: object
+            additionalProperties: false
+            required: [outcome]
+            properties:
+              outcome: {type: string, enum: [committed, rolled_back]}
+              by: {$ref: "#/components/schemas/By"}
+    MarkCompensated:
+      required: true
+      content:
+        application/json:
+          schema:
+            type: object
+            additionalProperties: false
+            required: [step]
+            properties:
+              step: {type: string}
+              by: {$ref: "#/components/schemas/By"}
+  responses:
+    Result:
+      description: The transaction's state.
+      content: {application/json: {schema: {$ref: "#/components/schemas/Result"}}}
+    Problem:
+      description: >-
+        400 `invalid`; 401 `unauthorized`; 403 `operator_only`, `foreign_host` or `cross_site`; 404 `not_found`;
+        405 `method_not_allowed`; 408 `too_slow`; 409 `id_reused` or `wrong_state`; 413 `too_large`; 429 `busy`;
+        500 `internal`; 503 `unavailable`; 504 `unknown`. After 500 and 504 the request may have taken effect: send it again.
+      headers:
+        Retry-After: {description: "Seconds to wait, with 429 and 503.", schema: {type: integer}}
+      content: {application/problem+json: {schema: {$ref: "#/components/schemas/Problem"}}}
+
+  schemas:
+    By: {type: string, description: "The operator's name, for the journal. It is the caller's address if left out."}
+    Duration: {type: string, example: 1m30s}
+    Value: {description: Any JSON., nullable: true}
+    Wait: {type: string, enum: ["yes", "no", inherit_or_yes, inherit_or_no]}
+    Outcome: {type: string, enum: [committed, rolled_back, completed, compensated, damaged, pending, unknown]}
+    Ending: {type: string, enum: [explicit, implicit]}
+    State:
+      type: string
+      description: >-
+        In two-phase commit: active, preparing, prepared, last_agent_pending, committing, committed, read_only,
+        rollback_required, rolling_back or rolled_back. In a saga: waiting, running, awaiting_answer, completed, refused,
+        compensating, compensated, skipped or kept.
+    Transaction:
+      type: object
+      description: "`branches` makes a two-phase commit, and `steps` a saga."
+      additionalProperties: false
+      properties:
+        id: {type: string, description: Any text of up to 200 bytes. One is generated if it is left out.}
+        branches: {type: array, items: {$ref: "#/components/schemas/Branch"}}
+        steps: {type: array, items: {$ref: "#/components/schemas/Step"}}
+        publish: {type: array, items: {$ref: "#/components/schemas/Message"}}
+        timeout: {$ref: "#/components/schemas/Duration"}
+        wait_for_outcome: {$ref: "#/components/schemas/Wait"}
+        last_agent: {type: string, description: "The agent that is handed the decision, or `none`."}
+        commit_id: {type: string, description: Stored with the decision.}
+        both_waves: {type: boolean, description: Branches that changed nothing prepare and commit as well.}
+        accept_reliable: {type: boolean, description: Answer as soon as a commit is durable.}
+      example:
+        id: pay-17
+        branches:
+          - {agent: bank-a, op: debit, args: {account: 1, amount: 30}}
+          - {agent: bank-b, op: credit, args: {account: 2, amount: 30}}
+    Branch:
+      type: object
+      additionalProperties: false
+      required: [agent, op]
+      properties:
+        agent: {type: string}
+        op: {type: string}
+        args: {$ref: "#/components/schemas/Value"}
+    Step:
+      type: object
+      description: An operation at an agent, or with `branches`, a two-phase transaction that `undo` compensates.
+      additionalProperties: false
+      properties:
+        name: {type: string}
+        agent: {type: string}
+        op: {type: string}
+        args: {$ref: "#/components/schemas/Value"}
+        branches: {type: array, items: {$ref: "#/components/schemas/Branch"}}
+        undo: {type: array, items: {$ref: "#/components/schemas/Branch"}}
+        after: {type: array, items: {type: string}, description: "The steps that come first. If left out, the one before."}
+        pivot: {type: boolean, description: The point of no return.}
+        no_compensation: {type: boolean}
+        retry: {$ref: "#/components/schemas/Retry"}
+        timeout: {$ref: "#/components/schemas/Duration"}
+    Retry:
+      type: object
+      additionalProperties: false
+      properties:
+        tries: {type: integer}
+        initial: {$ref: "#/components/schemas/Duration"}
+        max: {$ref: "#/components/schemas/Duration"}
+    Message:
+      type: object
+      description: Published to JetStream if and only if the work is done.
+      additionalProperties: false
+      required: [subject]
+      properties:
+        subject: {type: string}
+        data: {$ref: "#/components/schemas/Value"}
+        bytes: {type: string, format: byte}
+        header: {type: object, additionalProperties: {type: string}}
+    Result:
+      type: object
+      required: [id, outcome, finished]
+      properties:
+        id: {type: string}
+        outcome: {$ref: "#/components/schemas/Outcome"}
+        finished: {type: boolean, description: False while any agent has yet to apply the outcome.}
+        state: {$ref: "#/components/schemas/State"}
+        reason: {$ref: "#/components/schemas/Reason"}
+        resync_in_progress: {type: boolean}
+        resync_cancelled: {type: boolean}
+        wait_for_outcome: {$ref: "#/components/schemas/Wait"}
+        attempt: {type: string}
+        attempts: {type: integer}
+        ending: {$ref: "#/components/schemas/Ending"}
+        commit_id: {type: string}
+        job: {type: string}
+        superior: {type: string}
+        forced: {$ref: "#/components/schemas/Forced"}
+        branches: {type: array, items: {$ref: "#/components/schemas/BranchResult"}}
+        steps: {type: array, items: {$ref: "#/components/schemas/StepResult"}}
+        stuck: {type: boolean}
+        started: {type: string, format: date-time}
+        trace_id: {type: string}
+        timeline: {type: array, items: {$ref: "#/components/schemas/Event"}}
+    Reason:
+      type: object
+      required: [code]
+      properties:
+        code: {type: string, example: vote_timeout}
+        status: {type: integer, description: 122 for a vote timeout.}
+        agent: {type: string}
+        step: {type: string}
+        message: {type: string}
+    Forced:
+      type: object
+      required: [outcome, by, at, ending]
+      properties:
+        outcome: {$ref: "#/components/schemas/Outcome"}
+        by: {type: string}
+        at: {type: string, format: date-time}
+        ending: {$ref: "#/components/schemas/Ending"}
+    BranchResult:
+      type: object
+      required: [agent, state]
+      properties:
+        agent: {type: string}
+        via: {type: string, description: The agent that called this one.}
+        state: {$ref: "#/components/schemas/State"}
+        last_agent: {type: boolean}
+        results: {type: array, items: {$ref: "#/components/schemas/Value"}}
+        wait_for_outcome: {$ref: "#/components/schemas/Wait"}
+        forced: {$ref: "#/components/schemas/Forced"}
+        damaged: {type: boolean, description: It did the opposite of the decision.}
+        error: {type: string, description: The latest failure of a branch that is being retried.}
+    StepResult:
+      type: object
+      required: [name, state]
+      properties:
+        name: {type: string}
+        agent: {type: string}
+        op: {type: string}
+        state: {$ref: "#/components/schemas/State"}
+        after: {type: array, items: {type: string}}
+        pivot: {type: boolean}
+        transaction: {type: string, description: The id of the step's latest two-phase transaction.}
+        result: {$ref: "#/components/schemas/Value"}
+        failures: {type: integer}
+        error: {type: string}
+        next_try: {type: string, format: date-time}
+        stuck: {type: boolean}
+        answered: {type: boolean}
+        done_by: {type: string, description: Who marked the compensation as done by hand.}
+    Event:
+      type: object
+      required: [us, kind]
+      properties:
+        us: {type: integer, format: int64, description: Microseconds since `started`.}
+        kind: {type: string, example: wave.prepare}
+        agent: {type: string}
+        step: {type: string}
+        detail: {type: string}
+        repeats: {type: integer, description: Later events that were folded into this one.}
+    Page:
+      type: object
+      required: [results]
+      properties:
+        results: {type: array, items: {$ref: "#/components/schemas/Result"}}
+        next: {type: string, description: Left out on the last page.}
+    Agent:
+      type: object
+      required: [name, online, replicas]
+      properties:
+        name: {type: string}
+        online: {type: boolean}
+        replicas: {type: integer}
+        last_seen: {type: string, format: date-time}
+        operations: {type: object, additionalProperties: {$ref: "#/components/schemas/Operation"}}
+        resource: {type: string}
+        can_prepare: {type: boolean}
+        stateless: {type: boolean}
+        presume_nothing: {type: boolean}
+        plain_database: {type: boolean}
+        nobody_waits: {type: boolean}
+        wait_for_outcome: {$ref: "#/components/schemas/Wait"}
+    Operation:
+      type: object
+      properties:
+        required: {type: array, items: {type: string}}
+        optional: {type: array, items: {type: string}}
+        closed: {type: boolean, description: Any other argument is an error.}
+        reserves: {type: boolean, description: "It is a try, with a cancel."}
+        compensable: {type: boolean}
+    Status:
+      type: object
+      required: [namespace, time, shards]
+      properties:
+        namespace: {type: string}
+        time: {type: string, format: date-time}
+        trace_url: {type: string, description: "Where a trace is shown, with `{trace_id}` in it."}
+        shards: {type: array, items: {$ref: "#/components/schemas/Shard"}}
+    Shard:
+      type: object
+      required: [shard, shards, journal, owner, epoch, unfinished, in_doubt, stuck, damaged]
+      properties:
+        shard: {type: integer}
+        shards: {type: integer}
+        journal: {type: string}
+        owner: {type: string}
+        epoch: {type: string}
+        alarm: {type: string, description: Set while the journal is suspected to have lost entries.}
+        unfinished: {type: integer}
+        in_doubt: {type: integer}
+        stuck: {type: integer}
+        damaged: {type: integer}
+        oldest_in_doubt: {type: string, format: date-time}
+        outcomes: {type: object, additionalProperties: {type: integer, format: int64}, description: What has finished in this epoch.}
+    Problem:
+      type: object
+      required: [title, status, code, detail]
+      properties:
+        title: {type: string}
+        status: {type: integer}
+        code: {type: string, example: id_reused}
+        detail: {type: string}
+        id: {type: string, description: The transaction that the error is about.}

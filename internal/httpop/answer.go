@@ -1,0 +1,72 @@
+package httpop
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/syncpoint-go/syncpoint/agent"
+	"github.com/syncpoint-go/syncpoint/internal/nesting"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// maxRetryAfter keeps one wrong header from parking a compensation for days.
+const maxRetryAfter = time.Hour
+
+// answer is a service's response.
+type answer struct {
+	status     int
+	verdict    Verdict
+	retryAfter string
+	body       []byte
+	// cutShort is set if the body broke off.
+	cutShort error
+}
+
+func (a answer) describe(p phase) string {
+	return strings.TrimSpace(fmt.Sprintf("the service answered the %s with %d %s", p, a.status, http.StatusText(a.status)))
+}
+
+// excerpt is for a refusal, which goes to the caller. A failure is logged, and its body may quote
+// the arguments.
+func (a answer) excerpt() string {
+	text := strings.Join(strings.Fields(strings.ToValidUTF8(string(a.body), "")), " ")
+	if text == "" {
+		return ""
+	}
+	return fmt.Sprintf(": %.200s", text)
+}
+
+func (a answer) failure(p phase) error {
+	err := errors.New(a.describe(p))
+	if delay := delayOf(a.retryAfter, time.Now()); delay > 0 {
+		return agent.RetryAfter(delay, err)
+	}
+	return err
+}
+
+// delayOf reads a Retry-After, which is seconds or a date. It is zero for anything else.
+func delayOf(header string, now time.Time) time.Duration {
+	if seconds, err := strconv.ParseUint(header, 10, 32); err == nil || errors.Is(err, strconv.ErrRange) {
+		return min(time.Duration(seconds)*time.Second, maxRetryAfter) //nolint:gosec // It has 32 bits.
+	}
+	if date, err := http.ParseTime(header); err == nil {
+		return min(max(date.Sub(now), 0), maxRetryAfter)
+	}
+	return 0
+}
+
+// result drops a body that cannot be a result. The runtime would take it for a refusal, when the
+// work has been done.
+func (a answer) result() json.RawMessage {
+	body := json.RawMessage(a.body)
+	if len(body) > protocol.MaxResultBytes || !utf8.Valid(body) || !json.Valid(body) || nesting.Depth(body) > protocol.MaxNesting {
+		return nil
+	}
+	return body
+}
