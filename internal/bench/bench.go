@@ -13,6 +13,8 @@ import (
 	"runtime/pprof"
 	"time"
 
+	"go.opentelemetry.io/otel/trace"
+
 	"github.com/syncpoint-go/syncpoint/internal/process"
 	"github.com/syncpoint-go/syncpoint/internal/render"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -35,9 +37,13 @@ type Config struct {
 	// that syncs every write is embedded.
 	URLs     string
 	Replicas int
+	// Access is the login to that NATS.
+	Access process.Access
 	// CPUProfile gets a profile of the transactions, without the baseline. It may be nil.
 	CPUProfile io.Writer
 	Logger     *slog.Logger
+	// TracerProvider is the global one if nil.
+	TracerProvider trace.TracerProvider
 }
 
 func (c Config) validate() error {

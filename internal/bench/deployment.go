@@ -10,6 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nats-io/nats.go"
+
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/coordinator"
 	"github.com/syncpoint-go/syncpoint/internal/process"
@@ -65,7 +67,13 @@ func Deploy(ctx context.Context, config Config) (*Deployment, error) {
 }
 
 func (d *Deployment) start(ctx context.Context) error {
-	started, err := rig.New(ctx, d.dir, d.config.URLs, coordinator.Config{Namespace: d.namespace, Logger: d.config.Logger, Replicas: d.config.Replicas})
+	login, err := d.login()
+	if err != nil {
+		return err
+	}
+	started, err := rig.New(ctx, d.dir, d.config.URLs, coordinator.Config{
+		Namespace: d.namespace, Logger: d.config.Logger, Replicas: d.config.Replicas, TracerProvider: d.config.TracerProvider,
+	}, login...)
 	if err != nil {
 		return err
 	}
@@ -91,6 +99,15 @@ func (d *Deployment) start(ctx context.Context) error {
 	}
 	return d.clients[0].link.EnsureBaseline(ctx, jetstream.Storage{Replicas: d.config.Replicas})
 }
+
+// Rig gives the parts, to add to or to replace.
+func (d *Deployment) Rig() *rig.Rig { return d.rig }
+
+// Namespace gives the deployment's.
+func (d *Deployment) Namespace() subjects.Namespace { return d.namespace }
+
+// Client gives one of the clients, for operations of the caller's own.
+func (d *Deployment) Client(number int) *coordinator.Client { return d.clients[number].Client }
 
 // TwoPhase is an [Operation]: one transaction, from its submission until every agent has committed.
 func (d *Deployment) TwoPhase(ctx context.Context, client int) error {
@@ -126,8 +143,27 @@ func (d *Deployment) Close() error {
 	return errors.Join(err, os.RemoveAll(d.dir))
 }
 
+func (d *Deployment) dialer() process.Dialer {
+	return process.Dialer{URLs: d.config.URLs, Name: "coord bench", Access: d.config.Access, Logger: d.config.Logger}
+}
+
+// login tries the login once, as the rig would wait out a refusal in silence.
+func (d *Deployment) login() ([]nats.Option, error) {
+	if d.config.URLs == "" {
+		return nil, nil
+	}
+	conn, err := d.dialer().Connect(nats.RetryOnFailedConnect(false))
+	if refusal, ok := errors.AsType[*process.Refusal](err); ok {
+		return nil, refusal
+	}
+	if err == nil {
+		conn.Close()
+	}
+	return d.config.Access.Options()
+}
+
 func (d *Deployment) deleteStreams() error {
-	conn, err := process.Connect(d.config.URLs, "coord bench", d.config.Logger)
+	conn, err := d.dialer().Connect()
 	if err != nil {
 		return err
 	}

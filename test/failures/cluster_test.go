@@ -2,8 +2,6 @@ package failures_test
 
 import (
 	"context"
-	"fmt"
-	"net/url"
 	"strings"
 	"testing"
 	"time"
@@ -14,7 +12,6 @@ import (
 	"github.com/syncpoint-go/syncpoint/coordinator"
 	. "github.com/syncpoint-go/syncpoint/internal/banktest"
 	"github.com/syncpoint-go/syncpoint/internal/natsserver"
-	"github.com/syncpoint-go/syncpoint/internal/proctest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 	"github.com/syncpoint-go/syncpoint/testenv"
@@ -33,29 +30,17 @@ func startNATS(t *testing.T, adjust func(*server.Options)) *natsserver.Server {
 type replicated struct {
 	world
 	js      natsjs.JetStream
-	servers map[string]*natsserver.Server
+	servers natsserver.Cluster
 }
 
 func newReplicated(t *testing.T) replicated {
 	t.Helper()
-	var routes []*url.URL
-	for range 3 {
-		address, err := proctest.FreeAddress(t.Context())
-		Succeeds(t, err)
-		routes = append(routes, &url.URL{Scheme: "nats", Host: address})
-	}
-	r, urls := replicated{servers: map[string]*natsserver.Server{}}, []string{}
-	for i, route := range routes {
-		name := fmt.Sprint("n", i)
-		r.servers[name] = startNATS(t, func(o *server.Options) {
-			o.ServerName, o.Routes, o.Cluster.Name, o.Cluster.Host = name, routes, "test", route.Hostname()
-			_, _ = fmt.Sscan(route.Port(), &o.Cluster.Port)
-		})
-		urls = append(urls, r.servers[name].ClientURL())
-	}
-	env := testenv.NewAt(t, strings.Join(urls, ","), coordinator.Config{Replicas: 3, LinkTimeout: time.Second, Lease: 2 * time.Second})
+	servers, err := natsserver.StartCluster(t.Context(), t.TempDir(), 3)
+	Succeeds(t, err)
+	t.Cleanup(servers.Stop)
+	r := replicated{servers: servers}
+	env := testenv.NewAt(t, servers.URLs(), coordinator.Config{Replicas: 3, LinkTimeout: time.Second, Lease: 2 * time.Second})
 	r.world = world{Env: env, a: New(t, env, "a"), b: New(t, env, "b")}
-	var err error
 	r.js, err = natsjs.New(env.Conn())
 	Succeeds(t, err)
 	return r
