@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/http"
 	"os"
 
 	gomysql "github.com/go-sql-driver/mysql"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/internal/agentfile"
 	"github.com/syncpoint-go/syncpoint/internal/process"
+	"github.com/syncpoint-go/syncpoint/internal/prometheus"
 	"github.com/syncpoint-go/syncpoint/tracing/otlp"
 )
 
@@ -101,13 +103,19 @@ func (o *options) run(cmd *cobra.Command, _ []string) error {
 		return err
 	}
 	defer conn.Close()
+	var metrics http.Handler
+	if o.http.Address != "" {
+		if file.Config.MeterProvider, metrics, err = prometheus.New(); err != nil {
+			return err
+		}
+	}
 	agent, release, err := file.Open(ctx, conn)
 	if err != nil {
 		return err
 	}
 	defer release()
 	if o.http.Address != "" {
-		server, err := process.ListenHTTP(ctx, o.http, process.Health(agent.Ready, nil), logger)
+		server, err := process.ListenHTTP(ctx, o.http, process.Health(agent.Ready, metrics), logger)
 		if err != nil {
 			return err
 		}

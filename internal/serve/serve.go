@@ -13,6 +13,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/coordinator"
 	"github.com/syncpoint-go/syncpoint/internal/natsserver"
 	"github.com/syncpoint-go/syncpoint/internal/process"
+	"github.com/syncpoint-go/syncpoint/internal/prometheus"
 )
 
 // Config has the settings of the process.
@@ -29,8 +30,8 @@ type Config struct {
 	HTTP process.HTTPConfig
 	// TraceURL is the console's link to a trace, with {trace_id} in it.
 	TraceURL string
-	// Metrics is served at /metrics, unless it is nil.
-	Metrics http.Handler
+
+	metrics http.Handler
 }
 
 // Run serves until the context ends, and then drains.
@@ -62,6 +63,11 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	defer conn.Close()
+	if config.HTTP.Address != "" {
+		if config.MeterProvider, config.metrics, err = prometheus.New(); err != nil {
+			return err
+		}
+	}
 	service, err := coordinator.NewService(conn, config.Config)
 	if err != nil {
 		return err
