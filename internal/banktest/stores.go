@@ -93,7 +93,7 @@ func must[T any](t testing.TB) func(T, error) T {
 	}
 }
 
-// NewStoreAt makes the accounts in the database that the DSN or path names.
+// NewStoreAt makes the accounts in the database that the DSN or path names, unless it has them.
 func NewStoreAt(t testing.TB, kind Kind, dsn string) Store {
 	t.Helper()
 	var db *sql.DB
@@ -104,8 +104,10 @@ func NewStoreAt(t testing.TB, kind Kind, dsn string) Store {
 	}
 	t.Cleanup(func() { _ = db.Close() })
 	exec := must[sql.Result](t)
-	exec(db.ExecContext(t.Context(), "CREATE TABLE accounts (id INT PRIMARY KEY, balance BIGINT NOT NULL)"))
-	for account := 1; account <= Accounts; account++ {
+	exec(db.ExecContext(t.Context(), "CREATE TABLE IF NOT EXISTS accounts (id INT PRIMARY KEY, balance BIGINT NOT NULL)"))
+	var made int
+	Succeeds(t, db.QueryRowContext(t.Context(), "SELECT count(*) FROM accounts").Scan(&made))
+	for account := made + 1; account <= Accounts; account++ {
 		exec(db.ExecContext(t.Context(), fmt.Sprintf("INSERT INTO accounts VALUES (%d, %d)", account, Opening)))
 	}
 	return Store{DB: db, Serve: func(env *testenv.Env, name string, config agent.Config) *Bank {

@@ -1,0 +1,74 @@
+// Package release_test holds a release to its promises: programs that were written against it keep
+// working, what it stored still opens, and its docs are true.
+package release_test
+
+import (
+	"flag"
+	"go/importer"
+	"go/token"
+	"go/types"
+	"io"
+	"os"
+	"os/exec"
+	"strings"
+	"sync"
+	"testing"
+
+	. "github.com/syncpoint-go/syncpoint/internal/banktest"
+)
+
+var update = flag.Bool("update", false, "add what is new to the recorded API")
+
+const (
+	root   = "../../"
+	module = "github.com/syncpoint-go/syncpoint"
+)
+
+// goList gives the lines that `go list` prints, for the module.
+func goList(t *testing.T, args ...string) []string {
+	t.Helper()
+	command := exec.CommandContext(t.Context(), "go", append([]string{"list"}, args...)...)
+	command.Dir, command.Stderr = root, t.Output()
+	output, err := command.Output()
+	Succeeds(t, err)
+	return strings.Split(strings.TrimSpace(string(output)), "\n")
+}
+
+// publicPackages lists those that a program may import.
+func publicPackages(t *testing.T) []string {
+	t.Helper()
+	return goList(t, "./agent/...", "./coordinator", "./protocol", "./subjects", "./testenv", "./tracing/...")
+}
+
+var (
+	exportsOnce sync.Once
+	exports     = map[string]string{}
+)
+
+// compiled imports the public packages, and all that they import, as the compiler left them.
+func compiled(t *testing.T, files *token.FileSet) types.Importer {
+	t.Helper()
+	exportsOnce.Do(func() {
+		for _, line := range goList(t, append([]string{"-export", "-deps", "-f", "{{.ImportPath}} {{.Export}}"}, publicPackages(t)...)...) {
+			path, file, _ := strings.Cut(line, " ")
+			exports[path] = file
+		}
+	})
+	return importer.ForCompiler(files, "gc", func(path string) (io.ReadCloser, error) { return os.Open(exports[path]) })
+}
+
+func TestLibrariesLinkNoServerDriverOrExporter(t *testing.T) {
+	t.Parallel()
+	for _, path := range goList(t, "-deps", "./coordinator", "./agent") {
+		for _, heavy := range []string{"nats-server", "pgx", "mysql", "sqlite", "otel/sdk", "otel/exporters", "prometheus", "grpc", "cobra"} {
+			if strings.Contains(path, heavy) {
+				t.Errorf("coordinator or agent links %s", path)
+			}
+		}
+	}
+	for _, line := range goList(t, "-f", "{{.ImportPath}} {{.Imports}}", "./agent/...", "./cmd/...", "./coordinator", "./internal/...", "./testenv") {
+		if strings.Contains(line, "nats.go/jetstream") {
+			t.Errorf("only package jetstream uses nats.go's JetStream API, and so does %s", strings.Fields(line)[0])
+		}
+	}
+}
