@@ -24,9 +24,11 @@ type Report struct {
 	// Duration is that of the load and the faults, LongestStall the longest time between two
 	// successes, and Settling the time from then until nothing was unfinished.
 	Duration, LongestStall, Settling time.Duration
-	// HiddenBranches says that MariaDB lost sight of a prepared branch until it was restarted.
-	HiddenBranches bool
-	Findings       []Finding
+	// HiddenComplaints counts the agents' reports of a branch that MariaDB held and did not list.
+	// One may pass by itself, or with a later kill. HiddenBranches says that one was left after healing.
+	HiddenComplaints int
+	HiddenBranches   bool
+	Findings         []Finding
 	// Logs is the folder that is kept after a failure.
 	Logs string
 }
@@ -58,8 +60,11 @@ func (r Report) String() string {
 	line("faults", "%s; %d began during another", tally(r.Faults), r.Overlapping)
 	const precision = 100 * time.Millisecond
 	line("time", "%s, longest stall %s", r.Duration.Round(precision), r.LongestStall.Round(precision))
+	if r.HiddenComplaints > 0 {
+		line("note", "agents logged %d times that MariaDB held a branch which XA RECOVER did not list", r.HiddenComplaints)
+	}
 	if r.HiddenBranches {
-		line("note", "MariaDB lost sight of a prepared branch until it was restarted")
+		line("note", "MariaDB had lost sight of a prepared branch, and was restarted to find it")
 	}
 	if r.Settling == 0 {
 		line("audit", "not reached")

@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
@@ -47,8 +46,9 @@ func (w *world) settle(ctx context.Context, report *Report) error {
 		return w.settled(waiting)
 	})
 	report.Settling = time.Since(started)
-	report.HiddenBranches = report.HiddenBranches ||
-		slices.ContainsFunc(w.agents, func(p *proctest.Process) bool { return strings.Contains(p.Log(), hiddenComplaint) })
+	for _, p := range w.agents {
+		report.HiddenComplaints += strings.Count(p.Log(), hiddenComplaint)
+	}
 	if err != nil {
 		return errors.Join(fmt.Errorf("after healing: %w", err), w.explain(ctx))
 	}

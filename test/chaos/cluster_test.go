@@ -74,7 +74,7 @@ func (c *cluster) coordinator() *proctest.Process {
 }
 
 // agents starts "left" and "right", which can prepare without a database server.
-func (c *cluster) agents() (left, right *proctest.Process) {
+func (c *cluster) agents() (right *proctest.Process) {
 	c.t.Helper()
 	start := func(name string) *proctest.Process {
 		p, err := c.Agent(c.t.Context(), name, fmt.Sprintf(`name: %s
@@ -88,7 +88,8 @@ operations:
 		must(c.t, p.WaitReady(patiently(c.t)))
 		return p
 	}
-	return start("left"), start("right")
+	start("left")
+	return start("right")
 }
 
 // transaction makes a new one that belongs to the shard.

@@ -24,7 +24,7 @@ func TestAPausedOwnerThatWakesAfterATakeoverChangesNothingInTheJournal(t *testin
 	must(t, err)
 	must(t, old.Start())
 	must(t, old.WaitReady(patiently(t)))
-	_, right := c.agents()
+	right := c.agents()
 	before := c.commitOnEveryShard()
 
 	// It is left with a transaction that waits for a vote, and that it would decide.
