@@ -3,6 +3,7 @@ package jetstream
 import (
 	"bytes"
 	"context"
+	"runtime"
 	"strconv"
 	"sync"
 	"time"
@@ -98,6 +99,8 @@ func (w *Writer) serve(subject string, l *lane) {
 
 // nextFrame takes whole lines from the backlog, into the buffer of the frame before.
 func (w *Writer) nextFrame(l *lane, spent []byte) []byte {
+	// Goroutines that are ready to run may have records for this frame. If there are none, this costs nothing.
+	runtime.Gosched()
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	frame := l.backlog

@@ -56,6 +56,7 @@ type Replica struct {
 	mu       sync.Mutex
 	machine  *branch.Machine
 	cancels  map[protocol.BranchKey]context.CancelFunc
+	idle     []chan job
 	subjects map[int]string
 	// troubles has what keeps the replica from being ready, by source.
 	troubles map[string]error
@@ -84,7 +85,7 @@ func New(link *jetstream.Link, worker Worker, config Config) *Replica {
 func (r *Replica) Run(ctx context.Context) error {
 	var loops sync.WaitGroup
 	defer func() {
-		r.step(func(time.Time) { r.stopped = true })
+		r.step(r.stopTasks)
 		r.end()
 		loops.Wait()
 		r.tasks.Wait()

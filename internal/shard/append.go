@@ -3,6 +3,7 @@ package shard
 import (
 	"context"
 	"fmt"
+	"runtime"
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/codec"
@@ -41,6 +42,8 @@ func (o *owner) appendAll() error {
 		case <-o.term.Done():
 			return context.Cause(o.term)
 		}
+		// Goroutines that are ready to run may have entries for this frame.
+		runtime.Gosched()
 		entries, waiting := o.takeQueue(overdue)
 		if waiting && !armed {
 			idle.Reset(idleAppend)
