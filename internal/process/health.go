@@ -1,6 +1,7 @@
 package process
 
 import (
+	"cmp"
 	"fmt"
 	"net/http"
 
@@ -8,14 +9,12 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Health gives a mux with /healthz, /readyz and, unless metrics is nil, /metrics.
+// Health gives a mux with /healthz, /readyz and /metrics, which is not found if metrics is nil.
 func Health(ready func() error, metrics http.Handler) *http.ServeMux {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /healthz", Alive)
 	mux.Handle("GET /readyz", Ready(ready))
-	if metrics != nil {
-		mux.Handle("GET /metrics", Require(RoleClient, metrics))
-	}
+	mux.Handle("GET /metrics", Require(RoleClient, cmp.Or(metrics, http.NotFoundHandler())))
 	return mux
 }
 

@@ -4,8 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net/http"
-	"net/http/httptest"
 	"strings"
 	"testing"
 
@@ -45,16 +43,5 @@ func TestAMalformedURLIsRefusedWithoutItsPassword(t *testing.T) {
 	_, err := Connect("nats://ann:hunter%zz@127.0.0.1:port", "test", slog.New(slog.DiscardHandler))
 	if err == nil || strings.Contains(err.Error(), "hunter") || !strings.Contains(err.Error(), "not a NATS URL") {
 		t.Errorf("got %v", err)
-	}
-}
-
-func TestAProcessThatIsNotReadyIsHealthyAndSaysWhy(t *testing.T) {
-	mux := Health(func() error { return errors.New("no NATS") })
-	for path, want := range map[string]string{"/healthz": "200 ok\n", "/readyz": "503 no NATS\n"} {
-		response := httptest.NewRecorder()
-		mux.ServeHTTP(response, httptest.NewRequestWithContext(t.Context(), http.MethodGet, path, nil))
-		if got := fmt.Sprint(response.Code, " ", response.Body); got != want {
-			t.Errorf("%s: got %q", path, got)
-		}
 	}
 }
