@@ -46,5 +46,5 @@ func serve(w http.ResponseWriter, contentType string, content []byte) {
 	w.Header().Set("Content-Type", contentType)
 	w.Header().Set("Content-Security-Policy", policy)
 	w.Header().Set("Referrer-Policy", "no-referrer")
-	_, _ = w.Write(content)
+	_, _ = w.Write(content) //nolint:gosec // It is an embedded file, and nothing of the request.
 }

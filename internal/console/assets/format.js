@@ -1,0 +1,68 @@
+// How names, states and times are written.
+import {badge, html} from './dom.js';
+
+const tones = {
+  good: ['committed', 'completed', 'yes', 'online'],
+  undone: ['rolled_back', 'compensated', 'refused', 'no'],
+  idle: ['read_only', 'waiting', 'skipped', 'kept'],
+  warn: ['prepared', 'last_agent_pending', 'unknown'],
+  bad: ['damaged', 'offline'],
+};
+
+export function toneOf(state) {
+  return Object.keys(tones).find(tone => tones[tone].includes(state)) ?? 'busy';
+}
+
+export const words = state => state.replaceAll('_', ' ');
+export const stateBadge = state => badge(words(state), toneOf(state));
+export const count = (number, noun) => `${number.toLocaleString('en')} ${noun}${number === 1 ? '' : 's'}`;
+export const sentenceList = names => new Intl.ListFormat('en-GB').format(names);
+export const agentName = name => (name === '$publish' ? 'messages' : name);
+
+// Invisible characters are spelled out, or one id could pass for another.
+export function visible(id) {
+  return id.replace(/[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu, character => `\\u{${character.codePointAt(0).toString(16)}}`);
+}
+
+export const addressOf = id => `#/transaction?${new URLSearchParams({id})}`;
+export const idLink = id => html('a', {class: 'id', href: addressOf(id)}, visible(id));
+
+export function agentsOf(result) {
+  return [...new Set((result.branches ?? result.steps ?? []).map(part => part.agent).filter(Boolean))];
+}
+
+export function reasonText({code, agent, step, message}) {
+  const where = step ? ` at step ${step}` : agent ? ` at ${agent}` : '';
+  return `${words(code)}${where}${message ? `: ${message}` : ''}`;
+}
+
+export function duration(ms) {
+  if (ms < 100) return `${ms.toFixed(1)} ms`;
+  if (ms < 1000) return `${Math.round(ms)} ms`;
+  return ms < 60_000 ? `${(ms / 1000).toFixed(2)} s` : roughly(ms);
+}
+
+function roughly(ms) {
+  const seconds = Math.floor(ms / 1000);
+  if (seconds < 60) return `${seconds} s`;
+  if (seconds < 3600) return `${Math.floor(seconds / 60)} min`;
+  if (seconds < 172_800) return `${Math.floor(seconds / 3600)} h ${Math.floor(seconds / 60) % 60} min`;
+  return `${Math.floor(seconds / 86_400)} days`;
+}
+
+// Ages go by the server's clock, which wrote the times.
+let skew = 0;
+
+function relative(time) {
+  const ms = Date.now() + skew - Date.parse(time);
+  return ms < -1000 ? `in ${roughly(-ms)}` : ms < 1000 ? 'now' : `${roughly(ms)} ago`;
+}
+
+export function age(time) {
+  return time && html('time', {datetime: time, title: new Date(time).toString()}, relative(time));
+}
+
+export function refreshAges(serverTime) {
+  skew = Date.parse(serverTime) - Date.now();
+  for (const element of document.querySelectorAll('time')) element.textContent = relative(element.dateTime);
+}

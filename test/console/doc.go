@@ -1,0 +1,4 @@
+// Package console tests the console in Chromium. To look at the pages:
+//
+//	go test ./test/console -screenshots /tmp/pages
+package console
