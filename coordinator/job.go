@@ -62,7 +62,7 @@ func (c *Client) OpenJob(ctx context.Context, name string, config JobConfig) (*J
 	}
 	j := &Job{client: c, config: config, shard: shard, unsettled: map[uint64]bool{}, open: map[*Conversation]bool{}}
 	j.attached.timeout = cmp.Or(config.ResourceTimeout, 30*time.Second)
-	probe := c.namespace.Probe(strings.ReplaceAll(newID(), "-", ""))
+	probe := c.newProbe()
 	if j.probe, err = c.conn.Subscribe(probe, func(msg *nats.Msg) { _ = msg.Respond([]byte("alive")) }); err != nil {
 		return nil, fmt.Errorf("job %q: %w", name, err)
 	}
@@ -90,7 +90,7 @@ func (j *Job) take(ctx context.Context, request *protocol.Request) error {
 		}
 		probing, cancel := context.WithTimeout(ctx, time.Second)
 		if strings.HasPrefix(status.Probe, j.client.namespace.Probe("")) {
-			_, err = j.client.conn.RequestWithContext(probing, status.Probe, nil)
+			err = j.client.probe(probing, status.Probe)
 		}
 		cancel()
 		if err == nil {
@@ -100,6 +100,23 @@ func (j *Job) take(ctx context.Context, request *protocol.Request) error {
 			request.JobOp.Replace = status.Run
 		}
 	}
+}
+
+func (c *Client) newProbe() string { return c.namespace.Probe(strings.ReplaceAll(newID(), "-", "")) }
+
+// probe takes the answer on another probe subject, not in an inbox. To answer into any inbox a
+// run would need NATS's allow_responses, with which it could publish anywhere.
+func (c *Client) probe(ctx context.Context, subject string) error {
+	answers, err := c.conn.SubscribeSync(c.newProbe())
+	if err != nil {
+		return err
+	}
+	defer func() { _ = answers.Unsubscribe() }()
+	if err := c.conn.PublishRequest(subject, answers.Subject, nil); err != nil {
+		return err
+	}
+	_, err = answers.NextMsgWithContext(ctx)
+	return err
 }
 
 func jobStatusOf(response *protocol.Response, err error) (protocol.JobStatus, error) {

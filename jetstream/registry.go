@@ -1,6 +1,7 @@
 package jetstream
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -80,14 +81,26 @@ func (l *Link) checkServer() error {
 	if !l.conn.IsConnected() {
 		return nats.ErrDisconnected
 	}
+	if err := cmp.Or(CheckVersion(l.conn.ConnectedServerVersion()), CheckMaxPayload(l.conn.MaxPayload())); err != nil {
+		return fmt.Errorf("%w: %w", ErrIncompatible, err)
+	}
+	return nil
+}
+
+// CheckVersion refuses the version of a NATS server that is too old.
+func CheckVersion(version string) error {
 	const oldestMajor, oldestMinor = 2, 11
 	var major, minor int
-	version := l.conn.ConnectedServerVersion()
 	if _, err := fmt.Sscanf(version, "%d.%d", &major, &minor); err == nil && (major < oldestMajor || (major == oldestMajor && minor < oldestMinor)) {
-		return fmt.Errorf("%w: the NATS server is version %s, and Syncpoint needs %d.%d or later", ErrIncompatible, version, oldestMajor, oldestMinor)
+		return fmt.Errorf("the NATS server is version %s, and Syncpoint needs %d.%d or later", version, oldestMajor, oldestMinor)
 	}
-	if limit := l.conn.MaxPayload(); limit > 0 && limit < 1<<20 {
-		return fmt.Errorf("%w: the NATS server's max_payload is %d bytes, and Syncpoint needs the default of 1 MiB or more", ErrIncompatible, limit)
+	return nil
+}
+
+// CheckMaxPayload refuses a limit on messages that a frame can pass.
+func CheckMaxPayload(limit int64) error {
+	if limit > 0 && limit < 1<<20 {
+		return fmt.Errorf("the NATS server's max_payload is %d bytes, and Syncpoint needs the default of 1 MiB or more", limit)
 	}
 	return nil
 }

@@ -66,7 +66,7 @@ func (l *Link) subscribeOnce(ctx context.Context, s Subscription) error {
 	if s.Ordered {
 		config.MaxAckPending = 1
 	}
-	consumer, err := stream.CreateOrUpdateConsumer(ctx, config)
+	consumer, err := adoptConsumer(ctx, stream, config)
 	if err != nil {
 		return err
 	}
@@ -87,6 +87,19 @@ func (l *Link) subscribeOnce(ctx context.Context, s Subscription) error {
 			_ = msg.Nak()
 		}
 	})
+}
+
+// adoptConsumer leaves a consumer alone that is as it should be, so that its reader needs no
+// right to make one.
+func adoptConsumer(ctx context.Context, stream natsjs.Stream, wanted natsjs.ConsumerConfig) (natsjs.Consumer, error) {
+	if consumer, err := stream.Consumer(ctx, wanted.Durable); err == nil {
+		has := consumer.CachedInfo().Config
+		if has.FilterSubject == wanted.FilterSubject && len(has.FilterSubjects) == 0 && has.AckPolicy == wanted.AckPolicy &&
+			has.AckWait == wanted.AckWait && has.MaxDeliver == wanted.MaxDeliver && has.MaxAckPending == wanted.MaxAckPending {
+			return consumer, nil
+		}
+	}
+	return stream.CreateOrUpdateConsumer(ctx, wanted)
 }
 
 func (l *Link) handleMessage(ctx context.Context, s Subscription, msg natsjs.Msg, prefix string) {

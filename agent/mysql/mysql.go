@@ -116,7 +116,7 @@ func (s *store) open(ctx context.Context, owner resource.Owner) error {
 	if err := s.finishing.QueryRowContext(ctx, "SELECT DATABASE(), VERSION()").Scan(&database, &version); err != nil {
 		return err
 	}
-	if err := checkVersion(version); err != nil {
+	if err := sqlstore.CheckMySQLVersion(version); err != nil {
 		return err
 	}
 	s.markers = markers{sqlstore.Tables{Owner: name, IsDuplicate: isDuplicate}}

@@ -5,9 +5,7 @@ import (
 	"database/sql"
 	"fmt"
 	"strconv"
-	"strings"
 
-	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
 )
 
@@ -65,23 +63,6 @@ func ensureTables(ctx context.Context, db *sql.DB) error {
 		if _, err := db.ExecContext(ctx, statement); err != nil {
 			return fmt.Errorf("create the syncpoint tables, which needs CREATE once: %w", err)
 		}
-	}
-	return nil
-}
-
-// checkVersion refuses servers that lack SKIP LOCKED. Among them are all that roll
-// back a prepared branch when its connection closes.
-func checkVersion(version string) error {
-	var major, minor int
-	if _, err := fmt.Sscanf(version, "%d.%d", &major, &minor); err != nil {
-		return fmt.Errorf("read the server's version %q: %w", version, err)
-	}
-	oldest := 8_00
-	if strings.Contains(version, "MariaDB") {
-		oldest = 10_06
-	}
-	if major*100+minor < oldest {
-		return fmt.Errorf("%w: the server has version %s: use MariaDB 10.6, MySQL 8.0 or later", resource.ErrIncompatible, version)
 	}
 	return nil
 }

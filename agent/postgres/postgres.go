@@ -70,8 +70,8 @@ func (s *store) open(ctx context.Context, owner resource.Owner) error {
 	if err != nil {
 		return err
 	}
-	if version < 13_00_00 {
-		return fmt.Errorf("%w: the server has version %d: use 13 or later", resource.ErrIncompatible, version/1_00_00)
+	if err := sqlstore.CheckPostgresVersion(version); err != nil {
+		return err
 	}
 	schema, err := ensureTables(ctx, s.finishing)
 	if err != nil {

@@ -40,8 +40,9 @@ func inDoubtCommand(shared *options) *cobra.Command {
 		Short: "List the branches that are prepared and wait for their decisions",
 		Long: "List the branches of all replicas that are prepared and wait for their decisions, oldest first.\n" +
 			"It needs only the database: no NATS, no coordinator and no running agent.",
-		Args: cobra.NoArgs,
-		RunE: o.inDoubt,
+		Example: "  agent in-doubt --config bank-a.yaml\n  agent in-doubt --config bank-a.yaml --json | jq -r .attempt",
+		Args:    cobra.NoArgs,
+		RunE:    o.inDoubt,
 	})
 }
 

@@ -32,6 +32,7 @@ the run uses a namespace of its own there, and deletes it. NATS_URL is not read.
 		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) (err error) {
 			config.Logger = slog.New(slog.NewTextHandler(command.ErrOrStderr(), &slog.HandlerOptions{Level: slog.LevelWarn}))
+			config.Access = config.Access.OrEnvironment()
 			if profile != "" {
 				file, createErr := os.Create(profile)
 				if createErr != nil {
@@ -61,6 +62,7 @@ the run uses a namespace of its own there, and deletes it. NATS_URL is not read.
 	flags.DurationVar(&config.Warmup, "warmup", 500*time.Millisecond, "how long to run before each measurement")
 	flags.StringVar(&config.URLs, "nats", "", "comma-separated `URLS` of an existing NATS, in place of the embedded one")
 	flags.IntVar(&config.Replicas, "replicas", 1, "`copies` of each stream, with --nats")
+	config.Access.Register(flags)
 	flags.StringVar(&profile, "cpuprofile", "", "write a CPU profile of the transactions to this `file`")
 	flags.BoolVar(&asJSON, "json", false, "print one JSON object")
 	return command

@@ -23,8 +23,11 @@ func asClient(command *cobra.Command, run func(session *cli.Session, args []stri
 	flags.BoolVar(&options.JSON, "json", false, "print one JSON object a line")
 	flags.DurationVar(&options.ConnectTimeout, "connect-timeout", 10*time.Second, "how long to wait for a coordinator's first answer; 0 waits for ever")
 	flags.DurationVar(&options.Timeout, "timeout", 0, "how long the whole command may wait (default: for ever, through restarts)")
+	options.Access.Register(flags)
+	flags.SortFlags = false
 	command.RunE = func(command *cobra.Command, args []string) error {
 		options.URLs = cmp.Or(options.URLs, os.Getenv("NATS_URL"), nats.DefaultURL)
+		options.Access = options.Access.OrEnvironment()
 		session := cli.NewSession(options, command.OutOrStdout(), command.ErrOrStderr())
 		defer session.Close()
 		return run(session, args)

@@ -37,6 +37,7 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	root.SetIn(stdin)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
+	process.Equip(root)
 	command, err := root.ExecuteContextC(ctx)
 	if err != nil {
 		printError(stderr, err)
@@ -86,7 +87,7 @@ Exit status (the highest that applies):
 	}
 	root.AddCommand(serveCommand(), a.submitCommand(), a.showCommand(), listCommand(), agentsCommand(), benchCommand(), demoCommand())
 	root.AddCommand(jobCommand(), noticesCommand(), a.forceCommand(), a.cancelResyncCommand(), forgetCommand(), acceptJournalCommand())
-	root.AddCommand(a.cancelCommand(), a.retryCommand(), a.completeCommand())
+	root.AddCommand(a.cancelCommand(), a.retryCommand(), a.completeCommand(), doctorCommand())
 	return root
 }
 

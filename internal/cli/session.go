@@ -21,6 +21,7 @@ import (
 // Options are the settings that all client commands have.
 type Options struct {
 	URLs      string
+	Access    process.Access
 	Namespace subjects.Namespace
 	JSON      bool
 	// ConnectTimeout bounds the wait for a coordinator's first answer, and Timeout the
@@ -65,8 +66,11 @@ func (s *Session) connect(ctx context.Context) (context.Context, error) {
 		return nil, errors.New("--timeout and --connect-timeout cannot be negative")
 	}
 	logger := slog.New(slog.NewTextHandler(s.stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
+	// A command has someone waiting, so it ends at a refusal where a service would try again.
+	ctx, refuse := context.WithCancelCause(ctx)
+	dialer := process.Dialer{URLs: s.options.URLs, Name: "coord", Access: s.options.Access, Logger: logger, Refused: func(refusal *process.Refusal) { refuse(refusal) }}
 	var err error
-	if s.conn, err = process.Connect(s.options.URLs, "coord", logger); err != nil {
+	if s.conn, err = dialer.Connect(); err != nil {
 		return nil, err
 	}
 	if s.client, err = coordinator.NewClient(s.conn, coordinator.ClientConfig{Namespace: s.options.Namespace}); err != nil {
@@ -90,6 +94,9 @@ func within(ctx context.Context, limit time.Duration, flag string) (context.Cont
 
 func (s *Session) unreachable(ctx context.Context, err error) error {
 	urls := process.RedactURLs(s.options.URLs)
+	if refusal, ok := errors.AsType[*process.Refusal](context.Cause(ctx)); ok {
+		return refusal
+	}
 	switch {
 	case ctx.Err() == nil:
 		return err

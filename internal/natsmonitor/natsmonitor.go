@@ -20,6 +20,9 @@ type Server struct {
 	SyncInterval time.Duration
 	// MaxStorage and UsedStorage are in bytes.
 	MaxStorage, UsedStorage int64
+	MaxPayload              int64
+	// ClusterSize is zero for a single server.
+	ClusterSize int
 }
 
 // Read reads the server whose monitoring port is at the URL, such as http://127.0.0.1:8222.
@@ -37,9 +40,13 @@ func Read(ctx context.Context, url string) (Server, error) {
 	}
 	defer func() { _ = response.Body.Close() }()
 	var varz struct {
-		Name      string `json:"server_name"`
-		Version   string `json:"version"`
-		JetStream struct {
+		Name       string `json:"server_name"`
+		Version    string `json:"version"`
+		MaxPayload int64  `json:"max_payload"`
+		JetStream  struct {
+			Meta struct {
+				Size int `json:"cluster_size"`
+			} `json:"meta"`
 			Config *struct {
 				SyncAlways   bool          `json:"sync_always"`
 				SyncInterval time.Duration `json:"sync_interval"`
@@ -58,5 +65,6 @@ func Read(ctx context.Context, url string) (Server, error) {
 	return Server{
 		Name: varz.Name, Version: varz.Version, SyncAlways: config.SyncAlways, SyncInterval: config.SyncInterval,
 		MaxStorage: config.MaxStorage, UsedStorage: varz.JetStream.Stats.Storage,
+		MaxPayload: varz.MaxPayload, ClusterSize: varz.JetStream.Meta.Size,
 	}, nil
 }

@@ -5,49 +5,20 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/nats-io/nats-server/v2/server"
 )
 
-// Config has the settings of a server.
-type Config struct {
-	// Dir holds the streams.
-	Dir string
-	// Listen is HOST:PORT. Port 0 picks a free one.
-	Listen string
-	// Logger gets the server's warnings and errors. It may be nil.
-	Logger *slog.Logger
-	// Adjust may change the options before the server starts.
-	Adjust func(*server.Options)
-}
-
 // Server is a running server.
 type Server struct{ *server.Server }
 
 // Start starts a server, and returns once it takes connections.
 func Start(config Config) (*Server, error) {
-	host, portText, err := net.SplitHostPort(config.Listen)
-	port, portErr := strconv.ParseUint(portText, 10, 16)
-	if err != nil || portErr != nil {
-		return nil, fmt.Errorf("%q is not an address to listen on: write HOST:PORT", config.Listen)
-	}
-	options := &server.Options{
-		Host: host, Port: int(port), JetStream: true, StoreDir: config.Dir, SyncAlways: true,
-		NoSigs: true, DisableJetStreamBanner: true,
-	}
-	if port == 0 {
-		options.Port = server.RANDOM_PORT
-	}
-	if config.Adjust != nil {
-		config.Adjust(options)
-	}
-	s, err := server.NewServer(options)
+	s, err := build(config)
 	if err != nil {
-		return nil, fmt.Errorf("embedded NATS: %w", err)
+		return nil, err
 	}
 	log := &logger{Logger: config.Logger, fatal: make(chan string, 1)}
 	if log.Logger == nil {

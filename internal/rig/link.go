@@ -21,10 +21,12 @@ type link struct {
 
 var errCut = errors.New("the link is cut")
 
-func (l *link) connect(url string) (*nats.Conn, error) {
-	return nats.Connect(url, nats.SetCustomDialer(l), nats.MaxReconnects(-1), nats.RetryOnFailedConnect(true),
-		nats.ReconnectWait(10*time.Millisecond), nats.ReconnectJitter(0, 0), nats.NoCallbacksAfterClientClose(),
-		nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}))
+func (l *link) connect(url string, login []nats.Option) (*nats.Conn, error) {
+	return nats.Connect(url, append([]nats.Option{
+		nats.SetCustomDialer(l), nats.MaxReconnects(-1), nats.RetryOnFailedConnect(true),
+		nats.ReconnectWait(10 * time.Millisecond), nats.ReconnectJitter(0, 0), nats.NoCallbacksAfterClientClose(),
+		nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}),
+	}, login...)...)
 }
 
 // Dial implements nats.CustomDialer.

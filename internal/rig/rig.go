@@ -25,6 +25,7 @@ type Rig struct {
 	dir    string
 	config coordinator.Config
 	url    string
+	login  []nats.Option
 	// listen is the address of the embedded NATS.
 	listen string
 
@@ -42,9 +43,9 @@ type Rig struct {
 
 // New starts a coordinator and a client, with their files in dir. If url is empty, it starts
 // NATS too. The config's namespace, logger, tracer provider and link timeout are the agents' as well.
-func New(ctx context.Context, dir, url string, config coordinator.Config) (r *Rig, err error) {
+func New(ctx context.Context, dir, url string, config coordinator.Config, login ...nats.Option) (r *Rig, err error) {
 	config.SyncAlways = true
-	r = &Rig{dir: dir, config: config, url: url}
+	r = &Rig{dir: dir, config: config, url: url, login: login}
 	defer func() {
 		if err != nil {
 			err = errors.Join(err, r.Close())
@@ -125,7 +126,7 @@ func (i Initiator) Crash() {
 func (r *Rig) AddInitiator() (Initiator, error) {
 	i := Initiator{link: &link{}}
 	var err error
-	if i.Conn, err = i.link.connect(r.url); err != nil {
+	if i.Conn, err = i.link.connect(r.url, r.login); err != nil {
 		return i, err
 	}
 	if i.Client, err = coordinator.NewClient(i.Conn, coordinator.ClientConfig{Namespace: r.config.Namespace, TracerProvider: r.config.TracerProvider, Logger: r.config.Logger}); err != nil {
@@ -141,7 +142,7 @@ func (r *Rig) AddInitiator() (Initiator, error) {
 func (r *Rig) add(name string, build func(conn *nats.Conn, number int) (Service, error)) (*Participant, error) {
 	p := &Participant{name: name, link: &link{}, traps: map[fault.Point]*trap{}}
 	var err error
-	if p.conn, err = p.link.connect(r.url); err != nil {
+	if p.conn, err = p.link.connect(r.url, r.login); err != nil {
 		return nil, fmt.Errorf("connect %s: %w", name, err)
 	}
 	r.mu.Lock()

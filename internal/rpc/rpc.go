@@ -4,6 +4,7 @@
 package rpc
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -162,6 +163,9 @@ func (c *Caller) Call(ctx context.Context, shard int, request *protocol.Request)
 }
 
 func (c *Caller) unavailable(id string, cause error) error {
+	if errors.Is(cause, nats.ErrPermissionViolation) {
+		return &protocol.Error{Code: protocol.CodeUnavailable, ID: id, Message: "NATS denies this login the request, so use one whose role has it", Cause: cause}
+	}
 	message := fmt.Sprintf("no coordinator of namespace %q answered: is `coord serve` running on this NATS?", c.namespace)
 	if !c.conn.IsConnected() {
 		message = "not connected to NATS"
@@ -209,7 +213,7 @@ func (c *call) end() {
 
 // try sends one copy. It gives neither a response nor an error when it is time for the next.
 func (c *call) try(ctx context.Context, subject string, data []byte, wait time.Duration) (*protocol.Response, error) {
-	reply := c.renew()
+	reply, before := c.renew(), c.conn.LastError()
 	switch {
 	case c.conn.IsClosed():
 		return nil, nats.ErrConnectionClosed
@@ -229,13 +233,29 @@ func (c *call) try(ctx context.Context, subject string, data []byte, wait time.D
 				return response, err
 			}
 		case <-c.timer.C:
-			return nil, nil //nolint:nilnil // See above.
+			return nil, c.denial(subject, before)
 		case <-ctx.Done():
-			return nil, context.Cause(ctx)
+			return nil, cmp.Or(c.denial(subject, before), context.Cause(ctx))
 		case <-c.closed:
 			return nil, ErrClosed
 		}
 	}
+}
+
+// denial gives the server's word that the latest copy, or any reply, is not permitted. Before is
+// the connection's error from before that copy, which may be about permissions since granted.
+func (c *call) denial(subject string, before error) error {
+	err := c.conn.LastError()
+	switch {
+	case !errors.Is(err, nats.ErrPermissionViolation):
+		return nil
+	case strings.Contains(err.Error(), "Subscription to "+strconv.Quote(c.inbox+"*")):
+		return fmt.Errorf("%w: give the connection an inbox prefix that it may subscribe to", err)
+	case !errors.Is(err, before) && strings.Contains(err.Error(), "Publish to "+strconv.Quote(subject)):
+		c.delivered = max(0, c.delivered-1)
+		return err
+	}
+	return nil
 }
 
 func (c *call) read(msg *nats.Msg, latest string) (*protocol.Response, error) {

@@ -4,6 +4,7 @@ package serve
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"net/http"
 	"sync"
 	"time"
@@ -59,6 +60,9 @@ func Run(ctx context.Context, config Config) error {
 		options = []nats.Option{nats.InProcessServer(server.Server), nats.RetryOnFailedConnect(false)}
 	}
 	conn, err := process.Dialer{URLs: config.URLs, Name: "coord serve", Access: config.Access, Logger: config.Logger}.Connect(options...)
+	if err != nil && config.Security.File != "" {
+		return fmt.Errorf("the embedded NATS refuses its own coordinator, which needs the login of a user in --nats-config: %w", err)
+	}
 	if err != nil {
 		return err
 	}

@@ -22,14 +22,19 @@ func Postgres() Database[pgx.Tx] { return postgres{} }
 
 type postgres struct{}
 
-func (postgres) run(ctx context.Context, tx pgx.Tx, statement sqltext.Statement, values []value, out *result) (int64, error) {
-	// Each use of a name is a parameter of its own, since a parameter has one type.
-	sql := statement.Text(func(i int) string {
+// PostgresText gives a statement as the server gets it. Each use of a name is a parameter of
+// its own, since a parameter has one type.
+func PostgresText(statement sqltext.Statement) string {
+	return statement.Text(func(i int) string {
 		if statement.Parameters[i].NullTest {
 			return fmt.Sprintf(" $%d::text ", i+1)
 		}
 		return fmt.Sprintf(" $%d ", i+1)
 	})
+}
+
+func (postgres) run(ctx context.Context, tx pgx.Tx, statement sqltext.Statement, values []value, out *result) (int64, error) {
+	sql := PostgresText(statement)
 	args, err := postgresArguments(ctx, tx.Conn(), sql, values)
 	if err != nil {
 		return 0, err

@@ -1,0 +1,67 @@
+package dbcheck
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/syncpoint-go/syncpoint/internal/doctor"
+	"github.com/syncpoint-go/syncpoint/internal/process"
+	"github.com/syncpoint-go/syncpoint/internal/sqltext"
+)
+
+func (e *exam) checkSQL(ctx context.Context, kind database) {
+	before, count := len(e.Findings), 0
+	for _, o := range e.file.Operations {
+		for _, list := range []struct {
+			key        string
+			statements []sqltext.Statement
+		}{{"sql", o.SQL}, {"compensate", o.Compensate}, {"confirm", o.Confirm}, {"cancel", o.Cancel}} {
+			count += len(list.statements)
+			e.checkList(ctx, kind, "operations."+o.Name+"."+list.key, list.statements)
+		}
+	}
+	if len(e.Findings) == before {
+		e.Okf("sql", "the database accepts %s", doctor.Count(count, "statement"))
+	}
+}
+
+func (e *exam) checkList(ctx context.Context, kind database, path string, statements []sqltext.Statement) {
+	creates := false
+	for i, statement := range statements {
+		where := path
+		if len(statements) > 1 {
+			where = fmt.Sprintf("%s, statement %d", path, i+1)
+		}
+		parsing, cancel := context.WithTimeout(ctx, e.Timeout)
+		switch err := kind.parse(parsing, statement); {
+		case err == nil:
+		case parsing.Err() != nil:
+			e.Warn("sql", fmt.Sprintf("%s was not checked within %s", where, e.Timeout), "a lock on one of its tables may be in the way: try again, or raise --timeout")
+		case creates:
+			e.Warn("sql", where+": "+err.Error(), "nothing, if it uses what an earlier statement creates, which was not run; otherwise correct it")
+		default:
+			e.FailWith(process.ExitUsage, "sql", where+": "+err.Error(), "correct the statement, or make and grant what it names")
+		}
+		cancel()
+		creates = creates || startsWith(statement, "CREATE")
+	}
+}
+
+func withQuestionMarks(statement sqltext.Statement) string {
+	return statement.Text(func(int) string { return "?" })
+}
+
+func startsWith(statement sqltext.Statement, verb string) bool {
+	return strings.HasPrefix(strings.ToUpper(strings.TrimSpace(withQuestionMarks(statement))), verb)
+}
+
+// prepare has the server compile a statement, and drops it.
+func (e *exam) prepare(ctx context.Context, text string) error {
+	statement, err := e.db.PrepareContext(ctx, text)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = statement.Close() }()
+	return nil
+}

@@ -1,0 +1,94 @@
+package doctor
+
+import (
+	"context"
+	"encoding/json"
+	"slices"
+	"strings"
+)
+
+const shippedSet = "deploy/permissions/accounts.conf"
+
+// rights are a login's permissions, as the server tells them.
+type rights struct {
+	Publish   rule      `json:"publish"`
+	Subscribe rule      `json:"subscribe"`
+	Responses *struct{} `json:"responses"`
+}
+
+type rule struct {
+	Allow []string `json:"allow"`
+	Deny  []string `json:"deny"`
+}
+
+func (r rule) allows(subject string) bool {
+	covers := func(pattern string) bool { return matches(pattern, subject) }
+	return (r.Allow == nil || slices.ContainsFunc(r.Allow, covers)) && !slices.ContainsFunc(r.Deny, covers)
+}
+
+func (r rule) lacks(subjects ...string) []string {
+	return slices.DeleteFunc(slices.Clone(subjects), r.allows)
+}
+
+func matches(pattern, subject string) bool {
+	wanted, tokens := strings.Split(pattern, "."), strings.Split(subject, ".")
+	for i, token := range wanted {
+		switch {
+		case i == len(tokens):
+			return false
+		case token == ">":
+			return true
+		case token != "*" && token != tokens[i]:
+			return false
+		}
+	}
+	return len(wanted) == len(tokens)
+}
+
+// readRights asks the server, since trying a subject would change something or raise its alarms.
+// If the server does not tell, the rights allow all.
+func (e *exam) readRights(ctx context.Context) (granted rights, known bool) {
+	const subject = "$SYS.REQ.USER.INFO"
+	ctx, cancel := e.patience(ctx)
+	defer cancel()
+	var response struct {
+		Data *struct {
+			Permissions rights `json:"permissions"`
+		} `json:"data"`
+	}
+	msg, err := e.conn.RequestWithContext(ctx, subject, nil)
+	if err != nil || json.Unmarshal(msg.Data, &response) != nil || response.Data == nil {
+		e.Warn("permissions", "NATS does not tell this login its permissions", "let it publish on "+subject)
+		return rights{}, false
+	}
+	granted = response.Data.Permissions
+	switch {
+	case granted.Responses != nil:
+		e.Warn("permissions", "this login has allow_responses, and so may publish on any subject that a message to it names for the reply",
+			"remove allow_responses: Syncpoint does not need it")
+	case granted.Publish.allows(e.Namespace.Journal(0)) && e.conn.AuthRequired():
+		e.Warn("permissions", "this login may write to the journal, which only a coordinator needs", "give it a role from "+shippedSet)
+	}
+	return granted, true
+}
+
+// checkRole reports whether the login may ask coordinators, and whether it may read JetStream's state.
+func (e *exam) checkRole(ctx context.Context) (mayAsk, mayInspect bool) {
+	granted, known := e.readRights(ctx)
+	n := e.Namespace
+	inspecting := []string{"$JS.API.INFO", "$JS.API.STREAM.LIST"}
+	missing := append(granted.Publish.lacks(append(inspecting, n.Operate(0))...), granted.Subscribe.lacks(n.Notice())...)
+	mayAsk = granted.Publish.allows(n.Request(0))
+	switch {
+	case !known:
+	case !mayAsk:
+		e.Fail("permissions", "this login may not publish on "+n.Request(0)+", so it can neither submit nor look up", "log in as an operator, or check --namespace; the roles are in "+shippedSet)
+	case len(missing) > 0:
+		e.Warn("permissions", "this login may submit, but lacks an operator's "+strings.Join(missing, ", "), "log in as an operator for every check and verb; the roles are in "+shippedSet)
+	case !e.conn.AuthRequired():
+		e.Okf("permissions", "NATS asks for no login: whoever reaches it may do everything")
+	default:
+		e.Okf("permissions", "this login has an operator's rights")
+	}
+	return mayAsk, len(granted.Publish.lacks(inspecting...)) == 0
+}

@@ -1,0 +1,121 @@
+package doctor
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/syncpoint-go/syncpoint/internal/natsmonitor"
+	"github.com/syncpoint-go/syncpoint/internal/process"
+	"github.com/syncpoint-go/syncpoint/jetstream"
+)
+
+func (e *exam) checkStreams(ctx context.Context, servers []natsmonitor.Server) []jetstream.StreamStatus {
+	listing, cancel := e.patience(ctx)
+	defer cancel()
+	streams, err := e.link.Streams(listing)
+	switch {
+	case err != nil:
+		e.FailWith(process.ExitUnknown, "streams", "JetStream does not list the streams: "+err.Error(),
+			"enable JetStream on the server and for the account, and see that most servers of a cluster run")
+	case len(streams) == 0:
+		e.Fail("streams", fmt.Sprintf("namespace %q has no streams", e.Namespace), "start `coord serve`, which makes them, or check --namespace")
+	default:
+		e.checkReplicas(streams, servers)
+		e.checkStore(ctx, streams, servers)
+		e.checkSetAside(streams)
+	}
+	return streams
+}
+
+func (e *exam) checkReplicas(streams []jetstream.StreamStatus, servers []natsmonitor.Server) {
+	// Three copies outlast the loss of one server. Two do not, as a write needs a majority.
+	const enough = 3
+	size := 0
+	for _, server := range servers {
+		size = max(size, server.ClusterSize)
+	}
+	where := "a cluster of " + Count(size, "server")
+	switch {
+	case size > 0:
+	case e.conn.ConnectedClusterName() != "":
+		size, where = enough, "a cluster, whose size --nats-monitor would tell"
+	default:
+		size, where = 1, "a single server"
+	}
+	var few, leaderless, degraded []string
+	for _, stream := range streams {
+		switch {
+		case stream.Leaderless:
+			leaderless = append(leaderless, stream.Name)
+		case len(stream.Offline) > 0:
+			degraded = append(degraded, stream.Name+" on "+strings.Join(stream.Offline, " and "))
+		case stream.Replicas < enough && size >= enough:
+			few = append(few, fmt.Sprintf("%s has %d", stream.Name, stream.Replicas))
+		}
+	}
+	if len(leaderless) > 0 {
+		e.Fail("replicas", "without a leader, these take no writes: "+Some(leaderless), "bring back a majority of the servers")
+	}
+	if len(degraded) > 0 {
+		e.Warn("replicas", "copies are offline: "+Some(degraded), "bring those servers back before another one stops")
+	}
+	if len(few) > 0 {
+		e.Warn("replicas", fmt.Sprintf("too few copies to outlast the loss of a server in %s: %s", where, Some(few)),
+			"restart `coord serve` with --replicas 3; an agent's stream follows when a coordinator next reads it")
+	}
+	if len(leaderless)+len(degraded)+len(few) == 0 {
+		e.Okf("replicas", "%s, with enough copies for %s", Count(len(streams), "stream"), where)
+	}
+}
+
+func (e *exam) checkStore(ctx context.Context, streams []jetstream.StreamStatus, servers []natsmonitor.Server) {
+	// Coordinators admit no new work from fullPercent on.
+	const tightPercent, fullPercent = 60, 80
+	const mend = "raise max_file_store or the account's limit, or shorten --retention"
+	var storage jetstream.Storage
+	for _, stream := range streams {
+		storage.Replicas = max(storage.Replicas, stream.Replicas)
+	}
+	for _, server := range servers {
+		if storage.MaxBytes == 0 || server.MaxStorage < storage.MaxBytes {
+			storage.MaxBytes = server.MaxStorage
+		}
+	}
+	ctx, cancel := e.patience(ctx)
+	defer cancel()
+	usage, err := e.link.StoreUsage(ctx, storage)
+	used := fmt.Sprintf("JetStream holds %s of %s", bytes(usage.Used), bytes(usage.Limit))
+	switch {
+	case err != nil:
+		e.Warn("store", "its use cannot be read: "+err.Error(), "let the login publish on $JS.API.INFO, and its account import that")
+	case usage.Limit == 0:
+		e.Okf("store", "JetStream holds %s; the account has no limit, and --nats-monitor would tell the servers'", bytes(usage.Used))
+	case usage.Used >= usage.Limit/100*fullPercent:
+		e.Fail("store", used+", so new work is told busy", mend)
+	case usage.Used >= usage.Limit/100*tightPercent:
+		e.Warn("store", used+", and at four fifths new work is told busy", mend)
+	default:
+		e.Okf("store", "%s", used)
+	}
+}
+
+func (e *exam) checkSetAside(streams []jetstream.StreamStatus) {
+	for _, stream := range streams {
+		if stream.Name == e.Namespace.UnreadableStream() && stream.Messages > 0 {
+			e.Warn("set_aside", fmt.Sprintf("records that could not be read: %d", stream.Messages),
+				fmt.Sprintf("see their senders and errors with `nats stream view '%[1]s'`, mend the sender, then `nats stream purge '%[1]s'`", stream.Name))
+			return
+		}
+	}
+	e.Okf("set_aside", "no record was unreadable")
+}
+
+func bytes(count uint64) string {
+	value, unit := float64(count)/1024, 0
+	units := []string{"KiB", "MiB", "GiB", "TiB"}
+	for ; value >= 1024 && unit < len(units)-1; unit++ {
+		value /= 1024
+	}
+	return fmt.Sprintf("%.1f %s", value, units[unit])
+}
