@@ -37,7 +37,7 @@ func goList(t *testing.T, args ...string) []string {
 // publicPackages lists those that a program may import.
 func publicPackages(t *testing.T) []string {
 	t.Helper()
-	return goList(t, "./agent/...", "./coordinator", "./protocol", "./subjects", "./testenv", "./tracing/...")
+	return goList(t, "./agent/...", "./coordinator", "./jetstream", "./protocol", "./subjects", "./testenv", "./tracing/...")
 }
 
 var (
