@@ -16,7 +16,7 @@ function draw(agents) {
     agent.replicas,
     [agent.resource, !agent.can_prepare && html('small', {}, ' cannot prepare')],
     Object.entries(agent.operations ?? {}).map(operation),
-    html('a', {href: `#/transactions?${new URLSearchParams({agent: agent.name, unfinished: true})}`}, 'unfinished'),
+    html('a', {href: `#/transactions?${new URLSearchParams({agent: agent.name, unfinished: true})}`}, 'List unfinished'),
   ])));
 }
 

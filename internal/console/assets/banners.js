@@ -12,7 +12,7 @@ export function showFailure(error) {
 }
 
 export function showAlarms(shards) {
-  const alarms = shards.filter(shard => shard.alarm).map(({shard, alarm}) => `Shard ${shard}: ${alarm}`);
+  const alarms = shards.map(shard => shard.alarm).filter(Boolean);
   journal.show(alarms, () => alarms.length > 0 && html('div', {class: 'banner bad'},
     html('div', {},
       html('p', {}, html('strong', {}, 'The journal has lost entries. '),
