@@ -35,6 +35,9 @@ func (s *Session) Notices(ctx context.Context) error {
 			err = nil
 		}
 	}
+	if refusal, ok := errors.AsType[*process.Refusal](context.Cause(ctx)); ok {
+		return process.WithStatus(process.ExitUnknown, refusal)
+	}
 	if err != nil && ctx.Err() == nil {
 		return process.WithStatus(process.ExitUnknown, fmt.Errorf("follow %s: %w", subject, err))
 	}

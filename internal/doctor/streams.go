@@ -62,7 +62,7 @@ func (e *exam) checkReplicas(streams []jetstream.StreamStatus, servers []natsmon
 	}
 	if len(few) > 0 {
 		e.Warn("replicas", fmt.Sprintf("too few copies to outlast the loss of a server in %s: %s", where, Some(few)),
-			"restart `coord serve` with --replicas 3; an agent's stream follows when a coordinator next reads it")
+			"restart `coord serve` with --replicas 3, which adds the copies")
 	}
 	if len(leaderless)+len(degraded)+len(few) == 0 {
 		e.Okf("replicas", "%s, with enough copies for %s", Count(len(streams), "stream"), where)
