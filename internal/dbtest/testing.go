@@ -7,9 +7,9 @@ import (
 	"os"
 	"sync"
 	"testing"
+	"time"
 
 	"go.uber.org/goleak"
-	"time"
 )
 
 const (
@@ -99,6 +99,18 @@ func startForTest(kind Kind) (*Server, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), startTimeout)
 	defer cancel()
 	return Start(ctx, Config{Kind: kind})
+}
+
+// Missing ends a test that lacks a program as one that lacks its database server ends: with a
+// skip that shows, or a failure where services are required.
+func Missing(t testing.TB, what string) {
+	t.Helper()
+	if os.Getenv(requireVariable) == "1" {
+		t.Fatalf("%s is not installed", what)
+	}
+	message := fmt.Sprintf("SKIPPED: %s is not installed. Run `make test`, or set %s=1 to make this a failure.", what, requireVariable)
+	announce(message)
+	t.Skip(message)
 }
 
 func mustHaveStarted(t testing.TB, err error) {
