@@ -59,6 +59,9 @@ type Result struct {
 	ResyncInProgress bool `json:"resync_in_progress,omitempty"`
 	// ResyncCancelled says that an operator released those who waited.
 	ResyncCancelled bool `json:"resync_cancelled,omitempty"`
+	// Forgotten says that an operator has taken the transaction off the list of open
+	// work. Damage that is found later brings it back.
+	Forgotten bool `json:"forgotten,omitempty"`
 	// WaitForOutcome is the value that applied: WaitYes or WaitNo.
 	WaitForOutcome Wait `json:"wait_for_outcome,omitempty"`
 	// Attempt names the latest run of the id. Attempts counts the runs that this

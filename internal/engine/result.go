@@ -13,7 +13,7 @@ const maxTreeBranches = 256
 func (e *Engine) result(t *Tx) protocol.Result {
 	r := protocol.Result{
 		ID: t.ID, Outcome: cmp.Or(t.Decision, protocol.Pending), Finished: t.applied(), State: t.state(), Reason: t.Reason,
-		ResyncCancelled: t.ResyncCancelled, WaitForOutcome: t.Wait, Attempt: t.Attempt, Attempts: t.Attempts,
+		ResyncCancelled: t.ResyncCancelled, Forgotten: t.Forgotten, WaitForOutcome: t.Wait, Attempt: t.Attempt, Attempts: t.Attempts,
 		Ending: t.Ending, Forced: t.Forced, Branches: e.branchResults(t), Started: t.Started, TraceID: traceID(t.Trace),
 	}
 	if t.Decision == protocol.Committed {

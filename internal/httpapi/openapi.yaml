@@ -431,6 +431,7 @@ components:
         reason: {$ref: "#/components/schemas/Reason"}
         resync_in_progress: {type: boolean}
         resync_cancelled: {type: boolean}
+        forgotten: {type: boolean}
         wait_for_outcome: {$ref: "#/components/schemas/Wait"}
         attempt: {type: string}
         attempts: {type: integer}

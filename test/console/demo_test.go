@@ -53,8 +53,8 @@ func TestTheDemoShowsEachKindOfTroubleWorstFirstOnEveryPage(t *testing.T) {
 	visit("order-4711", "saga", ".node.bad", "charge", "stuck")
 	b.until("document.querySelectorAll('.graph .node').length === 4 && document.querySelectorAll('.graph .edge').length === 4")
 	b.click("main button", "Retry now")
-	b.enter("dialog input", "robin")
-	b.sees(".timeline", "robin asked for a retry")
+	b.enter("dialog input", "night shift")
+	b.sees(".timeline", "night shift asked for a retry")
 
 	visit("invoice-2041", "doubt", ".timeline .heads", "coordinator", "stock", "payments", "ledger")
 	b.click("main button", "Force commit")

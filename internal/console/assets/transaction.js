@@ -5,7 +5,7 @@ import {explain} from './explain.js';
 import {age, agentName, count, idLink, stateBadge, visible, words} from './format.js';
 import {drawGraph} from './graph.js';
 import {drawTimeline} from './timeline.js';
-import {isForgotten, verbButtons, verbsFor} from './verbs.js';
+import {verbButtons, verbsFor} from './verbs.js';
 
 function drawSummary(result, {label, tone, why, advice}, traceURL) {
   const trace = result.trace_id && (traceURL
@@ -17,11 +17,11 @@ function drawSummary(result, {label, tone, why, advice}, traceURL) {
   ];
   const {safe, risky} = verbButtons(result);
   return [
-    html('div', {class: 'title'}, html('h1', {class: 'id'}, visible(result.id)), badge(label, tone), isForgotten(result) && badge('forgotten', 'idle')),
+    html('div', {class: 'title'}, html('h1', {class: 'id'}, visible(result.id)), badge(label, tone), result.forgotten && badge('forgotten', 'idle')),
     html('dl', {class: 'facts'}, facts.filter(([, value]) => value).map(([name, value]) => html('div', {}, html('dt', {}, name), html('dd', {}, value)))),
     html('section', {class: `verdict ${tone}`},
       html('div', {}, html('h2', {}, result.finished ? 'What happened' : 'Why it waits'), html('p', {}, why)),
-      html('div', {}, html('h2', {}, 'What is safe to do'), html('p', {}, advice && !isForgotten(result) ? advice : 'Nothing is needed.'),
+      html('div', {}, html('h2', {}, 'What is safe to do'), html('p', {}, advice && !result.forgotten ? advice : 'Nothing is needed.'),
         safe.length > 0 && html('div', {class: 'buttons'}, safe)),
       risky.length > 0 && html('div', {class: 'buttons overrides'}, html('h2', {}, 'At a risk'), risky)),
   ];

@@ -57,13 +57,7 @@ export function verbsFor(result) {
   }
   if (isInDoubt(result)) return [force(result, 'committed'), force(result, 'rolled_back')];
   const mayForget = result.outcome === 'damaged' || (result.resync_cancelled && !result.finished) || (result.forced && result.superior);
-  return [result.resync_in_progress && cancelResync, mayForget && !isForgotten(result) && forget];
-}
-
-// Only the timeline records it, and damage that is found later brings the transaction back.
-export function isForgotten(result) {
-  const forgets = event => event.kind === 'operator' && event.detail.endsWith(' forgot the transaction');
-  return result.timeline?.findLast(event => forgets(event) || event.kind === 'damage')?.kind === 'operator';
+  return [result.resync_in_progress && cancelResync, mayForget && !result.forgotten && forget];
 }
 
 function button({label, effect, risk}, subject, run) {

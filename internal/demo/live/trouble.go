@@ -21,7 +21,7 @@ func (s *shop) stageTrouble(ctx context.Context) error {
 	if err := s.stageDoubt(ctx, damagedID); err != nil {
 		return err
 	}
-	if _, err := s.rig.Client.Operator("sam").Force(ctx, damagedID, protocol.RolledBack); err != nil {
+	if _, err := s.rig.Client.Operator("on-call").Force(ctx, damagedID, protocol.RolledBack); err != nil {
 		return err
 	}
 	s.agents["ledger"].Heal()
