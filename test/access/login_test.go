@@ -24,7 +24,7 @@ func TestTheEmbeddedNATSAsksForItsUserAndPassword(t *testing.T) {
 	start(t, "coord", "agents", at, forEver, "--user=ann", "--password=not-"+secret).exits(3, "NATS refuses the login")
 	start(t, "coord", "doctor", at).exits(3, "NATS refuses the login")
 	start(t, "coord", "bench", at).exits(3, "NATS refuses the login")
-	start(t, "NATS_USER=ann", "NATS_PASSWORD="+secret, "coord", "bench", at, "--clients=1", "--duration=50ms", "--warmup=0").exits(0, "tx_per_s")
+	start(t, "NATS_USER=ann", "NATS_PASSWORD="+secret, "coord", "bench", at, "--clients=1", "--duration=2s", "--warmup=0").exits(0, "tx_per_s")
 	start(t, "NATS_USER=ann", "NATS_PASSWORD="+secret, "coord", "serve", at).logs("msg=ready")
 	start(t, "NATS_USER=ann", "NATS_PASSWORD=not-"+secret, "coord", "serve", at).logs("level=ERROR.*NATS refuses the login")
 }
