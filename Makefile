@@ -6,14 +6,21 @@ GOLANGCI_LINT := .tools/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 TEST_FLAGS ?= -p 2 -timeout 20m
 PACKAGES ?= ./...
 
-.PHONY: build test simulate mutants fuzz chaos scale lint databases clean
+.PHONY: build test dist bench simulate mutants fuzz chaos scale lint databases chromium node clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
 
 # Results are not cached, since they depend on servers and programs that Go cannot see.
-test: databases
+test: databases chromium node
 	SYNCPOINT_REQUIRE_SERVICES=1 go test -race -count=1 $(TEST_FLAGS) $(PACKAGES)
+
+# BENCH_FLAGS='-only saga' runs some of the cases; '-only soak' runs the ten-minute one.
+bench: databases
+	cd bench && go run . $(BENCH_FLAGS)
+
+dist:
+	@sh scripts/dist.sh
 
 simulate:
 	go test ./internal/sim -run NoFault -seeds 1000000 -timeout 2h -v
@@ -37,13 +44,20 @@ scale:
 databases:
 	@sh scripts/install-databases.sh
 
+chromium:
+	@sh scripts/install-chromium.sh
+
+node:
+	@sh scripts/install-node.sh
+
 # A build tag swaps files, so each side of it needs a run.
 lint: $(GOLANGCI_LINT)
 	$(GOLANGCI_LINT) run $(PACKAGES)
 	$(GOLANGCI_LINT) run --build-tags crashpoints,mutants $(PACKAGES)
+	cd bench && ../$(GOLANGCI_LINT) run ./...
 
 $(GOLANGCI_LINT):
 	GOBIN="$(CURDIR)/$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
 
 clean:
-	rm -rf bin .tools
+	rm -rf bin dist .tools

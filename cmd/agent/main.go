@@ -72,6 +72,7 @@ func (o *options) accessFor(file *agentfile.File) process.Access {
 }
 
 func (o *options) run(cmd *cobra.Command, _ []string) error {
+	process.CollectLessOften()
 	ctx := cmd.Context()
 	if err := o.http.Check(); err != nil {
 		return err

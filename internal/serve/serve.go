@@ -37,6 +37,7 @@ type Config struct {
 
 // Run serves until the context ends, and then drains.
 func Run(ctx context.Context, config Config) error {
+	process.CollectLessOften()
 	if err := checkHTTP(config); err != nil {
 		return err
 	}

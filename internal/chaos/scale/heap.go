@@ -13,6 +13,9 @@ import (
 // measured is the one that ships.
 const traceCollections = "GODEBUG=gctrace=1"
 
+// noHeapFloor keeps what the commands set aside for the collector out of the live heap.
+const noHeapFloor = "GOGC=100"
+
 // collection matches the heap at a collection's start, at its end, and what of it was live.
 var collection = regexp.MustCompile(`\d+->\d+->(\d+) MB`)
 

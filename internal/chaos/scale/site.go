@@ -39,7 +39,7 @@ func (s *site) start(ctx context.Context, dir string) error {
 	if err != nil {
 		return err
 	}
-	if s.deployment, err = proctest.NewDeployment(ctx, commands, dir, traceCollections); err != nil {
+	if s.deployment, err = proctest.NewDeployment(ctx, commands, dir, traceCollections, noHeapFloor); err != nil {
 		return err
 	}
 	if s.nats, err = s.deployment.LoneNATS(ctx, server); err != nil {
