@@ -50,11 +50,6 @@ func (l *Link) NewWriter() *Writer {
 
 // Send queues a record. It does not block.
 func (w *Writer) Send(subject string, record *protocol.Record) {
-	line, err := codec.Encode(record)
-	if err != nil || len(line) >= maxFrameBytes {
-		w.link.logger.Error("a record cannot be sent", "subject", subject, "kind", record.Kind, "id", record.ID, "bytes", len(line), "error", err)
-		return
-	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.ctx.Err() != nil {
@@ -67,7 +62,12 @@ func (w *Writer) Send(subject string, record *protocol.Record) {
 		w.active.Go(func() { w.serve(subject, l) })
 	}
 	if len(l.backlog) < maxBacklogBytes {
-		l.backlog = append(append(l.backlog, line...), '\n')
+		grown, err := codec.AppendLine(l.backlog, record)
+		if size := len(grown) - len(l.backlog); err != nil || size > maxFrameBytes {
+			w.link.logger.Error("a record cannot be sent", "subject", subject, "kind", record.Kind, "id", record.ID, "bytes", size, "error", err)
+			return
+		}
+		l.backlog = grown
 	}
 	if !l.sending {
 		l.sending = true

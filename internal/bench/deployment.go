@@ -48,6 +48,7 @@ type client struct {
 // Deploy starts a Deployment, which must be closed.
 func Deploy(ctx context.Context, config Config) (*Deployment, error) {
 	process.CollectLessOften()
+	process.MakeRoomForSyncs()
 	if err := config.validate(); err != nil {
 		return nil, err
 	}

@@ -195,7 +195,7 @@ func (m *Machine) Done(now time.Time, key protocol.BranchKey, report Report) {
 		s.session = report.Reply.Session
 	case Prepared:
 		if report.Reply.Vote == protocol.VoteYes {
-			s.vote = &report.Reply
+			s.vote = new(report.Reply)
 		}
 	case Forced:
 		if report.Reply.Forced == nil {

@@ -50,6 +50,7 @@ func Run(ctx context.Context, config Config) error {
 	}
 	var options []nats.Option
 	if config.URLs == "" {
+		process.MakeRoomForSyncs()
 		server, login, err := embed(config)
 		if err != nil {
 			return err

@@ -82,17 +82,17 @@ func fillFrame(frame *jetstream.JournalFrame, entries []*engine.Entry, started *
 	frame.Sequence++
 	frame.Entries = frame.Entries[:0]
 	for i, entry := range entries {
-		line, err := codec.Encode(entry)
+		grown, err := codec.AppendLine(frame.Entries, entry)
 		if err != nil {
 			return 0, fmt.Errorf("encode a journal entry: %w", err)
 		}
-		if len(frame.Entries)+len(line) >= jetstream.MaxJournalFrameBytes {
+		if len(grown) > jetstream.MaxJournalFrameBytes {
 			if i == 0 {
-				return 0, fmt.Errorf("a journal entry of %d bytes does not fit in a frame", len(line))
+				return 0, fmt.Errorf("a journal entry of %d bytes does not fit in a frame", len(grown))
 			}
 			return i, nil
 		}
-		frame.Entries = append(append(frame.Entries, line...), '\n')
+		frame.Entries = grown
 		switch entry.Kind {
 		case engine.EntryCheckpoint:
 			*started = frame.Sequence

@@ -37,8 +37,7 @@ func eventsOf(sequence uint64, entries []*engine.Entry, stored time.Time) relaye
 	events := relayed{sequence: sequence}
 	for _, entry := range entries {
 		if event := entry.Lifecycle(stored); event != nil {
-			line, _ := codec.Encode(event)
-			events.lines = append(append(events.lines, line...), '\n')
+			events.lines, _ = codec.AppendLine(events.lines, event)
 		}
 	}
 	return events

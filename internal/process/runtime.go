@@ -2,6 +2,7 @@ package process
 
 import (
 	"os"
+	"runtime"
 	"sync"
 )
 
@@ -14,5 +15,15 @@ var heapFloor = sync.OnceValue(func() []byte { return make([]byte, 64<<20) })
 func CollectLessOften() {
 	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
 		heapFloor()
+	}
+}
+
+// MakeRoomForSyncs lets two more threads run Go code than there are cores, for a process
+// that embeds NATS. A thread that syncs a stream keeps its turn until the runtime notices,
+// and a core would stand idle meanwhile. Whoever sets GOMAXPROCS gets exactly that instead.
+func MakeRoomForSyncs() {
+	if os.Getenv("GOMAXPROCS") == "" {
+		runtime.SetDefaultGOMAXPROCS()
+		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 2)
 	}
 }
