@@ -45,7 +45,7 @@ const (
 // its context with ErrCrashed, and returns true.
 type Hook func(Point) bool
 
-// ErrCrashed, as the cause of Run's context, makes a participant stop without
+// ErrCrashed is the cause of Run's context that makes a participant stop without
 // draining, as a killed process would.
 var ErrCrashed = errors.New("crashed on purpose")
 

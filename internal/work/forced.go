@@ -131,6 +131,17 @@ func (w *Worker[Tx]) readForced(ctx context.Context, key protocol.BranchKey) (fo
 	return d.Forced, d.Forced != nil && stored.State == resource.StateForced, err
 }
 
+// checkNotForced stops a second run of a branch. A forced rollback frees the key a moment before it
+// bars it. A late copy of the prepare that ran then could be committed, though the first run's
+// results were reported. The caller holds the claim, so a decision that freed the key is stored by now.
+func (w *Worker[Tx]) checkNotForced(ctx context.Context, key protocol.BranchKey) error {
+	forced, _, err := w.readForced(ctx, key)
+	if err == nil && forced != nil {
+		return &Refusal{Code: protocol.ReasonInterrupted, Message: "a decision was forced on the branch"}
+	}
+	return err
+}
+
 // retireForced lets the record of a forced decision be swept, as the journal has it.
 func (w *Worker[Tx]) retireForced(ctx context.Context, key protocol.BranchKey) branch.Report {
 	forced, open, err := w.readForced(ctx, key)

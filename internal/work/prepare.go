@@ -78,7 +78,9 @@ func (w *Worker[Tx]) makeDurable(ctx context.Context, r *protocol.Record, s *ses
 	case !w.Traits.CanPrepare:
 		err = &Refusal{Code: protocol.ReasonRefused, Message: "its resource cannot prepare: give its operations confirm and cancel, or make it the only one that cannot"}
 	default:
-		err = w.followUp(ctx, s.Tx(), &s.scope, s.calls, protocol.KindCommit)
+		if err = w.checkNotForced(ctx, r.BranchKey); err == nil {
+			err = w.followUp(ctx, s.Tx(), &s.scope, s.calls, protocol.KindCommit)
+		}
 	}
 	if err == nil && w.Instance != "" {
 		_, err = w.Resource.Mark(ctx, beside(r.BranchKey, ownerSuffix), marker(resource.StateNote, detail{Instance: w.Instance}))
