@@ -129,7 +129,8 @@ func serve(t *testing.T, url string, config coordinator.Config) error {
 	ctx, cancel := context.WithCancel(Context(t))
 	defer cancel()
 	go func() {
-		for ticker := time.Tick(time.Millisecond); ctx.Err() == nil && service.Ready() != nil; <-ticker {
+		for ticker := time.Tick(time.Millisecond); ctx.Err() == nil && service.Ready() != nil; {
+			<-ticker
 		}
 		cancel()
 	}()

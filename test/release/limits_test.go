@@ -39,7 +39,9 @@ func TestEachLimitAdmitsItsValueAndRefusesOneMore(t *testing.T) {
 	env := testenv.New(t)
 	echoes(env, "a")
 	take := protocol.Call("a", "take", 0)
-	only := func(branches ...protocol.Branch) protocol.Transaction { return protocol.Transaction{Branches: branches} }
+	only := func(branches ...protocol.Branch) protocol.Transaction {
+		return protocol.Transaction{Branches: branches}
+	}
 	with := func(options protocol.Options) protocol.Transaction {
 		return protocol.Transaction{Branches: []protocol.Branch{take}, Options: options}
 	}
@@ -49,13 +51,17 @@ func TestEachLimitAdmitsItsValueAndRefusesOneMore(t *testing.T) {
 		// refusal is ErrInvalid for what is refused before any work.
 		refusal error
 	}{
-		"id":        {protocol.MaxIDBytes, func(n int) protocol.Transaction { return protocol.Transaction{ID: text(n), Branches: []protocol.Branch{take}} }, protocol.ErrInvalid},
+		"id": {protocol.MaxIDBytes, func(n int) protocol.Transaction {
+			return protocol.Transaction{ID: text(n), Branches: []protocol.Branch{take}}
+		}, protocol.ErrInvalid},
 		"commit id": {protocol.MaxCommitIDBytes, func(n int) protocol.Transaction { return with(protocol.Options{CommitID: text(n)}) }, protocol.ErrInvalid},
 		"timeout":   {int(protocol.MaxTimeout), func(n int) protocol.Transaction { return with(protocol.Options{Timeout: protocol.Duration(n)}) }, protocol.ErrInvalid},
 		"payload":   {protocol.MaxPayloadBytes, func(n int) protocol.Transaction { return only(protocol.Call("a", "take", text(n-len(`""`)))) }, protocol.ErrInvalid},
 		"nesting":   {protocol.MaxNesting, func(n int) protocol.Transaction { return only(protocol.Call("a", "take", nested(n))) }, protocol.ErrInvalid},
 		"calls":     {protocol.MaxCalls, func(n int) protocol.Transaction { return only(slices.Repeat([]protocol.Branch{take}, n)...) }, protocol.ErrInvalid},
-		"name":      {protocol.MaxNameBytes, func(n int) protocol.Transaction { return protocol.Transaction{Steps: []protocol.Step{take.As(text(n))}} }, protocol.ErrInvalid},
+		"name": {protocol.MaxNameBytes, func(n int) protocol.Transaction {
+			return protocol.Transaction{Steps: []protocol.Step{take.As(text(n))}}
+		}, protocol.ErrInvalid},
 		"steps": {protocol.MaxSteps, func(n int) protocol.Transaction {
 			return protocol.Transaction{Steps: slices.Repeat([]protocol.Step{take.As("")}, n)}
 		}, protocol.ErrInvalid},
