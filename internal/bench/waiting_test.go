@@ -33,7 +33,7 @@ func BenchmarkSagasWaitingOnASlowAgent(b *testing.B) {
 	must(b, err)
 	b.Cleanup(server.Stop)
 	remote := startCoordinator(b, server.ClientURL())
-	serveAgent(b, server.ClientURL(), "quick", handleNothing)
+	serveAgent(b, server.ClientURL(), "quick", HandleNothing)
 	serveAgent(b, server.ClientURL(), "slow", func(a *agent.Agent[struct{}]) {
 		agent.Handle(a, "nothing", func(_ context.Context, _, _ struct{}) (struct{}, error) {
 			<-b.Context().Done()
@@ -90,7 +90,7 @@ func startMany(b *testing.B, client *coordinator.Client, count int, steps ...pro
 }
 
 func serveAgent(b *testing.B, url, name string, setup func(*agent.Agent[struct{}])) {
-	a := agent.New(connect(b, url), name, null{}, agent.Config{Logger: slog.New(slog.DiscardHandler), DrainTimeout: time.Millisecond})
+	a := agent.New(connect(b, url), name, Null{}, agent.Config{Logger: slog.New(slog.DiscardHandler), DrainTimeout: time.Millisecond})
 	setup(a)
 	stopped := make(chan error)
 	go func() { stopped <- a.Run(b.Context()) }()
