@@ -82,7 +82,7 @@ nobody_waits: True
 		t.Errorf("got %+v", f.Config)
 	}
 	for field, value := range reflect.ValueOf(want).Fields() {
-		if value.IsZero() && field.Name != "Logger" && field.Name != "TracerProvider" {
+		if value.IsZero() && field.Name != "Logger" && field.Name != "TracerProvider" && field.Name != "MeterProvider" {
 			t.Errorf("the file has no key for %s", field.Name)
 		}
 	}
