@@ -50,3 +50,12 @@ func (l *Link) IsProvisioned(ctx context.Context, agent string) (bool, error) {
 	}
 	return err == nil, err
 }
+
+// Unacknowledged counts the frames that were sent to an agent's replicas, and are not known to have arrived.
+func (l *Link) Unacknowledged(ctx context.Context, agent string) (int, error) {
+	consumer, err := l.js.Consumer(ctx, l.namespace.AgentStream(agent), subjects.AgentConsumer(""))
+	if err != nil {
+		return 0, err
+	}
+	return consumer.CachedInfo().NumAckPending, nil
+}

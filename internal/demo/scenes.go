@@ -3,9 +3,12 @@ package demo
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"slices"
 
+	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
 // scene is one transaction, with the words that introduce it.
@@ -71,8 +74,14 @@ func (t *tour) cutAndHeal(ctx context.Context, tx protocol.Transaction) error {
 	if _, err := t.rig.Client.Start(ctx, tx); err != nil {
 		return err
 	}
+	link, err := jetstream.New(t.rig.Conn, subjects.Default, slog.New(slog.DiscardHandler))
+	if err != nil {
+		return err
+	}
 	if _, err := t.lookUpUntil(ctx, tx.ID, func(r protocol.Result) bool {
-		return r.Outcome != protocol.Pending && slices.ContainsFunc(r.Timeline, func(e protocol.Event) bool {
+		// The commit and its repeat must both be lost, or the repeat would arrive in place of a redelivery.
+		lost, _ := link.Unacknowledged(ctx, "bank-a")
+		return lost >= 2 && r.Outcome != protocol.Pending && slices.ContainsFunc(r.Timeline, func(e protocol.Event) bool {
 			return e.Kind == protocol.EventResync && e.Agent == "bank-a"
 		})
 	}); err != nil {
