@@ -48,6 +48,7 @@ type Bank struct {
 	t       testing.TB
 	env     *testenv.Env
 	replica func(agent.Config)
+	run     func(context.Context) error
 
 	mu    sync.Mutex
 	hooks map[string]Hook
@@ -149,7 +150,23 @@ func start[Tx any](t testing.TB, env *testenv.Env, b *Bank, config agent.Config,
 	b.t, b.env, b.hooks, b.runs = t, env, map[string]Hook{}, map[string]int{}
 	b.replica = func(config agent.Config) { install(b, testenv.AgentWith(env, b.Name, s.open(), config), s) }
 	b.Offline = func() Operator { return install(b, agent.New(nil, b.Name, s.open(), agent.Config{}), s) }
-	b.replica(config)
+	b.run = func(ctx context.Context) error {
+		return install(b, agent.New(b.env.Conn(), b.Name, s.open(), config), s).Run(ctx)
+	}
+	if env != nil {
+		b.replica(config)
+	}
+	return b
+}
+
+// Resume starts the agent of a store for which work is already waiting. Unlike one that testenv
+// starts, it has its operations before it reads any.
+func (s Store) Resume(env *testenv.Env, name string) *Bank {
+	b := s.Serve(nil, name, agent.Config{Logger: Quiet})
+	b.env = env
+	ended := make(chan error, 1)
+	go func() { ended <- b.run(b.t.Context()) }()
+	b.t.Cleanup(func() { Succeeds(b.t, <-ended) })
 	return b
 }
 

@@ -111,13 +111,14 @@ func NewStoreAt(t testing.TB, kind Kind, dsn string) Store {
 		exec(db.ExecContext(t.Context(), fmt.Sprintf("INSERT INTO accounts VALUES (%d, %d)", account, Opening)))
 	}
 	return Store{DB: db, Serve: func(env *testenv.Env, name string, config agent.Config) *Bank {
-		b := &Bank{Name: name, Balance: func(account int) (balance int64) {
+		b := &Bank{Name: name}
+		b.Balance = func(account int) (balance int64) {
 			// A pooled connection may have died with its server.
-			env.Eventually("the balance can be read", func() bool {
+			b.env.Eventually("the balance can be read", func() bool {
 				return db.QueryRowContext(t.Context(), fmt.Sprintf("SELECT balance FROM accounts WHERE id = %d", account)).Scan(&balance) == nil
 			})
 			return balance
-		}}
+		}
 		b.Held = func() int {
 			doubts, err := b.Offline().InDoubt(t.Context())
 			if err != nil {

@@ -82,7 +82,7 @@ func (d *Deployment) start(ctx context.Context) error {
 	d.rig = started
 	for number := range d.config.Agents {
 		name := "agent-" + strconv.Itoa(number+1)
-		if _, _, err := rig.AddAgent(ctx, d.rig, name, Null{}, agent.Config{}, HandleNothing); err != nil {
+		if _, _, err := rig.AddAgent(ctx, d.rig, name, Null(), agent.Config{}, HandleNothing); err != nil {
 			return err
 		}
 		call := protocol.Call(name, "nothing", struct{}{})

@@ -15,32 +15,35 @@ func HandleNothing(a *agent.Agent[struct{}]) {
 
 func undoNothing(_ context.Context, _, _, _ struct{}) error { return nil }
 
-// Null is a resource that keeps nothing, so that only the protocol is measured. It says that it
-// has changed and can prepare, so that both waves run. It is its own session.
-type Null struct{}
+// Null gives a resource that keeps nothing, so that only the protocol is measured. It says that it
+// has changed and can prepare, so that both waves run.
+func Null() resource.Resource[struct{}] { return null{} }
 
-func (Null) Open(context.Context, resource.Owner) (resource.Traits, error) {
+// null is its own session.
+type null struct{}
+
+func (null) Open(context.Context, resource.Owner) (resource.Traits, error) {
 	return resource.Traits{Name: "null", CanPrepare: true, Sessions: MaxClients}, nil
 }
 
-func (Null) Begin(context.Context, resource.Claim) (resource.Session[struct{}], error) {
-	return Null{}, nil
+func (null) Begin(context.Context, resource.Claim) (resource.Session[struct{}], error) {
+	return null{}, nil
 }
 
-func (Null) Mark(_ context.Context, _ protocol.BranchKey, marker resource.Marker) (resource.Marker, error) {
+func (null) Mark(_ context.Context, _ protocol.BranchKey, marker resource.Marker) (resource.Marker, error) {
 	return marker, nil
 }
 
-func (Null) Read(context.Context, protocol.BranchKey) (resource.Marker, error) {
+func (null) Read(context.Context, protocol.BranchKey) (resource.Marker, error) {
 	return resource.Marker{}, resource.ErrNoMarker
 }
 
-func (Null) Finish(context.Context, protocol.BranchKey, bool) error { return nil }
-func (Null) Recover(context.Context) (resource.Recovery, error)     { return resource.Recovery{}, nil }
-func (Null) Sweep(context.Context, resource.Watermark) error        { return nil }
-func (Null) Close() error                                           { return nil }
-func (Null) Tx() struct{}                                           { return struct{}{} }
-func (Null) Changed(context.Context) (bool, error)                  { return true, nil }
-func (Null) Prepare(context.Context, resource.Marker) error         { return nil }
-func (Null) Commit(context.Context, resource.Marker) error          { return nil }
-func (Null) Rollback(context.Context)                               {}
+func (null) Finish(context.Context, protocol.BranchKey, bool) error { return nil }
+func (null) Recover(context.Context) (resource.Recovery, error)     { return resource.Recovery{}, nil }
+func (null) Sweep(context.Context, resource.Watermark) error        { return nil }
+func (null) Close() error                                           { return nil }
+func (null) Tx() struct{}                                           { return struct{}{} }
+func (null) Changed(context.Context) (bool, error)                  { return true, nil }
+func (null) Prepare(context.Context, resource.Marker) error         { return nil }
+func (null) Commit(context.Context, resource.Marker) error          { return nil }
+func (null) Rollback(context.Context)                               {}

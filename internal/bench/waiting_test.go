@@ -90,7 +90,7 @@ func startMany(b *testing.B, client *coordinator.Client, count int, steps ...pro
 }
 
 func serveAgent(b *testing.B, url, name string, setup func(*agent.Agent[struct{}])) {
-	a := agent.New(connect(b, url), name, Null{}, agent.Config{Logger: slog.New(slog.DiscardHandler), DrainTimeout: time.Millisecond})
+	a := agent.New(connect(b, url), name, Null(), agent.Config{Logger: slog.New(slog.DiscardHandler), DrainTimeout: time.Millisecond})
 	setup(a)
 	stopped := make(chan error)
 	go func() { stopped <- a.Run(b.Context()) }()

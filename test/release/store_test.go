@@ -122,7 +122,7 @@ func TestEachReleasedStoreOpensAndItsWorkFinishes(t *testing.T) {
 			stores[name] = NewStoreAt(t, SQLite, path)
 		}
 		env := testenv.NewAt(t, url, coordinator.Config{})
-		a, b, ctx, client := stores["a"].Serve(env, "a", agent.Config{}), stores["b"].Serve(env, "b", agent.Config{}), Context(t), env.Client()
+		a, b, ctx, client := stores["a"].Resume(env, "a"), stores["b"].Resume(env, "b"), Context(t), env.Client()
 
 		for outcome, tx := range finishedWork(a, b) {
 			tx.ID = outcome

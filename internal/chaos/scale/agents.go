@@ -18,7 +18,7 @@ func (s *site) startAgents(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		a := agent.New(conn, branch.Agent, bench.Null{}, agent.Config{Logger: quiet})
+		a := agent.New(conn, branch.Agent, bench.Null(), agent.Config{Logger: quiet})
 		bench.HandleNothing(a)
 		// An agent that cannot run says why when it is asked whether it is ready.
 		s.agents.Go(func() { _ = a.Run(ctx) })
