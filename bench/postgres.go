@@ -107,7 +107,9 @@ func againstBareLoop(ctx context.Context, clients int, later func(func())) (ours
 		_, err := d.Client(client).Commit(ctx, "", protocol.Call(banks[0], "move", move{client, -1}), protocol.Call(banks[1], "move", move{client, 1}))
 		return err
 	}
-	return ours, func(ctx context.Context, client int) error { return bareTransfer(context.WithoutCancel(ctx), pools, client) }, nil
+	return ours, func(ctx context.Context, client int) error {
+		return bareTransfer(context.WithoutCancel(ctx), pools, client)
+	}, nil
 }
 
 func handleMove(a *agent.Agent[pgx.Tx]) {
