@@ -1,14 +1,12 @@
 package agent
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"fmt"
 	"reflect"
 	"runtime/debug"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/codec"
@@ -45,11 +43,12 @@ func Handle[Tx, In, Out any](a *Agent[Tx], name string, handler Handler[Tx, In, 
 		if exists {
 			panic(fmt.Sprintf("agent %s: operation %q is registered twice", a.name, name))
 		}
+		decodeIn := decoderFor[In]()
 		op.declared = argumentsOf(reflect.TypeFor[In]())
 		op.Run = func(ctx context.Context, tx Tx, args json.RawMessage) (result json.RawMessage, err error) {
 			defer a.contain(name, &err)
 			var in In
-			if err := decode(args, &in); err != nil {
+			if err := decodeIn(args, &in); err != nil {
 				return nil, &work.Refusal{Code: protocol.ReasonBadArguments, Message: fmt.Sprintf("the arguments of %q: %v", name, err)}
 			}
 			out, err := handler(ctx, tx, in)
@@ -95,14 +94,15 @@ func (o Operation[Tx, In, Out]) untyped(follow FollowUp[Tx, In, Out]) work.Follo
 	if follow == nil {
 		return nil
 	}
+	decodeIn, decodeOut := decoderFor[In](), decoderFor[Out]()
 	return func(ctx context.Context, tx Tx, args, result json.RawMessage) (err error) {
 		defer o.agent.contain(o.name, &err)
 		var in In
 		var out Out
-		if err := decode(args, &in); err != nil {
+		if err := decodeIn(args, &in); err != nil {
 			return fmt.Errorf("the arguments of %q: %w", o.name, err)
 		}
-		if err := decode(result, &out); err != nil {
+		if err := decodeOut(result, &out); err != nil {
 			return fmt.Errorf("the result of %q: %w", o.name, err)
 		}
 		return follow(ctx, tx, in, out)
@@ -118,17 +118,6 @@ func (a *Agent[Tx]) contain(name string, err *error) {
 	}
 }
 
-// decode keeps the digits of a number that goes into an interface: a float64 would
-// round large amounts.
-func decode[T any](text json.RawMessage, into *T) error {
-	if len(text) == 0 {
-		return nil
-	}
-	decoder := json.NewDecoder(bytes.NewReader(text))
-	decoder.UseNumber()
-	return decoder.Decode(into)
-}
-
 // Refuse gives the error with which an operation says no: a no vote in a two-phase
 // commit, and the start of compensation in a saga. The caller sees the message.
 func Refuse(format string, args ...any) error {
@@ -138,42 +127,3 @@ func Refuse(format string, args ...any) error {
 // RetryAfter gives an ordinary error that asks for the next try to wait at least so long, as a
 // service's Retry-After does. Timeouts and deadlines still apply.
 func RetryAfter(delay time.Duration, err error) error { return &work.Delay{Err: err, For: delay} }
-
-// argumentsOf lists the fields that encoding/json would fill.
-func argumentsOf(input reflect.Type) protocol.Operation {
-	if input.Kind() == reflect.Pointer {
-		input = input.Elem()
-	}
-	if input.Kind() != reflect.Struct || reflect.PointerTo(input).Implements(reflect.TypeFor[json.Unmarshaler]()) {
-		return protocol.Operation{}
-	}
-	declared := protocol.Operation{Closed: true}
-	for field := range input.Fields() {
-		tag := field.Tag.Get("json")
-		name, options, _ := strings.Cut(tag, ",")
-		optional := field.Type.Kind() == reflect.Pointer || strings.Contains(options, "omitempty") || strings.Contains(options, "omitzero")
-		if field.Anonymous && name == "" && field.Type != input && field.Type != reflect.PointerTo(input) {
-			if inner := argumentsOf(field.Type); inner.Closed {
-				declared.Optional = append(declared.Optional, inner.Optional...)
-				declared = withArguments(declared, optional, inner.Required...)
-				continue
-			}
-		}
-		if field.IsExported() && tag != "-" {
-			if name == "" {
-				name = field.Name
-			}
-			declared = withArguments(declared, optional, name)
-		}
-	}
-	return declared
-}
-
-func withArguments(declared protocol.Operation, optional bool, names ...string) protocol.Operation {
-	if optional {
-		declared.Optional = append(declared.Optional, names...)
-	} else {
-		declared.Required = append(declared.Required, names...)
-	}
-	return declared
-}

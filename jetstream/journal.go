@@ -20,6 +20,8 @@ type Journal struct {
 	link    *Link
 	stream  natsjs.Stream
 	subject string
+	// packed is the room in which Append compresses.
+	packed []byte
 }
 
 // JournalFrame is one append.
@@ -72,9 +74,13 @@ func (l *Link) OpenJournal(ctx context.Context, shard int, storage Storage) (*Jo
 }
 
 // Append stores the frame at frame.Sequence, and tries until it knows whether it has. After any
-// error but ErrFenced, the frame may or may not be stored.
+// error but ErrFenced, the frame may or may not be stored. One call runs at a time.
 func (j *Journal) Append(ctx context.Context, frame JournalFrame) error {
-	return fence.Append(&appending{Journal: j, ctx: ctx, frame: frame}, frame.Sequence)
+	a := &appending{Journal: j, ctx: ctx, frame: frame}
+	if a.frame.Entries, a.encoding = pack(frame.Entries, j.packed); a.encoding != "" {
+		j.packed = a.frame.Entries
+	}
+	return fence.Append(a, frame.Sequence)
 }
 
 // appending is one append, as a fence.Log.
@@ -82,17 +88,22 @@ type appending struct {
 	*Journal
 	ctx      context.Context //nolint:containedctx // It lives for one call.
 	frame    JournalFrame
+	encoding string
 	failures int
 }
 
 func (a *appending) Publish(after uint64) error {
-	_, err := a.link.publish(a.ctx, &nats.Msg{Subject: a.subject, Data: a.frame.Entries, Header: nats.Header{
+	header := nats.Header{
 		versionHeader:                {strconv.Itoa(FormatVersion)},
 		identityHeader:               {a.frame.Identity},
 		epochHeader:                  {a.frame.Epoch},
 		checkpointHeader:             {strconv.FormatUint(a.frame.Checkpoint, 10)},
 		natsjs.ExpectedLastSeqHeader: {strconv.FormatUint(after, 10)},
-	}})
+	}
+	if a.encoding != "" {
+		header.Set(encodingHeader, a.encoding)
+	}
+	_, err := a.link.publish(a.ctx, &nats.Msg{Subject: a.subject, Data: a.frame.Entries, Header: header})
 	return err
 }
 
@@ -140,6 +151,9 @@ func (j *Journal) frame(sequence uint64, at time.Time, header nats.Header, data 
 	checkpoint, err := strconv.ParseUint(header.Get(checkpointHeader), 10, 64)
 	if version := header.Get(versionHeader); version != strconv.Itoa(FormatVersion) || err != nil {
 		return JournalFrame{}, formatError(fmt.Sprintf("sequence %d of %s", sequence, j.subject), strconv.Quote(version))
+	}
+	if data, err = unpack(data, header.Get(encodingHeader)); err != nil {
+		return JournalFrame{}, fmt.Errorf("%w: sequence %d of %s cannot be read: %w", ErrIncompatible, sequence, j.subject, err)
 	}
 	return JournalFrame{
 		Sequence: sequence, Time: at, Identity: header.Get(identityHeader), Epoch: header.Get(epochHeader),

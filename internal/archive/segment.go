@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/google/uuid"
@@ -70,6 +71,8 @@ type segment struct {
 	db            *bbolt.DB
 	start, newest time.Time
 	position      protocol.Sighting
+	// highest is an id that none in the file sorts after. Generated ids grow, so most new ones need no read.
+	highest atomic.Pointer[string]
 }
 
 type meta struct {
@@ -95,6 +98,7 @@ func openSegment(path string) (*segment, error) {
 		return nil, err
 	}
 	s := &segment{start: time.UnixMilli(start), newest: time.UnixMilli(start)}
+	s.highest.Store(new(""))
 	err = guarded(func() (err error) {
 		// A large first mapping spares readers the pauses of growing it.
 		s.db, err = bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second, InitialMmapSize: 64 << 20, FreelistType: bbolt.FreelistMapType})
@@ -122,6 +126,8 @@ func (s *segment) readMeta(tx *bbolt.Tx) error {
 		return fmt.Errorf("index format version %d is not %d", m.Version, formatVersion)
 	}
 	s.position, s.newest = m.Position, m.Newest
+	last, _ := tx.Bucket(idBucket).Cursor().Last()
+	s.highest.Store(new(string(last)))
 	return nil
 }
 
@@ -135,6 +141,11 @@ func (s *segment) write(b *batch) error {
 		return err
 	}
 	s.newest = m.Newest
+	highest := *s.highest.Load()
+	for id := range b.ids {
+		highest = max(highest, id)
+	}
+	s.highest.Store(&highest)
 	return guarded(func() error {
 		return s.db.Update(func(tx *bbolt.Tx) error {
 			ids, idErr := tx.CreateBucketIfNotExists(idBucket)
@@ -169,6 +180,9 @@ func (b *batch) put(ids, attempts *bbolt.Bucket) error {
 
 // find looks for the id, or if that is nil, for the attempt.
 func (s *segment) find(id []byte, attempt uuid.UUID) (found uuid.UUID, it item, ok bool, err error) {
+	if id != nil && string(id) > *s.highest.Load() {
+		return found, it, false, nil
+	}
 	err = guarded(func() error {
 		return s.db.View(func(tx *bbolt.Tx) error {
 			ids := tx.Bucket(idBucket)

@@ -9,6 +9,7 @@ package branch
 
 import (
 	"cmp"
+	"encoding/json"
 	"maps"
 	"slices"
 	"time"
@@ -53,8 +54,8 @@ type Report struct {
 type Output struct {
 	// Start has tasks to run. Each ends with a call of Machine.Done.
 	Start []*protocol.Record
-	// Cancel names running tasks whose work is no longer wanted.
-	Cancel []protocol.BranchKey
+	// Cancel has running tasks whose work is no longer wanted.
+	Cancel []*protocol.Record
 	Send   []protocol.Record
 	// Alarms are coordinators' answers that a branch belongs to another journal.
 	Alarms []*protocol.Record
@@ -81,12 +82,19 @@ type state struct {
 	// own says that this replica did the work.
 	own     bool
 	session string
-	vote    *protocol.Record
+	vote    yes
 	forced  *protocol.Forced
 	// heard is when the coordinator last spoke of the branch, and due when to ask it.
 	heard, due time.Time
 	unanswered int
 	alarmed    bool
+}
+
+// yes is what a repeat of a yes vote needs.
+type yes struct {
+	cast, reliable bool
+	results        []json.RawMessage
+	subordinate    string
 }
 
 // maxBranches bounds what a replica keeps. Work beyond it is dropped, and the
@@ -151,7 +159,7 @@ func (m *Machine) enqueue(s *state, r *protocol.Record) {
 	if r.Kind == protocol.KindRollback || r.Kind == protocol.KindCompensate {
 		s.queue = slices.DeleteFunc(s.queue, func(other *protocol.Record) bool { return IsWork(other.Kind) })
 		if s.running != nil && IsWork(s.running.Kind) {
-			m.out.Cancel = append(m.out.Cancel, r.BranchKey)
+			m.out.Cancel = append(m.out.Cancel, s.running)
 		}
 	}
 	s.queue = append(s.queue, r)
@@ -161,12 +169,14 @@ func (m *Machine) enqueue(s *state, r *protocol.Record) {
 func (m *Machine) next(key protocol.BranchKey, s *state) {
 	for s.running == nil && len(s.queue) > 0 {
 		r := s.queue[0]
-		s.queue = s.queue[1:]
+		s.queue = slices.Delete(s.queue, 0, 1)
 		switch {
-		case IsWork(r.Kind) && s.holds == Prepared && s.vote != nil:
-			m.reply(r, *s.vote)
+		case IsWork(r.Kind) && s.holds == Prepared && s.vote.cast:
+			m.reply(r, &protocol.Record{
+				Kind: protocol.KindVote, Vote: protocol.VoteYes, Results: s.vote.results, Reliable: s.vote.reliable, Subordinate: s.vote.subordinate,
+			})
 		case IsWork(r.Kind) && m.draining && s.holds != Open:
-			m.reply(r, protocol.Record{
+			m.reply(r, &protocol.Record{
 				Kind:   protocol.KindFailure,
 				Reason: &protocol.Reason{Code: protocol.ReasonFailed, Message: "the replica is stopping"},
 			})
@@ -186,7 +196,7 @@ func (m *Machine) Done(now time.Time, key protocol.BranchKey, report Report) {
 	task := s.running
 	s.running = nil
 	if report.Holds != Unchanged {
-		s.holds, s.forced, s.vote, s.session = report.Holds, report.Forced, nil, ""
+		s.holds, s.forced, s.vote, s.session = report.Holds, report.Forced, yes{}, ""
 		s.own = s.own || IsWork(task.Kind)
 		s.heard, s.unanswered, s.due = now, 0, now.Add(m.linkTimeout)
 	}
@@ -195,7 +205,7 @@ func (m *Machine) Done(now time.Time, key protocol.BranchKey, report Report) {
 		s.session = report.Reply.Session
 	case Prepared:
 		if report.Reply.Vote == protocol.VoteYes {
-			s.vote = new(report.Reply)
+			s.vote = yes{cast: true, reliable: report.Reply.Reliable, results: report.Reply.Results, subordinate: report.Reply.Subordinate}
 		}
 	case Forced:
 		if report.Reply.Forced == nil {
@@ -203,17 +213,17 @@ func (m *Machine) Done(now time.Time, key protocol.BranchKey, report Report) {
 		}
 	}
 	if report.Reply.Kind != "" {
-		m.reply(task, report.Reply)
+		m.reply(task, &report.Reply)
 	}
 	m.next(key, s)
 }
 
-func (m *Machine) reply(request *protocol.Record, reply protocol.Record) {
+func (m *Machine) reply(request, reply *protocol.Record) {
 	reply.BranchKey, reply.Answers, reply.Replica, reply.Redelivered = request.BranchKey, request.Kind, m.replica, request.Redelivered
 	if reply.Kind == protocol.KindAck && request.Kind != protocol.KindCommit {
 		reply.ID = request.ID
 	}
-	m.out.Send = append(m.out.Send, reply)
+	m.out.Send = append(m.out.Send, *reply)
 }
 
 // keys lists the branches that pass the test, in an order that a simulation can repeat.

@@ -1,10 +1,11 @@
 // Package codec is the JSON of the hot path: frames, journal entries, requests.
-// It reads and writes the same text as encoding/json, faster, and without escaping
+// It reads and writes the same values as encoding/json, faster, and without escaping
 // HTML, so that a payload is no larger on the wire than it was when it was checked.
 package codec
 
 import (
 	"bytes"
+	"sync"
 
 	json "github.com/goccy/go-json"
 )
@@ -14,14 +15,43 @@ func Encode[T any](value *T) ([]byte, error) {
 	return json.MarshalWithOption(value, json.DisableHTMLEscape())
 }
 
+// appender is an encoder that writes to the end of any text.
+type appender struct {
+	encoder *json.Encoder
+	text    []byte
+}
+
+func (a *appender) Write(line []byte) (int, error) {
+	a.text = append(a.text, line...)
+	return len(line), nil
+}
+
+var appenders = sync.Pool{New: func() any {
+	a := &appender{}
+	a.encoder = json.NewEncoder(a)
+	a.encoder.SetEscapeHTML(false)
+	return a
+}}
+
 // AppendLine adds the value and a line break to text. After an error it gives text as it was.
 func AppendLine[T any](text []byte, value *T) ([]byte, error) {
-	buffer := bytes.NewBuffer(text)
-	encoder := json.NewEncoder(buffer)
-	encoder.SetEscapeHTML(false)
-	err := encoder.Encode(value)
-	return buffer.Bytes(), err
+	a := appenders.Get().(*appender) //nolint:forcetypeassert // The pool has nothing else.
+	a.text = text
+	err := a.encoder.Encode(value)
+	text, a.text = a.text, nil
+	appenders.Put(a)
+	return text, err
 }
 
 // Decode reads one value. The value keeps no reference to data.
 func Decode[T any](data []byte, value *T) error { return json.Unmarshal(data, value) }
+
+// DecodeSmall is Decode for a value that has many short strings. If data is short, they share
+// one copy of it, which any of them keeps alive.
+func DecodeSmall[T any](data []byte, value *T) error {
+	const short = 512
+	if len(data) > short {
+		return Decode(data, value)
+	}
+	return json.UnmarshalWithOption(bytes.Clone(data), value, json.DecodeNoCopyString())
+}

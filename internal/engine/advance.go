@@ -171,9 +171,10 @@ func (l *link) describe() string {
 }
 
 func (e *Engine) send(t *Tx, b *Branch, kind protocol.Kind) {
-	s := &Send{Agent: b.Agent, Replica: b.Replica, Tied: b.Session != ""}
-	s.Record = protocol.Record{Kind: kind, BranchKey: e.keyOf(t, b), ID: t.ID, Trace: t.Trace, Repeat: b.link.repeats}
+	s := e.outbox.sends.take()
+	s.Agent, s.Replica, s.Tied = b.Agent, b.Replica, b.Session != ""
 	r := &s.Record
+	r.Kind, r.BranchKey, r.ID, r.Trace, r.Repeat = kind, e.keyOf(t, b), t.ID, t.Trace, b.link.repeats
 	switch kind {
 	case protocol.KindCall, protocol.KindPrepare, protocol.KindHandoff:
 		r.Calls, r.Session, r.Done, r.BothWaves = b.Calls, b.Session, b.Done, t.Options.BothWaves

@@ -140,7 +140,7 @@ func (e *Engine) checkCall(call protocol.Branch) (*agentState, protocol.Operatio
 }
 
 func checkArguments(operation protocol.Operation, args json.RawMessage) error {
-	if len(operation.Required) == 0 && !operation.Closed {
+	if len(operation.Required) == 0 && (!operation.Closed || string(args) == "{}") {
 		return nil
 	}
 	var given map[string]json.RawMessage

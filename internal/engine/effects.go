@@ -103,6 +103,8 @@ type outbox struct {
 	written  gate
 	durable  gate
 	position protocol.Position
+	sends    spares[Send]
+	notes    spares[Note]
 }
 
 // Take returns and clears the output.
@@ -158,7 +160,11 @@ func (e *Engine) emit(g gate, effect Effect) {
 		if o.held == nil {
 			o.held = map[gate][]Effect{}
 		}
-		o.held[g] = append(o.held[g], effect)
+		held := o.held[g]
+		if held == nil {
+			held = make([]Effect, 0, 4)
+		}
+		o.held[g] = append(held, effect)
 		if _, idle := effect.(*Note); !idle {
 			o.ready.Urgent = true
 		}

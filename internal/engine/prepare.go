@@ -48,7 +48,7 @@ func (e *Engine) startPreparing(t *Tx) {
 }
 
 func (e *Engine) gatherVotes(t *Tx) {
-	missing := t.missingVotes()
+	missing := t.missingVotes(make([]*Branch, 0, 4))
 	last := t.lastAgent()
 	if len(missing) == 0 {
 		switch {
@@ -83,9 +83,8 @@ func (e *Engine) gatherVotes(t *Tx) {
 	}
 }
 
-// missingVotes lists the branches that the prepare wave waits for.
-func (t *Tx) missingVotes() []*Branch {
-	var missing []*Branch
+// missingVotes lists the branches that the prepare wave waits for, in the room of an empty slice.
+func (t *Tx) missingVotes(missing []*Branch) []*Branch {
 	for _, b := range t.Branches {
 		if t.takesLocksEarly(b) || (!b.Last && (b.State == protocol.StateActive || b.State == protocol.StatePreparing)) {
 			missing = append(missing, b)
@@ -112,7 +111,7 @@ func (e *Engine) timeOut(t *Tx, b *Branch) {
 	if b.link.failure != "" {
 		reason.Message += "; the last error was: " + b.link.failure
 	}
-	silent := slices.DeleteFunc(t.missingVotes(), func(b *Branch) bool { return b.link.failure != "" })
+	silent := slices.DeleteFunc(t.missingVotes(nil), func(b *Branch) bool { return b.link.failure != "" })
 	e.decide(t, protocol.RolledBack, reason)
 	for _, b := range silent {
 		b.linkFailed = true

@@ -117,10 +117,10 @@ func (st *step) branchName() string {
 
 func (e *Engine) sendStep(st *step) {
 	s, planned, kind := st.saga, st.plan(), st.link.kind
-	send := &Send{Agent: planned.Agent, Step: planned.Name, Record: protocol.Record{
-		Kind: kind, BranchKey: e.key(s.attempt, st.branchName()), ID: s.ID, Trace: s.Trace, Repeat: st.link.repeats,
-	}}
+	send := e.outbox.sends.take()
+	send.Agent, send.Step = planned.Agent, planned.Name
 	r := &send.Record
+	r.Kind, r.BranchKey, r.ID, r.Trace, r.Repeat = kind, e.key(s.attempt, st.branchName()), s.ID, s.Trace, st.link.repeats
 	event := protocol.EventResync
 	if kind != protocol.KindAsk {
 		args, err := e.resolve(st, planned.Args)

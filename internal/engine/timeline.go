@@ -58,7 +58,8 @@ func (t *Tx) event(now time.Time, kind protocol.EventKind, agent, detail string)
 }
 
 func (e *Engine) announce(t *Tx, event protocol.Event) {
-	note := &Note{
+	note := e.outbox.notes.take()
+	*note = Note{
 		ID: t.ID, Attempt: t.Attempt, Trace: t.Trace, Time: e.now, Event: event,
 		Root: event.Kind == protocol.EventFinished && t.ownsID(),
 	}

@@ -44,8 +44,17 @@ func Start(config Config) (*Server, error) {
 
 // Stop stops the server, and waits for it.
 func (s *Server) Stop() {
+	// A stream that the server makes while it shuts down is never closed.
+	for deadline := time.Now().Add(time.Second); s.hasAPIRequests() && time.Now().Before(deadline); {
+		time.Sleep(time.Millisecond)
+	}
 	s.Shutdown()
 	s.WaitForShutdown()
+}
+
+func (s *Server) hasAPIRequests() bool {
+	info, err := s.Jsz(nil)
+	return err == nil && info.API.Inflight > 0
 }
 
 // logger turns the server's fatal errors, such as a port in use, into an error of Start.

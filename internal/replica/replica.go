@@ -13,6 +13,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/syncpoint-go/syncpoint/internal/branch"
+	"github.com/syncpoint-go/syncpoint/internal/deadline"
 	"github.com/syncpoint-go/syncpoint/internal/fault"
 	"github.com/syncpoint-go/syncpoint/internal/work"
 	"github.com/syncpoint-go/syncpoint/jetstream"
@@ -55,8 +56,7 @@ type Replica struct {
 
 	mu       sync.Mutex
 	machine  *branch.Machine
-	cancels  map[protocol.BranchKey]context.CancelFunc
-	idle     []chan job
+	crew     crew
 	subjects map[int]string
 	// troubles has what keeps the replica from being ready, by source.
 	troubles map[string]error
@@ -73,7 +73,7 @@ func New(link *jetstream.Link, worker Worker, config Config) *Replica {
 	return &Replica{
 		config: config, link: link, worker: worker, writer: link.NewWriter(), life: life, end: end,
 		machine: branch.New(config.Replica, config.LinkTimeout),
-		cancels: map[protocol.BranchKey]context.CancelFunc{}, subjects: map[int]string{},
+		crew:    crew{contexts: map[*protocol.Record]*deadline.Context{}}, subjects: map[int]string{},
 		troubles: map[string]error{
 			subjects.AgentConsumer(""): errStarting, subjects.AgentConsumer(config.Replica): errStarting,
 			resourceSource: errors.New("the resource has not been scanned yet"),
@@ -140,7 +140,7 @@ func (r *Replica) read(consumer string) {
 		Handle: func(records []protocol.Record) {
 			r.step(func(now time.Time) {
 				for i := range records {
-					r.machine.Receive(now, &records[i])
+					r.machine.Receive(now, new(records[i]))
 				}
 			})
 		},
@@ -151,18 +151,21 @@ func (r *Replica) read(consumer string) {
 func (r *Replica) step(input func(now time.Time)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.stepLocked(input)
+}
+
+func (r *Replica) stepLocked(input func(now time.Time)) {
 	if r.stopped {
 		return
 	}
-	input(time.Now())
+	now := time.Now()
+	input(now)
 	out := r.machine.Take()
 	for _, task := range out.Start {
-		r.start(task)
+		r.start(now, task)
 	}
-	for _, key := range out.Cancel {
-		if cancel := r.cancels[key]; cancel != nil {
-			cancel()
-		}
+	for _, task := range out.Cancel {
+		r.crew.contexts[task].Cancel()
 	}
 	for i := range out.Send {
 		r.writer.Send(r.subject(out.Send[i].Shard), &out.Send[i])

@@ -15,65 +15,6 @@ import (
 	"github.com/syncpoint-go/syncpoint/tracing"
 )
 
-// finishTimeout bounds a task whose record names no timeout.
-const finishTimeout = 30 * time.Second
-
-// maxIdle bounds the goroutines that wait for a task. Using them again spares each task the growth of a stack.
-const maxIdle = 512
-
-type job struct {
-	ctx    context.Context //nolint:containedctx // It is the task's own.
-	cancel context.CancelFunc
-	task   *protocol.Record
-}
-
-// start gives each task a goroutine of its own, so that no finishing task ever waits
-// behind work. The worker's slots and the resource's pools bound what runs.
-func (r *Replica) start(task *protocol.Record) {
-	timeout := finishTimeout
-	if task.TimeoutMillis > 0 {
-		timeout = time.Duration(min(task.TimeoutMillis, protocol.MaxTimeout.Milliseconds())) * time.Millisecond
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), timeout)
-	r.cancels[task.BranchKey] = cancel
-	if last := len(r.idle) - 1; last >= 0 {
-		r.idle[last] <- job{ctx, cancel, task}
-		r.idle = r.idle[:last]
-		return
-	}
-	r.tasks.Go(func() { r.serve(job{ctx, cancel, task}) })
-}
-
-func (r *Replica) serve(j job) {
-	jobs := make(chan job, 1)
-	for waits := true; waits; j, waits = <-jobs {
-		report := r.run(j.ctx, j.task)
-		j.cancel()
-		waits = false
-		r.step(func(now time.Time) {
-			if waits = len(r.idle) < maxIdle; waits {
-				r.idle = append(r.idle, jobs)
-			}
-			delete(r.cancels, j.task.BranchKey)
-			r.machine.Done(now, j.task.BranchKey, report)
-		})
-		if !waits {
-			return
-		}
-	}
-}
-
-// stopTasks cancels the running tasks, and lets no more start. The caller holds the lock.
-func (r *Replica) stopTasks(time.Time) {
-	r.stopped = true
-	for _, cancel := range r.cancels {
-		cancel()
-	}
-	for _, jobs := range r.idle {
-		close(jobs)
-	}
-}
-
 func (r *Replica) run(ctx context.Context, task *protocol.Record) branch.Report {
 	ctx = tracing.Extract(ctx, task.Trace)
 	var span trace.Span

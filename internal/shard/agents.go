@@ -82,7 +82,7 @@ func (o *owner) send(s *engine.Send) {
 	o.spans.Address(s)
 	switch a := o.agents[s.Agent]; {
 	case s.Agent == protocol.Publisher:
-		o.publish(&s.Record)
+		o.publish(new(s.Record))
 	case a == nil:
 	case (s.Tied || len(a.replicas) > 1) && slices.Contains(a.replicas, s.Replica):
 		o.writer.Send(o.Link.Namespace().ToAgent(s.Agent, s.Replica), &s.Record)

@@ -150,8 +150,8 @@ func (r *replica) step(input func(now time.Time)) {
 			}
 		})
 	}
-	for _, key := range out.Cancel {
-		r.cancels[key]()
+	for _, task := range out.Cancel {
+		r.cancels[task.BranchKey]()
 	}
 	for _, record := range out.Send {
 		r.fromAgent(r.name, record)

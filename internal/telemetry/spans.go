@@ -44,8 +44,9 @@ func NewSpans(tracer trace.Tracer, namespace subjects.Namespace) *Spans {
 
 // StartRoot starts a transaction's own span below the caller's, and gives its context.
 func (s *Spans) StartRoot(name, id string, caller protocol.Trace) protocol.Trace {
-	ctx, span := s.tracer.Start(tracing.Extract(context.Background(), caller), name, trace.WithAttributes(tracing.AttrID.String(id)))
+	ctx, span := s.tracer.Start(tracing.Extract(context.Background(), caller), name)
 	if span.IsRecording() {
+		span.SetAttributes(tracing.AttrID.String(id))
 		s.roots[id] = span
 	} else if caller.Traceparent == "" {
 		return caller
@@ -64,7 +65,7 @@ func (s *Spans) EndRoot(id string, outcome protocol.Outcome) {
 // EndTransaction ends a transaction's own span. An empty outcome is a request that
 // started nothing.
 func EndTransaction(span trace.Span, outcome protocol.Outcome) {
-	if outcome != "" {
+	if outcome != "" && span.IsRecording() {
 		span.SetAttributes(tracing.AttrOutcome.String(string(outcome)))
 	}
 	if outcome != "" && outcome != protocol.Committed && outcome != protocol.Completed && outcome != protocol.Pending {

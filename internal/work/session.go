@@ -25,7 +25,7 @@ type session[Tx any] struct {
 	calls []protocol.Invocation
 	size  int
 	// returned is the answer to the latest call, for a repeat of it.
-	returned protocol.Record
+	returned *protocol.Record
 }
 
 var errLostWork = &Refusal{
@@ -191,7 +191,7 @@ func (w *Worker[Tx]) call(ctx context.Context, r *protocol.Record) branch.Report
 	if s := w.take(r.BranchKey); s != nil {
 		w.keep(r.BranchKey, s)
 		if r.Done+len(r.Calls) == len(s.calls) {
-			return branch.Report{Reply: s.returned}
+			return branch.Report{Reply: *s.returned}
 		}
 		if r.Done < len(s.calls) {
 			return branch.Report{}
@@ -220,6 +220,6 @@ func (w *Worker[Tx]) call(ctx context.Context, r *protocol.Record) branch.Report
 	}
 	w.keep(r.BranchKey, s)
 	reply.Session = s.name
-	s.returned = reply
+	s.returned = new(reply)
 	return branch.Report{Reply: reply, Holds: branch.Open}
 }

@@ -96,6 +96,11 @@ func (s Slots) acquire(ctx context.Context) error {
 	select {
 	case s <- struct{}{}:
 		return nil
+	default:
+	}
+	select {
+	case s <- struct{}{}:
+		return nil
 	case <-ctx.Done():
 		return fmt.Errorf("wait for a free worker: %w", context.Cause(ctx))
 	}
@@ -178,10 +183,10 @@ func marker(state resource.State, d detail) resource.Marker {
 }
 
 func detailOf(m resource.Marker) (detail, error) {
-	var d detail
 	if len(m.Detail) == 0 {
-		return d, nil
+		return detail{}, nil
 	}
+	var d detail
 	if err := codec.Decode(m.Detail, &d); err != nil {
 		return d, fmt.Errorf("read a marker: %w", err)
 	}

@@ -1,0 +1,84 @@
+package agent
+
+import (
+	"bytes"
+	"encoding/json"
+	"reflect"
+	"strings"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// decoderFor gives a function that keeps the digits of a number that goes into an interface:
+// a float64 would round large amounts. Other types are spared the cost of that.
+func decoderFor[T any]() func(text json.RawMessage, into *T) error {
+	typed := !hasInterface(reflect.TypeFor[T](), map[reflect.Type]bool{})
+	return func(text json.RawMessage, into *T) error {
+		switch {
+		case len(text) == 0:
+			return nil
+		case typed:
+			return json.Unmarshal(text, into)
+		}
+		decoder := json.NewDecoder(bytes.NewReader(text))
+		decoder.UseNumber()
+		return decoder.Decode(into)
+	}
+}
+
+func hasInterface(t reflect.Type, seen map[reflect.Type]bool) bool {
+	if seen[t] {
+		return false
+	}
+	seen[t] = true
+	switch t.Kind() {
+	case reflect.Pointer, reflect.Slice, reflect.Array, reflect.Map:
+		return hasInterface(t.Elem(), seen)
+	case reflect.Struct:
+		for field := range t.Fields() {
+			if hasInterface(field.Type, seen) {
+				return true
+			}
+		}
+	}
+	return t.Kind() == reflect.Interface
+}
+
+// argumentsOf lists the fields that encoding/json would fill.
+func argumentsOf(input reflect.Type) protocol.Operation {
+	if input.Kind() == reflect.Pointer {
+		input = input.Elem()
+	}
+	if input.Kind() != reflect.Struct || reflect.PointerTo(input).Implements(reflect.TypeFor[json.Unmarshaler]()) {
+		return protocol.Operation{}
+	}
+	declared := protocol.Operation{Closed: true}
+	for field := range input.Fields() {
+		tag := field.Tag.Get("json")
+		name, options, _ := strings.Cut(tag, ",")
+		optional := field.Type.Kind() == reflect.Pointer || strings.Contains(options, "omitempty") || strings.Contains(options, "omitzero")
+		if field.Anonymous && name == "" && field.Type != input && field.Type != reflect.PointerTo(input) {
+			if inner := argumentsOf(field.Type); inner.Closed {
+				declared.Optional = append(declared.Optional, inner.Optional...)
+				declared = withArguments(declared, optional, inner.Required...)
+				continue
+			}
+		}
+		if field.IsExported() && tag != "-" {
+			if name == "" {
+				name = field.Name
+			}
+			declared = withArguments(declared, optional, name)
+		}
+	}
+	return declared
+}
+
+func withArguments(declared protocol.Operation, optional bool, names ...string) protocol.Operation {
+	if optional {
+		declared.Optional = append(declared.Optional, names...)
+	} else {
+		declared.Required = append(declared.Required, names...)
+	}
+	return declared
+}
