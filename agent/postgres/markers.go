@@ -26,25 +26,29 @@ type markers struct {
 const (
 	whereJournal = " WHERE owner = $1 AND journal = $2 AND shard = $3"
 	whereKey     = whereJournal + " AND attempt = $4 AND branch = $5"
+	isCurrent    = "current_setting('transaction_isolation') = 'read committed'"
 )
 
 // newMarkers names the schema in every statement, because an operation may change
 // the search path.
 func newMarkers(schema, owner string) *markers {
 	markerTable, watermarkTable := schema+".syncpoint_markers", schema+".syncpoint_watermarks"
-	look := "SELECT coalesce((SELECT state FROM " + markerTable + whereKey + "), '')," +
-		" coalesce((SELECT attempt FROM " + watermarkTable + whereJournal + "), '')"
+	// At a stricter level the snapshot is older than the claim's lock, and at
+	// SERIALIZABLE the read would make neighbouring markers conflict.
+	const ifCurrent = " AND " + isCurrent
 	insert := "INSERT INTO " + markerTable +
 		" (owner, journal, shard, attempt, branch, state, detail) VALUES ($1, $2, $3, $4, $5, $6, $7)"
 	return &markers{
 		schema: schema,
 		owner:  owner,
 
-		look: look,
-		// At a stricter level the snapshot is older than the claim's lock, and at
-		// SERIALIZABLE the read would make neighbouring markers conflict.
-		lookIfCurrent: look + " WHERE current_setting('transaction_isolation') = 'read committed'",
-		read:          "SELECT state, detail FROM " + markerTable + whereKey,
+		look: "SELECT coalesce((SELECT state FROM " + markerTable + whereKey + "), '')," +
+			" coalesce((SELECT attempt FROM " + watermarkTable + whereJournal + "), '')",
+		// One scan finds the markers from a branch's own to its forced decision. The row without
+		// a branch has the watermark.
+		lookIfCurrent: "SELECT branch, state FROM " + markerTable + whereJournal + " AND attempt = $4 AND branch BETWEEN $5 AND $6" + ifCurrent +
+			" UNION ALL SELECT '', attempt FROM " + watermarkTable + whereJournal + ifCurrent,
+		read: "SELECT state, detail FROM " + markerTable + whereKey,
 
 		insert:      insert,
 		insertIfNew: insert + " ON CONFLICT DO NOTHING",

@@ -13,6 +13,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/branch"
 	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
 )
 
@@ -41,7 +42,9 @@ type session struct {
 	root  operationTx
 	// current says that each statement sees all that was committed before it.
 	current bool
-	ended   atomic.Bool
+	// forced says that begin found a forced decision.
+	forced bool
+	ended  atomic.Bool
 
 	// What operations were seen to do.
 	wrote    bool
@@ -69,20 +72,27 @@ func (r *Resource) Begin(ctx context.Context, claim resource.Claim) (resource.Se
 
 func (s *session) begin(ctx context.Context) error {
 	var (
-		markers          = s.store.markers
+		markers, key     = s.store.markers, s.claim.Key
 		locked           bool
 		state, watermark string
 		batch            pgx.Batch
 	)
 	batch.BeginTx(pgx.TxOptions{})
-	batch.Queue(settings+", pg_try_advisory_xact_lock($2)", milliseconds(s.claim.LockWait), markers.claimLock(s.claim.Key)).
-		QueryRow(func(row pgx.Row) error { return row.Scan(nil, nil, &locked) })
+	batch.Queue(settings+", pg_try_advisory_xact_lock($2), "+isCurrent, milliseconds(s.claim.LockWait), markers.claimLock(key)).
+		QueryRow(func(row pgx.Row) error { return row.Scan(nil, nil, &locked, &s.current) })
 	// A statement of its own, so that its snapshot is taken after the lock.
-	batch.Queue(markers.lookIfCurrent, markers.key(s.claim.Key)...).Query(func(rows pgx.Rows) error {
-		if s.current = rows.Next(); !s.current {
-			return nil
+	batch.Queue(markers.lookIfCurrent, markers.key(key, key.Branch+branch.ForcedSuffix)...).Query(func(rows pgx.Rows) error {
+		for rows.Next() {
+			switch row := rows.RawValues(); string(row[0]) {
+			case "":
+				watermark = string(row[1])
+			case key.Branch:
+				state = string(row[1])
+			case key.Branch + branch.ForcedSuffix:
+				s.forced = true
+			}
 		}
-		return rows.Scan(&state, &watermark)
+		return nil
 	})
 	results := s.conn.SendBatch(ctx, &batch)
 	if err := results.Close(); isConflict(err) {
@@ -102,6 +112,9 @@ func (s *session) begin(ctx context.Context) error {
 }
 
 func (s *session) Tx() pgx.Tx { return &s.root }
+
+// Unforced implements [branch.Unforced].
+func (s *session) Unforced() bool { return s.current && !s.forced }
 
 // alive says why the transaction cannot commit, if the connection shows it.
 func (s *session) alive() error {

@@ -26,6 +26,13 @@ const (
 	KindForce protocol.Kind = "force"
 )
 
+// ForcedSuffix ends the branch's name in the key under which a forced decision is stored.
+const ForcedSuffix = ".forced"
+
+// Unforced is a resource's session that may have seen, after it took its claim, that there is no
+// such key. That spares a prepare one read.
+type Unforced interface{ Unforced() bool }
+
 // Holding is what a branch keeps open at the resource.
 type Holding int
 

@@ -78,7 +78,7 @@ func (w *Worker[Tx]) makeDurable(ctx context.Context, r *protocol.Record, s *ses
 	case !w.Traits.CanPrepare:
 		err = &Refusal{Code: protocol.ReasonRefused, Message: "its resource cannot prepare: give its operations confirm and cancel, or make it the only one that cannot"}
 	default:
-		if err = w.checkNotForced(ctx, r.BranchKey); err == nil {
+		if err = w.checkNotForced(ctx, s, r.BranchKey); err == nil {
 			err = w.followUp(ctx, s.Tx(), &s.scope, s.calls, protocol.KindCommit)
 		}
 	}

@@ -199,10 +199,7 @@ func beside(key protocol.BranchKey, suffix string) protocol.BranchKey {
 	return key
 }
 
-const (
-	forcedSuffix = ".forced"
-	ownerSuffix  = ".owner"
-)
+const ownerSuffix = ".owner"
 
 func failure(err error) branch.Report {
 	reply := protocol.Record{Kind: protocol.KindFailure, Reason: &protocol.Reason{Code: protocol.ReasonFailed, Message: bounded(err.Error())}}
