@@ -31,6 +31,7 @@ func comparisons() []comparison {
 		{"three replicas, 512 clients", plain, 512, againstReplicatedPublish, []target{rate(0.15)}},
 		{"two-step saga, 64 clients", "DBOS on PostgreSQL", 64, againstDBOS, []target{rate(5)}},
 		{"transfer between two PostgreSQL databases, 32 clients", "bare loop", 32, againstBareLoop, []target{rate(0.5)}},
+		{"the same transfer with no coordinator and no NATS, 32 clients", "bare loop", 32, markersAgainstBareLoop, []target{rate(0)}},
 		{"tracing at 1% sampling, 64 clients", "without tracing", 64, againstNoTracing, []target{rate(0.95)}},
 		{"20 agents in one transaction, 64 clients", "with 2 agents", 64, againstTwoAgents, []target{{
 			what: "ratio of costs", atMost: 10, ratio: func(ours, theirs bench.Stats) float64 { return theirs.PerSecond / ours.PerSecond },

@@ -62,7 +62,7 @@ type comparison struct {
 	targets []target
 }
 
-// target bounds a ratio from above or from below.
+// target bounds a ratio from above or from below. Without a bound, the ratio is only shown.
 type target struct {
 	what            string
 	ratio           func(ours, theirs bench.Stats) float64
@@ -120,6 +120,11 @@ func (c comparison) print(measured [2][]bench.Stats) {
 	}
 	for _, t := range c.targets {
 		ratio, lowest, highest := median(*rounds, func(i int) float64 { return t.ratio(measured[0][i], measured[1][i]) })
+		fmt.Printf("  %-24s %7.2f (%.2f to %.2f)", t.what, ratio, lowest, highest)
+		if t.atLeast == 0 && t.atMost == 0 {
+			fmt.Println()
+			continue
+		}
 		bound, verdict := fmt.Sprint("at least ", t.atLeast), "met"
 		if t.atMost > 0 {
 			bound = fmt.Sprint("at most ", t.atMost)
@@ -127,7 +132,7 @@ func (c comparison) print(measured [2][]bench.Stats) {
 		if ratio < t.atLeast || (t.atMost > 0 && ratio > t.atMost) {
 			verdict = "MISSED"
 		}
-		fmt.Printf("  %-24s %7.2f (%.2f to %.2f), %s: %s\n", t.what, ratio, lowest, highest, bound, verdict)
+		fmt.Printf(", %s: %s\n", bound, verdict)
 	}
 	fmt.Println()
 }

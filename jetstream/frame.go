@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/google/uuid"
 
@@ -60,7 +59,7 @@ func checkRecord(r *protocol.Record) error {
 		return errors.New("journal is not 16 hexadecimal digits")
 	case r.Shard < 0 || r.Shard >= subjects.MaxShards:
 		return fmt.Errorf("shard %d is out of range", r.Shard)
-	case len(r.Attempt) != attemptLength || uuid.Validate(r.Attempt) != nil || strings.ToLower(r.Attempt) != r.Attempt:
+	case len(r.Attempt) != attemptLength || uuid.Validate(r.Attempt) != nil || !uuidLetters.spell(r.Attempt):
 		return errors.New("attempt is not a UUID in lower case")
 	case len(r.Branch) > maxBranchLength || !branchLetters.spell(r.Branch) ||
 		(r.Branch == "") != (r.Kind == protocol.KindWatermark):
@@ -77,7 +76,11 @@ func checkRecord(r *protocol.Record) error {
 
 type alphabet [256]bool
 
-var hexDigits, branchLetters = newAlphabet("0123456789abcdef"), newAlphabet("0123456789abcdefghijklmnopqrstuvwxyz.")
+var (
+	hexDigits     = newAlphabet("0123456789abcdef")
+	uuidLetters   = newAlphabet("0123456789abcdef-")
+	branchLetters = newAlphabet("0123456789abcdefghijklmnopqrstuvwxyz.")
+)
 
 func newAlphabet(letters string) *alphabet {
 	var a alphabet

@@ -86,3 +86,25 @@ func TestSecondUserOfAFolderIsRefused(t *testing.T) {
 		t.Errorf("the error is %v with files %v, want a refusal that deletes nothing", err, files(t, dir))
 	}
 }
+
+func TestIDsAreFoundInWhateverOrderTheyCame(t *testing.T) {
+	dir := t.TempDir()
+	a, ids := open(t, dir), []string{"m", "z", "a", "zz", "é", "n"}
+	wantFound := func(count int) {
+		t.Helper()
+		for i, id := range ids {
+			if pointer, found := a.ByID(id); found != (i < count) || (found && pointer.Attempt != attempt(uint64(i+1))) {
+				t.Errorf("with %d ids added, %q gave %+v, %t", count, id, pointer, found)
+			}
+		}
+	}
+	for i, id := range ids {
+		add(t, a, id, uint64(i+1), 0)
+		wantFound(i + 1)
+		if i%2 == 1 {
+			check(t, a.Close())
+			a = open(t, dir)
+			wantFound(i + 1)
+		}
+	}
+}

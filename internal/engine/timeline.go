@@ -58,6 +58,10 @@ func (t *Tx) event(now time.Time, kind protocol.EventKind, agent, detail string)
 }
 
 func (e *Engine) announce(t *Tx, event protocol.Event) {
+	if (event.Kind == protocol.EventVote || event.Kind == protocol.EventAck) && t.Trace.Traceparent == "" {
+		// Only spans show these.
+		return
+	}
 	note := e.outbox.notes.take()
 	*note = Note{
 		ID: t.ID, Attempt: t.Attempt, Trace: t.Trace, Time: e.now, Event: event,

@@ -5,8 +5,10 @@ package proctest
 import (
 	"context"
 	"fmt"
+	"os"
 	"os/exec"
 	"path/filepath"
+	"sync"
 )
 
 // Commands has the paths of the built programs.
@@ -24,4 +26,35 @@ func Build(ctx context.Context, dir string) (Commands, error) {
 		return Commands{}, fmt.Errorf("build the commands: %w\n%s", err, output)
 	}
 	return Commands{Coord: filepath.Join(dir, "coord"), Agent: filepath.Join(dir, "agent")}, nil
+}
+
+// Programs builds each program when it is first asked for, so that a run that skips everything builds nothing.
+type Programs struct {
+	Commands func() (Commands, error)
+	NATS     func() (NATS, error)
+	dir      func() (string, error)
+}
+
+// NewPrograms makes Programs, whose Remove must be called.
+func NewPrograms() *Programs {
+	p := &Programs{dir: sync.OnceValues(func() (string, error) { return os.MkdirTemp("", "syncpoint-commands-") })}
+	p.Commands, p.NATS = buildOnce(p, Build), buildOnce(p, BuildNATS)
+	return p
+}
+
+func buildOnce[T any](p *Programs, build func(context.Context, string) (T, error)) func() (T, error) {
+	return sync.OnceValues(func() (built T, err error) {
+		dir, err := p.dir()
+		if err != nil {
+			return built, err
+		}
+		return build(context.Background(), dir)
+	})
+}
+
+// Remove deletes what was built.
+func (p *Programs) Remove() {
+	if dir, err := p.dir(); err == nil {
+		_ = os.RemoveAll(dir)
+	}
 }

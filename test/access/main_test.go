@@ -19,7 +19,7 @@ const secret = "hunter2"
 
 func passwordOf(user string) string { return secret + "_" + user }
 
-var commands func() (proctest.Commands, error)
+var programs = proctest.NewPrograms()
 
 func TestMain(m *testing.M) {
 	for _, variable := range os.Environ() {
@@ -30,13 +30,8 @@ func TestMain(m *testing.M) {
 	for _, user := range []string{"coordinator", "initiator", "operator", "bank-a", "bank-b", "follower"} {
 		_ = os.Setenv(strings.ToUpper(strings.ReplaceAll(user, "-", "_"))+"_PASSWORD", passwordOf(user))
 	}
-	dir, err := os.MkdirTemp("", "syncpoint-commands-")
-	if err != nil {
-		panic(err)
-	}
-	commands = sync.OnceValues(func() (proctest.Commands, error) { return proctest.Build(context.Background(), dir) })
+	defer programs.Remove()
 	m.Run()
-	_ = os.RemoveAll(dir)
 }
 
 // program is a run of coord or agent. The test fails if its output has a secret.
@@ -51,7 +46,7 @@ var variable = regexp.MustCompile(`^[A-Z_]+=`)
 // start takes words as a shell does: variables, the command, and its arguments.
 func start(t *testing.T, words ...string) *program {
 	t.Helper()
-	built, err := commands()
+	built, err := programs.Commands()
 	Succeeds(t, err)
 	env := os.Environ()
 	for ; variable.MatchString(words[0]); words = words[1:] {

@@ -30,9 +30,9 @@ type cluster struct {
 }
 
 func newCluster(t *testing.T, shards int) *cluster {
-	built, err := commands()
+	built, err := programs.Commands()
 	must(t, err)
-	server, err := natsServer()
+	server, err := programs.NATS()
 	must(t, err)
 	c := &cluster{t: t, shards: shards}
 	c.Deployment, err = proctest.NewDeployment(t.Context(), built, t.TempDir())

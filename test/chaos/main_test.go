@@ -2,32 +2,17 @@ package chaos
 
 import (
 	"context"
-	"fmt"
-	"os"
-	"sync"
 	"testing"
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/proctest"
 )
 
-// These build when first asked.
-var (
-	commands   func() (proctest.Commands, error)
-	natsServer func() (proctest.NATS, error)
-)
+var programs = proctest.NewPrograms()
 
 func TestMain(m *testing.M) {
-	dir, err := os.MkdirTemp("", "syncpoint-commands-")
-	if err != nil {
-		panic(err)
-	}
-	commands = sync.OnceValues(func() (proctest.Commands, error) { return proctest.Build(context.Background(), dir) })
-	natsServer = sync.OnceValues(func() (proctest.NATS, error) { return proctest.BuildNATS(context.Background(), dir) })
+	defer programs.Remove()
 	m.Run()
-	if err := os.RemoveAll(dir); err != nil {
-		fmt.Fprintln(os.Stderr, "clean up:", err)
-	}
 }
 
 func must(t *testing.T, err error) {

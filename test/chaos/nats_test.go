@@ -14,7 +14,7 @@ import (
 )
 
 func TestTheShippedVariablesCompleteTheShippedConfiguration(t *testing.T) {
-	nats, err := natsServer()
+	nats, err := programs.NATS()
 	must(t, err)
 	for _, name := range []string{"n1", "n2", "n3"} {
 		variables, err := os.ReadFile(filepath.Join(nats.ConfigDir, name+".env"))

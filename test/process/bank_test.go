@@ -42,7 +42,7 @@ func newBank(t *testing.T, env ...string) *bank {
 }
 
 func newBankOn(t *testing.T, postgres, mariadb string, env ...string) *bank {
-	built, err := commands()
+	built, err := programs.Commands()
 	must(t, err)
 	b := &bank{t: t, processes: map[string]*proctest.Process{}, told: map[string]protocol.Outcome{}}
 	b.ledgers = []*ledger{newLedger(t, bankA, dbtest.Postgres, postgres), newLedger(t, bankB, dbtest.MariaDB, mariadb)}

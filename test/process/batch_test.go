@@ -30,7 +30,7 @@ operations:
 `
 
 func newRegister(t *testing.T, agents int) *register {
-	built, err := commands()
+	built, err := programs.Commands()
 	must(t, err)
 	r := &register{t: t}
 	r.Deployment, err = proctest.NewDeployment(t.Context(), built, t.TempDir())

@@ -94,7 +94,7 @@ func TestACommitForcedAtAnAgentThatAgreesRaisesNoAlarm(t *testing.T) {
 
 func TestInDoubtNeverTakesAnUnreachableDatabaseForAnEmptyOne(t *testing.T) {
 	t.Parallel()
-	built, err := commands()
+	built, err := programs.Commands()
 	must(t, err)
 	dir := t.TempDir()
 	d, err := proctest.NewDeployment(t.Context(), built, dir)

@@ -5,29 +5,22 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"sync"
 	"testing"
 
 	"github.com/syncpoint-go/syncpoint/internal/dbtest"
 	"github.com/syncpoint-go/syncpoint/internal/proctest"
 )
 
-// commands builds when first asked, so that a run that skips everything builds nothing.
-var commands func() (proctest.Commands, error)
+var programs = proctest.NewPrograms()
 
 func TestMain(m *testing.M) {
-	dir, err := os.MkdirTemp("", "syncpoint-commands-")
-	if err != nil {
-		panic(err)
-	}
-	commands = sync.OnceValues(func() (proctest.Commands, error) { return proctest.Build(context.Background(), dir) })
+	defer programs.Remove()
 	m.Run()
 	dbtest.StopShared()
 	for len(idleMariaDBs) > 0 {
-		err = errors.Join(err, (<-idleMariaDBs).Stop())
-	}
-	if err := errors.Join(err, os.RemoveAll(dir)); err != nil {
-		fmt.Fprintln(os.Stderr, "clean up:", err)
+		if err := (<-idleMariaDBs).Stop(); err != nil {
+			fmt.Fprintln(os.Stderr, "clean up:", err)
+		}
 	}
 }
 

@@ -72,7 +72,7 @@ func waitUntilItMissesItsDatabase(t *testing.T, agent *proctest.Process) {
 }
 
 func newDeployment(t *testing.T, dir string) *proctest.Deployment {
-	built, err := commands()
+	built, err := programs.Commands()
 	must(t, err)
 	d, err := proctest.NewDeployment(t.Context(), built, dir)
 	must(t, err)

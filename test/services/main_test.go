@@ -7,7 +7,6 @@ import (
 	"os"
 	"os/exec"
 	"slices"
-	"sync"
 	"testing"
 	"time"
 
@@ -21,18 +20,11 @@ const (
 	serviceKey = "service-s3cret"
 )
 
-var commands func() (proctest.Commands, error)
+var programs = proctest.NewPrograms()
 
 func TestMain(m *testing.M) {
-	dir, err := os.MkdirTemp("", "syncpoint-commands-")
-	if err != nil {
-		panic(err)
-	}
-	commands = sync.OnceValues(func() (proctest.Commands, error) { return proctest.Build(context.Background(), dir) })
+	defer programs.Remove()
 	m.Run()
-	if err := os.RemoveAll(dir); err != nil {
-		fmt.Fprintln(os.Stderr, "clean up:", err)
-	}
 }
 
 func must(t *testing.T, err error) {
@@ -73,7 +65,7 @@ func newTrip(t *testing.T) *trip {
 	if _, err := exec.LookPath("curl"); err != nil && os.Getenv("SYNCPOINT_REQUIRE_SERVICES") != "1" {
 		t.Skip("curl is not installed")
 	}
-	built, err := commands()
+	built, err := programs.Commands()
 	must(t, err)
 	w := &trip{t: t, flights: newService(t, 10), hotel: newService(t, 4)}
 	w.Deployment, err = proctest.NewDeployment(t.Context(), built, t.TempDir(), process.TokenVariable+"="+httpToken, "SERVICE_KEY="+serviceKey)

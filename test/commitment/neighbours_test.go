@@ -1,0 +1,45 @@
+package commitment_test
+
+import (
+	"context"
+	"strconv"
+	"sync/atomic"
+	"testing"
+
+	"github.com/syncpoint-go/syncpoint/agent"
+	. "github.com/syncpoint-go/syncpoint/internal/banktest"
+	"github.com/syncpoint-go/syncpoint/internal/bench"
+	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/testenv"
+)
+
+func TestTasksThatBlockHoldUpNoOtherTask(t *testing.T) {
+	t.Parallel()
+	const blocking = 300
+	env, release := testenv.New(t), make(chan struct{})
+	var blocked atomic.Int64
+	agent.Handle(testenv.Agent(env, "a", bench.Null()), "wait", func(ctx context.Context, _ struct{}, block bool) (bool, error) {
+		if !block {
+			return true, nil
+		}
+		blocked.Add(1)
+		select {
+		case <-release:
+			return true, nil
+		case <-ctx.Done():
+			return false, ctx.Err()
+		}
+	})
+	ctx, outcomes := Context(t), make(chan protocol.Outcome, 2*blocking)
+	for i := range 2 * blocking {
+		go func() {
+			result, _ := env.Client().Commit(ctx, strconv.Itoa(i), protocol.Call("a", "wait", i%2 == 0))
+			outcomes <- result.Outcome
+		}()
+	}
+	env.Eventually("all tasks have started, and the quick ones have ended", func() bool { return blocked.Load() == blocking && len(outcomes) == blocking })
+	close(release)
+	for range 2 * blocking {
+		Equal(t, "outcome", <-outcomes, protocol.Committed)
+	}
+}
