@@ -197,7 +197,7 @@ func (m *Machine) next(key protocol.BranchKey, s *state) {
 	}
 }
 
-// Done handles the end of a branch's task.
+// Done handles the end of a branch's task, and drops the last pointer to it.
 func (m *Machine) Done(now time.Time, key protocol.BranchKey, report Report) {
 	s := m.branches[key]
 	task := s.running

@@ -3,6 +3,7 @@ package engine
 import (
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/internal/spare"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -103,8 +104,8 @@ type outbox struct {
 	written  gate
 	durable  gate
 	position protocol.Position
-	sends    spares[Send]
-	notes    spares[Note]
+	sends    spare.List[Send]
+	notes    spare.List[Note]
 }
 
 // Take returns and clears the output.
@@ -112,6 +113,17 @@ func (e *Engine) Take() Output {
 	out := e.outbox.ready
 	e.outbox.ready = Output{Entries: out.Entries[:0], Effects: out.Effects[:0]}
 	return out
+}
+
+// Recycle takes back an effect that the driver has carried out, and keeps no pointer into.
+// A driver need not call it.
+func (e *Engine) Recycle(effect Effect) {
+	switch effect := effect.(type) {
+	case *Send:
+		e.outbox.sends.Put(effect)
+	case *Note:
+		e.outbox.notes.Put(effect)
+	}
 }
 
 // Durable says that the next entries, in order, are stored, the last of them at

@@ -70,6 +70,7 @@ func (r *Replica) serve() {
 			r.mu.Lock()
 			delete(r.crew.contexts, j.task)
 			r.stepLocked(func(now time.Time) { r.machine.Done(now, j.task.BranchKey, report) })
+			r.records.Put(j.task)
 		}
 		stays := !r.stopped && len(r.crew.idle) < maxIdle
 		if stays {

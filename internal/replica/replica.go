@@ -15,6 +15,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/branch"
 	"github.com/syncpoint-go/syncpoint/internal/deadline"
 	"github.com/syncpoint-go/syncpoint/internal/fault"
+	"github.com/syncpoint-go/syncpoint/internal/spare"
 	"github.com/syncpoint-go/syncpoint/internal/work"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -57,6 +58,7 @@ type Replica struct {
 	mu       sync.Mutex
 	machine  *branch.Machine
 	crew     crew
+	records  spare.List[protocol.Record]
 	subjects map[int]string
 	// troubles has what keeps the replica from being ready, by source.
 	troubles map[string]error
@@ -140,7 +142,9 @@ func (r *Replica) read(consumer string) {
 		Handle: func(records []protocol.Record) {
 			r.step(func(now time.Time) {
 				for i := range records {
-					r.machine.Receive(now, new(records[i]))
+					record := r.records.Take()
+					*record = records[i]
+					r.machine.Receive(now, record)
 				}
 			})
 		},
