@@ -51,7 +51,15 @@ func (c *Context) Deadline() (time.Time, bool) { return c.at, true }
 func (c *Context) Done() <-chan struct{} { return c.arm().Done() }
 
 // Err implements [context.Context].
-func (c *Context) Err() error { return c.arm().Err() }
+func (c *Context) Err() error {
+	c.mu.Lock()
+	live := c.armed == nil && !c.cancelled && time.Until(c.at) > 0
+	c.mu.Unlock()
+	if live {
+		return nil
+	}
+	return c.arm().Err()
+}
 
 // Value implements [context.Context]. It has no values, but through it package context finds
 // the armed one, and so needs no goroutine for each child.

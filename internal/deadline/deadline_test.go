@@ -31,6 +31,9 @@ func TestItEndsAtItsDeadlineWhetherWatchedOrNot(t *testing.T) {
 		if !time.Now().Equal(at) {
 			t.Errorf("it ended at %v, want %v", time.Now(), at)
 		}
+		if unwatched.Err() == nil {
+			t.Error("a context that nobody watched has no error after its deadline")
+		}
 		wantEnd(unwatched, t, context.DeadlineExceeded)
 	})
 }

@@ -44,9 +44,8 @@ func NewSpans(tracer trace.Tracer, namespace subjects.Namespace) *Spans {
 
 // StartRoot starts a transaction's own span below the caller's, and gives its context.
 func (s *Spans) StartRoot(name, id string, caller protocol.Trace) protocol.Trace {
-	ctx, span := s.tracer.Start(tracing.Extract(context.Background(), caller), name)
+	ctx, span := s.tracer.Start(tracing.Extract(context.Background(), caller), name, trace.WithAttributes(tracing.AttrID.String(id)))
 	if span.IsRecording() {
-		span.SetAttributes(tracing.AttrID.String(id))
 		s.roots[id] = span
 	} else if caller.Traceparent == "" {
 		return caller

@@ -93,17 +93,20 @@ func (s Slots) acquire(ctx context.Context) error {
 	if s == nil {
 		return nil
 	}
-	select {
-	case s <- struct{}{}:
-		return nil
-	default:
+	if ctx.Err() == nil {
+		// Watching the context sets its timer, which a free slot does not need.
+		select {
+		case s <- struct{}{}:
+			return nil
+		default:
+		}
+		select {
+		case s <- struct{}{}:
+			return nil
+		case <-ctx.Done():
+		}
 	}
-	select {
-	case s <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return fmt.Errorf("wait for a free worker: %w", context.Cause(ctx))
-	}
+	return fmt.Errorf("wait for a free worker: %w", context.Cause(ctx))
 }
 
 func (s Slots) release() {
