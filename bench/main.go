@@ -40,7 +40,7 @@ func run() error {
 	defer stop()
 	fmt.Printf("%s/%s, %d cores, %s; medians of %d rounds of %s\n\n", runtime.GOOS, runtime.GOARCH, runtime.NumCPU(), runtime.Version(), *rounds, *duration)
 	if *only == "soak" {
-		return soak(ctx)
+		return soak().run(ctx)
 	}
 	for _, c := range comparisons() {
 		if !strings.Contains(c.name, *only) {

@@ -9,7 +9,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
-	"slices"
 	"strconv"
 	"time"
 
@@ -17,60 +16,73 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/proctest"
 )
 
-// soak keeps `coord serve` at full load, in a process of its own so that its memory is not the broker's.
-func soak(ctx context.Context) error {
-	const clients, periods = 512, 10
-	var undo []func()
-	later := func(step func()) { undo = append(undo, step) }
-	defer func() {
-		for _, step := range slices.Backward(undo) {
-			step()
-		}
-	}()
+// soak keeps `coord serve` at full load, and then compares it with a new one. A shared machine's own
+// speed drifts from minute to minute, and that comparison tells its drift from wear.
+func soak() comparison {
+	return comparison{"after the soak, 512 clients", "a new deployment", 512, againstNew, []target{rate(0)}}
+}
+
+func againstNew(ctx context.Context, clients int, later func(func())) (ours, theirs bench.Operation, err error) {
+	const periods = 10
 	dir, err := tempDir(later)
 	if err != nil {
-		return err
+		return nil, nil, err
 	}
 	coord := filepath.Join(dir, "coord")
 	if output, err := exec.CommandContext(ctx, "go", "-C", "..", "build", "-o", coord, "./cmd/coord").CombinedOutput(); err != nil { //nolint:gosec // Our own path.
-		return fmt.Errorf("build coord: %w: %s", err, output)
+		return nil, nil, fmt.Errorf("build coord: %w: %s", err, output)
 	}
-	d, err := deploy(ctx, clients, later, nil)
+	worn, address, err := deployApart(ctx, coord, clients, later)
 	if err != nil {
-		return err
+		return nil, nil, err
 	}
-	address, err := proctest.FreeAddress(ctx)
-	if err != nil {
-		return err
-	}
-	if err := d.Rig().Coordinator.Stop(); err != nil {
-		return err
-	}
-	serve := exec.CommandContext(ctx, coord, "serve", "--nats", d.Rig().URL(), "--namespace", string(d.Namespace()), //nolint:gosec // Our own build.
-		"--data", dir, "--http", address, "--log-level", "error")
-	serve.Stderr = os.Stderr
-	if err := serve.Start(); err != nil {
-		return err
-	}
-	later(func() {
-		_ = serve.Process.Kill()
-		_ = serve.Wait()
-	})
 	fmt.Printf("%8s %10s %8s %8s %12s %14s %14s\n", "time", "a second", "p50 ms", "p99 ms", "heap goal MB", "from the OS MB", "resident MB")
 	for period := 1; period <= periods; period++ {
-		stats, err := bench.Measure(ctx, bench.Load{Clients: clients, Duration: *soakFor / periods}, d.TwoPhase)
+		stats, err := bench.Measure(ctx, bench.Load{Clients: clients, Duration: *soakFor / periods}, worn.TwoPhase)
 		if err != nil {
-			return err
+			return nil, nil, err
 		}
 		megabytes, err := scrape(ctx, address)
 		if err != nil {
-			return err
+			return nil, nil, err
 		}
 		fmt.Printf("%8s %10.0f %8.1f %8.1f %12.0f %14.0f %14.0f\n", (*soakFor / periods * time.Duration(period)).Round(time.Second),
 			stats.PerSecond, stats.P50.Seconds()*1000, stats.P99.Seconds()*1000,
 			megabytes("go_memstats_next_gc_bytes"), megabytes("go_memstats_sys_bytes"), megabytes("process_resident_memory_bytes"))
 	}
-	return nil
+	fmt.Println()
+	fresh, _, err := deployApart(ctx, coord, clients, later)
+	return worn.TwoPhase, fresh.TwoPhase, err
+}
+
+// deployApart runs the coordinator in a process of its own, so that its memory is not the broker's.
+// It gives the address of its metrics.
+func deployApart(ctx context.Context, coord string, clients int, later func(func())) (d *bench.Deployment, address string, err error) {
+	dir, err := tempDir(later)
+	if err != nil {
+		return nil, "", err
+	}
+	if d, err = deploy(ctx, clients, later, nil); err != nil {
+		return nil, "", err
+	}
+	if address, err = proctest.FreeAddress(ctx); err != nil {
+		return nil, "", err
+	}
+	if err := d.Rig().Coordinator.Stop(); err != nil {
+		return nil, "", err
+	}
+	serve := exec.CommandContext(ctx, coord, "serve", "--nats", d.Rig().URL(), "--namespace", string(d.Namespace()), //nolint:gosec // Our own build.
+		"--data", dir, "--http", address, "--log-level", "error")
+	serve.Stderr = os.Stderr
+	if err := serve.Start(); err != nil {
+		return nil, "", err
+	}
+	later(func() {
+		_ = serve.Process.Kill()
+		_ = serve.Wait()
+	})
+	// The first transaction waits for the coordinator to take the shard.
+	return d, address, d.TwoPhase(ctx, 0)
 }
 
 func scrape(ctx context.Context, address string) (megabytes func(name string) float64, err error) {
