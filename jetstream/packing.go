@@ -6,7 +6,7 @@ import (
 	"github.com/klauspost/compress/s2"
 )
 
-// A long frame of the journal has many entries of one shape, and is stored in about a fifth of the room.
+// A long frame of the journal has many entries of one shape, and is stored in a fraction of the room.
 // Short ones stay text.
 const (
 	encodingHeader = "Syncpoint-Encoding"
