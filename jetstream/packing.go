@@ -1,22 +1,23 @@
 package jetstream
 
 import (
+	"bytes"
 	"fmt"
 
 	"github.com/klauspost/compress/s2"
 )
 
-// A long frame of the journal has many entries of one shape, and is stored in a fraction of the room.
-// Short ones stay text.
+// The entries of a frame have much in common, so one with packFrom of them or more is stored in a
+// fraction of the room. Other frames stay text.
 const (
 	encodingHeader = "Syncpoint-Encoding"
 	encodingS2     = "s2"
-	packFrom       = 16 << 10
+	packFrom       = 16
 )
 
 // pack gives what to store for the entries, and the value of encodingHeader.
 func pack(entries, room []byte) (data []byte, encoding string) {
-	if len(entries) >= packFrom {
+	if bytes.Count(entries, []byte{'\n'}) >= packFrom {
 		if packed := s2.Encode(room, entries); len(packed) < len(entries) {
 			return packed, encodingS2
 		}

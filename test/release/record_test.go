@@ -13,6 +13,7 @@ import (
 	"strings"
 	"testing"
 	"time"
+	"unicode/utf8"
 
 	"github.com/nats-io/nats.go"
 	natsjs "github.com/nats-io/nats.go/jetstream"
@@ -134,6 +135,9 @@ func writeStreams(t *testing.T, js natsjs.JetStream, dir string) {
 		lines = appendLine(t, lines, stored{Stream: &config})
 		for sequence := range stream.CachedInfo().State.LastSeq {
 			if msg, err := stream.GetMsg(t.Context(), sequence+1); err == nil {
+				if !utf8.Valid(msg.Data) {
+					t.Fatalf("frame %d of %s is compressed, and a recording holds only text: record again", sequence+1, name)
+				}
 				lines = appendLine(t, lines, stored{Subject: msg.Subject, Header: msg.Header, Data: string(msg.Data)})
 			}
 		}
