@@ -10,30 +10,24 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/syncpoint-go/syncpoint/internal/banktest"
 	"github.com/syncpoint-go/syncpoint/internal/natsserver"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func openJournal(t *testing.T) (*jetstream.Journal, *nats.Conn) {
 	t.Helper()
 	server, err := natsserver.Start(natsserver.Config{Dir: t.TempDir(), Listen: "127.0.0.1:0"})
-	must(t, err)
+	banktest.Succeeds(t, err)
 	t.Cleanup(server.Stop)
 	conn, err := nats.Connect(server.ClientURL())
-	must(t, err)
+	banktest.Succeeds(t, err)
 	t.Cleanup(conn.Close)
 	link, err := jetstream.New(conn, subjects.Default, slog.New(slog.DiscardHandler))
-	must(t, err)
+	banktest.Succeeds(t, err)
 	journal, err := link.OpenJournal(t.Context(), 0, jetstream.Storage{})
-	must(t, err)
+	banktest.Succeeds(t, err)
 	return journal, conn
 }
 
@@ -46,10 +40,10 @@ func TestLongFramesTakeLessRoomAndAllComeBackWhole(t *testing.T) {
 	longest := bytes.Repeat([]byte(barrier), jetstream.MaxJournalFrameBytes/len(barrier))
 	frames := [][]byte{longest, []byte(barrier), noise, longest[:len(longest)/2]}
 	for i, entries := range frames {
-		must(t, journal.Append(t.Context(), jetstream.JournalFrame{Sequence: uint64(i + 1), Epoch: "e", Entries: entries}))
+		banktest.Succeeds(t, journal.Append(t.Context(), jetstream.JournalFrame{Sequence: uint64(i + 1), Epoch: "e", Entries: entries}))
 	}
 	read := 0
-	must(t, journal.Follow(1).ReadTo(t.Context(), uint64(len(frames)), func(frame jetstream.JournalFrame) error {
+	banktest.Succeeds(t, journal.Follow(1).ReadTo(t.Context(), uint64(len(frames)), func(frame jetstream.JournalFrame) error {
 		if !bytes.Equal(frame.Entries, frames[read]) {
 			t.Errorf("frame %d has changed", frame.Sequence)
 		}
@@ -74,7 +68,7 @@ func TestStoredEncodingsAreReadOrRefusedByName(t *testing.T) {
 		_, err := conn.RequestMsgWithContext(t.Context(), &nats.Msg{Subject: subjects.Default.Journal(0), Data: []byte(c.data), Header: nats.Header{
 			"Syncpoint-Version": {"1"}, "Syncpoint-Checkpoint": {"1"}, "Syncpoint-Encoding": {c.encoding},
 		}})
-		must(t, err)
+		banktest.Succeeds(t, err)
 		frame, err := journal.Get(t.Context(), uint64(i+1))
 		if c.refusal == "" && (err != nil || string(frame.Entries) != barrier+barrier) {
 			t.Errorf("got %q and %v, want two entries", frame.Entries, err)
