@@ -46,7 +46,8 @@ func (p postgres) serve(dir string, port int) program {
 			"--max_prepared_transactions=" + strconv.Itoa(prepared),
 			"--fsync=" + strconv.FormatBool(p.Fsync),
 		},
-		ready: "database system is ready to accept connections",
+		// A standby goes on with "read-only connections".
+		ready: "database system is ready to accept",
 		// Unlike SIGKILL, this lets the server give back its shared memory.
 		quit: syscall.SIGQUIT,
 	}

@@ -20,6 +20,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"os"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -53,6 +54,8 @@ type Config struct {
 	// Fsync makes commits wait for the disk, as a measurement needs. Without it
 	// they still survive [Server.Kill].
 	Fsync bool
+	// Options are added to the server's command line, where they outrank the defaults.
+	Options []string
 }
 
 // capacity is the limit on connections and on prepared transactions.
@@ -70,6 +73,7 @@ type engine interface {
 // Server is a database server that this process owns.
 type Server struct {
 	kind      Kind
+	options   []string
 	engine    engine
 	account   *account
 	dir       string
@@ -78,12 +82,15 @@ type Server struct {
 
 	mu      sync.Mutex
 	running *process
+	// standby is set by AddStandby, and pooler by Pool.
+	standby *Server
+	pooler  *process
 }
 
 // Start makes a server and returns when it accepts connections. The server
 // outlives ctx. On Linux it dies with this process.
 func Start(ctx context.Context, config Config) (*Server, error) {
-	s := &Server{kind: config.Kind}
+	s := &Server{kind: config.Kind, options: config.Options}
 	var err error
 	switch config.Kind {
 	case Postgres, PostgresWithoutPrepare:
@@ -94,7 +101,7 @@ func Start(ctx context.Context, config Config) (*Server, error) {
 		err = errors.New("no such kind of server")
 	}
 	if err == nil {
-		err = s.create(ctx)
+		err = s.create(ctx, s.engine.install)
 	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("start %s: %w", config.Kind, err), s.Stop())
@@ -102,7 +109,8 @@ func Start(ctx context.Context, config Config) (*Server, error) {
 	return s, nil
 }
 
-func (s *Server) create(ctx context.Context) (err error) {
+// create fills a new directory with the command that install gives, and starts the server on it.
+func (s *Server) create(ctx context.Context, install func(dir string) []string) (err error) {
 	if s.account, err = serverAccount(); err != nil {
 		return err
 	}
@@ -112,15 +120,23 @@ func (s *Server) create(ctx context.Context) (err error) {
 	if err = s.account.own(s.dir); err != nil {
 		return err
 	}
-	if err = runToEnd(ctx, s.account, s.dir, s.engine.install(s.dir)); err != nil {
+	if err = runToEnd(ctx, s.account, s.dir, install(s.dir)); err != nil {
 		return err
 	}
-	// Another process can take the port between the choice and the server's bind.
+	return onFreePort(ctx, func(port int) error {
+		s.port = port
+		return s.Restart(ctx)
+	})
+}
+
+// onFreePort tries again, as another process can take the port between the choice and the bind.
+func onFreePort(ctx context.Context, start func(port int) error) (err error) {
 	for range 3 {
-		if s.port, err = freePort(ctx); err != nil {
+		var port int
+		if port, err = freePort(ctx); err != nil {
 			return err
 		}
-		if err = s.Restart(ctx); err == nil || ctx.Err() != nil {
+		if err = start(port); err == nil || ctx.Err() != nil {
 			break
 		}
 	}
@@ -143,16 +159,23 @@ func freePort(ctx context.Context) (port int, err error) {
 // NewDatabase makes an empty database and returns its DSN, which has an
 // administrator's rights and stays valid across restarts.
 func (s *Server) NewDatabase(ctx context.Context) (string, error) {
+	name := fmt.Sprintf("test_%d", s.databases.Add(1))
+	return s.engine.dsn(s.port, name), s.administer(ctx, "CREATE DATABASE "+name)
+}
+
+// administer runs statements as the administrator.
+func (s *Server) administer(ctx context.Context, statements ...string) error {
 	db, err := sql.Open(s.kind.Driver(), s.engine.dsn(s.port, ""))
 	if err != nil {
-		return "", err
+		return err
 	}
 	defer func() { _ = db.Close() }()
-	name := fmt.Sprintf("test_%d", s.databases.Add(1))
-	if _, err := db.ExecContext(ctx, "CREATE DATABASE "+name); err != nil {
-		return "", fmt.Errorf("create a database on %s: %w", s.kind, err)
+	for _, statement := range statements {
+		if _, err := db.ExecContext(ctx, statement); err != nil {
+			return fmt.Errorf("%s on %s: %w", statement, s.kind, err)
+		}
 	}
-	return s.engine.dsn(s.port, name), nil
+	return nil
 }
 
 // Kill ends the server as kill -9 does, and returns when it is gone.
@@ -164,12 +187,15 @@ func (s *Server) Kill() {
 }
 
 // Restart kills the server if it runs, starts it on the same port and data, and
-// returns when it has recovered.
-func (s *Server) Restart(ctx context.Context) (err error) {
+// returns when it has recovered. The options are added to its command line for good.
+func (s *Server) Restart(ctx context.Context, options ...string) (err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.running.kill()
-	s.running, err = launch(ctx, s.account, s.dir, s.engine.serve(s.dir, s.port))
+	s.options = slices.Concat(s.options, options)
+	server := s.engine.serve(s.dir, s.port)
+	server.args = append(server.args, s.options...)
+	s.running, err = launch(ctx, s.account, s.dir, server)
 	return err
 }
 
@@ -177,7 +203,11 @@ func (s *Server) Restart(ctx context.Context) (err error) {
 func (s *Server) Stop() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.pooler.quit()
 	s.running.quit()
-	s.running = nil
+	s.running, s.pooler = nil, nil
+	if s.standby != nil {
+		return errors.Join(s.standby.Stop(), os.RemoveAll(s.dir))
+	}
 	return os.RemoveAll(s.dir)
 }

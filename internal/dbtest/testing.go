@@ -72,10 +72,10 @@ func Database(t testing.TB, kind Kind) string {
 	return s.server.Database(t)
 }
 
-// Private starts a server for one test, and stops it when the test ends.
-func Private(t testing.TB, kind Kind) *Server {
+// Private starts a server for one test, with the options on its command line, and stops it when the test ends.
+func Private(t testing.TB, kind Kind, options ...string) *Server {
 	t.Helper()
-	server, err := startForTest(kind)
+	server, err := startForTest(kind, options...)
 	mustHaveStarted(t, err)
 	t.Cleanup(func() {
 		if err := server.Stop(); err != nil {
@@ -95,10 +95,10 @@ func (s *Server) Database(t testing.TB) string {
 	return dsn
 }
 
-func startForTest(kind Kind) (*Server, error) {
+func startForTest(kind Kind, options ...string) (*Server, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), startTimeout)
 	defer cancel()
-	return Start(ctx, Config{Kind: kind})
+	return Start(ctx, Config{Kind: kind, Options: options})
 }
 
 // Missing ends a test that lacks a program as one that lacks its database server ends: with a
