@@ -139,3 +139,10 @@ func (s session) Rollback(context.Context) {
 		s.tx.end(false)
 	}
 }
+
+// SetPeers replaces the peers of the claim.
+func (s session) SetPeers(peers []string) {
+	s.tx.store().mu.Lock()
+	defer s.tx.store().mu.Unlock()
+	s.tx.claim.Peers = peers
+}

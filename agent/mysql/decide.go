@@ -1,6 +1,7 @@
 package mysql
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"fmt"
@@ -26,12 +27,8 @@ func (r *Resource) Finish(ctx context.Context, key protocol.BranchKey, commit bo
 	if err != nil {
 		return err
 	}
-	statement := "XA ROLLBACK " + s.xids.format(key) //nolint:gosec // XA takes no parameters, and the key has been checked.
-	if commit {
-		statement = "XA COMMIT " + s.xids.format(key)
-	}
 	if conn := s.held.take(key); conn != nil {
-		if _, err := conn.ExecContext(ctx, statement); err == nil {
+		if _, err := conn.ExecContext(ctx, s.xids.decision(key, commit)); err == nil {
 			_ = conn.Close() // Only returns it to the pool.
 			return nil
 		}
@@ -39,18 +36,31 @@ func (r *Resource) Finish(ctx context.Context, key protocol.BranchKey, commit bo
 		sqlstore.Discard(conn)
 	}
 
-	if err := s.briefly(ctx, func(conn *sql.Conn) error { return s.checkLetGo(ctx, conn, key) }); err != nil {
+	var row newestRow
+	err = s.briefly(ctx, func(conn *sql.Conn) (err error) {
+		row, err = s.checkLetGo(ctx, conn, key)
 		return err
+	})
+	if err == nil {
+		err = s.finishLetGo(ctx, key, commit || row.onePhase)
 	}
+	if err == nil && row.onePhase {
+		return resource.ErrNotPrepared
+	}
+	return err
+}
+
+// finishLetGo finishes a branch whose connection has closed.
+func (s *store) finishLetGo(ctx context.Context, key protocol.BranchKey, commit bool) error {
 	if err := sqlstore.Pause(ctx, handoverTime); err != nil {
 		return err
 	}
-	err = withConn(ctx, s.finishing, func(conn *sql.Conn) error {
-		_, err := conn.ExecContext(ctx, statement)
+	err := withConn(ctx, s.finishing, func(conn *sql.Conn) error {
+		_, err := conn.ExecContext(ctx, s.xids.decision(key, commit))
 		switch {
 		case code(err) == codeUnknownXID:
 			// The answer is the same for a branch that another connection holds.
-			if err := s.checkLetGo(ctx, conn, key); err != nil {
+			if _, err := s.checkLetGo(ctx, conn, key); err != nil {
 				return err
 			}
 			return resource.ErrBusy
@@ -67,23 +77,19 @@ func (r *Resource) Finish(ctx context.Context, key protocol.BranchKey, commit bo
 	return s.briefly(ctx, func(conn *sql.Conn) error { return s.checkSettled(ctx, conn, key) })
 }
 
-// checkLetGo returns nil if the branch is prepared and its connection has closed.
-func (s *store) checkLetGo(ctx context.Context, conn *sql.Conn, key protocol.BranchKey) error {
+// checkLetGo gives the marker's row if the branch is prepared and its connection has closed.
+func (s *store) checkLetGo(ctx context.Context, conn *sql.Conn, key protocol.BranchKey) (row newestRow, err error) {
 	prepared, err := s.xids.list(ctx, conn)
 	if err != nil {
-		return err
+		return row, err
 	}
 	if !slices.Contains(prepared, key) {
-		if err := s.checkSettled(ctx, conn, key); err != nil {
-			return err
-		}
-		return resource.ErrNotPrepared
+		return row, cmp.Or(s.checkSettled(ctx, conn, key), resource.ErrNotPrepared)
 	}
-	row, err := s.markers.peek(ctx, conn, key)
-	if err == nil && row.connected {
-		return resource.ErrBusy
+	if row, err = s.markers.peek(ctx, conn, key); err == nil && row.connected {
+		err = resource.ErrBusy
 	}
-	return err
+	return row, err
 }
 
 // checkSettled makes sure that no session's finished marker is still uncommitted.

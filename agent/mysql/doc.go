@@ -1,13 +1,14 @@
-// Package mysql is the resource for MariaDB 10.6 and MySQL 8.0 and later, through XA
-// transactions. Operations get a [Tx].
+// Package mysql is the resource for MariaDB 10.6 and MySQL 8.0 and later, with XA for
+// prepared transactions. Operations get a [Tx].
 //
 //	payments, err := mysql.Open("agent:secret@tcp(db:3306)/payments")
 //
 // # The server
 //
-// Operations must change only InnoDB tables. The server needs
-// innodb_flush_log_at_trx_commit = 1, and sync_binlog = 1 if it has a binary log, or a
-// crash can lose what it has promised. On MySQL the account needs XA_RECOVER_ADMIN.
+// The server needs innodb_flush_log_at_trx_commit = 1, or a crash can lose what it has
+// promised. A binary log needs sync_binlog = 1, and a binlog_format other than STATEMENT.
+// With one, MySQL before 8.0.30 cannot prepare safely, and the resource says that it cannot.
+// On MySQL the account needs XA_RECOVER_ADMIN.
 //
 // The resource opens up to three connections for each session, and eight more: a
 // prepared branch keeps its connection for a moment without counting as a session,
@@ -25,6 +26,14 @@
 // Most errors undo only their own statement. A deadlock undoes the transaction, and
 // nothing then commits even when the operation ignores the error. An operation must
 // not leave the connection in another database or with other settings.
+//
+// A statement that would write a table without transactions, such as one of MyISAM, is
+// refused before it runs. The resource follows it through the views, triggers and routines
+// whose text the account may read.
+//
+// Work that commits in one phase runs in a plain transaction, unless it has a statement that
+// could end one, such as CALL. Its first run on a replica then stops at that statement, and
+// the operation runs again in XA.
 //
 // RowsAffected counts the rows that an UPDATE matched, changed or not. Waits for locks
 // are rounded up to whole seconds. Rows and statements are closed when the operation

@@ -11,17 +11,18 @@ import (
 
 // The server's error numbers.
 const (
-	codeRecordChanged = 1020 // MariaDB's serialization failure.
-	codeDuplicate     = 1062
-	codeLockTimeout   = 1205
-	codeDeadlock      = 1213
-	codeUnknownXID    = 1397 // XAER_NOTA
-	codeWrongXAState  = 1399 // XAER_RMFAIL
-	codeXARolledBack  = 1402 // XA_RBROLLBACK
-	codeDuplicateXID  = 1440 // XAER_DUPID
-	codeXATimeout     = 1613 // XA_RBTIMEOUT
-	codeXADeadlock    = 1614 // XA_RBDEADLOCK
-	codeLockNoWait    = 3572
+	codeRecordChanged      = 1020 // MariaDB's serialization failure.
+	codeDuplicate          = 1062
+	codeIncompleteRollback = 1196
+	codeLockTimeout        = 1205
+	codeDeadlock           = 1213
+	codeUnknownXID         = 1397 // XAER_NOTA
+	codeWrongXAState       = 1399 // XAER_RMFAIL
+	codeXARolledBack       = 1402 // XA_RBROLLBACK
+	codeDuplicateXID       = 1440 // XAER_DUPID
+	codeXATimeout          = 1613 // XA_RBTIMEOUT
+	codeXADeadlock         = 1614 // XA_RBDEADLOCK
+	codeLockNoWait         = 3572
 )
 
 func code(err error) uint16 {

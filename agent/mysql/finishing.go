@@ -50,7 +50,7 @@ func (r *Resource) Mark(ctx context.Context, key protocol.BranchKey, marker reso
 	}
 	var stored resource.Marker
 	err = s.briefly(ctx, func(conn *sql.Conn) (err error) {
-		if stored, err = s.markers.Read(ctx, inlined{conn}, key); !errors.Is(err, resource.ErrNoMarker) {
+		if stored, err = s.read(ctx, conn, key); !errors.Is(err, resource.ErrNoMarker) {
 			return err
 		}
 		return transact(ctx, conn, sql.LevelDefault, func(tx Tx) (err error) {
@@ -71,9 +71,19 @@ func (r *Resource) Read(ctx context.Context, key protocol.BranchKey) (marker res
 		return marker, err
 	}
 	err = s.briefly(ctx, func(conn *sql.Conn) (err error) {
-		marker, err = s.markers.Read(ctx, inlined{conn}, key)
+		marker, err = s.read(ctx, conn, key)
 		return err
 	})
+	return marker, err
+}
+
+// read follows a marker that it finds with a commit of its own. InnoDB shows a commit before it has
+// synced it, and before a semi-synchronous replica has it.
+func (s *store) read(ctx context.Context, conn *sql.Conn, key protocol.BranchKey) (resource.Marker, error) {
+	marker, err := s.markers.Read(ctx, inlined{conn}, key)
+	if err == nil {
+		err = transact(ctx, conn, sql.LevelDefault, func(tx Tx) error { return s.markers.Touch(ctx, tx) })
+	}
 	return marker, err
 }
 
@@ -85,6 +95,10 @@ func (r *Resource) Recover(ctx context.Context) (found resource.Recovery, err er
 		return found, err
 	}
 	err = s.briefly(ctx, func(conn *sql.Conn) error {
+		traits, err := s.traits(ctx, conn)
+		if err != nil {
+			return err
+		}
 		// Prepared branches come first, so that one that commits an open marker
 		// meanwhile is in at least one of the lists.
 		prepared, err := s.listPrepared(ctx, conn)
@@ -92,7 +106,7 @@ func (r *Resource) Recover(ctx context.Context) (found resource.Recovery, err er
 			return err
 		}
 		found, err = s.markers.Recover(ctx, inlined{conn})
-		found.Prepared = prepared
+		found.Prepared, found.Traits = prepared, &traits
 		return err
 	})
 	return found, err
@@ -106,7 +120,11 @@ func (s *store) listPrepared(ctx context.Context, conn *sql.Conn) ([]resource.Pr
 	var all []resource.Prepared
 	for _, key := range keys {
 		row, err := s.markers.peek(ctx, conn, key)
-		branch := resource.Prepared{Key: key}
+		if row.onePhase && row.connected {
+			// Its session is about to commit it.
+			continue
+		}
+		branch := resource.Prepared{Key: key, OnePhase: row.onePhase}
 		if err == nil && len(row.peers) > 0 {
 			err = json.Unmarshal(row.peers, &branch.Peers)
 		}

@@ -12,17 +12,20 @@ import (
 // the same database. From here on Syncpoint commits or rolls back tx.
 func LastAgent(tx *sql.Tx, resolver string) resource.LastAgent {
 	return sqlstore.Local{ResolverName: resolver, Tx: sqlstore.LocalSQL(tx), Dialect: sqlstore.LocalDialect{
-		CheckOpen: checkOpen, Insert: sqlstore.LocalInsert,
+		Check: checkLocal, Insert: sqlstore.LocalInsert,
 		// Only a locking read sees past the transaction's snapshot.
 		Watermark: sqlstore.LocalWatermark + " LOCK IN SHARE MODE",
 	}}
 }
 
-// checkOpen relies on a savepoint not outliving its statement in autocommit, which is where a
-// deadlock leaves the connection.
-func checkOpen(ctx context.Context, tx sqlstore.LocalTx) error {
+// checkLocal relies on a savepoint not outliving its statement in autocommit, which is where a
+// deadlock leaves the connection. Durability is the server's setting, and no session's.
+func checkLocal(ctx context.Context, tx sqlstore.LocalTx) (durable bool, err error) {
 	if err := tx.Exec(ctx, "SAVEPOINT syncpoint_probe"); err != nil {
-		return err
+		return false, sqlstore.Because(resource.ErrAborted, err)
 	}
-	return tx.Exec(ctx, "RELEASE SAVEPOINT syncpoint_probe")
+	if err := tx.Exec(ctx, "RELEASE SAVEPOINT syncpoint_probe"); err != nil {
+		return false, sqlstore.Because(resource.ErrAborted, err)
+	}
+	return true, nil
 }

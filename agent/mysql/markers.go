@@ -3,8 +3,8 @@ package mysql
 import (
 	"context"
 	"database/sql"
-	"encoding/json"
 	"errors"
+	"strings"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
@@ -25,18 +25,14 @@ type markers struct{ sqlstore.Tables }
 // claim writes the marker's row at the start of a transaction, and so locks it. For
 // new work, CheckFresh must follow.
 func (m markers) claim(ctx context.Context, tx Tx, claim resource.Claim) error {
-	peers, err := json.Marshal(claim.Peers)
-	if err != nil {
-		return err
-	}
 	if claim.From != "" {
 		result, err := tx.ExecContext(ctx,
-			"UPDATE "+byKey+" SET state = '"+stateClaimed+"', holder = "+holderVariable+", peers = ?"+sqlstore.WhereKey+" AND state = ?",
-			append([]any{peers}, m.Key(claim.Key, string(claim.From))...)...)
+			"UPDATE "+byKey+" SET state = '"+stateClaimed+"', holder = "+holderVariable+sqlstore.WhereKey+" AND state = ?",
+			m.Key(claim.Key, string(claim.From))...)
 		return busyOnConflict(sqlstore.OneMarker(result, err, resource.ErrMarked))
 	}
-	_, err = tx.ExecContext(ctx, "INSERT INTO syncpoint_markers (owner, journal, shard, attempt, branch, state, holder, peers)"+
-		" VALUES (?, ?, ?, ?, ?, '"+stateClaimed+"', "+holderVariable+", ?)", m.Key(claim.Key, peers)...)
+	_, err := tx.ExecContext(ctx, "INSERT INTO syncpoint_markers (owner, journal, shard, attempt, branch, state, holder)"+
+		" VALUES (?, ?, ?, ?, ?, '"+stateClaimed+"', "+holderVariable+")", m.Key(claim.Key)...)
 	if isDuplicate(err) {
 		return resource.ErrMarked
 	}
@@ -54,10 +50,11 @@ func (m markers) checkClaimed(ctx context.Context, tx Tx, key protocol.BranchKey
 	return err
 }
 
-// fill turns the row that claim wrote into the marker.
-func (m markers) fill(ctx context.Context, tx Tx, key protocol.BranchKey, marker resource.Marker) error {
-	result, err := tx.ExecContext(ctx, "UPDATE "+byKey+" SET state = ?, detail = ?"+sqlstore.WhereKey+" AND state = '"+stateClaimed+"'",
-		append([]any{string(marker.State), marker.Detail}, m.Key(key)...)...)
+// fill turns the row that claim wrote into the marker. Peers is JSON, or empty for work that commits
+// in one phase, which is how that is known if it comes back prepared.
+func (m markers) fill(ctx context.Context, tx Tx, key protocol.BranchKey, marker resource.Marker, peers []byte) error {
+	result, err := tx.ExecContext(ctx, "UPDATE "+byKey+" SET state = ?, detail = ?, peers = ?"+sqlstore.WhereKey+" AND state = '"+stateClaimed+"'",
+		append([]any{string(marker.State), marker.Detail, peers}, m.Key(key)...)...)
 	return sqlstore.OneMarker(result, err, errClaimGone)
 }
 
@@ -69,19 +66,34 @@ type newestRow struct {
 	holder    string
 	connected bool
 	peers     []byte
+	// onePhase says that its session has asked to commit, and not to prepare.
+	onePhase bool
 }
 
 func (m markers) peek(ctx context.Context, conn *sql.Conn, key protocol.BranchKey) (row newestRow, err error) {
+	var detail string
 	err = transact(ctx, conn, sql.LevelReadUncommitted, func(tx Tx) error {
 		return tx.QueryRowContext(ctx,
-			"SELECT state, COALESCE(holder, ''), IF(holder IS NULL, 0, IS_USED_LOCK(CONVERT(holder USING ascii)) IS NOT NULL), peers"+
-				" FROM syncpoint_markers"+sqlstore.WhereKey, m.Key(key)...).
-			Scan(&row.state, &row.holder, &row.connected, &row.peers)
+			"SELECT state, COALESCE(holder, ''), IF(holder IS NULL, 0, IS_USED_LOCK(CONVERT(holder USING ascii)) IS NOT NULL), peers,"+
+				" COALESCE(LEFT(detail, 32), '') FROM syncpoint_markers"+sqlstore.WhereKey, m.Key(key)...).
+			Scan(&row.state, &row.holder, &row.connected, &row.peers, &detail)
 	})
-	if errors.Is(err, sql.ErrNoRows) {
-		err = nil
+	switch {
+	case errors.Is(err, sql.ErrNoRows):
+		return row, nil
+	case err != nil || row.holder == "" || row.state == stateClaimed:
+		return row, err
+	case strings.HasPrefix(row.holder, holderPrefix):
+		row.onePhase = len(row.peers) == 0
+		return row, nil
 	}
-	return row, err
+	// An agent with the older prefix writes peers in every row. It prepares only new markers of two kinds.
+	if _, err = m.Read(ctx, inlined{conn}, key); !errors.Is(err, resource.ErrNoMarker) {
+		row.onePhase = true
+		return row, err
+	}
+	row.onePhase = row.state != string(resource.StateCommitted) || (detail != "" && detail != `{"delegates":true}`)
+	return row, nil
 }
 
 // isFree reports whether the key has a row that no transaction has locked.

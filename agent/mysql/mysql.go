@@ -1,6 +1,7 @@
 package mysql
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"database/sql/driver"
@@ -76,6 +77,27 @@ type store struct {
 
 	markers markers
 	xids    xids
+	engines *sqlstore.Engines
+	place   string
+	server  atomic.Pointer[settings]
+}
+
+// settings are those of the server that matter here. Each Recover reads them again.
+type settings struct{ binlog, canPrepare bool }
+
+func (s *store) traits(ctx context.Context, tx Tx) (resource.Traits, error) {
+	var version string
+	if err := tx.QueryRowContext(ctx, "SELECT VERSION()").Scan(&version); err != nil {
+		return resource.Traits{}, err
+	}
+	format, err := sqlstore.MySQLLogFormat(ctx, tx)
+	if err != nil {
+		return resource.Traits{}, err
+	}
+	canPrepare, err := sqlstore.CheckMySQLLog(version, format)
+	s.server.Store(&settings{binlog: format != "", canPrepare: canPrepare})
+	traits := resource.Traits{Name: "mysql", CanPrepare: canPrepare, Sessions: cap(s.slots), IsConflict: isConflict, Place: s.place}
+	return traits, cmp.Or(sqlstore.CheckMySQLVersion(version), err)
 }
 
 // Open implements [resource.Resource].
@@ -89,10 +111,10 @@ func (r *Resource) Open(ctx context.Context, owner resource.Owner) (resource.Tra
 	}
 	s.sessions.SetMaxIdleConns(3 * r.sessions)
 	s.sessions.SetConnMaxIdleTime(abandonedAfter / 3)
-	if err := s.open(ctx, owner); err != nil {
+	traits, err := s.open(ctx, owner)
+	if err != nil {
 		return resource.Traits{}, errors.Join(fmt.Errorf("open MySQL: %w", err), s.close())
 	}
-	traits := resource.Traits{Name: "mysql", CanPrepare: true, Sessions: r.sessions, IsConflict: isConflict}
 	return traits, r.opened.Swap(s).close()
 }
 
@@ -107,21 +129,31 @@ func sidePool(connector driver.Connector) *sql.DB {
 	return pool
 }
 
-func (s *store) open(ctx context.Context, owner resource.Owner) error {
+func (s *store) open(ctx context.Context, owner resource.Owner) (resource.Traits, error) {
 	name, err := sqlstore.OwnerName(owner)
 	if err != nil {
-		return err
+		return resource.Traits{}, err
 	}
-	var database, version string
-	if err := s.finishing.QueryRowContext(ctx, "SELECT DATABASE(), VERSION()").Scan(&database, &version); err != nil {
-		return err
-	}
-	if err := sqlstore.CheckMySQLVersion(version); err != nil {
-		return err
+	var database string
+	if err := s.finishing.QueryRowContext(ctx, "SELECT DATABASE()").Scan(&database); err != nil {
+		return resource.Traits{}, err
 	}
 	s.markers = markers{sqlstore.Tables{Owner: name, IsDuplicate: isDuplicate}}
-	s.xids = newXIDs(database, name)
-	return sqlstore.WhileBusy(ctx, sqlstore.OpenWait, func() error { return busyOnConflict(ensureTables(ctx, s.finishing)) })
+	s.xids, s.place = newXIDs(database, name), sqlstore.Digest(database)
+	s.engines = &sqlstore.Engines{DB: s.lookups, Schema: database}
+	traits, err := s.traits(ctx, s.finishing)
+	if err != nil {
+		return traits, err
+	}
+	if err := sqlstore.WhileBusy(ctx, sqlstore.OpenWait, func() error { return busyOnConflict(ensureTables(ctx, s.finishing)) }); err != nil {
+		return traits, err
+	}
+	// The tables may have been made beforehand, or with another engine in place of a missing InnoDB.
+	_, err = s.engines.Check(ctx, "DELETE FROM syncpoint_markers, syncpoint_watermarks")
+	if errors.Is(err, resource.ErrAborted) {
+		err = sqlstore.Because(resource.ErrIncompatible, err)
+	}
+	return traits, err
 }
 
 // Close implements [resource.Resource].

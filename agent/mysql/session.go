@@ -1,10 +1,14 @@
 package mysql
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
@@ -16,6 +20,7 @@ const (
 	// holderVariable names a lock that a session's connection holds all its life. The
 	// marker's row has the name, so others can tell whether that connection is open.
 	holderVariable = "@syncpoint_holder"
+	holderPrefix   = "syncpoint2:"
 	// abandonedAfter is when the server closes a prepared branch's silent connection.
 	// Were the agent's machine to vanish, it would otherwise hold the branch for hours.
 	abandonedAfter = 30 * time.Second
@@ -26,15 +31,22 @@ const (
 // sessionSetup turns autocommit off so that nothing commits by itself after the server
 // has rolled a transaction back.
 var sessionSetup = []string{
-	"SET autocommit = 0, @syncpoint_wait_timeout = @@wait_timeout, " + holderVariable + " = CONCAT('syncpoint:', UUID())",
+	"SET autocommit = 0, @syncpoint_wait_timeout = @@wait_timeout, " + holderVariable + " = CONCAT('" + holderPrefix + "', UUID())",
 	"DO GET_LOCK(" + holderVariable + ", 0)",
 }
 
-// session is one XA transaction. It writes its marker's row first, as the claim.
+// session is one transaction. It writes its marker's row first, as the claim.
+//
+// Work that is known to commit in one phase runs in a plain transaction. After a crash, the server
+// commits that if and only if the binary log has it, which does not hold for XA.
 type session struct {
 	store *store
 	key   protocol.BranchKey
-	xid   string
+	peers []string
+	// xid is empty in a plain transaction.
+	xid string
+	// risky says that a statement may have written a table that has no transactions.
+	risky atomic.Bool
 	// conn is nil once the session has ended.
 	conn  *sql.Conn
 	scope *sqlstore.Scope
@@ -54,7 +66,10 @@ func (r *Resource) Begin(ctx context.Context, claim resource.Claim) (resource.Se
 	if err != nil {
 		return nil, err
 	}
-	s := &session{store: store, key: claim.Key, xid: store.xids.format(claim.Key), conn: conn}
+	s := &session{store: store, key: claim.Key, peers: claim.Peers, conn: conn}
+	if !claim.OnePhase && store.server.Load().canPrepare {
+		s.xid = store.xids.format(claim.Key)
+	}
 	if err := s.begin(ctx, claim); err != nil {
 		s.Rollback(ctx)
 		return nil, err
@@ -79,8 +94,12 @@ func (s *session) begin(ctx context.Context, claim resource.Claim) error {
 	if err != nil {
 		return err
 	}
-	// The server admits each name once, so sessions never queue for a marker's row.
-	err = s.run(ctx, "XA START "+s.xid)
+	start := "START TRANSACTION"
+	if s.xid != "" {
+		// The server admits each name once, so these sessions never queue for a marker's row.
+		start = "XA START " + s.xid
+	}
+	err = s.run(ctx, start)
 	if s.refused = code(err) == codeDuplicateXID; s.refused {
 		return resource.ErrBusy
 	} else if err != nil {
@@ -104,10 +123,49 @@ func (s *session) begin(ctx context.Context, claim resource.Claim) error {
 	}
 	scope, err := sqlstore.NewScope(s.conn)
 	if err == nil {
-		s.scope = scope
+		s.scope, scope.Admit = scope, s.admit
 	}
 	return err
 }
+
+// admit checks an operation's statement. Only in XA does the server keep one from ending the
+// transaction, which would commit work without its marker.
+func (s *session) admit(ctx context.Context, query string) error {
+	verdict, err := s.store.engines.Check(ctx, query)
+	switch {
+	case err != nil:
+		return err
+	case !verdict.Contained && !s.store.server.Load().canPrepare:
+		return sqlstore.Unsafe("a statement such as CALL could end the transaction, and XA, which prevents that, needs MySQL 8.0.30 where there is a binary log")
+	case !verdict.Contained && s.xid == "":
+		return resource.ErrNotOnePhase
+	}
+	if verdict.Risky {
+		s.risky.Store(true)
+	}
+	return nil
+}
+
+// checkAtomic asks the server about the writes that admit could not foresee. It warns of them at
+// any rollback, also to a savepoint that undoes nothing.
+func (s *session) checkAtomic(ctx context.Context, seen sqlstore.Seen) error {
+	if seen.Refusal != nil || !s.risky.Swap(false) {
+		return seen.Refusal
+	}
+	// Only a statement that uses a table clears the warnings of earlier ones.
+	if err := s.run(ctx, "SELECT 1 FROM syncpoint_format", "SAVEPOINT syncpoint_probe", "ROLLBACK TO syncpoint_probe"); err != nil {
+		return err
+	}
+	codes, err := sqlstore.Collect(ctx, s.conn, func(code *int) []any { return []any{new(string), code, new(string)} }, "SHOW WARNINGS")
+	if slices.Contains(codes, codeIncompleteRollback) {
+		return sqlstore.Unsafe("it has written a table that has no transactions, through SQL that the agent could not see beforehand." +
+			" That write stays: undo it by hand, and convert the table to InnoDB")
+	}
+	return err
+}
+
+// SetPeers implements [branch.PeerKeeper].
+func (s *session) SetPeers(peers []string) { s.peers = peers }
 
 func (s *session) run(ctx context.Context, statements ...string) error {
 	for _, statement := range statements {
@@ -139,6 +197,9 @@ func (s *session) Changed(ctx context.Context) (bool, error) {
 		return true, sqlstore.ErrEnded
 	}
 	seen, err := s.scope.Settle()
+	if err == nil {
+		err = aborted(s.checkAtomic(ctx, seen), seen)
+	}
 	if err == nil && seen.Doubt {
 		err = aborted(s.store.markers.checkClaimed(ctx, inlined{s.conn}, s.key), seen)
 	}
@@ -162,15 +223,35 @@ func aborted(err error, seen sqlstore.Seen) error {
 }
 
 func (s *session) Prepare(ctx context.Context, marker resource.Marker) error {
-	err := s.end(ctx, marker, fmt.Sprintf("SET wait_timeout = %d", abandonedAfter/time.Second), "XA END "+s.xid, "XA PREPARE "+s.xid)
-	if err == nil {
+	peers, err := json.Marshal(s.peers)
+	if err == nil && s.xid == "" {
+		err = fmt.Errorf("%w: the transaction was begun to commit in one phase", errors.ErrUnsupported)
+	}
+	if err != nil {
+		s.Rollback(ctx)
+		return err
+	}
+	if err = s.end(ctx, marker, peers, s.prepare()...); err == nil {
 		s.store.held.hold(s.key, s.leave())
 	}
 	return err
 }
 
+func (s *session) prepare() []string {
+	return []string{fmt.Sprintf("SET wait_timeout = %d", abandonedAfter/time.Second), "XA END " + s.xid, "XA PREPARE " + s.xid}
+}
+
 func (s *session) Commit(ctx context.Context, marker resource.Marker) error {
-	err := s.end(ctx, marker, "XA END "+s.xid, "XA COMMIT "+s.xid+" ONE PHASE")
+	statements := []string{"COMMIT AND NO CHAIN NO RELEASE"}
+	switch {
+	case s.xid == "":
+	case s.store.server.Load().binlog:
+		// After a crash, XA COMMIT ONE PHASE comes back prepared whether or not the log has it.
+		statements = append(s.prepare(), "XA COMMIT "+s.xid)
+	default:
+		statements = []string{"XA END " + s.xid, "XA COMMIT " + s.xid + " ONE PHASE"}
+	}
+	err := s.end(ctx, marker, nil, statements...)
 	if err == nil {
 		_ = s.leave().Close() // Only returns it to the pool.
 	}
@@ -178,14 +259,14 @@ func (s *session) Commit(ctx context.Context, marker resource.Marker) error {
 }
 
 // end writes the marker and runs the statements. It rolls back if anything fails.
-func (s *session) end(ctx context.Context, marker resource.Marker, statements ...string) error {
+func (s *session) end(ctx context.Context, marker resource.Marker, peers []byte, statements ...string) error {
 	if s.conn == nil {
 		return sqlstore.ErrEnded
 	}
 	seen := s.scope.End()
-	err := sqlstore.CheckMarker(marker)
+	err := cmp.Or(sqlstore.CheckMarker(marker), s.checkAtomic(ctx, seen))
 	if err == nil {
-		err = s.store.markers.fill(ctx, inlined{s.conn}, s.key, marker)
+		err = s.store.markers.fill(ctx, inlined{s.conn}, s.key, marker, peers)
 	}
 	if err == nil {
 		err = s.run(ctx, statements...)
@@ -208,7 +289,11 @@ func (s *session) Rollback(ctx context.Context) {
 	// XA ROLLBACK runs only once XA END has shown that the name is this connection's,
 	// or it could undo a branch that an earlier session prepared. Closing the connection
 	// rolls back too, and keeps an unknown XA state from failing every later session.
-	if !s.refused && s.run(ctx, "XA END "+s.xid, "XA ROLLBACK "+s.xid) != nil {
+	statements := []string{"XA END " + s.xid, "XA ROLLBACK " + s.xid}
+	if s.xid == "" {
+		statements = []string{"ROLLBACK AND NO CHAIN NO RELEASE"}
+	}
+	if !s.refused && s.run(ctx, statements...) != nil {
 		sqlstore.Discard(s.conn)
 	}
 	_ = s.leave().Close()

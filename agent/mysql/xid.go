@@ -24,6 +24,14 @@ func (x xids) format(key protocol.BranchKey) string {
 	return fmt.Sprintf("'%s%s', '%s:%d:%s'", x.prefix, key.Attempt, key.Journal, key.Shard, key.Branch)
 }
 
+// decision gives the statement that ends a prepared branch.
+func (x xids) decision(key protocol.BranchKey, commit bool) string {
+	if commit {
+		return "XA COMMIT " + x.format(key)
+	}
+	return "XA ROLLBACK " + x.format(key)
+}
+
 // list gives the owner's prepared branches, with or without a connection.
 func (x xids) list(ctx context.Context, tx Tx) ([]protocol.BranchKey, error) {
 	type listed struct {

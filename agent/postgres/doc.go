@@ -11,7 +11,12 @@
 // serves as a last agent, in sagas, and for try/confirm/cancel.
 //
 // The resource opens a small pool of its own, with the same settings, so that
-// commits and rollbacks never queue behind operations that wait for locks.
+// commits and rollbacks never queue behind operations that wait for locks. Behind a
+// pooler such as PgBouncer it runs its sessions on a copy of the pool as well, which
+// keeps no prepared statements.
+//
+// Every commit waits for the disk and for the synchronous standbys, even where
+// synchronous_commit is off or local. So does the report of a marker that is found.
 //
 // # Tables
 //
@@ -27,12 +32,14 @@
 // operation ignores it, unless a savepoint was rolled back.
 //
 // Transactions run at the connection's default isolation level, which
-// default_transaction_isolation sets. They are always flushed to disk, even where
-// synchronous_commit is off. PostgreSQL cannot prepare a transaction that has used
-// a temporary table, LISTEN or NOTIFY.
+// default_transaction_isolation sets. PostgreSQL cannot prepare a transaction that has
+// used a temporary table, a foreign table, LISTEN or NOTIFY. A write through a foreign
+// table is refused in one phase too, since the other server commits by itself.
 //
-// A transaction counts as changed when it has written or locked a row of this
-// database. One that only calls pg_notify or writes through a foreign table does not.
+// A transaction votes read-only if it has written and locked no row, and none of the code
+// that it can have run has the word NOTIFY, LISTEN, UNLISTEN, EXECUTE or pg_notify. That
+// code is its statements, with the functions, views, rules, policies and triggers that
+// they reach. An operation that calls Conn counts as having changed something.
 //
 // # Cost
 //

@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -21,14 +22,15 @@ func (s *store) withConn(ctx context.Context, use func(*pgxpool.Conn) error) err
 		return err
 	}
 	defer release(ctx, conn)
-	return busyOnConflict(use(conn))
+	err = busyOnConflict(use(conn))
+	return cmp.Or(cancelledWait(conn.Conn().PgConn()), err)
 }
 
 // briefBatch begins a transaction that sees the present and hardly waits for locks.
 func briefBatch() *pgx.Batch {
 	batch := new(pgx.Batch)
 	batch.Queue("BEGIN ISOLATION LEVEL READ COMMITTED")
-	batch.Queue(settings, milliseconds(sqlstore.BriefWait))
+	batch.Queue(limitLockWait, milliseconds(sqlstore.BriefWait))
 	return batch
 }
 
@@ -56,6 +58,15 @@ func (r *Resource) Finish(ctx context.Context, key protocol.BranchKey, commit bo
 	if err != nil {
 		return err
 	}
+	err = s.finishKey(ctx, key, commit)
+	if err == nil && commit && s.server.Load().hasty {
+		// COMMIT PREPARED cannot follow a setting in its transaction, and a pooler keeps no other.
+		_, err = s.read(ctx, key)
+	}
+	return err
+}
+
+func (s *store) finishKey(ctx context.Context, key protocol.BranchKey, commit bool) error {
 	return s.withConn(ctx, func(conn *pgxpool.Conn) error {
 		if gid, ok := s.gids.recall(key); ok {
 			// The key may have been prepared again since, with other peers.
@@ -106,7 +117,7 @@ func (r *Resource) Mark(ctx context.Context, key protocol.BranchKey, marker reso
 			inserted = tag.RowsAffected() == 1
 			return nil
 		})
-	scanOptional(batch.Queue(s.markers.read, s.markers.key(key)...), &stored.State, &stored.Detail)
+	s.queueRead(batch, key, &stored)
 	scanOptional(batch.Queue(s.markers.look, s.markers.key(key)...), nil, &watermark)
 
 	err = s.withConn(ctx, func(conn *pgxpool.Conn) error {
@@ -140,13 +151,17 @@ func (r *Resource) Read(ctx context.Context, key protocol.BranchKey) (resource.M
 }
 
 func (s *store) read(ctx context.Context, key protocol.BranchKey) (marker resource.Marker, err error) {
-	err = s.briefly(ctx, func(batch *pgx.Batch) {
-		scanOptional(batch.Queue(s.markers.read, s.markers.key(key)...), &marker.State, &marker.Detail)
-	})
+	err = s.briefly(ctx, func(batch *pgx.Batch) { s.queueRead(batch, key, &marker) })
 	if err == nil && marker.State == "" {
 		err = resource.ErrNoMarker
 	}
 	return marker, err
+}
+
+// queueRead reads a marker so that it is durable once the batch's transaction has committed.
+func (s *store) queueRead(batch *pgx.Batch, key protocol.BranchKey, into *resource.Marker) {
+	scanOptional(batch.Queue(s.markers.read, s.markers.key(key)...), &into.State, &into.Detail)
+	batch.Queue(s.markers.secure, s.markers.key(key)...)
 }
 
 // admit checks a claim against what is committed now.

@@ -16,23 +16,37 @@ import (
 func LastAgent(tx pgx.Tx, resolver string) resource.LastAgent {
 	return sqlstore.Local{ResolverName: resolver, Dialect: localDialect, Tx: sqlstore.LocalTx{
 		Exec: func(ctx context.Context, query string, args ...any) error {
-			_, err := tx.Exec(ctx, query, args...)
+			_, err := tx.Exec(ctx, query, unnamed(args)...)
 			return err
 		},
 		Text: func(ctx context.Context, query string, args ...any) (text string, err error) {
-			err = tx.QueryRow(ctx, query, args...).Scan(&text)
+			err = tx.QueryRow(ctx, query, unnamed(args)...).Scan(&text)
 			return text, err
 		},
 		Commit: tx.Commit, Rollback: tx.Rollback,
 	}}
 }
 
+// unnamed leaves no prepared statement on a connection that may be a pooler's.
+func unnamed(args []any) []any { return append([]any{pgx.QueryExecModeExec}, args...) }
+
 // LastAgentSQL is [LastAgent] for a transaction of database/sql.
 func LastAgentSQL(tx *sql.Tx, resolver string) resource.LastAgent {
 	return sqlstore.Local{ResolverName: resolver, Dialect: localDialect, Tx: sqlstore.LocalSQL(tx)}
 }
 
+// checkLocal leaves a commit that needs a standby to the resolver, as only the connection's owner
+// could see the warning that the wait for it was cancelled.
+func checkLocal(ctx context.Context, tx sqlstore.LocalTx) (durable bool, err error) {
+	standbys, err := tx.Text(ctx, "SELECT ("+hasStandbys+")::text FROM concat("+lastCheck+")")
+	if err != nil {
+		return false, lastCheckFailure(err)
+	}
+	return standbys == "false", nil
+}
+
 var localDialect = sqlstore.LocalDialect{
+	Check: checkLocal,
 	Insert: "INSERT INTO syncpoint_markers (owner, journal, shard, attempt, branch, state) VALUES ($1, $2, $3, $4, $5, '" +
 		string(resource.StateCommitted) + "')",
 	// Above READ COMMITTED this fails if the row is newer than the snapshot, and takes no lock.

@@ -17,6 +17,7 @@ type markers struct {
 	schema, owner string
 
 	look, lookIfCurrent, read string
+	secure                    string
 	insert, insertIfNew, put  string
 	replace, failIfStale      string
 	raise, sweep              string
@@ -49,6 +50,10 @@ func newMarkers(schema, owner string) *markers {
 		lookIfCurrent: "SELECT branch, state FROM " + markerTable + whereJournal + " AND attempt = $4 AND branch BETWEEN $5 AND $6" + ifCurrent +
 			" UNION ALL SELECT '', attempt FROM " + watermarkTable + whereJournal + ifCurrent,
 		read: "SELECT state, detail FROM " + markerTable + whereKey,
+		// A lock is logged, so its commit waits for all that was logged before, and this one keeps no
+		// session from replacing the marker. Without standbys, only the marker of an initiator's own
+		// transaction, which has no detail, can show before it is durable.
+		secure: "SELECT 1 FROM " + markerTable + whereKey + " AND (detail IS NULL OR " + hasStandbys + ") FOR KEY SHARE",
 
 		insert:      insert,
 		insertIfNew: insert + " ON CONFLICT DO NOTHING",

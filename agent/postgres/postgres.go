@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -23,12 +24,34 @@ var _ resource.Resource[pgx.Tx] = (*Resource)(nil)
 
 // store is what lives from Open to Close.
 type store struct {
-	finishing  *pgxpool.Pool
-	markers    *markers
-	gids       *gids
+	// sessions is the caller's pool, unless pooled says that it is a copy for use behind a pooler.
+	sessions  *pgxpool.Pool
+	pooled    bool
+	finishing *pgxpool.Pool
+	markers   *markers
+	gids      *gids
+	// named says that the connections may keep prepared statements.
+	named  bool
+	place  string
+	server atomic.Pointer[settings]
+}
+
+// settings are those of the server that matter here. Each Recover reads them again.
+type settings struct {
 	canPrepare bool
-	// named says that the pool may keep prepared statements, which some proxies forbid.
-	named bool
+	// hasty says that a COMMIT PREPARED that succeeds may not have reached the standbys.
+	hasty bool
+}
+
+// traits reads the settings outside any transaction, where they are the defaults.
+func (s *store) traits(ctx context.Context) (resource.Traits, error) {
+	const query = "SELECT current_setting('max_prepared_transactions')::int > 0, " + hasStandbys + " AND (" + skipsWaits + " OR " + hidesWarnings + ")"
+	var now settings
+	if err := s.withConn(ctx, func(conn *pgxpool.Conn) error { return conn.QueryRow(ctx, query).Scan(&now.canPrepare, &now.hasty) }); err != nil {
+		return resource.Traits{}, err
+	}
+	s.server.Store(&now)
+	return resource.Traits{Name: "postgres", CanPrepare: now.canPrepare, Sessions: int(s.sessions.Stat().MaxConns()), IsConflict: isConflict, Place: s.place}, nil
 }
 
 // New returns a resource whose sessions use pool. The pool stays the caller's, to
@@ -40,46 +63,86 @@ func (r *Resource) Open(ctx context.Context, owner resource.Owner) (resource.Tra
 	if r.pool == nil {
 		return resource.Traits{}, errors.New("open PostgreSQL: the pool given to postgres.New is nil")
 	}
-	config := r.pool.Config().Copy()
-	sessions := config.MaxConns
-	// Commits that run side by side share one flush of the log.
-	config.MaxConns = min(max(sessions/2, 4), 16)
-	config.MinConns, config.MinIdleConns = 0, 0
-	finishing, err := pgxpool.NewWithConfig(context.WithoutCancel(ctx), config)
+	s := &store{sessions: r.pool}
+	traits, err := s.open(ctx, owner)
 	if err != nil {
-		return resource.Traits{}, fmt.Errorf("open PostgreSQL: %w", err)
-	}
-	s := &store{finishing: finishing, named: config.ConnConfig.DefaultQueryExecMode == pgx.QueryExecModeCacheStatement}
-	if err := s.open(ctx, owner); err != nil {
 		s.close()
 		return resource.Traits{}, fmt.Errorf("open PostgreSQL: %w", err)
 	}
 	r.opened.Swap(s).close()
-	return resource.Traits{Name: "postgres", CanPrepare: s.canPrepare, Sessions: int(sessions), IsConflict: isConflict}, nil
+	return traits, nil
 }
 
-func (s *store) open(ctx context.Context, owner resource.Owner) error {
+func (s *store) open(ctx context.Context, owner resource.Owner) (resource.Traits, error) {
 	name, err := sqlstore.OwnerName(owner)
-	if err != nil {
-		return err
+	if err == nil {
+		err = s.connect(ctx)
 	}
-	var database string
+	if err != nil {
+		return resource.Traits{}, err
+	}
+	var database, cluster string
 	var version int
-	err = s.finishing.QueryRow(ctx, `SELECT current_database(), current_setting('server_version_num')::int,
-		current_setting('max_prepared_transactions')::int > 0`).Scan(&database, &version, &s.canPrepare)
-	if err != nil {
-		return err
-	}
-	if err := sqlstore.CheckPostgresVersion(version); err != nil {
-		return err
+	err = s.finishing.QueryRow(ctx, "SELECT current_database(), current_setting('server_version_num')::int").Scan(&database, &version)
+	if err = cmp.Or(err, sqlstore.CheckPostgresVersion(version)); err != nil {
+		return resource.Traits{}, err
 	}
 	schema, err := ensureTables(ctx, s.finishing)
 	if err != nil {
-		return err
+		return resource.Traits{}, err
 	}
-	s.markers = newMarkers(schema, name)
-	s.gids = newGIDs(database, schema, name)
-	return nil
+	// A standby has its primary's identifier. Some hosts do not show it.
+	if err := s.finishing.QueryRow(ctx, "SELECT system_identifier::text FROM pg_control_system()").Scan(&cluster); err != nil && code(err) == "" {
+		return resource.Traits{}, err
+	}
+	s.markers, s.gids, s.place = newMarkers(schema, name), newGIDs(database, schema, name), sqlstore.Digest(cluster, database, schema)
+	return s.traits(ctx)
+}
+
+// connect makes the pools. A pooler may give each transaction another server connection, which
+// lacks this client's prepared statements and has those of others, so behind one none is kept.
+func (s *store) connect(ctx context.Context) error {
+	config := s.sessions.Config()
+	config.MinConns, config.MinIdleConns = 0, 0
+	mode := &config.ConnConfig.DefaultQueryExecMode
+	if *mode == pgx.QueryExecModeCacheStatement || *mode == pgx.QueryExecModeDescribeExec {
+		pooled, err := isPooled(ctx, config.Copy())
+		if err != nil {
+			return err
+		}
+		if pooled {
+			*mode = pgx.QueryExecModeCacheDescribe
+			config.ConnConfig.DescriptionCacheCapacity = max(config.ConnConfig.DescriptionCacheCapacity, config.ConnConfig.StatementCacheCapacity, 1)
+			own, err := pgxpool.NewWithConfig(context.WithoutCancel(ctx), config.Copy())
+			if err != nil {
+				return err
+			}
+			s.sessions, s.pooled = own, true
+		}
+	}
+	s.named = *mode == pgx.QueryExecModeCacheStatement
+	// Commits that run side by side share one flush of the log.
+	config.MaxConns = min(max(config.MaxConns/2, 4), 16)
+	noteCancelledWaits(&config.ConnConfig.Config)
+	var err error
+	s.finishing, err = pgxpool.NewWithConfig(context.WithoutCancel(ctx), config)
+	return err
+}
+
+// isPooled relies on a pooler making up the process id that it gives a client. It takes no
+// connection from the caller's pool, which may have none free.
+func isPooled(ctx context.Context, config *pgxpool.Config) (bool, error) {
+	pool, err := pgxpool.NewWithConfig(ctx, config)
+	if err != nil {
+		return false, err
+	}
+	defer pool.Close()
+	var given, actual uint32
+	err = pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
+		given = conn.Conn().PgConn().PID()
+		return conn.QueryRow(ctx, "SELECT pg_backend_pid()", pgx.QueryExecModeExec).Scan(&actual)
+	})
+	return given != actual, err
 }
 
 // Close implements [resource.Resource]. It leaves the caller's pool open.
@@ -89,8 +152,12 @@ func (r *Resource) Close() error {
 }
 
 func (s *store) close() {
-	if s != nil {
+	if s != nil && s.finishing != nil {
 		s.finishing.Close()
+	}
+	if s != nil && s.pooled {
+		// Close waits for the sessions that are still open, which only their users can end.
+		go s.sessions.Close()
 	}
 }
 

@@ -24,7 +24,11 @@ func (r *Resource) Recover(ctx context.Context) (resource.Recovery, error) {
 	if err != nil {
 		return resource.Recovery{}, err
 	}
-	var found resource.Recovery
+	traits, err := s.traits(ctx)
+	if err != nil {
+		return resource.Recovery{}, err
+	}
+	found := resource.Recovery{Traits: &traits}
 	var prepared []preparedRow
 	err = s.briefly(ctx, func(batch *pgx.Batch) {
 		// Prepared transactions come first, so that one that commits an open marker

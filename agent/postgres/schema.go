@@ -7,6 +7,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
 )
 
@@ -67,8 +68,11 @@ func ensureTables(ctx context.Context, pool *pgxpool.Pool) (schema string, err e
 			if err := tx.QueryRow(ctx, "SELECT coalesce(max(version), 0) FROM "+schema+".syncpoint_format").Scan(&format); err != nil {
 				return err
 			}
-			if err := sqlstore.CheckFormat(format); err != nil || hasRest {
+			if err := sqlstore.CheckFormat(format); err != nil {
 				return err
+			}
+			if hasRest {
+				return checkLogged(ctx, tx)
 			}
 		}
 		if _, err := tx.Exec(ctx, fmt.Sprintf(createTables, schema, sqlstore.Format)); err != nil {
@@ -77,4 +81,15 @@ func ensureTables(ctx context.Context, pool *pgxpool.Pool) (schema string, err e
 		return nil
 	})
 	return schema, err
+}
+
+// checkLogged refuses tables that a crash or a failover would empty.
+func checkLogged(ctx context.Context, tx pgx.Tx) error {
+	var name string
+	err := tx.QueryRow(ctx, `SELECT coalesce(min(relname), '') FROM pg_class
+		WHERE oid IN (to_regclass('syncpoint_markers'), to_regclass('syncpoint_watermarks')) AND relpersistence <> 'p'`).Scan(&name)
+	if name != "" {
+		return fmt.Errorf("%w: a crash would empty the table %s: run ALTER TABLE %[2]s SET LOGGED", resource.ErrIncompatible, name)
+	}
+	return err
 }

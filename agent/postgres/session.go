@@ -17,10 +17,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
 )
 
-// settings bounds a transaction's waits for locks by $1, and makes its commit
-// durable: an acknowledged marker that a crash takes back would split the outcome.
-const settings = `SELECT set_config('lock_timeout', $1, true),
-	CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END`
+// limitLockWait bounds a transaction's waits for locks by $1.
+const limitLockWait = "SELECT set_config('lock_timeout', $1, true), " + commitDurably
 
 func milliseconds(d time.Duration) string {
 	return strconv.FormatInt(sqlstore.RoundUp(d, time.Millisecond, math.MaxInt32), 10)
@@ -47,9 +45,10 @@ type session struct {
 	ended  atomic.Bool
 
 	// What operations were seen to do.
-	wrote    bool
-	lastRows pgx.Rows
-	failure  error
+	wrote      bool
+	statements []string
+	lastRows   pgx.Rows
+	failure    error
 }
 
 // Begin implements [resource.Resource].
@@ -58,7 +57,7 @@ func (r *Resource) Begin(ctx context.Context, claim resource.Claim) (resource.Se
 	if err != nil {
 		return nil, err
 	}
-	conn, err := sqlstore.Acquire(ctx, claim.LockWait, r.pool.Acquire)
+	conn, err := sqlstore.Acquire(ctx, claim.LockWait, store.sessions.Acquire)
 	if err != nil {
 		return nil, err
 	}
@@ -78,8 +77,8 @@ func (s *session) begin(ctx context.Context) error {
 		batch            pgx.Batch
 	)
 	batch.BeginTx(pgx.TxOptions{})
-	batch.Queue(settings+", pg_try_advisory_xact_lock($2), "+isCurrent, milliseconds(s.claim.LockWait), markers.claimLock(key)).
-		QueryRow(func(row pgx.Row) error { return row.Scan(nil, nil, &locked, &s.current) })
+	batch.Queue(limitLockWait+", pg_try_advisory_xact_lock($2), "+isCurrent, milliseconds(s.claim.LockWait), markers.claimLock(key)).
+		QueryRow(func(row pgx.Row) error { return row.Scan(nil, nil, nil, &locked, &s.current) })
 	// A statement of its own, so that its snapshot is taken after the lock.
 	batch.Queue(markers.lookIfCurrent, markers.key(key, key.Branch+branch.ForcedSuffix)...).Query(func(rows pgx.Rows) error {
 		for rows.Next() {
@@ -139,15 +138,17 @@ func (s *session) Changed(ctx context.Context) (bool, error) {
 	if err := s.alive(); err != nil || s.wrote {
 		return true, err
 	}
-	if err := s.conn.QueryRow(ctx, "SELECT pg_current_xact_id_if_assigned() IS NOT NULL").Scan(&s.wrote); err != nil {
-		return true, err
-	}
-	return s.wrote, nil
+	read, err := onlyRead(ctx, s.conn.Conn(), s.statements)
+	s.wrote, s.statements = !read, nil
+	return s.wrote, err
 }
+
+// SetPeers implements [branch.PeerKeeper].
+func (s *session) SetPeers(peers []string) { s.claim.Peers = peers }
 
 func (s *session) Prepare(ctx context.Context, marker resource.Marker) error {
 	defer s.Rollback(ctx)
-	if !s.store.canPrepare {
+	if !s.store.server.Load().canPrepare {
 		return fmt.Errorf("%w: set max_prepared_transactions above zero to prepare", errors.ErrUnsupported)
 	}
 	gid, hasPeers := s.store.gids.format(s.claim.Key, s.claim.Peers)
@@ -173,7 +174,7 @@ func (s *session) end(ctx context.Context, marker resource.Marker, command strin
 	if err := errors.Join(s.alive(), sqlstore.CheckMarker(marker)); err != nil {
 		return err
 	}
-	steps := make([]step, 0, 3)
+	steps := make([]step, 0, 4)
 	switch write := s.store.markers.write(s.claim, marker); {
 	case !s.current:
 		if err := s.writeFromOldSnapshot(ctx, write); err != nil {
@@ -184,9 +185,10 @@ func (s *session) end(ctx context.Context, marker resource.Marker, command strin
 	default:
 		steps = append(steps, write)
 	}
-	tag, err := pipeline(ctx, s.conn.Conn(), s.store.named, append(steps, step{sql: command, meaning: endFailure})...)
+	steps = append(steps, step{sql: "SELECT " + lastCheck, meaning: lastCheckFailure}, step{sql: command, once: true, meaning: endFailure})
+	tag, err := pipeline(ctx, s.conn.Conn(), s.store.named, steps...)
 	// The server reports no error when it rolls back in place of the command.
-	if err == nil && tag.String() == "ROLLBACK" {
+	if err == nil && tag == "ROLLBACK" {
 		return resource.ErrAborted
 	}
 	return err

@@ -61,6 +61,7 @@ func (t *operationTx) Exec(ctx context.Context, sql string, args ...any) (pgconn
 	if isCommit(sql) {
 		return pgconn.CommandTag{}, errAgentEnds
 	}
+	t.session.noteStatement(sql)
 	tag, err := t.live().Exec(ctx, sql, args...)
 	t.session.note(tag, err)
 	return tag, err
@@ -77,6 +78,7 @@ func isCommit(sql string) bool {
 }
 
 func (t *operationTx) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
+	t.session.noteStatement(sql)
 	tx := t.live()
 	rows, err := tx.Query(ctx, sql, args...)
 	if tx != closedTx {
@@ -99,6 +101,9 @@ func (t *operationTx) CopyFrom(ctx context.Context, table pgx.Identifier, column
 }
 
 func (t *operationTx) SendBatch(ctx context.Context, batch *pgx.Batch) pgx.BatchResults {
+	for _, query := range batch.QueuedQueries {
+		t.session.noteStatement(query.SQL)
+	}
 	return t.live().SendBatch(ctx, batch)
 }
 
@@ -108,7 +113,14 @@ func (t *operationTx) Prepare(ctx context.Context, name, sql string) (*pgconn.St
 
 func (t *operationTx) LargeObjects() pgx.LargeObjects { return t.live().LargeObjects() }
 
-func (t *operationTx) Conn() *pgx.Conn { return t.tx.Conn() }
+// Conn lets an operation run statements unseen, so the transaction counts as changed.
+func (t *operationTx) Conn() *pgx.Conn {
+	t.session.noteStatement(hasWritten)
+	return t.tx.Conn()
+}
+
+// ConnForTypes is Conn for package sqlop, which runs nothing on it.
+func (t *operationTx) ConnForTypes() *pgx.Conn { return t.tx.Conn() }
 
 type firstRow struct{ rows pgx.Rows }
 
@@ -132,13 +144,24 @@ func (r firstRow) Scan(targets ...any) error {
 	return r.rows.Err()
 }
 
+// noteStatement keeps a statement for Changed. A single word names one that was prepared unseen.
+func (s *session) noteStatement(sql string) {
+	switch {
+	case s.ended.Load() || s.wrote:
+	case !strings.ContainsAny(sql, " \t\r\n("):
+		s.wrote = true
+	default:
+		s.statements = append(s.statements, sql)
+	}
+}
+
 // note keeps what a statement's result tells: a write spares Changed its query, and
 // an error explains an abort that the operation kept quiet about.
 func (s *session) note(tag pgconn.CommandTag, err error) {
 	if s.ended.Load() {
 		return
 	}
-	if (tag.Insert() || tag.Update() || tag.Delete()) && tag.RowsAffected() > 0 || tag.String() == "NOTIFY" {
+	if (tag.Insert() || tag.Update() || tag.Delete()) && tag.RowsAffected() > 0 {
 		s.wrote = true
 	}
 	if c := code(err); c != "" && c != codeInFailedTx {

@@ -19,7 +19,8 @@ type LastAgent interface {
 	// StateCommitted under the handoff's key, unless the key has one or is below the watermark.
 	//
 	// It returns protocol.Committed; or protocol.RolledBack, with the cause, if it is sure that
-	// nothing was committed; or protocol.Unknown, with the cause.
+	// nothing was committed; or protocol.Unknown, with the cause. A commit that is not known to be
+	// durable is unknown, and the resolver then makes sure of it.
 	Decide(ctx context.Context, handoff Handoff) (protocol.Outcome, error)
 	// Rollback is called when there will be no handoff.
 	Rollback(ctx context.Context)
@@ -30,6 +31,9 @@ type Handoff struct {
 	// Owner is the resolver.
 	Owner Owner
 	Key   protocol.BranchKey
+	// Database, if it is set, is the identity of the resolver's database: the last twelve
+	// characters of its watermark in [PresenceJournal].
+	Database string
 	// Failure is set if the block that did the work has failed. The decision is still the last
 	// agent's. The ones in this module roll back.
 	Failure error

@@ -30,6 +30,10 @@ import (
 //
 // After an error that this package does not name, the agent takes the effect of
 // the call to be unknown.
+//
+// What Mark and Read return is reported to others, so it must be as durable as a
+// fresh commit, with the replication that the store is set up for. A database may
+// show a commit before it is.
 type Resource[Tx any] interface {
 	// Open makes the resource's tables if they are missing. It is called again
 	// after an error, and may be called again after Close.
@@ -43,7 +47,8 @@ type Resource[Tx any] interface {
 
 	// Finish commits or rolls back a prepared transaction. It gives
 	// [ErrNotPrepared] if there is none under the key, and [ErrBusy] if there is one
-	// that another connection holds.
+	// that another connection holds. One that is [Prepared.OnePhase] is committed
+	// whatever is asked, and then gives [ErrNotPrepared].
 	Finish(ctx context.Context, key protocol.BranchKey, commit bool) error
 
 	// Mark stores the marker, in a transaction of its own, unless the key has one,
@@ -108,6 +113,9 @@ type Traits struct {
 	// IsConflict reports whether an operation's error is a lock timeout, a deadlock
 	// or a serialization failure. It may be nil.
 	IsConflict func(error) bool
+	// Place tells the store from a copy of it that has the same markers, such as one
+	// that was loaded from a dump. It is empty if the resource cannot tell.
+	Place string
 }
 
 // Claim is the right to write the marker of a key.
@@ -124,6 +132,9 @@ type Claim struct {
 	// Peers names the transaction's other agents. Recover gives them back for a
 	// prepared transaction.
 	Peers []string
+	// OnePhase says that the session will not be prepared. A resource may then begin
+	// a simpler kind of transaction, and give [ErrNotOnePhase] if that will not do.
+	OnePhase bool
 }
 
 // Marker is what a resource remembers about a branch.
@@ -156,6 +167,9 @@ type Recovery struct {
 	// Open has the markers in StateReserved and StateForced.
 	Open       []Stored
 	Watermarks []Watermark
+	// Traits, if it is set, has the present CanPrepare and Place of a store whose
+	// settings can change while it is open.
+	Traits *Traits
 }
 
 // Prepared is a prepared transaction, as it can be seen from outside.
@@ -164,6 +178,9 @@ type Prepared struct {
 	Peers []string
 	// Since is zero where the database does not tell.
 	Since time.Time
+	// OnePhase marks a transaction whose Commit was cut short, and which the database
+	// kept as prepared. It may have been reported as committed, so it has to be.
+	OnePhase bool
 }
 
 // Stored is a marker with its key.
@@ -189,6 +206,9 @@ var (
 	ErrAborted     = errors.New("the database has aborted the transaction, after an error that the operation did not return")
 	ErrNotPrepared = errors.New("no such prepared transaction")
 	ErrNoMarker    = errors.New("the branch has no marker")
+	// ErrNotOnePhase, from an operation's statement, has the work run again at once
+	// without Claim.OnePhase.
+	ErrNotOnePhase = errors.New("the work needs a transaction that can be prepared")
 	// ErrIncompatible, from Open, stops the agent where another error is waited out.
 	ErrIncompatible = errors.New("incompatible")
 )

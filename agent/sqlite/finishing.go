@@ -52,14 +52,12 @@ func (r *Resource) Mark(ctx context.Context, key protocol.BranchKey, marker reso
 	if err != nil {
 		return resource.Marker{}, err
 	}
-	stored, err := s.markers.Read(ctx, s.readers, key)
+	stored, err := s.read(ctx, key)
 	if errors.Is(err, resource.ErrNoMarker) {
 		err = s.write(ctx, func(tx Tx) (err error) {
 			stored, err = s.markers.Mark(ctx, tx, key, marker)
 			return err
 		})
-	} else {
-		err = busyOnConflict(err)
 	}
 	if err != nil {
 		return resource.Marker{}, err
@@ -73,7 +71,16 @@ func (r *Resource) Read(ctx context.Context, key protocol.BranchKey) (resource.M
 	if err != nil {
 		return resource.Marker{}, err
 	}
+	return s.read(ctx, key)
+}
+
+// read syncs the log for the marker of an initiator's own transaction, which has no detail. All
+// other commits are synced before they show.
+func (s *store) read(ctx context.Context, key protocol.BranchKey) (resource.Marker, error) {
 	marker, err := s.markers.Read(ctx, s.readers, key)
+	if err == nil && marker.Detail == nil && marker.State == resource.StateCommitted {
+		err = s.write(ctx, func(tx Tx) error { return s.markers.Touch(ctx, tx) })
+	}
 	return marker, busyOnConflict(err)
 }
 

@@ -33,6 +33,10 @@ const ForcedSuffix = ".forced"
 // such key. That spares a prepare one read.
 type Unforced interface{ Unforced() bool }
 
+// PeerKeeper is a resource's session that can replace the peers of its claim before it is prepared.
+// A conversation or a tree gains agents after a branch has begun.
+type PeerKeeper interface{ SetPeers(peers []string) }
+
 // Holding is what a branch keeps open at the resource.
 type Holding int
 

@@ -35,7 +35,8 @@ func PostgresText(statement sqltext.Statement) string {
 
 func (postgres) run(ctx context.Context, tx pgx.Tx, statement sqltext.Statement, values []value, out *result) (int64, error) {
 	sql := PostgresText(statement)
-	args, err := postgresArguments(ctx, tx.Conn(), sql, values)
+	conn := connOf(tx)
+	args, err := postgresArguments(ctx, conn, sql, values)
 	if err != nil {
 		return 0, err
 	}
@@ -46,7 +47,7 @@ func (postgres) run(ctx context.Context, tx pgx.Tx, statement sqltext.Statement,
 		return 0, err
 	}
 	defer rows.Close()
-	types := tx.Conn().TypeMap()
+	types := conn.TypeMap()
 	var count int64
 	for ; rows.Next(); count++ {
 		fields, cells := rows.FieldDescriptions(), rows.RawValues()
@@ -62,6 +63,14 @@ func (postgres) run(ctx context.Context, tx pgx.Tx, statement sqltext.Statement,
 		count = rows.CommandTag().RowsAffected()
 	}
 	return count, rows.Err()
+}
+
+// connOf gives the connection, for its types. Asking with Conn would cost the branch its read-only vote.
+func connOf(tx pgx.Tx) *pgx.Conn {
+	if own, ok := tx.(interface{ ConnForTypes() *pgx.Conn }); ok {
+		return own.ConnForTypes()
+	}
+	return tx.Conn()
 }
 
 func fieldNames(fields []pgconn.FieldDescription) []string {
@@ -188,6 +197,7 @@ var postgresPassing = []string{
 	"25006", // A read-only server, as during a failover.
 	"26000", // A prepared statement that a proxy has lost.
 	"40",    // Deadlock and serialization.
+	"42P05", // One that a proxy has kept for another client.
 	"53",    // Disk, memory and connection limits.
 	"55006", // Object in use.
 	"55P03", // Lock timeout.

@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -31,9 +32,10 @@ type LocalTx struct {
 
 // LocalDialect is one database's SQL for a Local.
 type LocalDialect struct {
-	// CheckOpen fails if the database has ended the transaction after an error, so that the
-	// marker would commit without the work.
-	CheckOpen func(ctx context.Context, tx LocalTx) error
+	// Check fails if the transaction cannot hold a decision, as when the database has ended it
+	// after an error, so that the marker would commit without the work. Durable says that a
+	// commit that succeeds is known to be as durable as one of the resolver's.
+	Check func(ctx context.Context, tx LocalTx) (durable bool, err error)
 	// Insert takes the owner and the four parts of the key.
 	Insert string
 	// Refresh, if set, runs before Watermark with the same arguments.
@@ -68,7 +70,10 @@ func (l Local) Rollback(ctx context.Context) { _ = l.Tx.Rollback(ctx) }
 
 // Decide implements resource.LastAgent.
 func (l Local) Decide(ctx context.Context, handoff resource.Handoff) (protocol.Outcome, error) {
-	err := handoff.Failure
+	durable, err := false, handoff.Failure
+	if err == nil {
+		durable, err = l.Dialect.Check(ctx, l.Tx)
+	}
 	if err == nil {
 		err = l.mark(ctx, handoff)
 	}
@@ -80,6 +85,9 @@ func (l Local) Decide(ctx context.Context, handoff resource.Handoff) (protocol.O
 		// The database may have committed before the connection broke.
 		return protocol.Unknown, fmt.Errorf("commit: %w", err)
 	}
+	if !durable {
+		return protocol.Unknown, fmt.Errorf("it has committed, and resolver %q has yet to make sure that the commit is durable", l.ResolverName)
+	}
 	return protocol.Committed, nil
 }
 
@@ -89,17 +97,16 @@ func (l Local) mark(ctx context.Context, handoff resource.Handoff) error {
 	if err = errors.Join(err, CheckKey(key)); err != nil {
 		return err
 	}
-	if l.Dialect.CheckOpen != nil {
-		if err := l.Dialect.CheckOpen(ctx, l.Tx); err != nil {
-			return Because(resource.ErrAborted, err)
-		}
-	}
 	if err := l.Tx.Exec(ctx, l.Dialect.Insert, owner, key.Journal, key.Shard, key.Attempt, key.Branch); err != nil {
 		return fmt.Errorf("write the marker for resolver %q: %w", l.ResolverName, err)
 	}
 	present, err := l.Tx.Text(ctx, l.Dialect.Watermark, owner, resource.PresenceJournal, 0)
-	if err == nil && present == "" {
+	switch {
+	case err != nil:
+	case present == "":
 		return fmt.Errorf("resolver %q has never run on this database, so it could not tell whether this transaction committed", l.ResolverName)
+	case !strings.HasSuffix(present, handoff.Database):
+		return fmt.Errorf("resolver %q is registered on another database, so it could not tell whether this transaction committed", l.ResolverName)
 	}
 	if err == nil && l.Dialect.Refresh != "" {
 		err = l.Tx.Exec(ctx, l.Dialect.Refresh, owner, key.Journal, key.Shard)

@@ -125,3 +125,12 @@ func Because(meaning, cause error) error {
 	}
 	return fmt.Errorf("%w: %w", meaning, cause)
 }
+
+// Unsafe is the error of work that could not be made atomic with its marker. It matches
+// [resource.ErrAborted], so it is a refusal.
+type Unsafe string
+
+func (u Unsafe) Error() string { return string(u) }
+
+// Is implements the interface of [errors.Is].
+func (Unsafe) Is(target error) bool { return target == resource.ErrAborted }

@@ -1,6 +1,7 @@
 package sqlstore
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"sync"
@@ -22,6 +23,8 @@ type Tx interface {
 // scope holds one, which on a connection from [SessionPool] sends nothing.
 type Scope struct {
 	conn *sql.Conn
+	// Admit, if it is set, sees each statement first. After its error no statement runs.
+	Admit func(ctx context.Context, query string) error
 
 	mu   sync.Mutex
 	tx   *sql.Tx
@@ -36,6 +39,8 @@ type Seen struct {
 	Doubt bool
 	// Err is the first error that a statement gave.
 	Err error
+	// Refusal is the error of Admit.
+	Refusal error
 }
 
 // NewScope opens a scope on a connection from [SessionPool].
@@ -79,35 +84,58 @@ func (s *Scope) note(seen Seen) {
 	defer s.mu.Unlock()
 	s.seen.Wrote = s.seen.Wrote || seen.Wrote
 	s.seen.Doubt = s.seen.Doubt || seen.Doubt
-	if s.seen.Err == nil {
-		s.seen.Err = seen.Err
-	}
+	s.seen.Err, s.seen.Refusal = cmp.Or(s.seen.Err, seen.Err), cmp.Or(s.seen.Refusal, seen.Refusal)
 }
+
+// admit gives the context for a statement. That of one that must not run has ended, with the
+// refusal as its error, which is the only way to put an error into a [sql.Row].
+func (s *Scope) admit(ctx context.Context, query string) context.Context {
+	s.mu.Lock()
+	refusal := s.seen.Refusal
+	s.mu.Unlock()
+	if refusal == nil && s.Admit != nil {
+		refusal = s.Admit(ctx, query)
+	}
+	if refusal == nil {
+		return ctx
+	}
+	s.note(Seen{Refusal: refusal})
+	ended, cancel := context.WithCancel(ctx)
+	cancel()
+	return refused{ended, refusal}
+}
+
+type refused struct {
+	context.Context //nolint:containedctx // It is one.
+	err             error
+}
+
+func (r refused) Err() error { return r.err }
 
 // scoped hides the methods that end the scope from operations.
 type scoped struct{ scope *Scope }
 
 func (s scoped) ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error) {
-	result, err := s.scope.current().ExecContext(ctx, query, args...)
+	result, err := s.scope.current().ExecContext(s.scope.admit(ctx, query), query, args...)
 	count, failure := Affected(result, err)
 	s.scope.note(Seen{Wrote: count > 0, Doubt: failure != nil, Err: err})
 	return result, err
 }
 
 func (s scoped) QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error) {
-	rows, err := s.scope.current().QueryContext(ctx, query, args...)
+	rows, err := s.scope.current().QueryContext(s.scope.admit(ctx, query), query, args...)
 	s.scope.note(Seen{Doubt: true, Err: err})
 	return rows, err
 }
 
 func (s scoped) QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row {
-	row := s.scope.current().QueryRowContext(ctx, query, args...)
+	row := s.scope.current().QueryRowContext(s.scope.admit(ctx, query), query, args...)
 	s.scope.note(Seen{Doubt: true, Err: row.Err()})
 	return row
 }
 
 func (s scoped) PrepareContext(ctx context.Context, query string) (*sql.Stmt, error) {
-	statement, err := s.scope.current().PrepareContext(ctx, query)
+	statement, err := s.scope.current().PrepareContext(s.scope.admit(ctx, query), query)
 	s.scope.note(Seen{Doubt: true, Err: err})
 	return statement, err
 }

@@ -5,6 +5,8 @@ import (
 	"database/sql"
 	"errors"
 
+	"github.com/google/uuid"
+
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -71,11 +73,24 @@ func (t Tables) Mark(ctx context.Context, tx Tx, key protocol.BranchKey, marker 
 	err := t.Insert(ctx, tx, key, marker)
 	switch {
 	case errors.Is(err, resource.ErrMarked):
-		return t.Read(ctx, tx, key)
+		if marker, err = t.Read(ctx, tx, key); err == nil {
+			err = t.Touch(ctx, tx)
+		}
 	case err == nil && marker.State != resource.StateForced:
 		err = t.CheckFresh(ctx, tx, key)
 	}
 	return marker, err
+}
+
+// Touch writes, and leaves the tables as they were. The commit of tx then has to be logged, which
+// makes durable all that was logged before it.
+func (t Tables) Touch(ctx context.Context, tx Tx) error {
+	key := protocol.BranchKey{Journal: resource.PresenceJournal, Attempt: uuid.NewString(), Branch: "touch"}
+	if err := t.Insert(ctx, tx, key, resource.Marker{State: resource.StateNote}); err != nil {
+		return err
+	}
+	_, err := tx.ExecContext(ctx, "DELETE FROM syncpoint_markers"+WhereKey, t.Key(key)...)
+	return err
 }
 
 // Raise stores the watermark unless a higher one is stored.

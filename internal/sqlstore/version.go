@@ -1,6 +1,7 @@
 package sqlstore
 
 import (
+	"context"
 	"fmt"
 	"strings"
 
@@ -30,4 +31,22 @@ func CheckMySQLVersion(version string) error {
 		return fmt.Errorf("%w: the server has version %s: use MariaDB 10.6, MySQL 8.0 or later", resource.ErrIncompatible, version)
 	}
 	return nil
+}
+
+// CheckMySQLLog says whether a server's settings let it prepare. Format is its binlog_format, or
+// empty if it has no binary log.
+func CheckMySQLLog(version, format string) (canPrepare bool, err error) {
+	if format == "STATEMENT" {
+		return false, fmt.Errorf("%w: binlog_format is STATEMENT, which cannot log the agent's READ COMMITTED transactions: set it to ROW or MIXED", resource.ErrIncompatible)
+	}
+	// Until 8.0.30, a crash can leave MySQL's tables and its log at odds about a prepared transaction.
+	var major, minor, patch int
+	_, _ = fmt.Sscanf(version, "%d.%d.%d", &major, &minor, &patch)
+	return format == "" || strings.Contains(version, "MariaDB") || major*10000+minor*100+patch >= 8_00_30, nil
+}
+
+// MySQLLogFormat gives the format for CheckMySQLLog.
+func MySQLLogFormat(ctx context.Context, tx Tx) (format string, err error) {
+	err = tx.QueryRowContext(ctx, "SELECT IF(@@log_bin, @@binlog_format, '')").Scan(&format)
+	return format, err
 }
