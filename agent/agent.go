@@ -63,7 +63,7 @@ func (a *Agent[Tx]) Run(ctx context.Context) error {
 	if err := a.validate(); err != nil {
 		return err
 	}
-	link, err := jetstream.New(a.conn, a.config.Namespace, a.config.Logger)
+	link, err := jetstream.NewInDomain(a.conn, a.config.Namespace, a.config.JetStreamDomain, a.config.Logger)
 	if err != nil {
 		return err
 	}

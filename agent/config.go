@@ -9,6 +9,7 @@ import (
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
+	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
@@ -17,6 +18,9 @@ import (
 type Config struct {
 	// Namespace is the deployment that the agent joins. Empty means subjects.Default.
 	Namespace subjects.Namespace
+	// JetStreamDomain names the JetStream that has the streams, for a connection to a leaf node.
+	// Empty means that of the connection's own server, or else the one that a coordinator relays to.
+	JetStreamDomain string
 	// Logger is slog.Default() if nil.
 	Logger *slog.Logger
 	// TracerProvider and MeterProvider are the global ones if nil.
@@ -72,5 +76,6 @@ func (c Config) Validate() error {
 	if c.forces() && c.Instance == "" {
 		return protocol.Errorf(protocol.CodeInvalid, "", "on_end is %s, which needs an instance name to tell this process's branches from a sibling's", c.OnEnd)
 	}
-	return errors.Join(subjects.CheckName("namespace", string(c.Namespace.OrDefault())), c.OnEnd.Validate(), c.WaitForOutcome.Validate())
+	return errors.Join(subjects.CheckName("namespace", string(c.Namespace.OrDefault())), jetstream.CheckDomain(c.JetStreamDomain),
+		c.OnEnd.Validate(), c.WaitForOutcome.Validate())
 }

@@ -26,6 +26,9 @@ type ClientConfig struct {
 	TracerProvider trace.TracerProvider
 	// Logger hears of failures in Trigger and Follow. It is slog.Default() if nil.
 	Logger *slog.Logger
+	// JetStreamDomain names the JetStream that has the streams, for a connection to a leaf node.
+	// Empty means that of the connection's own server. Only Trigger and Follow need it.
+	JetStreamDomain string
 }
 
 // Client starts transactions and looks them up. It is safe for concurrent use.
@@ -36,6 +39,7 @@ type ClientConfig struct {
 type Client struct {
 	conn      *nats.Conn
 	namespace subjects.Namespace
+	domain    string
 	caller    *rpc.Caller
 	tracer    trace.Tracer
 	logger    *slog.Logger
@@ -49,7 +53,10 @@ func NewClient(conn *nats.Conn, config ClientConfig) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Client{conn: conn, namespace: namespace, caller: caller, tracer: tracing.Tracer(config.TracerProvider), logger: cmp.Or(config.Logger, slog.Default())}, nil
+	return &Client{
+		conn: conn, namespace: namespace, domain: config.JetStreamDomain, caller: caller,
+		tracer: tracing.Tracer(config.TracerProvider), logger: cmp.Or(config.Logger, slog.Default()),
+	}, nil
 }
 
 // Close ends the calls that wait. It leaves the connection open.

@@ -17,6 +17,9 @@ import (
 type Config struct {
 	// Namespace is the deployment that the service belongs to. Empty means subjects.Default.
 	Namespace subjects.Namespace
+	// JetStreamDomain names the JetStream that has the streams, for a connection to a leaf node.
+	// Empty means that of the connection's own server.
+	JetStreamDomain string
 	// Logger is slog.Default() if nil.
 	Logger *slog.Logger
 	// TracerProvider and MeterProvider are the global ones if nil.

@@ -44,7 +44,7 @@ func NewService(conn *nats.Conn, config Config) (*Service, error) {
 	if err := config.validate(); err != nil {
 		return nil, err
 	}
-	link, err := jetstream.New(conn, config.Namespace, config.Logger)
+	link, err := jetstream.NewInDomain(conn, config.Namespace, config.JetStreamDomain, config.Logger)
 	if err != nil {
 		return nil, err
 	}

@@ -96,7 +96,7 @@ func (c *Client) subscribe(ctx context.Context, subscription jetstream.Subscript
 	if err := subjects.CheckName("consumer", subscription.Consumer); err != nil {
 		return err
 	}
-	link, err := jetstream.New(c.conn, c.namespace, c.logger)
+	link, err := jetstream.NewInDomain(c.conn, c.namespace, c.domain, c.logger)
 	if err != nil {
 		return err
 	}

@@ -3,6 +3,7 @@ package jetstream
 import (
 	"context"
 	"errors"
+	"fmt"
 	"strings"
 
 	natsjs "github.com/nats-io/nats.go/jetstream"
@@ -18,6 +19,8 @@ type StreamStatus struct {
 	// Leaderless says that the stream takes no writes. Offline names the servers whose copies are away.
 	Leaderless bool
 	Offline    []string
+	// Cluster names the cluster that has the stream, or is empty.
+	Cluster string
 }
 
 // Streams describes the namespace's streams.
@@ -30,7 +33,7 @@ func (l *Link) Streams(ctx context.Context) ([]StreamStatus, error) {
 		}
 		status := StreamStatus{Name: info.Config.Name, Replicas: info.Config.Replicas, Messages: info.State.Msgs}
 		if cluster := info.Cluster; cluster != nil {
-			status.Leaderless = cluster.Leader == "" && status.Replicas > 1
+			status.Cluster, status.Leaderless = cluster.Name, cluster.Leader == "" && status.Replicas > 1
 			for _, peer := range cluster.Replicas {
 				if peer.Offline {
 					status.Offline = append(status.Offline, peer.Name)
@@ -44,7 +47,10 @@ func (l *Link) Streams(ctx context.Context) ([]StreamStatus, error) {
 
 // IsProvisioned reports whether a coordinator has made the agent's stream and shared consumer.
 func (l *Link) IsProvisioned(ctx context.Context, agent string) (bool, error) {
-	_, err := l.js.Consumer(ctx, l.namespace.AgentStream(agent), subjects.AgentConsumer(""))
+	_, _, err := l.agentConsumer(ctx, agent, subjects.AgentConsumer(""))
+	if errors.Is(err, natsjs.ErrStreamNotFound) && l.domain != "" && l.takerOf(ctx, l.namespace.FromAgent(agent, 0)) == l.namespace.AgentStream(agent) {
+		return false, fmt.Errorf("stream %s is in another JetStream than that of domain %q", l.namespace.AgentStream(agent), l.domain)
+	}
 	if errors.Is(err, natsjs.ErrStreamNotFound) || errors.Is(err, natsjs.ErrConsumerNotFound) {
 		return false, nil
 	}

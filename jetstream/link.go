@@ -6,6 +6,7 @@
 package jetstream
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -23,6 +24,7 @@ type Link struct {
 	conn      *nats.Conn
 	js        natsjs.JetStream
 	namespace subjects.Namespace
+	domain    string
 	logger    *slog.Logger
 }
 
@@ -48,17 +50,25 @@ const (
 
 // New makes a Link. It does no I/O.
 func New(conn *nats.Conn, namespace subjects.Namespace, logger *slog.Logger) (*Link, error) {
+	return NewInDomain(conn, namespace, "", logger)
+}
+
+// NewInDomain is New for the JetStream of a domain. Empty means that of the connection's own server.
+func NewInDomain(conn *nats.Conn, namespace subjects.Namespace, domain string, logger *slog.Logger) (*Link, error) {
 	if conn == nil {
 		return nil, errors.New("the NATS connection is nil")
 	}
-	if err := subjects.CheckName("namespace", string(namespace)); err != nil {
+	if err := cmp.Or(subjects.CheckName("namespace", string(namespace)), CheckDomain(domain)); err != nil {
 		return nil, err
 	}
 	js, err := natsjs.New(conn, natsjs.WithDefaultTimeout(patience))
+	if domain != "" {
+		js, err = natsjs.NewWithDomain(conn, domain, natsjs.WithDefaultTimeout(patience))
+	}
 	if err != nil {
 		return nil, fmt.Errorf("use JetStream: %w", err)
 	}
-	return &Link{conn: conn, js: js, namespace: namespace, logger: logger}, nil
+	return &Link{conn: conn, js: js, namespace: namespace, domain: domain, logger: logger}, nil
 }
 
 // Conn gives the connection, for core NATS.

@@ -57,7 +57,13 @@ func (l *Link) readOnce(ctx context.Context, r Reader) error {
 	if err := r.Ensure(ctx); err != nil {
 		return err
 	}
-	consumer, err := l.js.Consumer(ctx, l.namespace.AgentStream(r.Agent), r.Consumer)
+	var consumer natsjs.Consumer
+	var err error
+	if isOwnConsumer(r.Consumer) {
+		consumer, err = l.reachConsumer(ctx, r.Agent, r.Consumer)
+	} else {
+		consumer, err = l.js.Consumer(ctx, l.namespace.AgentStream(r.Agent), r.Consumer)
+	}
 	if err != nil {
 		return fmt.Errorf("consumer %s of agent %s: %w", r.Consumer, r.Agent, err)
 	}

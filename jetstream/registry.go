@@ -35,6 +35,9 @@ func (l *Link) EnsureLayout(ctx context.Context, shards int, storage Storage) (i
 	if err := l.checkServer(); err != nil {
 		return 0, err
 	}
+	if err := l.checkOnlyJetStream(ctx); err != nil {
+		return 0, explain(err)
+	}
 	stream, err := l.ensureStream(ctx, natsjs.StreamConfig{
 		Name: l.namespace.RegistryStream(), Subjects: []string{l.namespace.RegistrySubjects()},
 		Description: "Syncpoint: the layout and the agents' declarations", MaxMsgsPerSubject: 1,
@@ -71,8 +74,8 @@ func explain(err error) error {
 	switch {
 	case errorCode(err) == replicasNeedCluster:
 		return fmt.Errorf("%w: more than one replica needs a NATS cluster: %w", ErrIncompatible, err)
-	case errors.Is(err, nats.ErrNoResponders), errors.Is(err, natsjs.ErrJetStreamNotEnabled), errors.Is(err, natsjs.ErrJetStreamNotEnabledForAccount):
-		return fmt.Errorf("JetStream does not answer; is it enabled on the server and for this account? %w", err)
+	case isAbsent(err):
+		return fmt.Errorf("JetStream does not answer (%w): enable it on the server and for this account; %s", err, DomainAdvice)
 	}
 	return err
 }

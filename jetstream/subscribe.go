@@ -42,11 +42,14 @@ func (l *Link) Subscribe(ctx context.Context, s Subscription) error {
 			return nil
 		case l.conn.IsClosed():
 			return nats.ErrConnectionClosed
-		case missing && s.AwaitStream:
-		case missing, errors.Is(err, natsjs.ErrInvalidStreamName), refused && api.Code == badRequest:
+		case missing && !s.AwaitStream:
+			return protocol.Errorf(protocol.CodeInvalid, "", "stream %.80q, consumer %q: %s; %s", s.Stream, s.Consumer, err, DomainAdvice)
+		case errors.Is(err, natsjs.ErrInvalidStreamName), refused && api.Code == badRequest:
 			return protocol.Errorf(protocol.CodeInvalid, "", "stream %.80q, consumer %q: %s", s.Stream, s.Consumer, err)
 		case err.Error() != logged:
-			logged = err.Error()
+			if logged = err.Error(); missing || isAbsent(err) {
+				err = fmt.Errorf("%w; %s", err, DomainAdvice)
+			}
 			l.logger.Warn("a stream cannot be read, and is tried again", "stream", s.Stream, "error", err)
 		}
 		pause(ctx, 2*retryPause)

@@ -57,6 +57,10 @@ func (n Namespace) Operate(shard int) string { return n.subject("operate", strco
 // Announce takes an agent's heartbeats, over core NATS. Pass "*" for all agents.
 func (n Namespace) Announce(agent string) string { return n.subject("announce", agent) }
 
+// DeafHeader marks the announcement of a replica that cannot read its consumers, or has not yet.
+// It is registered, and does not count as online.
+const DeafHeader = "Syncpoint-Deaf"
+
 // RollCall asks every replica of every agent to announce itself now.
 func (n Namespace) RollCall() string { return n.subject("rollcall") }
 

@@ -11,6 +11,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/internal/doctor"
 	"github.com/syncpoint-go/syncpoint/internal/doctor/dbcheck"
+	"github.com/syncpoint-go/syncpoint/internal/process"
 )
 
 type checkup struct {
@@ -40,6 +41,7 @@ does not answer, 2 for a mistake in the file or its SQL, and 1 for any other fai
 	flags.DurationVar(&c.limits.Timeout, "timeout", 5*time.Second, "how long to wait for each answer")
 	flags.DurationVar(&c.limits.OlderThan, "older-than", 30*time.Second, "the age from which a prepared branch is reported")
 	flags.StringVar(&shared.nats, "nats", "", "NATS `URL`s, in place of the file's and of NATS_URL")
+	process.RegisterDomain(flags, &shared.domain)
 	shared.access.Register(flags)
 	return command
 }
@@ -61,7 +63,9 @@ func (c *checkup) run(cmd *cobra.Command, _ []string) error {
 			return err
 		}
 		dbcheck.Run(ctx, &report, file, c.limits)
-		target := doctor.Target{URLs: cmp.Or(c.nats, file.NATS), Access: c.accessFor(file), Namespace: file.Config.Namespace, Timeout: c.limits.Timeout}
+		target := doctor.Target{
+			URLs: cmp.Or(c.nats, file.NATS), Access: c.accessFor(file), Namespace: file.Config.Namespace, Domain: file.Config.JetStreamDomain, Timeout: c.limits.Timeout,
+		}
 		if err := report.AgentLink(ctx, target, file.Name); err != nil {
 			return err
 		}

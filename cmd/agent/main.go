@@ -30,10 +30,10 @@ func main() {
 }
 
 type options struct {
-	config, nats string
-	access       process.Access
-	http         process.HTTPConfig
-	log          process.LogFlags
+	config, nats, domain string
+	access               process.Access
+	http                 process.HTTPConfig
+	log                  process.LogFlags
 }
 
 func newCommand() *cobra.Command {
@@ -51,6 +51,7 @@ func newCommand() *cobra.Command {
 	}
 	root.PersistentFlags().StringVar(&o.config, "config", "", "the agent `FILE`, in YAML")
 	root.Flags().StringVar(&o.nats, "nats", "", "NATS `URL`s, in place of the file's and of NATS_URL")
+	process.RegisterDomain(root.Flags(), &o.domain)
 	o.http.Register(root.Flags(), "/healthz, /readyz and /metrics")
 	o.log.Register(root.Flags())
 	o.access.Register(root.Flags())
@@ -63,7 +64,12 @@ func (o *options) load() (*agentfile.File, error) {
 	if o.config == "" {
 		return nil, errors.New("name the agent file with --config FILE; see agent --help")
 	}
-	return agentfile.Load(o.config)
+	file, err := agentfile.Load(o.config)
+	if err != nil {
+		return nil, err
+	}
+	file.Config.JetStreamDomain = cmp.Or(o.domain, file.Config.JetStreamDomain)
+	return file, file.Config.Validate()
 }
 
 // accessFor ranks the flags above the file, and the file above the environment.

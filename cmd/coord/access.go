@@ -26,6 +26,7 @@ func settleAccess(flags *pflag.FlagSet, config *serve.Config) error {
 	}{
 		{[]string{"nats-config", "listen-cert", "listen-key", "listen-ca"}, external, "is for the embedded NATS, so it cannot go with --nats"},
 		{[]string{"tlscert", "tlskey", "tlsca", "tlsfirst"}, !external, "needs --nats: TLS on the embedded NATS comes from --listen-cert and --listen-key"},
+		{[]string{"js-domain"}, !external, "needs --nats: the embedded NATS has the streams itself, and takes its domain from --nats-config"},
 		{[]string{"creds", "nkey"}, !external && !configured, "needs --nats, or --nats-config with the user that it logs in as"},
 		{[]string{"user", "password", "token"}, false, ""},
 	} {

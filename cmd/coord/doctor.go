@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/syncpoint-go/syncpoint/internal/doctor"
+	"github.com/syncpoint-go/syncpoint/internal/process"
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
@@ -47,6 +48,7 @@ The exit status is 0 without failures, even with warnings. It is 4 for damage,
 	flags.BoolVar(&asJSON, "json", false, "print one JSON object a finding")
 	flags.DurationVar(&deployment.Timeout, "timeout", 5*time.Second, "how long to wait for each answer")
 	flags.DurationVar(&deployment.OlderThan, "older-than", 30*time.Second, "the age from which work in doubt or in resync is reported")
+	process.RegisterDomain(flags, &deployment.Domain)
 	deployment.Access.Register(flags)
 	return command
 }

@@ -50,6 +50,7 @@ SIGTERM or SIGINT drains the coordinator; a second signal exits at once.`,
 	config.HTTP.Register(flags, "the HTTP API, the console, the probes and /metrics")
 	flags.StringVar(&config.TraceURL, "trace-url", "", "`URL` with {trace_id} in it, for the console's links to traces")
 	flags.StringVar(&config.URLs, "nats", "", "comma-separated `URLS` of an existing NATS, in place of the embedded one")
+	process.RegisterDomain(flags, &config.JetStreamDomain)
 	flags.IntVar(&config.Replicas, "replicas", 1, "`copies` of each stream, with --nats")
 	flags.StringSliceVar(&config.MonitorURLs, "nats-monitor", nil, "`URLS` of the servers' monitoring ports, to check that they sync every write")
 	flags.BoolVar(&config.AcceptWeakSync, "accept-weak-sync", false, "start on servers that do not sync every write, where a power cut can split a transaction")

@@ -19,6 +19,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/process"
 	"github.com/syncpoint-go/syncpoint/internal/sqlop"
 	"github.com/syncpoint-go/syncpoint/internal/textfile"
+	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
@@ -91,6 +92,7 @@ func (r reader) file(root *yaml.Node) (*File, error) {
 		"nats":             checked(r, &f.NATS, func(string) error { return nil }),
 		"nats_access":      r.access(&f.Access),
 		"namespace":        checked(r, &c.Namespace, func(n subjects.Namespace) error { return agent.Config{Namespace: n}.Validate() }),
+		"js_domain":        checked(r, &c.JetStreamDomain, jetstream.CheckDomain),
 		"sessions":         r.integer(&sessions, 1, maxSessions),
 		"link_timeout":     r.duration(&c.LinkTimeout),
 		"drain_timeout":    r.duration(&c.DrainTimeout),

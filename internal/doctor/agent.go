@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/syncpoint-go/syncpoint/internal/process"
+	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
@@ -23,7 +24,7 @@ func (e *exam) checkAgentRights(ctx context.Context, agent string) bool {
 	needed := []string{n.Announce(agent), n.FromAgent(agent, 0), n.Unreadable(agent)}
 	for _, consumer := range []string{subjects.AgentConsumer(""), subjects.AgentConsumer("ID")} {
 		at := stream + "." + consumer
-		needed = append(needed, "$JS.API.CONSUMER.INFO."+at, "$JS.API.CONSUMER.MSG.NEXT."+at, "$JS.ACK."+at+".1.1.1.1.0")
+		needed = append(needed, e.api("CONSUMER.INFO."+at), e.api("CONSUMER.MSG.NEXT."+at), "$JS.ACK."+at+".1.1.1.1.0")
 	}
 	missing := append(granted.Publish.lacks(needed...), granted.Subscribe.lacks(n.RollCall())...)
 	switch {
@@ -41,7 +42,7 @@ func (e *exam) checkAgentStream(ctx context.Context, agent string) {
 	switch provisioned, err := e.link.IsProvisioned(ctx, agent); {
 	case err != nil:
 		e.FailWith(process.ExitUnknown, "stream", "JetStream does not answer about the agent's consumer: "+err.Error(),
-			"enable JetStream, and let the agent's account import its subjects as "+shippedSet+" does")
+			"enable JetStream, and let the agent's account import its subjects as "+shippedSet+" does; "+jetstream.DomainAdvice)
 	case provisioned:
 		e.Okf("stream", "a coordinator has made %s", e.Namespace.AgentStream(agent))
 	default:

@@ -1,6 +1,7 @@
 package doctor
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,6 +20,8 @@ type Target struct {
 	URLs      string
 	Access    process.Access
 	Namespace subjects.Namespace
+	// Domain is that of the JetStream with the streams, or empty.
+	Domain string
 	// Timeout bounds the wait for each answer.
 	Timeout time.Duration
 }
@@ -37,7 +40,7 @@ func (r *Report) examine(target Target, checks func(*exam)) error {
 		return errors.New("--timeout must be more than zero")
 	}
 	target.Namespace = target.Namespace.OrDefault()
-	if err := subjects.CheckName("namespace", string(target.Namespace)); err != nil {
+	if err := cmp.Or(subjects.CheckName("namespace", string(target.Namespace)), jetstream.CheckDomain(target.Domain)); err != nil {
 		return err
 	}
 	if _, err := target.Access.Options(); err != nil {
@@ -55,7 +58,7 @@ func (r *Report) examine(target Target, checks func(*exam)) error {
 		return nil
 	}
 	defer conn.Close()
-	link, err := jetstream.New(conn, target.Namespace, quiet)
+	link, err := jetstream.NewInDomain(conn, target.Namespace, target.Domain, quiet)
 	if err != nil {
 		return err
 	}

@@ -45,6 +45,15 @@ func matches(pattern, subject string) bool {
 	return len(wanted) == len(tokens)
 }
 
+// api gives a subject of JetStream's API as the login's permissions must spell it. A server of the
+// domain takes the domain out before it checks them, and a leaf node does not.
+func (e *exam) api(request string) string {
+	if e.Domain == "" || e.Domain == e.conn.ConnectedDomain() {
+		return "$JS.API." + request
+	}
+	return "$JS." + e.Domain + ".API." + request
+}
+
 // readRights asks the server, since trying a subject would change something or raise its alarms.
 // If the server does not tell, the rights allow all.
 func (e *exam) readRights(ctx context.Context) (granted rights, known bool) {
@@ -76,7 +85,7 @@ func (e *exam) readRights(ctx context.Context) (granted rights, known bool) {
 func (e *exam) checkRole(ctx context.Context) (mayAsk, mayInspect bool) {
 	granted, known := e.readRights(ctx)
 	n := e.Namespace
-	inspecting := []string{"$JS.API.INFO", "$JS.API.STREAM.LIST"}
+	inspecting := []string{e.api("INFO"), e.api("STREAM.LIST")}
 	missing := append(granted.Publish.lacks(append(inspecting, n.Operate(0))...), granted.Subscribe.lacks(n.Notice())...)
 	mayAsk = granted.Publish.allows(n.Request(0))
 	switch {

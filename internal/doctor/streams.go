@@ -17,9 +17,9 @@ func (e *exam) checkStreams(ctx context.Context, servers []natsmonitor.Server) [
 	switch {
 	case err != nil:
 		e.FailWith(process.ExitUnknown, "streams", "JetStream does not list the streams: "+err.Error(),
-			"enable JetStream on the server and for the account, and see that most servers of a cluster run")
+			"enable JetStream on the server and for the account, and see that most servers of a cluster run; "+jetstream.DomainAdvice)
 	case len(streams) == 0:
-		e.Fail("streams", fmt.Sprintf("namespace %q has no streams", e.Namespace), "start `coord serve`, which makes them, or check --namespace")
+		e.Fail("streams", fmt.Sprintf("namespace %q has no streams", e.Namespace), "start `coord serve`, which makes them, or check --namespace; "+jetstream.DomainAdvice)
 	default:
 		e.checkReplicas(streams, servers)
 		e.checkStore(ctx, streams, servers)
@@ -38,7 +38,7 @@ func (e *exam) checkReplicas(streams []jetstream.StreamStatus, servers []natsmon
 	where := "a cluster of " + Count(size, "server")
 	switch {
 	case size > 0:
-	case e.conn.ConnectedClusterName() != "":
+	case streams[0].Cluster != "":
 		size, where = enough, "a cluster, whose size --nats-monitor would tell"
 	default:
 		size, where = 1, "a single server"

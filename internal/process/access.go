@@ -38,6 +38,11 @@ func (a *Access) Register(flags *pflag.FlagSet) {
 	flags.StringVar(&a.InboxPrefix, "inbox-prefix", "", "`PREFIX` of the subjects on which this login takes replies (default _INBOX)")
 }
 
+// RegisterDomain adds the flag of the commands that use JetStream themselves.
+func RegisterDomain(flags *pflag.FlagSet, domain *string) {
+	flags.StringVar(domain, "js-domain", "", "JetStream `DOMAIN` that has the streams, on a leaf node (default: the server's own)")
+}
+
 // OrEnvironment is [Access.Or] with the variables of this process.
 func (a Access) OrEnvironment() Access {
 	return a.Or(Access{

@@ -3,10 +3,13 @@ package registry
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"slices"
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
 // Agents make no streams or consumers, so they need no rights to. A coordinator does it
@@ -14,15 +17,19 @@ import (
 
 const maxReplies = 8
 
-func (a *agent) enqueue(heard protocol.Announcement, reply string) {
+func (r *Registry) enqueue(ctx context.Context, a *agent, heard announcement, reply string) {
 	i := slices.IndexFunc(a.queue, func(queued announcement) bool { return queued.Replica == heard.Replica })
 	if i < 0 {
-		i, a.queue = len(a.queue), append(a.queue, announcement{})
+		i, a.queue = len(a.queue), append(a.queue, heard)
 	}
 	queued := &a.queue[i]
-	queued.Announcement = heard
+	queued.Announcement, queued.deaf = heard.Announcement, queued.deaf && heard.deaf
 	if reply != "" {
 		queued.replies = append(queued.replies[max(0, len(queued.replies)+1-maxReplies):], reply)
+	}
+	if !a.busy {
+		a.busy = true
+		r.work.Go(func() { r.provisionAll(ctx, a) })
 	}
 }
 
@@ -39,6 +46,10 @@ func (r *Registry) provisionAll(ctx context.Context, a *agent) {
 		_, known := a.replicas[next.Replica]
 		// A replica that asks again may have found the store wiped.
 		save := redeclares || (known && next.Replica == a.declaredBy)
+		if next.deaf {
+			// It must not take the say from replicas that work.
+			save = a.declaration.Name == ""
+		}
 		r.mu.Unlock()
 		r.provision(ctx, a, next, save)
 	}
@@ -49,30 +60,62 @@ func (r *Registry) provision(ctx context.Context, a *agent, next announcement, s
 	if err == nil && save {
 		err = r.link.SaveDeclaration(ctx, next.Declaration)
 	}
+	var refusal *protocol.Error
 	if err != nil {
 		// The replica asks again. Another coordinator may answer it meanwhile.
 		if ctx.Err() == nil {
 			r.logger.Warn("an agent cannot be registered yet", "agent", next.Declaration.Name, "error", err)
 		}
+		if !errors.Is(err, jetstream.ErrIncompatible) {
+			return
+		}
+		refusal = protocol.Errorf(protocol.CodeUnavailable, "", "%s", err)
+	} else {
+		r.admit(a, next, save)
+	}
+	for _, reply := range next.replies {
+		r.reply(reply, refusal)
+	}
+}
+
+func (r *Registry) admit(a *agent, next announcement, save bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if save {
+		a.declaration = next.Declaration
+	}
+	if next.deaf {
+		if save {
+			r.changed(a)
+		}
 		return
 	}
-	r.mu.Lock()
 	_, known := a.replicas[next.Replica]
 	if _, rivalAlive := a.replicas[a.declaredBy]; save || (!rivalAlive || next.Replica > a.declaredBy) {
 		a.declaredBy = next.Replica
-	}
-	if save {
-		a.declaration = next.Declaration
 	}
 	a.replicas[next.Replica], a.lastSeen = time.Now(), time.Now()
 	if !known {
 		r.logger.Info("a replica of an agent is online", "agent", next.Declaration.Name, "replicas", len(a.replicas))
 	}
 	r.changed(a)
-	r.mu.Unlock()
-	for _, reply := range next.replies {
-		r.reply(reply, nil)
+}
+
+// offerRelay answers a replica that cannot reach JetStream's API, as on a leaf node.
+func (r *Registry) offerRelay(name, reply string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.stopped || subjects.CheckAgent(name) != nil || !r.link.Namespace().IsReplySubject(reply) {
+		return
 	}
+	a := r.agent(name)
+	if a.relay == nil {
+		var err error
+		if a.relay, err = r.link.NewRelay(name); err != nil {
+			return
+		}
+	}
+	a.relay.Offer(reply)
 }
 
 func (r *Registry) reply(to string, refusal *protocol.Error) {

@@ -62,10 +62,13 @@ type agent struct {
 	// queue has the announcements that wait for provisioning, the latest of each replica.
 	queue []announcement
 	busy  bool
+	// relay is nil until a replica asks for one.
+	relay *jetstream.Relay
 }
 
 type announcement struct {
 	protocol.Announcement
+	deaf    bool
 	replies []string
 }
 
@@ -95,6 +98,11 @@ func (r *Registry) Listen(ctx context.Context) (wait func(), err error) {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		r.stopped = true
+		for _, a := range r.agents {
+			if a.relay != nil {
+				a.relay.Close()
+			}
+		}
 	})
 	return r.work.Wait, nil
 }
@@ -198,6 +206,8 @@ func (r *Registry) expire(deaf bool) {
 	}
 }
 
+func sender(msg *nats.Msg) string { return msg.Subject[strings.LastIndexByte(msg.Subject, '.')+1:] }
+
 func parse(msg *nats.Msg) (protocol.Announcement, error) {
 	var heard protocol.Announcement
 	if err := json.Unmarshal(msg.Data, &heard); err != nil {
@@ -207,13 +217,17 @@ func parse(msg *nats.Msg) (protocol.Announcement, error) {
 	switch {
 	case heard.Version != protocol.Version:
 		return heard, fmt.Errorf("the announcement has version %d, and this release reads %d", heard.Version, protocol.Version)
-	case name != msg.Subject[strings.LastIndexByte(msg.Subject, '.')+1:]:
+	case name != sender(msg):
 		return heard, fmt.Errorf("the announcement names agent %.80q, and its subject another", name)
 	}
 	return heard, cmp.Or(subjects.CheckAgent(name), subjects.CheckName("replica", heard.Replica), heard.Declaration.WaitForOutcome.Validate())
 }
 
 func (r *Registry) hear(ctx context.Context, msg *nats.Msg) {
+	if len(msg.Data) == 0 && msg.Reply != "" {
+		r.offerRelay(sender(msg), msg.Reply)
+		return
+	}
 	heard, err := parse(msg)
 	if err != nil {
 		r.logger.Warn("an announcement was refused", "subject", msg.Subject, "error", err)
@@ -230,12 +244,18 @@ func (r *Registry) hear(ctx context.Context, msg *nats.Msg) {
 	for _, w := range r.watchers {
 		w.AgentHeard(heard.Declaration.Name, heard.Seen)
 	}
-	switch {
+	switch deaf := msg.Header.Get(subjects.DeafHeader) != ""; {
 	case heard.Leaving:
 		a.queue = slices.DeleteFunc(a.queue, func(queued announcement) bool { return queued.Replica == heard.Replica })
 		if known {
 			delete(a.replicas, heard.Replica)
 			r.changed(a)
+		}
+		return
+	case deaf:
+		// It is as good as silent, so one that was online expires.
+		if msg.Reply != "" {
+			r.enqueue(ctx, a, announcement{Announcement: heard, deaf: true}, msg.Reply)
 		}
 		return
 	case known:
@@ -244,11 +264,7 @@ func (r *Registry) hear(ctx context.Context, msg *nats.Msg) {
 			return
 		}
 	}
-	a.enqueue(heard, msg.Reply)
-	if !a.busy {
-		a.busy = true
-		r.work.Go(func() { r.provisionAll(ctx, a) })
-	}
+	r.enqueue(ctx, a, announcement{Announcement: heard}, msg.Reply)
 }
 
 // redeclares reports whether the announcement replaces the stored declaration. While

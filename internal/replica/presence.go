@@ -9,23 +9,30 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/syncpoint-go/syncpoint/internal/rpc"
+	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
-func (r *Replica) announcement(leaving bool) []byte {
+func (r *Replica) announcement(leaving bool) *nats.Msg {
 	r.mu.Lock()
-	seen := r.machine.Seen()
+	seen, deaf := r.machine.Seen(), !r.hasRead || errors.Is(r.troubles[subjects.AgentConsumer("")], jetstream.ErrCannotRead)
 	r.mu.Unlock()
-	data, _ := json.Marshal(protocol.Announcement{ //nolint:errchkjson // Plain fields.
+	msg := &nats.Msg{Subject: r.link.Namespace().Announce(r.config.Agent)}
+	msg.Data, _ = json.Marshal(protocol.Announcement{ //nolint:errchkjson // Plain fields.
 		Version: protocol.Version, Replica: r.config.Replica, Declaration: r.config.Declaration(), Seen: seen, Leaving: leaving,
 	})
-	return data
+	if deaf {
+		msg.Header = nats.Header{subjects.DeafHeader: {"true"}}
+	}
+	return msg
 }
 
 // announce sends a heartbeat. A lost one is made up for by the next.
 func (r *Replica) announce(leaving bool) {
 	if conn := r.link.Conn(); conn.IsConnected() && r.life.Err() == nil {
-		_ = conn.Publish(r.link.Namespace().Announce(r.config.Agent), r.announcement(leaving))
+		_ = conn.PublishMsg(r.announcement(leaving))
 	}
 }
 
@@ -34,7 +41,7 @@ func (r *Replica) announce(leaving bool) {
 func (r *Replica) register(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
-	msg, err := r.link.Conn().RequestWithContext(ctx, r.link.Namespace().Announce(r.config.Agent), r.announcement(false))
+	msg, err := rpc.Request(ctx, r.link.Conn(), r.announcement(false))
 	if errors.Is(err, nats.ErrNoResponders) || errors.Is(err, context.DeadlineExceeded) {
 		return errStarting
 	}
@@ -49,6 +56,21 @@ func (r *Replica) register(ctx context.Context) error {
 		return fmt.Errorf("register the agent: %w", err)
 	}
 	return nil
+}
+
+// reportReading takes a reader's status. A replica goes online once it reads the consumer that it
+// shares, and coordinators hear of that before it calls itself ready. If none answers, a heartbeat tells them.
+func (r *Replica) reportReading(consumer string, err error) {
+	if err == nil && consumer == subjects.AgentConsumer("") {
+		r.mu.Lock()
+		first := !r.hasRead
+		r.hasRead, r.troubles[consumer] = true, errStarting
+		r.mu.Unlock()
+		if first {
+			_ = r.register(r.life)
+		}
+	}
+	r.report(consumer, err)
 }
 
 // Redeclare tells the coordinators of a change to the operations. If none answers, a

@@ -62,6 +62,7 @@ type Replica struct {
 	subjects map[int]string
 	// troubles has what keeps the replica from being ready, by source.
 	troubles map[string]error
+	hasRead  bool
 	stopped  bool
 }
 
@@ -138,7 +139,7 @@ func (r *Replica) every(interval time.Duration, do func()) {
 func (r *Replica) read(consumer string) {
 	r.link.Read(r.life, jetstream.Reader{
 		Agent: r.config.Agent, Consumer: consumer, Ensure: r.register,
-		Status: func(err error) { r.report(consumer, err) },
+		Status: func(err error) { r.reportReading(consumer, err) },
 		Handle: func(records []protocol.Record) {
 			r.step(func(now time.Time) {
 				for i := range records {

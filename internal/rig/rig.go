@@ -42,7 +42,7 @@ type Rig struct {
 }
 
 // New starts a coordinator and a client, with their files in dir. If url is empty, it starts
-// NATS too. The config's namespace, logger, tracer provider and link timeout are the agents' as well.
+// NATS too. The config's namespace, domain, logger, tracer provider and link timeout are the agents' as well.
 func New(ctx context.Context, dir, url string, config coordinator.Config, login ...nats.Option) (r *Rig, err error) {
 	config.SyncAlways = true
 	r = &Rig{dir: dir, config: config, url: url, login: login}
@@ -129,7 +129,9 @@ func (r *Rig) AddInitiator() (Initiator, error) {
 	if i.Conn, err = i.link.connect(r.url, r.login); err != nil {
 		return i, err
 	}
-	if i.Client, err = coordinator.NewClient(i.Conn, coordinator.ClientConfig{Namespace: r.config.Namespace, TracerProvider: r.config.TracerProvider, Logger: r.config.Logger}); err != nil {
+	if i.Client, err = coordinator.NewClient(i.Conn, coordinator.ClientConfig{
+		Namespace: r.config.Namespace, JetStreamDomain: r.config.JetStreamDomain, TracerProvider: r.config.TracerProvider, Logger: r.config.Logger,
+	}); err != nil {
 		i.Conn.Close()
 		return i, err
 	}
@@ -167,7 +169,7 @@ func (r *Rig) AddCoordinator() (*Participant, error) {
 // AddAgent starts a replica of an agent, and waits until it is ready. Setup, which may be nil,
 // runs before the start.
 func AddAgent[Tx any](ctx context.Context, r *Rig, name string, res resource.Resource[Tx], config agent.Config, setup func(*agent.Agent[Tx])) (*agent.Agent[Tx], *Participant, error) {
-	config.Namespace = r.config.Namespace
+	config.Namespace, config.JetStreamDomain = r.config.Namespace, r.config.JetStreamDomain
 	if config.Logger == nil {
 		config.Logger = r.config.Logger
 	}

@@ -26,13 +26,17 @@ type Caller struct {
 	conn      *nats.Conn
 	namespace subjects.Namespace
 	inbox     string
-	replies   *nats.Subscription
 	closed    chan struct{}
 	closeOnce sync.Once
 	shards    atomic.Int64
 	refs      atomic.Uint64
+	// unsure says that no reply has shown yet whether coordinators answer on the inbox.
+	unsure atomic.Bool
 
 	mu      sync.Mutex
+	replies *nats.Subscription
+	// standIn goes before the inbox, if they do not.
+	standIn string
 	tokens  uint64
 	pending map[uint64]chan *nats.Msg
 }
@@ -59,6 +63,7 @@ func New(conn *nats.Conn, namespace subjects.Namespace) (*Caller, error) {
 		conn: conn, namespace: namespace, inbox: conn.NewInbox() + ".",
 		closed: make(chan struct{}), pending: map[uint64]chan *nats.Msg{},
 	}
+	c.unsure.Store(mayNeedStandIn(conn))
 	var err error
 	if c.replies, err = conn.Subscribe(c.inbox+"*", c.dispatch); err != nil {
 		return nil, fmt.Errorf("subscribe to replies: %w", err)
@@ -69,6 +74,8 @@ func New(conn *nats.Conn, namespace subjects.Namespace) (*Caller, error) {
 // Close ends the calls that wait.
 func (c *Caller) Close() {
 	c.closeOnce.Do(func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
 		close(c.closed)
 		_ = c.replies.Unsubscribe()
 	})
@@ -84,7 +91,7 @@ func (c *Caller) Ref() string {
 }
 
 func (c *Caller) dispatch(msg *nats.Msg) {
-	token, err := strconv.ParseUint(strings.TrimPrefix(msg.Subject, c.inbox), 36, 64)
+	token, err := strconv.ParseUint(msg.Subject[strings.LastIndexByte(msg.Subject, '.')+1:], 36, 64)
 	if err != nil {
 		return
 	}
@@ -132,6 +139,11 @@ func (c *Caller) Call(ctx context.Context, shard int, request *protocol.Request)
 	data, err := codec.Encode(request)
 	if err != nil {
 		return nil, &protocol.Error{Code: protocol.CodeInvalid, ID: idOf(request), Message: "the request cannot be encoded", Cause: err}
+	}
+	if c.unsure.Load() {
+		if err := c.findInbox(ctx); err != nil {
+			return nil, c.unavailable(idOf(request), err)
+		}
 	}
 	subject := c.namespace.Request(shard)
 	if request.Verb.Operator() {
@@ -201,7 +213,7 @@ func (c *call) renew() string {
 	c.tokens++
 	c.token = c.tokens
 	c.pending[c.token] = c.replies
-	return c.inbox + strconv.FormatUint(c.token, 36)
+	return c.standIn + c.inbox + strconv.FormatUint(c.token, 36)
 }
 
 func (c *call) end() {
