@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/google/uuid"
 	"github.com/nats-io/nats.go"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
@@ -41,6 +42,8 @@ type Agent[Tx any] struct {
 type operation[Tx any] struct {
 	work.Operation[Tx]
 	declared protocol.Operation
+	// listed says that it takes only the arguments that it declares, even if it declares none.
+	listed bool
 }
 
 var errNotRunning = errors.New("the agent is not running")
@@ -79,7 +82,7 @@ func (a *Agent[Tx]) Run(ctx context.Context) error {
 		Agent: a.name, Replica: worker.Replica, Logger: a.config.Logger.With("agent", a.name),
 		Tracer: tracing.Tracer(a.config.TracerProvider), Meter: tracing.Meter(a.config.MeterProvider),
 		LinkTimeout: a.config.LinkTimeout, DrainTimeout: a.config.DrainTimeout, OnEnd: a.config.OnEnd,
-		Declaration: func() protocol.Declaration { return a.declaration(worker.Traits) },
+		Declaration: func() protocol.Declaration { return a.declaration(worker.Traits, worker.Store()) }, Replaces: a.config.ReplacesDatabase,
 	})
 	a.set(true, r, worker, nil)
 	return errors.Join(r.Run(ctx), a.resource.Close())
@@ -111,7 +114,7 @@ func (a *Agent[Tx]) openPatiently(ctx context.Context) (*work.Worker[Tx], error)
 	for wait := 50 * time.Millisecond; ; wait = min(2*wait, 2*time.Second) {
 		worker, err := a.open(ctx)
 		if err == nil {
-			if err = worker.LeavePresence(ctx); err != nil {
+			if err = worker.Identify(ctx, uuid.NewString()); err != nil {
 				worker, err = nil, errors.Join(err, a.resource.Close())
 			}
 		}
@@ -157,14 +160,15 @@ func (a *Agent[Tx]) Ready() error {
 	return a.replica.Ready()
 }
 
-func (a *Agent[Tx]) declaration(traits resource.Traits) protocol.Declaration {
+func (a *Agent[Tx]) declaration(traits resource.Traits, store work.Store) protocol.Declaration {
 	declared := map[string]protocol.Operation{}
 	for name, op := range *a.operations.Load() {
 		op.declared.Reserves, op.declared.Compensable = op.Cancel != nil, op.Compensate != nil
+		op.declared.ReadOnly = op.ReadOnly && !traits.Stateless
 		declared[name] = op.declared
 	}
 	return protocol.Declaration{
-		Name: a.name, Operations: declared, Resource: traits.Name, CanPrepare: traits.CanPrepare, Stateless: traits.Stateless,
+		Name: a.name, Operations: declared, Resource: traits.Name, Database: store.Database, CanPrepare: store.CanPrepare, Stateless: traits.Stateless,
 		PresumeNothing: a.config.PresumeNothing, PlainDatabase: a.config.PlainDatabase, NobodyWaits: a.config.NobodyWaits,
 		WaitForOutcome: a.config.WaitForOutcome,
 	}
@@ -179,6 +183,7 @@ func (a *Agent[Tx]) change(name string, alter func(op *operation[Tx], exists boo
 		operations := maps.Clone(*a.operations.Load())
 		op, exists := operations[name]
 		alter(&op, exists)
+		op.Ignores = ignores(op.declared, op.listed)
 		operations[name] = op
 		a.operations.Store(&operations)
 		return a.replica

@@ -2,8 +2,10 @@ package agent
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"reflect"
+	"slices"
 	"strings"
 
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -81,4 +83,59 @@ func withArguments(declared protocol.Operation, optional bool, names ...string) 
 		declared.Required = append(declared.Required, names...)
 	}
 	return declared
+}
+
+// maxNested keeps a declaration small, as each heartbeat carries it.
+const maxNested = 500
+
+// nestedOf lists the fields within an input's arguments, by their paths. A list or a map adds
+// nothing to a path.
+func nestedOf(input reflect.Type) (paths []string) {
+	var walk func(t reflect.Type, prefix string, above []reflect.Type)
+	walk = func(t reflect.Type, prefix string, above []reflect.Type) {
+		if slices.Contains(above, t) || len(paths) >= maxNested || reflect.PointerTo(t).Implements(reflect.TypeFor[json.Unmarshaler]()) {
+			return
+		}
+		above = append(above, t)
+		switch t.Kind() {
+		case reflect.Pointer:
+			walk(t.Elem(), prefix, above)
+		case reflect.Slice, reflect.Array, reflect.Map:
+			walk(t.Elem(), cmp.Or(prefix, "*."), above)
+		case reflect.Struct:
+			for field := range t.Fields() {
+				name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
+				switch path := prefix + cmp.Or(name, field.Name); {
+				case field.Anonymous && name == "":
+					walk(field.Type, prefix, above)
+				case field.IsExported() && field.Tag.Get("json") != "-":
+					if prefix != "" {
+						paths = append(paths, path)
+					}
+					walk(field.Type, path+".", above)
+				}
+			}
+		}
+	}
+	walk(input, "", nil)
+	return paths
+}
+
+// ignores gives the test of whether an operation would drop an argument, or a field within one. It is
+// nil for one that takes whatever it is given.
+func ignores(declared protocol.Operation, listed bool) func(path string) bool {
+	names := slices.Concat(declared.Required, declared.Optional, declared.Nested)
+	if len(names) == 0 && !declared.Closed && !listed {
+		return nil
+	}
+	return func(path string) bool {
+		if slices.Contains(names, path) {
+			return false
+		}
+		// An argument whose fields are not declared is taken whole.
+		return !slices.ContainsFunc(names, func(name string) bool {
+			within := func(other string) bool { return strings.HasPrefix(other, name+".") }
+			return within(path) && !slices.ContainsFunc(names, within)
+		})
+	}
 }

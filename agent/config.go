@@ -43,6 +43,11 @@ type Config struct {
 	// live sibling. OnEnd needs it to force only its own branches.
 	Instance string
 
+	// ReplacesDatabase moves the agent to an empty database on purpose. An agent is bound to
+	// the database on which it first ran, and a replica on another one stops with an error that
+	// has the identity to give here. Work that began on the old database is not done on the new one.
+	ReplacesDatabase string
+
 	// WaitForOutcome applies to the agents that this one calls. Empty means
 	// protocol.WaitInheritOrYes.
 	WaitForOutcome protocol.Wait

@@ -45,6 +45,7 @@ func Handle[Tx, In, Out any](a *Agent[Tx], name string, handler Handler[Tx, In, 
 		}
 		decodeIn := decoderFor[In]()
 		op.declared = argumentsOf(reflect.TypeFor[In]())
+		op.declared.Nested = nestedOf(reflect.TypeFor[In]())
 		op.Run = func(ctx context.Context, tx Tx, args json.RawMessage) (result json.RawMessage, err error) {
 			defer a.contain(name, &err)
 			var in In
@@ -69,6 +70,22 @@ func (o Operation[Tx, In, Out]) Require(names ...string) Operation[Tx, In, Out] 
 	o.agent.change(o.name, func(op *operation[Tx], _ bool) {
 		op.declared.Required = slices.Compact(slices.Sorted(slices.Values(slices.Concat(op.declared.Required, names))))
 	})
+	return o
+}
+
+// Optional names the other arguments that the operation takes, for an input that is not a struct.
+// While replicas differ, a call that has one of them goes only to a replica that names it.
+func (o Operation[Tx, In, Out]) Optional(names ...string) Operation[Tx, In, Out] {
+	o.agent.change(o.name, func(op *operation[Tx], _ bool) {
+		op.declared.Optional, op.listed = slices.Compact(slices.Sorted(slices.Values(slices.Concat(op.declared.Optional, names)))), true
+	})
+	return o
+}
+
+// ReadOnly declares that the operation changes nothing. It can then be a branch on a resource that
+// cannot prepare, without being the last agent. A run that may have changed something is refused.
+func (o Operation[Tx, In, Out]) ReadOnly() Operation[Tx, In, Out] {
+	o.agent.change(o.name, func(op *operation[Tx], _ bool) { op.ReadOnly = true })
 	return o
 }
 
@@ -127,3 +144,8 @@ func Refuse(format string, args ...any) error {
 // RetryAfter gives an ordinary error that asks for the next try to wait at least so long, as a
 // service's Retry-After does. Timeouts and deadlines still apply.
 func RetryAfter(delay time.Duration, err error) error { return &work.Delay{Err: err, For: delay} }
+
+// NoEffect gives an ordinary error of a call that is known not to have reached an outside service.
+// After any other error a pivot on package external may have happened, so a later refusal of it is
+// not final.
+func NoEffect(err error) error { return &work.NoEffect{Err: err} }

@@ -1,6 +1,7 @@
 package coordinator
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,7 +14,8 @@ import (
 
 // Attached is a resource in a job's process, such as a cache or a file, that is told of each
 // commit and rollback of the job, with the transaction's id. At the job's end it gets a last
-// rollback, with an empty id, and is detached.
+// rollback, with an empty id, and is detached. That comes after the outcome of each transaction
+// that was under way, even if the call that ends the job has stopped waiting.
 //
 // Each call has a time limit. One that fails is repeated, so both must be safe to repeat. If it
 // keeps failing, the job's end reports that. Nothing calls them after the process has died: work
@@ -47,9 +49,30 @@ type attachments struct {
 
 	mu        sync.Mutex
 	resources []Attached
-	// unknown has the ids whose outcomes the resources have yet to be told.
-	unknown  []string
+	// unknown has the lookups of the outcomes that the resources have yet to be told.
+	unknown  []protocol.Request
 	failures error
+	// underWay counts the transactions that may commit, and closed says that no more may start.
+	underWay sync.WaitGroup
+	closed   bool
+}
+
+// enter keeps the resources attached until leave is called. It is not open once they are being detached.
+func (a *attachments) enter() (leave func(), open bool) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if !a.closed {
+		a.underWay.Add(1)
+	}
+	return a.underWay.Done, !a.closed
+}
+
+// close lets no more transactions start, and reports whether there are resources.
+func (a *attachments) close() bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.closed = len(a.resources) > 0
+	return a.closed
 }
 
 func (a *attachments) list() []Attached {
@@ -92,15 +115,15 @@ func (j *Job) prepareAttached(ctx context.Context, id string) error {
 }
 
 // settleAttached tells the resources an outcome: a commit in the order of attachment, and a
-// rollback in reverse. Their failures do not change it.
-func (j *Job) settleAttached(ctx context.Context, result protocol.Result) {
+// rollback in reverse. Their failures do not change it. Began is when the transaction did.
+func (j *Job) settleAttached(ctx context.Context, result protocol.Result, began int64) {
 	const tries = 3
 	a := &j.attached
 	resources := slices.Clone(a.list())
 	if len(resources) > 0 && (result.Outcome == protocol.Unknown || result.Outcome == protocol.Damaged) {
 		a.mu.Lock()
 		defer a.mu.Unlock()
-		a.unknown = append(a.unknown, result.ID)
+		a.unknown = append(a.unknown, protocol.Request{Verb: protocol.VerbLookup, ID: result.ID, SinceMillis: began})
 		return
 	}
 	committed := result.Err() == nil
@@ -132,23 +155,30 @@ func (a *attachments) fail(err error) {
 	}
 }
 
-// detachAll runs when the job has ended, and so every outcome is final.
-func (j *Job) detachAll(ctx context.Context) error {
+// detachAll tells the resources all that they are owed, and detaches them. End makes sure that the run
+// has ended, after which every outcome is final.
+func (j *Job) detachAll(ctx context.Context, end func(context.Context) error) error {
 	a := &j.attached
+	a.underWay.Wait()
 	a.mu.Lock()
 	unknown := a.unknown
 	a.mu.Unlock()
-	for _, id := range unknown {
-		switch result, err := j.client.Lookup(ctx, id); {
+	for _, lookup := range unknown {
+		result, err := protocol.Result{}, end(ctx)
+		if err == nil {
+			// An id that may have expired gives an unknown outcome, and is not just missing.
+			result, err = j.client.about(ctx, &lookup)
+		}
+		switch {
 		case errors.Is(err, protocol.ErrNotFound):
-			j.settleAttached(ctx, protocol.Result{ID: id, Outcome: protocol.RolledBack})
+			j.settleAttached(ctx, protocol.Result{ID: lookup.ID, Outcome: protocol.RolledBack}, 0)
 		case err != nil || result.Outcome == protocol.Pending || result.Outcome == protocol.Damaged:
-			a.fail(fmt.Errorf("the attached resources were not told the outcome of %q: %w", id, errors.Join(err, result.Err())))
+			a.fail(fmt.Errorf("the attached resources were not told the outcome of %q: %w", lookup.ID, cmp.Or(err, result.Err())))
 		default:
-			j.settleAttached(ctx, result)
+			j.settleAttached(ctx, result, 0)
 		}
 	}
-	j.settleAttached(ctx, protocol.Result{Outcome: protocol.RolledBack})
+	j.settleAttached(ctx, protocol.Result{Outcome: protocol.RolledBack}, 0)
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.resources = nil

@@ -35,7 +35,8 @@ type ClientConfig struct {
 //
 // A call waits, across lost connections and restarts of the coordinator, until it has its
 // answer or its context ends. Its error is then [protocol.ErrUnavailable] if no coordinator
-// can have got the request, and [protocol.ErrUnknown] if one may have.
+// can have got the request, and [protocol.ErrUnknown] if one may have. A call that was only waiting
+// for resync gives the decision, with ResyncInProgress set.
 type Client struct {
 	conn      *nats.Conn
 	namespace subjects.Namespace
@@ -95,7 +96,8 @@ func (c *Client) Start(ctx context.Context, tx protocol.Transaction) (id string,
 
 func (c *Client) submit(ctx context.Context, request *protocol.Request, last resource.LastAgent) (protocol.Result, error) {
 	tx := request.Transaction
-	if tx.ID == "" {
+	named := tx.ID != ""
+	if !named {
 		tx.ID = newID()
 	}
 	shard, err := 0, tx.Validate()
@@ -108,7 +110,8 @@ func (c *Client) submit(ctx context.Context, request *protocol.Request, last res
 	}
 	request.Verb = protocol.VerbSubmit
 	span := c.startSpan(ctx, request)
-	result, err := c.conclude(ctx, ending{shard: shard, id: tx.ID, request: request, last: last})
+	result, err := c.conclude(ctx, ending{shard: shard, id: tx.ID, request: request, last: last, options: tx.Options, mayHaveRun: named})
+	result, err = withoutRun(result, err)
 	telemetry.EndTransaction(span, result.Outcome)
 	return result, err
 }

@@ -40,7 +40,18 @@ func (v *Conversation) mayEnd() error {
 func (v *Conversation) commit(ctx context.Context, how protocol.Ending, failure error) (protocol.Result, error) {
 	request := v.request(protocol.VerbCommit)
 	request.Transaction, request.Ending = &v.rest, how
+	request.Peers = slices.Clone(v.agents)
+	for _, call := range v.rest.Branches {
+		request.Peers = append(request.Peers, call.Agent)
+	}
+	request.Peers = slices.Compact(slices.Sorted(slices.Values(request.Peers)))
 	if v.job != nil {
+		leave, open := v.job.attached.enter()
+		if !open {
+			v.finish(ctx, v.endedWithJob())
+			return v.result, v.result.Err()
+		}
+		defer leave()
 		run, settle := v.job.place()
 		defer settle()
 		request.Job = run
@@ -49,7 +60,7 @@ func (v *Conversation) commit(ctx context.Context, how protocol.Ending, failure 
 			return result, errors.Join(result.Err(), rollbackErr, err)
 		}
 	}
-	result, err := v.client.conclude(ctx, ending{shard: v.shard, id: v.id, request: request, last: v.last, failure: failure, keep: true})
+	result, err := v.client.conclude(ctx, ending{shard: v.shard, id: v.id, request: request, last: v.last, failure: failure, keep: true, options: v.options})
 	if !isRefusal(err) {
 		v.last = nil
 		v.finish(ctx, result)
@@ -75,7 +86,9 @@ func (v *Conversation) Rollback(ctx context.Context) (protocol.Result, error) {
 func (v *Conversation) rollback(ctx context.Context, how protocol.Ending, why string) (protocol.Result, error) {
 	request := v.request(protocol.VerbRollback)
 	request.Ending, request.Message = how, why
-	response, err := v.client.caller.Call(ctx, v.shard, request)
+	waiting, cancel := limitWait(ctx, v.options.WaitForOutcome, v.patience)
+	defer cancel()
+	response, err := v.client.caller.Call(waiting, v.shard, request)
 	result, err := resultOf(v.id, response, err)
 	switch {
 	case isRefusal(err):
@@ -84,6 +97,7 @@ func (v *Conversation) rollback(ctx context.Context, how protocol.Ending, why st
 	case err != nil:
 		// Nobody can commit it any more, and its lease will run out.
 		result = v.interrupted(why)
+		result.Ending = how
 	}
 	v.finish(ctx, result)
 	if result.Outcome == protocol.RolledBack {
@@ -97,6 +111,16 @@ func (v *Conversation) interrupted(why string) protocol.Result {
 		ID: v.id, Attempt: v.attempt, Outcome: protocol.RolledBack, Ending: protocol.Implicit,
 		Reason: &protocol.Reason{Code: protocol.ReasonInterrupted, Message: why},
 	}
+}
+
+// endedWithJob is the result of a conversation that was open when its job ended.
+func (v *Conversation) endedWithJob() protocol.Result {
+	result := v.interrupted("the job ended")
+	result.Reason.Code = protocol.ReasonJobEnded
+	if v.mustRollBack {
+		result.Ending = protocol.Explicit
+	}
+	return result
 }
 
 func (v *Conversation) abandon(ctx context.Context, cause error) {
@@ -127,7 +151,7 @@ func (v *Conversation) finish(ctx context.Context, result protocol.Result) {
 	v.end(result)
 	if v.job != nil {
 		v.job.untrack(v)
-		v.job.settleAttached(ctx, result)
+		v.job.settleAttached(ctx, result, v.began)
 	}
 }
 

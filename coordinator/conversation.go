@@ -1,6 +1,7 @@
 package coordinator
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -36,14 +37,23 @@ type Conversation struct {
 	over context.CancelFunc
 	// worked says that there is something uncommitted. A read counts.
 	worked atomic.Bool
+	// began is by the coordinator's clock, in Unix milliseconds.
+	began int64
+	// patience bounds a rollback that does not wait for its outcome.
+	patience time.Duration
 
 	mu       sync.Mutex
 	sequence int
-	rest     protocol.Transaction
-	last     resource.LastAgent
-	closers  []io.Closer
-	ended    bool
-	result   protocol.Result
+	// options has the wait for outcome as it was last resolved, and agents those that were called.
+	options protocol.Options
+	agents  []string
+	// mustRollBack says that the conversation is in rollback_required.
+	mustRollBack bool
+	rest         protocol.Transaction
+	last         resource.LastAgent
+	closers      []io.Closer
+	ended        bool
+	result       protocol.Result
 }
 
 // role says who ends a conversation.
@@ -82,7 +92,7 @@ func (c *Client) begin(ctx context.Context, request *protocol.Request, job *Job)
 	if err != nil {
 		return nil, err
 	}
-	v := &Conversation{client: c, job: job, shard: shard, id: tx.ID, span: c.startSpan(ctx, request)}
+	v := &Conversation{client: c, job: job, shard: shard, id: tx.ID, began: c.caller.NowMillis(), span: c.startSpan(ctx, request)}
 	if request.Managed {
 		v.role = managed
 	}
@@ -103,6 +113,7 @@ func (v *Conversation) open(ctx, life context.Context, request *protocol.Request
 	}
 	alive, over := context.WithCancel(context.WithoutCancel(life))
 	v.attempt, v.journal, v.over = result.Attempt, response.Journal, over
+	v.options, v.patience = request.Transaction.Options, afterLease(response)
 	if result.Outcome != protocol.Pending {
 		v.end(result)
 		return nil
@@ -185,6 +196,10 @@ func (v *Conversation) Call(ctx context.Context, call protocol.Branch) (value js
 		was := v.worked.Swap(true)
 		response, err := v.client.caller.Call(ctx, v.shard, request)
 		result, err := resultOf(v.id, response, err)
+		if err == nil {
+			v.options.WaitForOutcome, v.mustRollBack = cmp.Or(result.WaitForOutcome, v.options.WaitForOutcome), result.State == protocol.StateRollbackRequired
+			v.agents = append(v.agents, call.Agent)
+		}
 		switch {
 		case isRefusal(err), errors.Is(err, protocol.ErrBusy):
 			v.worked.Store(was)
@@ -256,6 +271,7 @@ func (v *Conversation) RequireRollback(ctx context.Context, why string) error {
 		request := v.request(protocol.VerbRequireRollback)
 		request.Message = why
 		_, err := v.client.caller.Call(ctx, v.shard, request)
+		v.mustRollBack = v.mustRollBack || err == nil
 		if err != nil && !isRefusal(err) {
 			v.abandonLocked(ctx, errors.New(why))
 		}

@@ -214,10 +214,17 @@ func (j *Job) SubmitAt(ctx context.Context, tx protocol.Transaction, place proto
 	tx.ID, tx.Options = cmp.Or(tx.ID, newID()), j.withDefaults(tx.Options)
 	run := j.run()
 	run.Place = place
+	leave, open := j.attached.enter()
+	if !open {
+		// The attached resources are gone, so it must not commit.
+		return withoutRun(protocol.Result{ID: tx.ID}, j.ended())
+	}
+	defer leave()
+	began := j.client.caller.NowMillis()
 	if named && len(j.attached.list()) > 0 {
 		// An id that has run gives its first result, in which the attached resources have no say.
 		if _, err := j.client.Lookup(ctx, tx.ID); err == nil {
-			defer j.settleAttached(ctx, protocol.Result{ID: tx.ID, Outcome: protocol.RolledBack})
+			defer j.settleAttached(ctx, protocol.Result{ID: tx.ID, Outcome: protocol.RolledBack}, began)
 			return j.client.submit(ctx, &protocol.Request{Transaction: &tx, Job: run}, nil)
 		} else if !errors.Is(err, protocol.ErrNotFound) {
 			return protocol.Result{ID: tx.ID}, err
@@ -225,11 +232,21 @@ func (j *Job) SubmitAt(ctx context.Context, tx protocol.Transaction, place proto
 	}
 	if err := j.prepareAttached(ctx, tx.ID); err != nil {
 		result := protocol.Result{ID: tx.ID, Outcome: protocol.RolledBack, Reason: &protocol.Reason{Code: protocol.ReasonRefused, Message: err.Error()}}
-		j.settleAttached(ctx, result)
+		j.settleAttached(ctx, result, began)
 		return result, result.Err()
 	}
 	result, err := j.client.submit(ctx, &protocol.Request{Transaction: &tx, Job: run}, nil)
-	j.settleAttached(ctx, result)
+	j.settleAttached(ctx, result, began)
+	return result, err
+}
+
+// withoutRun gives an outcome to a submit that was refused as its run has ended: the id has no result,
+// and this run can give it none.
+func withoutRun(result protocol.Result, err error) (protocol.Result, error) {
+	if ended, ok := errors.AsType[*protocol.Error](err); ok && ended.Code == protocol.CodeJobEnded {
+		result.Outcome, result.Ending, result.Reason = protocol.RolledBack, protocol.Implicit, &protocol.Reason{Code: protocol.ReasonJobEnded}
+		ended.Cause = protocol.ErrRolledBack
+	}
 	return result, err
 }
 

@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -95,19 +97,40 @@ func (j *Job) end(ctx context.Context, how protocol.JobRequest) error {
 	if again {
 		return nil
 	}
+	attached := j.attached.close()
 	// The coordinator applies the end-of-job table. If it cannot be told, the lease does that.
-	_, err := j.client.caller.Call(ctx, j.shard, &protocol.Request{Verb: protocol.VerbJobEnd, Ref: j.client.caller.Ref(), Job: j.run(), JobOp: &how})
+	end := func(ctx context.Context) error {
+		_, err := j.client.caller.Call(ctx, j.shard, &protocol.Request{Verb: protocol.VerbJobEnd, Ref: j.client.caller.Ref(), Job: j.run(), JobOp: &how})
+		return err
+	}
+	err := end(ctx)
 	j.stop(j.ended())
 	for _, v := range j.conversations() {
 		// One that is in a call learns of the end from that call.
 		if v.mu.TryLock() {
 			if !v.ended {
-				result := v.interrupted("the job ended")
-				result.Reason.Code = protocol.ReasonJobEnded
-				v.finish(ctx, result)
+				v.finish(ctx, v.endedWithJob())
 			}
 			v.mu.Unlock()
 		}
 	}
-	return errors.Join(err, j.detachAll(ctx))
+	if !attached {
+		return err
+	}
+	detached := make(chan error, 1)
+	go func() { detached <- j.detachAll(context.WithoutCancel(ctx), end) }()
+	select {
+	case failure := <-detached:
+		return errors.Join(err, failure)
+	case <-ctx.Done():
+	}
+	// If nothing is under way, the last rollback is all that is left.
+	select {
+	case failure := <-detached:
+		return errors.Join(err, failure)
+	case <-time.After(detachGrace):
+		return errors.Join(err, fmt.Errorf("job %q: its attached resources are detached once they have been told the outcomes that are under way: %w", j.status.Name, context.Cause(ctx)))
+	}
 }
+
+const detachGrace = 250 * time.Millisecond

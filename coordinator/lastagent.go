@@ -1,6 +1,7 @@
 package coordinator
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -19,6 +20,30 @@ type ending struct {
 	failure error
 	// keep leaves the last agent alone if the request is refused, as the caller can go on.
 	keep bool
+	// options has the resolved wait for outcome, where that is known.
+	options protocol.Options
+	// mayHaveRun says that the id may have a result that is not this request's.
+	mayHaveRun bool
+}
+
+func waitsForOutcome(wait protocol.Wait) bool {
+	return wait != protocol.WaitNo && wait != protocol.WaitInheritOrNo
+}
+
+// limitWait bounds the wait for a coordinator that a caller need not hear, unless the caller waits for
+// outcomes. The limit is for a failure of the caller's own link, which no coordinator can end.
+func limitWait(ctx context.Context, wait protocol.Wait, limit time.Duration) (context.Context, context.CancelFunc) {
+	if waitsForOutcome(wait) {
+		return ctx, func() {}
+	}
+	return context.WithTimeoutCause(ctx, limit, errNoAnswer)
+}
+
+var errNoAnswer = errors.New("no coordinator answered in time, and wait_for_outcome is no")
+
+// afterLease is a little more than the two link timeouts for which a coordinator waits for resync.
+func afterLease(response *protocol.Response) time.Duration {
+	return cmp.Or(time.Duration(response.LeaseMillis)*time.Millisecond*5/4, cleanupPatience)
 }
 
 // cleanupPatience bounds what is done for a caller whose context has ended.
@@ -46,22 +71,36 @@ func isRefusal(err error) bool {
 // handed over.
 func (c *Client) conclude(ctx context.Context, e ending) (protocol.Result, error) {
 	e.request.Ref = c.caller.Ref()
+	voting := ctx
 	if e.last != nil {
 		e.request.Resolver = e.last.Resolver()
+		var cancel context.CancelFunc
+		voting, cancel = limitWait(ctx, e.options.WaitForOutcome, cmp.Or(time.Duration(e.options.Timeout), protocol.DefaultTimeout)+cleanupPatience)
+		defer cancel()
 	}
-	response, err := c.caller.Call(ctx, e.shard, e.request)
+	response, err := c.caller.Call(voting, e.shard, e.request)
 	if err != nil || response.Handoff == nil || e.last == nil {
 		if !e.keep || !isRefusal(err) {
 			discard(ctx, e.last)
 		}
+		if errors.Is(err, errNoAnswer) && !e.mayHaveRun {
+			// The decision was this process's to take.
+			result := protocol.Result{ID: e.id, Outcome: protocol.RolledBack, Reason: &protocol.Reason{Code: protocol.ReasonInterrupted, Message: errNoAnswer.Error()}}
+			return result, result.Err()
+		}
 		return outcomeOf(e.id, response, err)
 	}
 	owner := resource.Owner{Namespace: string(c.namespace), Agent: e.request.Resolver}
-	outcome, cause := e.last.Decide(ctx, resource.Handoff{Owner: owner, Key: *response.Handoff, Failure: e.failure})
+	outcome, cause := e.last.Decide(ctx, resource.Handoff{Owner: owner, Key: *response.Handoff, Database: response.Database, Failure: e.failure})
 	report := &protocol.Request{Verb: protocol.VerbReport, Ref: e.request.Ref, ID: e.id, Outcome: outcome}
 	report.Attempt, report.Journal = response.Handoff.Attempt, response.Handoff.Journal
 	if cause != nil {
 		report.Message = cause.Error()
+	}
+	if outcome != protocol.Unknown && response.Result != nil {
+		var cancel context.CancelFunc
+		ctx, cancel = limitWait(ctx, response.Result.WaitForOutcome, afterLease(response))
+		defer cancel()
 	}
 	result, err := c.report(ctx, e.shard, report)
 	if failed, ok := errors.AsType[*protocol.Error](err); ok && failed.Cause == nil {

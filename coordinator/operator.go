@@ -47,12 +47,30 @@ func (o Operator) Retry(ctx context.Context, id string) (protocol.Result, error)
 }
 
 // MarkCompensated says that the stuck compensation of a step was done by hand. It is tried no
-// more, and the saga goes on with the steps before it. A try that is under way is not stopped.
+// more, and the saga goes on with the steps before it. If the agent turns out to have run it too,
+// the saga is damaged.
 func (o Operator) MarkCompensated(ctx context.Context, id, step string) (protocol.Result, error) {
+	return o.MarkDone(ctx, id, step)
+}
+
+// MarkDone is [Operator.MarkCompensated], and also says that a stuck step has taken effect where no
+// agent can tell: a pivot at an outside service, or a step of a saga that was restored. The step
+// then has no result.
+func (o Operator) MarkDone(ctx context.Context, id, step string) (protocol.Result, error) {
+	return o.mark(ctx, protocol.VerbRetry, id, step)
+}
+
+// MarkRefused says that such a step has not taken effect. A pivot at an outside service then counts
+// as refused. A two-phase step, or its compensation, is run if the saga still needs it.
+func (o Operator) MarkRefused(ctx context.Context, id, step string) (protocol.Result, error) {
+	return o.mark(ctx, protocol.VerbNotDone, id, step)
+}
+
+func (o Operator) mark(ctx context.Context, verb protocol.Verb, id, step string) (protocol.Result, error) {
 	if step == "" {
-		return protocol.Result{ID: id}, protocol.Errorf(protocol.CodeInvalid, id, "name the step whose compensation was done")
+		return protocol.Result{ID: id}, protocol.Errorf(protocol.CodeInvalid, id, "name the step that is to be marked")
 	}
-	return o.client.about(ctx, &protocol.Request{Verb: protocol.VerbRetry, ID: id, Step: step, By: o.name})
+	return o.client.about(ctx, &protocol.Request{Verb: verb, ID: id, Step: step, By: o.name})
 }
 
 // ForgetJob makes a job that has ended start from the beginning when it next runs.

@@ -9,6 +9,9 @@ type Declaration struct {
 	Operations map[string]Operation `json:"operations,omitempty"`
 	// Resource names the kind of resource, such as "postgres".
 	Resource string `json:"resource,omitempty"`
+	// Database is the identity of the store that has the agent's markers. A replica on
+	// another one is turned away.
+	Database string `json:"database,omitempty"`
 	// CanPrepare says that the resource has prepared transactions.
 	CanPrepare bool `json:"can_prepare,omitempty"`
 	// Stateless says that the resource keeps no markers. Such an agent is never a
@@ -33,6 +36,10 @@ type Operation struct {
 	// Optional names the others. If Closed is set, any further name is an error.
 	Optional []string `json:"optional,omitempty"`
 	Closed   bool     `json:"closed,omitempty"`
+	// Nested names the fields within arguments, such as "lines.count".
+	Nested []string `json:"nested,omitempty"`
+	// ReadOnly says that the operation changes nothing, so it never needs to prepare.
+	ReadOnly bool `json:"read_only,omitempty"`
 	// Reserves marks try/confirm/cancel, which prepares on any resource.
 	Reserves bool `json:"reserves,omitempty"`
 	// Compensable says that a saga can undo the operation.
@@ -45,6 +52,10 @@ type Announcement struct {
 	// Replica is a UUIDv7 that the process picks at each start.
 	Replica     string      `json:"replica"`
 	Declaration Declaration `json:"declaration"`
+	// Place tells copies of a database apart. Replicas that run at once must agree on it.
+	Place string `json:"place,omitempty"`
+	// Replaces is the identity of the database that the agent is leaving on purpose.
+	Replaces string `json:"replaces,omitempty"`
 	// Seen has the furthest positions that the replica has seen, by which a
 	// coordinator notices that its journal has lost entries.
 	Seen []Sighting `json:"seen,omitempty"`

@@ -102,7 +102,10 @@ type Record struct {
 	// operations it holds. A replica that lacks them refuses.
 	Session string `json:"session,omitempty"`
 	Done    int    `json:"done,omitempty"`
-	// Peers names the transaction's other agents.
+	// Database is the identity of the store that the branch belongs to. A replica on
+	// another one answers with a failure.
+	Database string `json:"database,omitempty"`
+	// Peers names the transaction's other agents, in a resync too.
 	Peers []string `json:"peers,omitempty"`
 	// LockWaitMillis bounds each wait for a lock, and TimeoutMillis the whole work.
 	LockWaitMillis int64 `json:"lock_wait_ms,omitempty"`
@@ -115,6 +118,9 @@ type Record struct {
 	Token string `json:"token,omitempty"`
 	// Repeat counts how often the coordinator sent this request before.
 	Repeat int `json:"repeat,omitempty"`
+	// Copies has a bit for this copy of a request to a stateless agent. A reply has the
+	// bits of all copies that its run stood for.
+	Copies uint32 `json:"copies,omitempty"`
 
 	// Answers is the kind of the request, and Replica the replica that answers it.
 	Answers Kind              `json:"answers,omitempty"`
@@ -125,6 +131,10 @@ type Record struct {
 	Reason  *Reason           `json:"reason,omitempty"`
 	// RetryAfterMillis, in a failure, is the least time until the next try.
 	RetryAfterMillis int64 `json:"retry_after_ms,omitempty"`
+	// NoEffect, in a failure, says that the run is known to have done nothing.
+	NoEffect bool `json:"no_effect,omitempty"`
+	// Undone, in the answer to a compensation, says that the agent has run the undo.
+	Undone bool `json:"undone,omitempty"`
 	// Reliable promises that the agent never forces a decision by option.
 	Reliable bool `json:"reliable,omitempty"`
 	// Subordinate is the attempt in which this branch called further agents.
@@ -140,6 +150,9 @@ type Record struct {
 type Invocation struct {
 	Op   string          `json:"op"`
 	Args json.RawMessage `json:"args,omitempty"`
+	// Uses names the arguments that some replica takes. One that would ignore any of them
+	// answers with a failure.
+	Uses []string `json:"uses,omitempty"`
 	// Result is what the operation returned, when it is confirmed or undone.
 	Result json.RawMessage `json:"result,omitempty"`
 }

@@ -49,6 +49,7 @@ const (
 	VerbForce         Verb = "force"
 	VerbCancelResync  Verb = "cancel_resync"
 	VerbRetry         Verb = "retry"
+	VerbNotDone       Verb = "not_done"
 	VerbForget        Verb = "forget"
 	VerbForgetJob     Verb = "forget_job"
 	VerbAcceptJournal Verb = "accept_journal"
@@ -61,7 +62,7 @@ const (
 // Operator reports whether the verb needs an operator's rights.
 func (v Verb) Operator() bool {
 	switch v {
-	case VerbForce, VerbRetry, VerbCancelResync, VerbForget, VerbForgetJob, VerbAcceptJournal, VerbJobCommits, VerbJobDone:
+	case VerbForce, VerbRetry, VerbNotDone, VerbCancelResync, VerbForget, VerbForgetJob, VerbAcceptJournal, VerbJobCommits, VerbJobDone:
 		return true
 	}
 	return false
@@ -81,6 +82,13 @@ type Request struct {
 	Trace
 	// Traced says that Trace is the transaction's own span, not the caller's.
 	Traced bool `json:"traced,omitempty"`
+	// SinceMillis is when the work was first sent, by the coordinator's clock: see
+	// Response.NowMillis. If it may have run and been forgotten since, the answer is CodeUnknown.
+	SinceMillis int64 `json:"since_ms,omitempty"`
+	// Interim asks to be told a decision while the final response waits for resync.
+	Interim bool `json:"interim,omitempty"`
+	// Peers names the agents of a conversation, in its commit.
+	Peers []string `json:"peers,omitempty"`
 
 	// Transaction is the work of a submit, the options of a begin, or the last work
 	// and the commit identification of a commit.
@@ -99,7 +107,7 @@ type Request struct {
 	// Managed gives a conversation to an outside manager, whose XID is its id.
 	Managed bool `json:"managed,omitempty"`
 
-	// Step names the step whose compensation was done by hand.
+	// Step names the stuck step of which an operator says that it was, or was not, done.
 	Step string `json:"step,omitempty"`
 	// Token and Value answer a step. With the outcome RolledBack, Message is its refusal.
 	Token string          `json:"token,omitempty"`
@@ -121,10 +129,17 @@ type Superior struct {
 	Agent   string `json:"agent"`
 }
 
-// Response answers a [Request]. Error excludes the other fields.
+// Response answers a [Request]. Error excludes the other fields, except NowMillis.
 type Response struct {
 	Error  *Error  `json:"error,omitempty"`
 	Result *Result `json:"result,omitempty"`
+	// Interim says that Result is a decision, and that the final response is still to come.
+	Interim bool `json:"interim,omitempty"`
+	// NowMillis is the coordinator's clock, in Unix time. It comes with Info, and with a refusal
+	// of Request.SinceMillis.
+	NowMillis int64 `json:"now_ms,omitempty"`
+	// Database, with Handoff, is the identity of the resolver's database.
+	Database string `json:"database,omitempty"`
 	// Value is what a call returned.
 	Value json.RawMessage `json:"value,omitempty"`
 	// Journal is that of a conversation, to be named in its later requests.

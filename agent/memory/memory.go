@@ -11,6 +11,7 @@ package memory
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
 	"slices"
 	"sync"
@@ -21,6 +22,8 @@ import (
 
 // Store is the data, as a database server is. It outlives the agents that use it.
 type Store struct {
+	identity string
+
 	mu         sync.Mutex
 	counters   map[string]int64
 	locks      map[string]*Tx
@@ -45,6 +48,7 @@ func (k markerKey) journal() journalKey { return journalKey{k.owner, k.Journal, 
 // NewStore makes an empty Store.
 func NewStore() *Store {
 	return &Store{
+		identity: rand.Text()[:12],
 		counters: map[string]int64{}, locks: map[string]*Tx{}, claims: map[markerKey]*Tx{},
 		markers: map[markerKey]resource.Marker{}, watermarks: map[journalKey]resource.Watermark{},
 	}
@@ -95,7 +99,7 @@ func (r *Resource) Open(_ context.Context, owner resource.Owner) (resource.Trait
 	defer r.store.mu.Unlock()
 	r.owner = owner
 	return resource.Traits{
-		Name: "memory", CanPrepare: !r.onePhase, Sessions: sessions,
+		Name: "memory", CanPrepare: !r.onePhase, Sessions: sessions, Identity: r.store.identity,
 		IsConflict: func(err error) bool { return errors.Is(err, resource.ErrConflict) },
 	}, nil
 }

@@ -31,9 +31,12 @@ type store struct {
 	markers   *markers
 	gids      *gids
 	// named says that the connections may keep prepared statements.
-	named  bool
-	place  string
-	server atomic.Pointer[settings]
+	named bool
+	// home is the database and the schema of the tables.
+	home string
+	// cluster is the SQL for the server's identifier, which a standby shares with its primary.
+	cluster string
+	server  atomic.Pointer[settings]
 }
 
 // settings are those of the server that matter here. Each Recover reads them again.
@@ -45,13 +48,18 @@ type settings struct {
 
 // traits reads the settings outside any transaction, where they are the defaults.
 func (s *store) traits(ctx context.Context) (resource.Traits, error) {
-	const query = "SELECT current_setting('max_prepared_transactions')::int > 0, " + hasStandbys + " AND (" + skipsWaits + " OR " + hidesWarnings + ")"
+	query := "SELECT current_setting('max_prepared_transactions')::int > 0, " + hasStandbys + " AND (" + skipsWaits + " OR " + hidesWarnings + "), " + s.cluster
 	var now settings
-	if err := s.withConn(ctx, func(conn *pgxpool.Conn) error { return conn.QueryRow(ctx, query).Scan(&now.canPrepare, &now.hasty) }); err != nil {
+	var cluster string
+	if err := s.withConn(ctx, func(conn *pgxpool.Conn) error {
+		return conn.QueryRow(ctx, query).Scan(&now.canPrepare, &now.hasty, &cluster)
+	}); err != nil {
 		return resource.Traits{}, err
 	}
 	s.server.Store(&now)
-	return resource.Traits{Name: "postgres", CanPrepare: now.canPrepare, Sessions: int(s.sessions.Stat().MaxConns()), IsConflict: isConflict, Place: s.place}, nil
+	return resource.Traits{
+		Name: "postgres", CanPrepare: now.canPrepare, Sessions: int(s.sessions.Stat().MaxConns()), IsConflict: isConflict, Place: sqlstore.Digest(cluster, s.home),
+	}, nil
 }
 
 // New returns a resource whose sessions use pool. The pool stays the caller's, to
@@ -81,7 +89,7 @@ func (s *store) open(ctx context.Context, owner resource.Owner) (resource.Traits
 	if err != nil {
 		return resource.Traits{}, err
 	}
-	var database, cluster string
+	var database string
 	var version int
 	err = s.finishing.QueryRow(ctx, "SELECT current_database(), current_setting('server_version_num')::int").Scan(&database, &version)
 	if err = cmp.Or(err, sqlstore.CheckPostgresVersion(version)); err != nil {
@@ -91,11 +99,12 @@ func (s *store) open(ctx context.Context, owner resource.Owner) (resource.Traits
 	if err != nil {
 		return resource.Traits{}, err
 	}
-	// A standby has its primary's identifier. Some hosts do not show it.
-	if err := s.finishing.QueryRow(ctx, "SELECT system_identifier::text FROM pg_control_system()").Scan(&cluster); err != nil && code(err) == "" {
-		return resource.Traits{}, err
+	s.cluster = "(SELECT system_identifier::text FROM pg_control_system())"
+	if _, err := s.finishing.Exec(ctx, "SELECT "+s.cluster); rejectsTransaction(err) {
+		// Some hosts do not show it.
+		s.cluster = "''"
 	}
-	s.markers, s.gids, s.place = newMarkers(schema, name), newGIDs(database, schema, name), sqlstore.Digest(cluster, database, schema)
+	s.markers, s.gids, s.home = newMarkers(schema, name), newGIDs(database, schema, name), database+"."+schema
 	return s.traits(ctx)
 }
 

@@ -116,6 +116,8 @@ type Traits struct {
 	// Place tells the store from a copy of it that has the same markers, such as one
 	// that was loaded from a dump. It is empty if the resource cannot tell.
 	Place string
+	// Identity is set by a store that ends with its process. The agent stores one in any other.
+	Identity string
 }
 
 // Claim is the right to write the marker of a key.

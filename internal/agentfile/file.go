@@ -88,21 +88,22 @@ func (r reader) file(root *yaml.Node) (*File, error) {
 	var sessions int64
 	var resource, operations *yaml.Node
 	fields := map[string]field{
-		"name":             checked(r, &f.Name, subjects.CheckAgent),
-		"nats":             checked(r, &f.NATS, func(string) error { return nil }),
-		"nats_access":      r.access(&f.Access),
-		"namespace":        checked(r, &c.Namespace, func(n subjects.Namespace) error { return agent.Config{Namespace: n}.Validate() }),
-		"js_domain":        checked(r, &c.JetStreamDomain, jetstream.CheckDomain),
-		"sessions":         r.integer(&sessions, 1, maxSessions),
-		"link_timeout":     r.duration(&c.LinkTimeout),
-		"drain_timeout":    r.duration(&c.DrainTimeout),
-		"on_end":           validated(r, &c.OnEnd),
-		"instance":         checked(r, &c.Instance, func(string) error { return nil }),
-		"wait_for_outcome": validated(r, &c.WaitForOutcome),
-		"presume_nothing":  r.boolean(&c.PresumeNothing),
-		"plain_database":   r.boolean(&c.PlainDatabase),
-		"nobody_waits":     r.boolean(&c.NobodyWaits),
-		"operations":       func(node *yaml.Node) error { operations = node; return nil },
+		"name":              checked(r, &f.Name, subjects.CheckAgent),
+		"nats":              checked(r, &f.NATS, func(string) error { return nil }),
+		"nats_access":       r.access(&f.Access),
+		"namespace":         checked(r, &c.Namespace, func(n subjects.Namespace) error { return agent.Config{Namespace: n}.Validate() }),
+		"js_domain":         checked(r, &c.JetStreamDomain, jetstream.CheckDomain),
+		"replaces_database": checked(r, &c.ReplacesDatabase, func(string) error { return nil }),
+		"sessions":          r.integer(&sessions, 1, maxSessions),
+		"link_timeout":      r.duration(&c.LinkTimeout),
+		"drain_timeout":     r.duration(&c.DrainTimeout),
+		"on_end":            validated(r, &c.OnEnd),
+		"instance":          checked(r, &c.Instance, func(string) error { return nil }),
+		"wait_for_outcome":  validated(r, &c.WaitForOutcome),
+		"presume_nothing":   r.boolean(&c.PresumeNothing),
+		"plain_database":    r.boolean(&c.PlainDatabase),
+		"nobody_waits":      r.boolean(&c.NobodyWaits),
+		"operations":        func(node *yaml.Node) error { operations = node; return nil },
 	}
 	resourceKeys := append(slices.Sorted(maps.Keys(resources)), serviceKey)
 	for _, key := range resourceKeys {

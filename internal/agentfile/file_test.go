@@ -65,6 +65,8 @@ hold       account, amount, note, [id]  -             confirm, cancel
 func TestEverySettingReachesTheConfig(t *testing.T) {
 	f := mustParse(t, head+someOperation+`
 namespace: staging
+js_domain: hub
+replaces_database: 5f0c1d2e3a4b
 link_timeout: 250ms
 drain_timeout: ${DRAIN}
 on_end: rollback
@@ -75,8 +77,9 @@ plain_database: yes
 nobody_waits: True
 `, variables{"DRAIN": "1m"})
 	want := agent.Config{
-		Namespace: "staging", LinkTimeout: 250 * time.Millisecond, DrainTimeout: time.Minute, OnEnd: protocol.OnEndRollback,
+		Namespace: "staging", JetStreamDomain: "hub", LinkTimeout: 250 * time.Millisecond, DrainTimeout: time.Minute, OnEnd: protocol.OnEndRollback,
 		Instance: "one", WaitForOutcome: protocol.WaitNo, PresumeNothing: true, PlainDatabase: true, NobodyWaits: true,
+		ReplacesDatabase: "5f0c1d2e3a4b",
 	}
 	if f.Config != want {
 		t.Errorf("got %+v", f.Config)

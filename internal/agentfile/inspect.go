@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/stdlib"
 )
 
@@ -21,6 +22,8 @@ func (f *File) Inspect() (db *sql.DB, sessions int, err error) {
 		if err != nil {
 			return nil, 0, err
 		}
+		// A pooler in between would keep no prepared statement.
+		config.ConnConfig.DefaultQueryExecMode, config.ConnConfig.DescriptionCacheCapacity = pgx.QueryExecModeCacheDescribe, 64
 		return stdlib.OpenDB(*config.ConnConfig), int(config.MaxConns), nil
 	case "mysql":
 		dsn, err := mysqlDSN(f.address)

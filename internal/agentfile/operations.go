@@ -44,6 +44,7 @@ func (r reader) operation(mapping *yaml.Node, path string, dialect sqltext.Diale
 		"compensate": r.statements(&o.Compensate, path+".compensate", dialect),
 		"confirm":    r.statements(&o.Confirm, path+".confirm", dialect),
 		"cancel":     r.statements(&o.Cancel, path+".cancel", dialect),
+		"read_only":  r.boolean(&o.ReadOnly),
 		"require_rows": func(node *yaml.Node) error {
 			o.RequireRows = new(int64)
 			return r.integer(o.RequireRows, 0, math.MaxInt32)(node)
@@ -54,6 +55,8 @@ func (r reader) operation(mapping *yaml.Node, path string, dialect sqltext.Diale
 		return o, err
 	case len(o.SQL) == 0:
 		return o, errors.New("sql is missing")
+	case o.ReadOnly && len(o.Cancel) > 0:
+		return o, errors.New("an operation that is read_only has nothing to cancel")
 	case len(o.Confirm) > 0 && len(o.Cancel) == 0:
 		return o, errors.New("confirm needs a cancel, to undo sql when the transaction rolls back")
 	}

@@ -93,12 +93,16 @@ type state struct {
 	// own says that this replica did the work.
 	own     bool
 	session string
-	vote    yes
-	forced  *protocol.Forced
+	peers   []string
+	// copies has the bits of the duplicates that the running task stands for.
+	copies uint32
+	vote   yes
+	forced *protocol.Forced
 	// heard is when the coordinator last spoke of the branch, and due when to ask it.
 	heard, due time.Time
 	unanswered int
-	alarmed    bool
+	// pending says that the coordinator has had no decision to give, and alarmed that it never will.
+	pending, alarmed bool
 }
 
 // yes is what a repeat of a yes vote needs.
@@ -150,12 +154,15 @@ func (m *Machine) Receive(now time.Time, r *protocol.Record) {
 	if IsWork(r.Kind) || s.trace.Traceparent == "" {
 		s.trace = r.Trace
 	}
+	if len(r.Peers) > 0 {
+		s.peers = r.Peers
+	}
 	m.enqueue(s, r)
 	m.next(r.BranchKey, s)
 }
 
 func (m *Machine) pending(now time.Time, s *state, r *protocol.Record) {
-	s.heard, s.unanswered, s.due = now, 0, now.Add(m.linkTimeout)
+	s.heard, s.unanswered, s.due, s.pending = now, 0, now.Add(m.linkTimeout), true
 	if r.Reason != nil && !s.alarmed {
 		s.alarmed = true
 		m.out.Alarms = append(m.out.Alarms, r)
@@ -164,7 +171,12 @@ func (m *Machine) pending(now time.Time, s *state, r *protocol.Record) {
 
 func (m *Machine) enqueue(s *state, r *protocol.Record) {
 	same := func(other *protocol.Record) bool { return other.Kind == r.Kind && other.Done == r.Done }
-	if (s.running != nil && same(s.running)) || slices.ContainsFunc(s.queue, same) {
+	if s.running != nil && same(s.running) {
+		s.copies |= r.Copies
+		return
+	}
+	if i := slices.IndexFunc(s.queue, same); i >= 0 {
+		s.queue[i].Copies |= r.Copies
 		return
 	}
 	if r.Kind == protocol.KindRollback || r.Kind == protocol.KindCompensate {
@@ -188,11 +200,11 @@ func (m *Machine) next(key protocol.BranchKey, s *state) {
 			})
 		case IsWork(r.Kind) && m.draining && s.holds != Open:
 			m.reply(r, &protocol.Record{
-				Kind:   protocol.KindFailure,
+				Kind: protocol.KindFailure, NoEffect: true,
 				Reason: &protocol.Reason{Code: protocol.ReasonFailed, Message: "the replica is stopping"},
 			})
 		default:
-			s.running = r
+			s.running, s.copies = r, 0
 			m.out.Start = append(m.out.Start, r)
 		}
 	}
@@ -224,6 +236,7 @@ func (m *Machine) Done(now time.Time, key protocol.BranchKey, report Report) {
 		}
 	}
 	if report.Reply.Kind != "" {
+		report.Reply.Copies = s.copies
 		m.reply(task, &report.Reply)
 	}
 	m.next(key, s)
@@ -231,6 +244,7 @@ func (m *Machine) Done(now time.Time, key protocol.BranchKey, report Report) {
 
 func (m *Machine) reply(request, reply *protocol.Record) {
 	reply.BranchKey, reply.Answers, reply.Replica, reply.Redelivered = request.BranchKey, request.Kind, m.replica, request.Redelivered
+	reply.Copies |= request.Copies
 	if reply.Kind == protocol.KindAck && request.Kind != protocol.KindCommit {
 		reply.ID = request.ID
 	}

@@ -1,6 +1,7 @@
 package branch
 
 import (
+	"maps"
 	"slices"
 	"time"
 
@@ -25,7 +26,7 @@ func (m *Machine) Tick(now time.Time) {
 		s.unanswered++
 		m.out.Send = append(m.out.Send, protocol.Record{
 			Kind: protocol.KindResync, BranchKey: key, ID: s.id, Trace: s.trace, Replica: m.replica,
-			Position: m.seen.furthest(key), Session: s.session, Forced: s.forced,
+			Position: m.seen.furthest(key), Session: s.session, Peers: s.peers, Forced: s.forced,
 		})
 	}
 }
@@ -48,18 +49,23 @@ func (m *Machine) local(key protocol.BranchKey, task *protocol.Record) {
 	m.next(key, s)
 }
 
-// Scanned takes what the resource holds open. At the first scan this replica asks
-// about all of it. Later it leaves a branch to the sibling that prepared it, unless
-// it is still there at the next scan.
-func (m *Machine) Scanned(now time.Time, prepared, forced []protocol.BranchKey) {
+// Scanned takes what the resource holds open: the prepared branches with their peers, and the
+// forced ones. At the first scan this replica asks about all of it. Later it leaves a branch
+// to the sibling that prepared it, unless it is still there at the next scan.
+func (m *Machine) Scanned(now time.Time, prepared map[protocol.BranchKey][]string, forced []protocol.BranchKey) {
+	// No decision will come for a branch that has ended in another deployment, or by hand.
+	maps.DeleteFunc(m.branches, func(key protocol.BranchKey, s *state) bool {
+		_, listed := prepared[key]
+		return !listed && s.holds == Prepared && s.running == nil && s.pending && (s.alarmed || !s.own)
+	})
 	first := m.suspects == nil
 	suspects := map[protocol.BranchKey]bool{}
-	for _, key := range prepared {
+	for key, peers := range prepared {
 		s := m.branches[key]
 		switch {
 		case s != nil && s.holds != Nothing:
 		case s == nil && (first || m.suspects[key]):
-			m.branches[key] = &state{holds: Prepared, heard: now, due: now}
+			m.branches[key] = &state{holds: Prepared, peers: peers, heard: now, due: now}
 		default:
 			suspects[key] = true
 		}
@@ -142,7 +148,7 @@ func (s *sightings) add(seen protocol.Sighting) {
 	count, oldest := 0, 0
 	for i := len(*s) - 1; i >= 0; i-- {
 		known := &(*s)[i]
-		if known.Shard != seen.Shard {
+		if known.Shard != seen.Shard || known.Journal != seen.Journal {
 			continue
 		}
 		if known.Epoch == seen.Epoch {

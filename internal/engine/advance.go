@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"cmp"
+	"slices"
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -23,7 +25,7 @@ func (e *Engine) advance(t *Tx) {
 	}
 	switch {
 	case t.recovered && (t.isOpen() || t.State == protocol.StatePreparing):
-		if e.mayPresume() {
+		if e.mayPresumeRollback(t) {
 			e.abandon(t, &protocol.Reason{Code: protocol.ReasonInterrupted, Message: "the coordinator changed before the decision"})
 		}
 	case t.isOpen():
@@ -40,6 +42,7 @@ func (e *Engine) advance(t *Tx) {
 		e.deliverDecision(t)
 	}
 	e.answerWaiters(t)
+	e.countLoad(t)
 	if t.archived {
 		t.agenda = agenda{}
 	}
@@ -129,7 +132,7 @@ func (e *Engine) notBefore(due time.Time, failure *protocol.Record) time.Time {
 func (e *Engine) request(t *Tx, b *Branch, kind protocol.Kind) {
 	l := &b.link
 	if l.kind != kind {
-		*l = link{kind: kind, since: e.now, due: e.now.Add(e.config.LinkTimeout), failure: l.failure}
+		*l = link{kind: kind, since: e.now, due: e.now.Add(e.repeatAfter(t, b, 0)), failure: l.failure}
 		b.touched = true
 		e.send(t, b, kind)
 	} else if t.agenda.reached(e.now, l.due) {
@@ -138,14 +141,28 @@ func (e *Engine) request(t *Tx, b *Branch, kind protocol.Kind) {
 	t.agenda.reached(e.now, l.due)
 }
 
+// needsResync is false for a rollback that nobody waits for, and that its agent can presume. That is
+// repeated only now and then, so that the transaction can leave memory.
+func (e *Engine) needsResync(t *Tx, b *Branch) bool {
+	return b.State != protocol.StateRollingBack || b.PresumeNothing || b.Forced != nil || e.rootOf(t).Wait != protocol.WaitNo
+}
+
+func (e *Engine) repeatAfter(t *Tx, b *Branch, repeats int) time.Duration {
+	longest := 8 * e.config.LinkTimeout
+	if !e.needsResync(t, b) {
+		return longest
+	}
+	return doubled(e.config.LinkTimeout, longest, repeats)
+}
+
 func (e *Engine) repeat(t *Tx, b *Branch) {
 	l := &b.link
-	l.due = e.now.Add(doubled(e.config.LinkTimeout, 8*e.config.LinkTimeout, l.repeats))
+	l.due = e.now.Add(e.repeatAfter(t, b, l.repeats))
 	if !e.isOpen(t.gate) {
 		return
 	}
 	l.repeats++
-	if t.Decision != "" || t.State == protocol.StateLastAgentPending {
+	if (t.Decision != "" || t.State == protocol.StateLastAgentPending) && e.needsResync(t, b) {
 		if !l.answered {
 			e.note(t, protocol.EventResync, b.Agent, "no answer to "+string(l.kind))
 		}
@@ -175,21 +192,18 @@ func (e *Engine) send(t *Tx, b *Branch, kind protocol.Kind) {
 	s.Agent, s.Replica, s.Tied = b.Agent, b.Replica, b.Session != ""
 	r := &s.Record
 	r.Kind, r.BranchKey, r.ID, r.Trace, r.Repeat = kind, e.keyOf(t, b), t.ID, t.Trace, b.link.repeats
+	r.Database = b.Database
 	switch kind {
 	case protocol.KindCall, protocol.KindPrepare, protocol.KindHandoff:
 		r.Calls, r.Session, r.Done, r.BothWaves = b.Calls, b.Session, b.Done, t.Options.BothWaves
 		if t.Conversation && kind == protocol.KindCall {
-			r.Calls = t.talk.calls()
+			r.Calls = []protocol.Invocation{e.invocation(b.Agent, t.talk.pending.Op, t.talk.pending.Args, nil)}
 		} else if b.Session != "" && !t.Conversation {
 			r.Calls = nil
 		}
 		r.LockWaitMillis = e.lockWait(t).Milliseconds()
 		r.TimeoutMillis = max(t.voteBy.Sub(e.now), e.config.LinkTimeout).Milliseconds()
-		for _, peer := range t.Branches {
-			if peer != b && !peer.publishes() {
-				r.Peers = append(r.Peers, peer.Agent)
-			}
-		}
+		r.Peers = e.peersOf(t, b)
 	default:
 		if b.Stateless {
 			r.Calls = withResults(b.Calls, b)
@@ -199,7 +213,28 @@ func (e *Engine) send(t *Tx, b *Branch, kind protocol.Kind) {
 			s.Replica = ""
 		}
 	}
+	if !s.Tied {
+		s.Replica = cmp.Or(e.route(b.Agent, r), s.Replica)
+	}
 	e.emit(t.gate, s)
+}
+
+// peersOf names the attempt's other branches in their order, and then the rest of its tree.
+func (e *Engine) peersOf(t *Tx, b *Branch) (peers []string) {
+	for _, peer := range t.Branches {
+		if peer != b && !peer.publishes() {
+			peers = append(peers, peer.Agent)
+		}
+	}
+	if t.Superior == nil && len(t.children) == 0 {
+		return peers
+	}
+	for _, peer := range e.branchResults(e.rootOf(t)) {
+		if peer.Agent != b.Agent && peer.Agent != protocol.Publisher && !slices.Contains(peers, peer.Agent) {
+			peers = append(peers, peer.Agent)
+		}
+	}
+	return peers
 }
 
 func withResults(calls []protocol.Invocation, b *Branch) []protocol.Invocation {

@@ -18,8 +18,9 @@ import (
 type agentState struct {
 	protocol.Declaration
 	replicas  []string
+	versions  map[string]protocol.Declaration
 	witnessed bool
-	// load counts the agent's two-phase transactions in memory.
+	// load counts the two-phase transactions in which the agent's branch has not ended.
 	load int
 	// contendedUntil is how long new transactions prepare in agent order.
 	contendedUntil time.Time
@@ -37,12 +38,13 @@ func (e *Engine) SetAgent(now time.Time, declaration protocol.Declaration, repli
 	a := e.agents[declaration.Name]
 	if a == nil {
 		// One that registers under this owner has just said what it has seen.
-		a = &agentState{witnessed: !e.ledSince.IsZero()}
+		a = &agentState{}
 		e.agents[declaration.Name] = a
 		for _, t := range e.attempts {
-			if t.branchOf(declaration.Name) != nil {
-				a.load++
-			}
+			e.countLoad(t)
+		}
+		if !e.ledSince.IsZero() {
+			e.Heard(now, declaration.Name)
 		}
 	}
 	before := a.replicas
@@ -89,20 +91,24 @@ func (e *Engine) Knows(request *protocol.Request) bool {
 	if request.Call != nil {
 		check(request.Call.Agent, request.Call.Op)
 	}
-	if tx := request.Transaction; tx != nil {
-		for _, b := range tx.Branches {
-			check(b.Agent, b.Op)
-		}
-		for _, step := range tx.Steps {
-			if len(step.Branches) == 0 {
-				check(step.Agent, step.Op)
-			}
-			for _, b := range slices.Concat(step.Branches, step.Undo) {
-				check(b.Agent, b.Op)
-			}
-		}
+	if request.Transaction != nil {
+		eachCall(request.Transaction, check)
 	}
 	return known
+}
+
+func eachCall(tx *protocol.Transaction, visit func(agent, op string)) {
+	for _, b := range tx.Branches {
+		visit(b.Agent, b.Op)
+	}
+	for _, step := range tx.Steps {
+		if len(step.Branches) == 0 {
+			visit(step.Agent, step.Op)
+		}
+		for _, b := range slices.Concat(step.Branches, step.Undo) {
+			visit(b.Agent, b.Op)
+		}
+	}
 }
 
 func (e *Engine) agent(name string) (*agentState, error) {

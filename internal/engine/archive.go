@@ -53,7 +53,7 @@ func (e *Engine) lookup(c caller) error {
 		t, s, find, name = e.attempts[c.Attempt], e.sagas[c.Attempt], e.archive.ByAttempt, c.Attempt
 	}
 	if s != nil {
-		if c.Verb == protocol.VerbAwait && !s.archived {
+		if c.Verb == protocol.VerbAwait && !s.Ended {
 			s.waiters.add(c)
 		} else {
 			e.respondWithSaga(s, c)
@@ -73,6 +73,10 @@ func (e *Engine) lookup(c caller) error {
 	}
 	if pointer, found := find(name); found {
 		e.recall(c, pointer, "")
+		return nil
+	}
+	if e.mayHaveForgotten(c) {
+		e.answerForgotten(c)
 		return nil
 	}
 	return e.notFound(c.ID)

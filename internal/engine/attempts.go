@@ -3,7 +3,9 @@ package engine
 import (
 	"crypto/sha256"
 	"encoding/binary"
+	"encoding/hex"
 	"hash/fnv"
+	"strings"
 	"time"
 
 	"github.com/google/uuid"
@@ -34,6 +36,18 @@ func (n *attemptNames) next(now time.Time) string {
 	n.raise(now.UnixMilli())
 	n.last++
 	return formatAttempt(n.last, n.random)
+}
+
+// skip gives a millisecond that is above all names so far, and below no later one.
+func (n *attemptNames) skip() int64 {
+	millis := int64(n.last>>counterBits) + 1 //nolint:gosec // It has 52 bits.
+	n.raise(millis)
+	return millis
+}
+
+// made reports whether the attempt is one of this owner's.
+func (n *attemptNames) made(attempt string) bool {
+	return strings.HasSuffix(attempt, hex.EncodeToString(n.random[2:]))
 }
 
 func formatAttempt(count uint64, random [8]byte) string {

@@ -29,10 +29,6 @@ type conversation struct {
 	successor *caller
 }
 
-func (c *conversation) calls() []protocol.Invocation {
-	return []protocol.Invocation{{Op: c.pending.Op, Args: c.pending.Args}}
-}
-
 // lingers reports whether an abandoned attempt stays in memory so that its
 // initiator can learn the reason, which the archive will not have.
 func (c *conversation) lingers(t *Tx) bool { return t.Conversation && t.Abandoned && !c.told }
@@ -134,9 +130,11 @@ func (e *Engine) answerGone(c caller) error {
 		e.recall(c, pointer, "")
 	case c.Attempt == "":
 		return e.notFound(c.ID)
-	case !e.withinRetention(c.Attempt) || e.history.Alarm != "":
+	case !e.withinRetention(c.Attempt) || e.history.Alarm != "" || attemptMillis(c.Attempt) < e.history.Whole:
 		return protocol.Errorf(protocol.CodeUnknown, c.ID, "the outcome is unknown: there is no record of attempt %s, and there may have been one", clip(c.Attempt))
-	case e.mayPresume():
+	case e.mayHaveForgotten(c):
+		e.answerForgotten(c)
+	case e.mayPresume() && e.unheard(c.Attempt, c.Peers) == "":
 		e.respond(e.barrier(), c, protocol.Response{Result: &protocol.Result{
 			ID: c.ID, Attempt: c.Attempt, Outcome: protocol.RolledBack, State: protocol.StateRolledBack, Ending: protocol.Implicit,
 			Reason: &protocol.Reason{Code: protocol.ReasonInterrupted, Message: "the coordinator changed, or lost touch with the initiator, before the decision"},
@@ -215,18 +213,13 @@ func (e *Engine) enlistCall(t *Tx, call protocol.Branch) (*Branch, error) {
 	if err := e.plan(draft, &protocol.Transaction{Branches: []protocol.Branch{call}}, caller{Request: &protocol.Request{Verb: protocol.VerbCall}}); err != nil {
 		return nil, err
 	}
-	joins := t.branchOf(call.Agent) == nil
-	if joins {
+	if t.branchOf(call.Agent) == nil {
 		if err := e.admitAt(t, call.Agent); err != nil {
 			return nil, err
 		}
 	}
-	b, err := e.enlist(t, call)
-	if err == nil && joins {
-		e.countLoad(t, b, 1)
-	}
 	t.talk.bytes += len(call.Args)
-	return b, err
+	return e.enlist(t, call)
 }
 
 func (e *Engine) receiveReturn(t *Tx, b *Branch, r *protocol.Record) {
@@ -324,9 +317,6 @@ func (e *Engine) closeConversation(t *Tx, c caller) error {
 	}
 	if err := errors.Join(e.plan(draft, work, c), checkPlace(draft.Job)); err != nil {
 		return err
-	}
-	for _, b := range draft.Branches[len(t.Branches):] {
-		e.countLoad(t, b, 1)
 	}
 	t.TxState = draft.TxState
 	t.Ending, t.voteBy = ending(c), e.now.Add(t.timeout())

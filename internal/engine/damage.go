@@ -22,6 +22,8 @@ func (e *Engine) receiveForced(t *Tx, b *Branch, r *protocol.Record) {
 			// There is still time to agree.
 			e.decide(t, protocol.RolledBack, &protocol.Reason{Code: protocol.ReasonForced, Agent: b.Agent, Message: message})
 		default:
+			// The answer to the decision shows whether the two agree.
+			b.link.hurry(e.now)
 			e.journal(t)
 		}
 		e.notify(t.gate, protocol.Notice{Kind: protocol.NoticeForced, ID: t.ID, Agent: b.Agent, Message: message})
@@ -95,6 +97,9 @@ func (e *Engine) damage(t *Tx) {
 
 func (e *Engine) describeDamage(t *Tx) string {
 	var parts []string
+	if t.Doubtful {
+		parts = append(parts, "the journal has lost entries of it, so check the databases for what has committed")
+	}
 	if t.Forced != nil {
 		parts = append(parts, fmt.Sprintf("%s forced the decision %s", t.Forced.By, t.Decision))
 		if t.Answer != "" && t.Answer != t.Decision {

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"cmp"
+	"slices"
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -85,6 +86,10 @@ func (e *Engine) deliverDecision(t *Tx) {
 		if !t.ResyncCancelled || b.link.kind != kind {
 			e.request(t, b, kind)
 		}
+	}
+	if t.Forgotten && !slices.ContainsFunc(t.Branches, func(b *Branch) bool { return !b.ended() && b.State != protocol.StateLastAgentPending }) {
+		// An operator has decided in place of a last agent that cannot answer.
+		e.leaveSaga(t)
 	}
 	keep := t.Damaged || (t.Managed && t.Forced != nil && t.Answer == "")
 	if waiting || len(t.children) > 0 || (keep && !t.Forgotten) || e.superiorAwaits(t) {

@@ -166,6 +166,8 @@ func handlerOf(verb protocol.Verb) func(*Engine, caller) error {
 		return onSaga((*Engine).cancel)
 	case protocol.VerbRetry:
 		return onSaga((*Engine).retry)
+	case protocol.VerbNotDone:
+		return onSaga((*Engine).markNotDone)
 	case protocol.VerbAnswer:
 		return (*Engine).answerStep
 	case protocol.VerbJobOpen:

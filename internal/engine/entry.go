@@ -35,9 +35,11 @@ const (
 
 // Entry is one line of the journal. Nothing changes it after the engine made it.
 type Entry struct {
-	Kind     EntryKind  `json:"kind"`
-	Journal  string     `json:"journal,omitempty"`
-	Epoch    string     `json:"epoch,omitempty"`
+	Kind    EntryKind `json:"kind"`
+	Journal string    `json:"journal,omitempty"`
+	Epoch   string    `json:"epoch,omitempty"`
+	// Millis is the time of a claim, in Unix milliseconds.
+	Millis   int64      `json:"ms,omitempty"`
 	Floor    int64      `json:"floor,omitempty"`
 	History  *history   `json:"history,omitempty"`
 	Tx       *TxState   `json:"tx,omitempty"`
@@ -58,18 +60,20 @@ type Finished struct {
 	// it needs no place in the archive, where absence means rollback.
 	Nameless  bool `json:"nameless,omitempty"`
 	Abandoned bool `json:"abandoned,omitempty"`
+	// Announced says that an earlier entry has told followers of the end.
+	Announced bool `json:"announced,omitempty"`
 }
 
 // Lifecycle gives what the entry tells followers, if anything. It was stored at the time given.
 func (entry *Entry) Lifecycle(stored time.Time) *protocol.Lifecycle {
-	if f := entry.Finished; f != nil && !f.Nameless {
+	if f := entry.Finished; f != nil && !f.Nameless && !f.Announced {
 		return &protocol.Lifecycle{Kind: protocol.LifecycleFinished, ID: f.Result.ID, Attempt: f.Result.Attempt, Outcome: f.Result.Outcome, Time: stored}
 	}
 	return entry.Raises
 }
 
 // Claim makes the entry with which an owner starts. The epoch is random. So is the
-// identity, which is used only if the journal has none yet.
+// identity, which is used only if the journal has none yet. The driver adds the time.
 func (e *Engine) Claim(identity, epoch string) *Entry {
 	if e.history.Journal != "" {
 		identity = e.history.Journal
@@ -81,7 +85,7 @@ func (e *Engine) Claim(identity, epoch string) *Entry {
 func (e *Engine) Replay(entry *Entry, sequence uint64) error {
 	switch {
 	case entry.Kind == EntryClaim:
-		e.history.claim(entry.Journal, protocol.Position{Epoch: entry.Epoch, Sequence: sequence})
+		e.history.claim(entry.Journal, protocol.Position{Epoch: entry.Epoch, Sequence: sequence}, entry.Millis)
 	case entry.Kind == EntryWatermark:
 		e.history.Floor = max(e.history.Floor, entry.Floor)
 	case entry.Kind == EntryBarrier, entry.Kind == EntryCheckpointEnd:

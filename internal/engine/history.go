@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -21,6 +22,10 @@ type history struct {
 	Alarm string `json:"alarm,omitempty"`
 	// Lost has the epochs whose loss was noticed.
 	Lost []string `json:"lost,omitempty"`
+	// Born is a time at which the journal existed, and Whole the time since which it lacks no
+	// entry. Both are in Unix milliseconds.
+	Born  int64 `json:"born,omitempty"`
+	Whole int64 `json:"whole,omitempty"`
 }
 
 const maxClaims = 256
@@ -31,8 +36,12 @@ func (h *history) clone() *history {
 	return &c
 }
 
-func (h *history) claim(journal string, at protocol.Position) {
-	h.Journal = journal
+func (h *history) claim(journal string, at protocol.Position, millis int64) {
+	if len(h.Claims) == 0 && at.Sequence == 1 {
+		// What was sent before may have run under another journal.
+		h.Whole = millis
+	}
+	h.Journal, h.Born = journal, cmp.Or(h.Born, millis)
 	h.Claims = append(h.Claims[max(0, len(h.Claims)+1-maxClaims):], at)
 }
 
@@ -60,8 +69,13 @@ func (e *Engine) Witness(now time.Time, witness string, seen []protocol.Sighting
 // Heard says that all that an agent has seen has been passed to Witness.
 func (e *Engine) Heard(now time.Time, agent string) {
 	e.now = now
-	if a := e.agents[agent]; a != nil {
+	if a := e.agents[agent]; a != nil && !a.witnessed {
 		a.witnessed = true
+		for _, t := range e.transactions() {
+			if t.recovered && t.Decision == "" {
+				e.wakeSoon(t)
+			}
+		}
 	}
 	e.endHearingIfAllSpoke()
 }
@@ -86,15 +100,22 @@ func (e *Engine) checkPosition(witness string, seen protocol.Position) {
 
 func (e *Engine) acceptJournal(c caller) error {
 	if e.history.Alarm != "" {
-		e.history.Alarm = ""
+		// Until the alarm's end is stored, nothing goes on, so these marks come first.
+		for _, t := range e.transactions() {
+			if t.Detached && t.Decision == "" && t.recovered {
+				t.Doubtful = true
+				e.journal(t)
+			}
+		}
+		for _, s := range e.sortedSagas() {
+			e.doubtSaga(s)
+		}
+		e.history.Alarm, e.history.Whole = "", e.ledSince.UnixMilli()
 		stored := e.write(&Entry{Kind: EntryHistory, History: e.history.clone()})
 		e.notify(stored, protocol.Notice{
 			Kind:    protocol.NoticeForced,
 			Message: fmt.Sprintf("%s accepted the journal of shard %d as it is", clip(c.By), e.config.Shard),
 		})
-		for _, s := range e.sortedSagas() {
-			s.Restored, s.dirty = true, true
-		}
 		e.advanceAll()
 	}
 	e.respond(e.outbox.written, c, protocol.Response{})
@@ -142,3 +163,58 @@ func (e *Engine) PutsOff(request *protocol.Request) bool {
 
 // mayPresume reports whether the absence of an entry may be trusted.
 func (e *Engine) mayPresume() bool { return e.hearing.over && e.history.Alarm == "" }
+
+// mayPresumeRollback is mayPresume for an attempt that an earlier owner left without a decision.
+func (e *Engine) mayPresumeRollback(t *Tx) bool {
+	agents := e.peersOf(t, &Branch{})
+	if t.Superior != nil {
+		agents = append(agents, t.Superior.Agent)
+	}
+	return e.mayPresume() && e.unheard(t.Attempt, agents) == ""
+}
+
+// unheard names one of an attempt's agents that this owner has yet to hear, if the attempt is an
+// earlier owner's. That agent may be the only one to have seen a decision that the journal has lost.
+func (e *Engine) unheard(attempt string, agents []string) string {
+	if !e.names.made(attempt) {
+		for _, name := range agents {
+			if a := e.agents[name]; a == nil || !a.witnessed {
+				return name
+			}
+		}
+	}
+	return ""
+}
+
+// mayHaveForgotten reports whether an earlier copy of the request may have left a result that is
+// gone: it has expired, or the journal has lost it. The margin covers the clocks of two owners.
+func (e *Engine) mayHaveForgotten(c caller) bool {
+	horizon := max(e.now.Add(e.config.Retention/8-e.config.Retention).UnixMilli(), e.history.Whole)
+	if e.history.Alarm != "" {
+		horizon = max(horizon, e.ledSince.UnixMilli())
+	}
+	return c.SinceMillis != 0 && c.SinceMillis < horizon
+}
+
+// lacksWitnessOf reports whether a submit must be left to its next repeat: an earlier owner may have
+// run it, and one of its agents has yet to be heard. Work may be for an agent that is away, so the
+// wait has an end.
+func (e *Engine) lacksWitnessOf(c caller) bool {
+	const patience = 10 // Link timeouts.
+	if c.SinceMillis == 0 || c.SinceMillis >= e.ledSince.UnixMilli() || e.now.Sub(e.ledSince) > patience*e.config.LinkTimeout {
+		return false
+	}
+	lacks := false
+	eachCall(c.Transaction, func(agent, _ string) { lacks = lacks || (e.agents[agent] != nil && !e.agents[agent].witnessed) })
+	return lacks
+}
+
+func (e *Engine) answerForgotten(c caller) {
+	id := c.ID
+	if id == "" && c.Transaction != nil {
+		id = c.Transaction.ID
+	}
+	e.respond(0, c, protocol.Response{NowMillis: e.now.UnixMilli(), Error: protocol.Errorf(protocol.CodeUnknown, id,
+		"the outcome is unknown: it was first sent before the retention time of %s, or before the journal lost entries, so it may have run and been forgotten; "+
+			"check the databases before you submit it again", e.config.Retention)})
+}

@@ -172,8 +172,22 @@ func (e *Engine) applyJobEnd(t *Tx) {
 		e.forceDecision(t, forced)
 	default:
 		t.lastAgent().asked = true
-		t.repeatable = false
+		t.repeatable, t.Ending = false, protocol.Explicit
 	}
+}
+
+// endedWithJob finds the attempt that a repeated submit started, if the end of its job has rolled
+// that back. The id is free again, and the caller is still owed the outcome.
+func (e *Engine) endedWithJob(c caller) *Tx {
+	if c.Ref == "" || !e.isFenced(c.Job) {
+		return nil
+	}
+	for _, t := range e.jobs[c.Job.Name].live {
+		if slices.ContainsFunc(t.waiters, func(w caller) bool { return w.Verb == c.Verb && w.Ref == c.Ref }) {
+			return t
+		}
+	}
+	return nil
 }
 
 // countJobCommit derives the job's progress from the entry that holds the

@@ -30,7 +30,8 @@ func (e *Engine) awaitLastAgent(t *Tx, last *Branch) {
 		}
 		return
 	}
-	if t.ResyncCancelled {
+	// To ask is to roll back a last agent that has passed the decision on, of which the journal may have lost the entry.
+	if t.ResyncCancelled || (t.recovered && !e.mayPresume()) {
 		return
 	}
 	patience := t.voteBy
@@ -81,6 +82,11 @@ func (e *Engine) lastAgentAnswered(t *Tx, last *Branch, r *protocol.Record) {
 			last.Results = append(last.Results, r.Results...)
 		}
 		reason = nil
+	}
+	if r.Outcome == protocol.Committed && r.Subordinate != "" && e.attempts[r.Subordinate] == nil && t.Forced == nil {
+		// Only a journal that has lost entries lacks the agents that it called, and cannot tell them.
+		t.Doubtful, t.Damaged = true, true
+		defer e.damage(t)
 	}
 	e.answered(t, r.Outcome, reason)
 }

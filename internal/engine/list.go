@@ -65,7 +65,7 @@ func (e *Engine) candidates(filter protocol.Filter) []string {
 		}
 	}
 	for _, s := range e.sagas {
-		if s.attempt < below && !filter.Managed && (!open || !s.archived) && (!filter.Attention || s.isStuck()) {
+		if s.attempt < below && !filter.Managed && (!open || !s.Ended || s.isDamaged()) && (!filter.Attention || s.isStuck() || s.isDamaged()) {
 			attempts = append(attempts, s.attempt)
 		}
 	}
@@ -101,8 +101,11 @@ func (e *Engine) Status(now time.Time) protocol.ShardStatus {
 		}
 	}
 	for _, s := range e.sagas {
-		if !s.archived {
+		if !s.Ended || s.isDamaged() {
 			status.Unfinished++
+		}
+		if s.isDamaged() {
+			status.Damaged++
 		}
 		if s.isStuck() {
 			status.Stuck++

@@ -12,6 +12,10 @@ import (
 func byOperator(handle func(*Engine, *Tx, caller) error) func(*Engine, caller) error {
 	return func(e *Engine, c caller) error {
 		t := e.ids[c.ID]
+		if s := e.sagaIDs[c.ID]; s != nil && s.Damage != nil && c.Verb == protocol.VerbForget {
+			e.forgetSaga(s, c)
+			return nil
+		}
 		if e.sagaIDs[c.ID] != nil {
 			return protocol.Errorf(protocol.CodeWrongState, c.ID, "it is a saga, which is never in doubt: use cancel or retry, or name the transaction of one of its steps")
 		}

@@ -209,6 +209,18 @@ func (e *Engine) abandon(t *Tx, reason *protocol.Reason) {
 	if t.Decision != "" {
 		return
 	}
+	if t.Doubtful {
+		// Running it again could double it, and a plain rollback could be a lie.
+		t.Damaged = true
+		e.decide(t, protocol.RolledBack, reason)
+		e.damage(t)
+		return
+	}
+	if t.recovered && t.repeatable && !e.mayPresumeRollback(t) {
+		// A later attempt may have committed in entries that are lost. Advance comes back here.
+		t.State = protocol.StatePreparing
+		return
+	}
 	t.Abandoned = true
 	e.disown(t)
 	var next *Tx
@@ -245,6 +257,9 @@ func (e *Engine) nextAttempt(t *Tx, reason *protocol.Reason) *Tx {
 		again := &Branch{
 			Agent: b.Agent, State: protocol.StateActive, Last: b.Last, Holder: b.Holder, Calls: b.Calls,
 			Wait: b.Wait, Stateless: b.Stateless, PresumeNothing: b.PresumeNothing, NobodyWaits: b.NobodyWaits,
+		}
+		if a := e.agents[b.Agent]; a != nil {
+			again.Database = a.Database
 		}
 		if b.publishes() {
 			again.State = protocol.StatePrepared

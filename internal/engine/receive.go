@@ -115,6 +115,11 @@ func (e *Engine) receiveUnknown(agent string, r *protocol.Record) {
 	case archived && pointer.Outcome == protocol.Damaged && done != "":
 		// An operator has seen this already.
 		e.acknowledgeForced(0, agent, r)
+	case !archived && e.history.Alarm != "":
+		// Taking a commit for damage would roll back the branches that are still in doubt.
+		if r.Kind != protocol.KindAck {
+			e.answerMismatch(agent, r, e.history.Alarm)
+		}
 	case done == protocol.Committed && decision != done && (archived || r.Forced != nil || e.withinRetention(r.Attempt)):
 		e.damageOrphan(agent, r, int(index))
 	case r.Forced != nil:
@@ -123,16 +128,47 @@ func (e *Engine) receiveUnknown(agent string, r *protocol.Record) {
 	case archived:
 		e.answerResync(0, agent, r, decision)
 	case e.mayPresume():
-		e.answerResync(e.barrier(), agent, r, decision)
-	case e.history.Alarm != "":
-		e.answerMismatch(agent, r, e.history.Alarm)
+		e.presumeRollback(agent, r, int(index))
 	}
 }
 
-// receiveForeign handles a record about a branch of another journal, such as one
-// that was wiped. This journal knows nothing of it, and must not presume.
+// presumeRollback answers a branch that the journal has no record of, once its peers have been heard.
+func (e *Engine) presumeRollback(agent string, r *protocol.Record, index int) {
+	if r.Session != "" || e.names.made(r.Attempt) {
+		e.answerResync(e.barrier(), agent, r, protocol.RolledBack)
+		return
+	}
+	if r.Kind != protocol.KindResync {
+		// Only a resync names the peers.
+		return
+	}
+	if peer := e.unheard(r.Attempt, r.Peers); peer != "" {
+		e.notifyFolded(0, protocol.Notice{Kind: protocol.NoticeResyncFailed, Agent: clip(peer), Message: fmt.Sprintf(
+			"agent %s stays in doubt about attempt %s until agent %s is back, which may have seen a decision that the journal lacks", agent, clip(r.Attempt), clip(peer))})
+		return
+	}
+	stored := e.barrier()
+	e.answerResync(stored, agent, r, protocol.RolledBack)
+	// A peer that has restarted may have committed and forgotten its position. Its answer shows that.
+	for i, peer := range r.Peers[:min(len(r.Peers), protocol.MaxAgents-1)] {
+		if i >= index {
+			i++
+		}
+		e.emit(stored, &Send{Agent: peer, Record: protocol.Record{Kind: protocol.KindRollback, BranchKey: e.key(r.Attempt, strconv.Itoa(i)), ID: r.ID}})
+	}
+}
+
+// receiveForeign handles a record about a branch of another journal. This journal knows nothing
+// of it, and must not presume. One that began after this journal did is not from a store that this
+// one has replaced: another deployment shares the database, and will finish it.
 func (e *Engine) receiveForeign(agent string, r *protocol.Record) {
 	if r.Kind != protocol.KindResync {
+		return
+	}
+	const patience = 20 // Link timeouts.
+	began := attemptMillis(r.Attempt)
+	if began > e.history.Born && began > e.now.Add(-patience*e.config.LinkTimeout).UnixMilli() {
+		e.emit(0, e.answer(agent, r, protocol.KindPending))
 		return
 	}
 	if r.Forced != nil || r.Session != "" {
@@ -143,8 +179,9 @@ func (e *Engine) receiveForeign(agent string, r *protocol.Record) {
 		}
 		return
 	}
-	message := fmt.Sprintf("agent %s is in doubt about attempt %s of journal %s, but shard %d has journal %s: the store was wiped or replaced. "+
-		"Find out what the other agents did, then use `agent force`", agent, clip(r.Attempt), clip(r.Journal), e.config.Shard, e.history.Journal)
+	message := fmt.Sprintf("agent %s is in doubt about attempt %s of journal %s, but shard %d has journal %s. "+
+		"If another deployment uses this namespace and database, leave the branch to that one. "+
+		"Otherwise the store was wiped or replaced: find out what the other agents did, then use `agent force`", agent, clip(r.Attempt), clip(r.Journal), e.config.Shard, e.history.Journal)
 	e.notifyFolded(0, protocol.Notice{Kind: protocol.NoticeJournal, Agent: agent, Message: message})
 	e.answerMismatch(agent, r, message)
 }

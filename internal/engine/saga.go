@@ -33,6 +33,8 @@ type SagaStart struct {
 	Job     *protocol.JobRun `json:"job,omitempty"`
 	Started time.Time        `json:"started"`
 	Trace   protocol.Trace   `json:"trace,omitzero"`
+	// Uses has, for each step, the arguments that counted when the saga was accepted.
+	Uses [][]string `json:"uses,omitempty"`
 }
 
 // SagaCourse is where the saga as a whole is going.
@@ -45,6 +47,11 @@ type SagaCourse struct {
 	// Restored says that the journal may have lost later entries of the saga. Its deadlines no longer
 	// apply: going forward finds the steps that were done, where compensating would miss them.
 	Restored bool `json:"restored,omitempty"`
+	// Ended says that the outcome has been announced. The saga stays in memory while a step is
+	// unconfirmed, and while it has a Damage that no operator has forgotten.
+	Ended     bool             `json:"ended,omitempty"`
+	Damage    *protocol.Reason `json:"damage,omitempty"`
+	Forgotten bool             `json:"forgotten,omitempty"`
 }
 
 // StepState is the journalled part of a step.
@@ -60,10 +67,15 @@ type StepState struct {
 	Error    string    `json:"error,omitempty"`
 	NextTry  time.Time `json:"next_try,omitzero"`
 	Stuck    bool      `json:"stuck,omitempty"`
-	// Stateless is from the agent's declaration.
+	// Database and Stateless are from the agent's declaration.
+	Database  string  `json:"database,omitempty"`
 	Stateless bool    `json:"stateless,omitempty"`
 	Answer    *Answer `json:"answer,omitempty"`
 	DoneBy    string  `json:"done_by,omitempty"`
+	// Unconfirmed says that an operator has settled the step, and its agent may yet differ.
+	Unconfirmed bool `json:"unconfirmed,omitempty"`
+	// Doubtful says that the journal may have lost what became of the step.
+	Doubtful bool `json:"doubtful,omitempty"`
 }
 
 // Answer is what came for a step's token.
@@ -91,6 +103,8 @@ type Saga struct {
 	unwritten, untold timeline
 	archived          bool
 	waiters           waiters
+	// operatorRef makes a repeat of the last verb about a step harmless.
+	operatorRef string
 }
 
 type step struct {
@@ -98,8 +112,10 @@ type step struct {
 	saga  *Saga
 	after []int
 	dirty bool
-	// sent counts how often an agent may have got the step.
+	// sent counts how often an agent may have got the step, and open has the copies to a stateless
+	// one that may have had, or may yet have, an effect.
 	sent  int
+	open  copies
 	link  link
 	place place
 }
@@ -150,6 +166,10 @@ func (e *Engine) submitSaga(c caller, digest string) error {
 	}
 	if err := cmp.Or(e.checkSteps(s), e.admitAny(s.ID), e.checkJob(s.Job)); err != nil {
 		return err
+	}
+	start.Uses = make([][]string, len(start.Plan))
+	for i, planned := range start.Plan {
+		start.Uses[i] = e.invocation(planned.Agent, planned.Op, planned.Args, nil).Uses
 	}
 	s.State = protocol.StateRunning
 	e.insertSaga(s)
@@ -253,7 +273,7 @@ func (s *Saga) entry(whole bool) *Entry {
 	}
 	for i := range s.steps {
 		st := &s.steps[i]
-		if st.dirty || (whole && (st.State != protocol.StateWaiting || st.Stateless)) {
+		if st.dirty || (whole && (st.State != protocol.StateWaiting || st.Stateless || st.Doubtful)) {
 			entry.Steps = append(entry.Steps, st.StepState)
 		}
 		st.dirty = false
@@ -291,7 +311,7 @@ func (e *Engine) restoreSaga(entry *SagaEntry) error {
 }
 
 func (e *Engine) joinJob(s *Saga) {
-	if s.Job != nil {
+	if s.Job != nil && !s.Ended {
 		e.job(s.Job.Name).sagas[s.attempt] = s.Job.Run
 	}
 }
@@ -301,7 +321,7 @@ func (e *Engine) recoverSaga(s *Saga) {
 	for i := range s.steps {
 		if st := &s.steps[i]; st.State != protocol.StateWaiting {
 			// The last owner may have sent it any number of times.
-			st.sent = 2
+			st.sent, st.open.bits = 2, uncounted
 		}
 	}
 	e.noteStep(s, nil, protocol.EventTakeover, "")
@@ -329,7 +349,7 @@ func (e *Engine) tell(s *Saga) {
 
 func (e *Engine) sagaResult(s *Saga) protocol.Result {
 	r := protocol.Result{
-		ID: s.ID, Outcome: protocol.Pending, State: s.State, Reason: s.Reason, Attempt: s.attempt,
+		ID: s.ID, Outcome: protocol.Pending, State: s.State, Reason: s.Reason, Attempt: s.attempt, Forgotten: s.Forgotten,
 		Started: s.Started, TraceID: traceID(s.Trace), Steps: make([]protocol.StepResult, len(s.steps)),
 	}
 	switch s.State {
@@ -340,7 +360,7 @@ func (e *Engine) sagaResult(s *Saga) protocol.Result {
 	}
 	if s.Damaged {
 		r.Outcome = protocol.Damaged
-		r.Reason = &protocol.Reason{Code: protocol.ReasonDamage, Message: "the two-phase transaction of a step was damaged"}
+		r.Reason = cmp.Or(s.Damage, &protocol.Reason{Code: protocol.ReasonDamage, Message: "the two-phase transaction of a step was damaged"})
 	}
 	if s.Job != nil {
 		r.Job = s.Job.Name

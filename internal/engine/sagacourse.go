@@ -19,8 +19,9 @@ func (e *Engine) advanceSaga(s *Saga) {
 			e.goBack(s)
 		}
 		if s.State == protocol.StateCompleted || s.State == protocol.StateCompensated {
-			e.finishSaga(s)
-			break
+			if e.finishSaga(s); s.archived {
+				break
+			}
 		}
 		e.journalSaga(s)
 		for i := range s.steps {
@@ -37,10 +38,10 @@ func (e *Engine) advanceSaga(s *Saga) {
 	}
 	e.timers.set(s, s.agenda.next)
 	s.waiters = slices.DeleteFunc(s.waiters, func(c caller) bool {
-		if s.archived || c.Detach {
+		if s.Ended || c.Detach {
 			e.respondWithSaga(s, c)
 		}
-		return s.archived || c.Detach
+		return s.Ended || c.Detach
 	})
 }
 
@@ -94,6 +95,9 @@ func (e *Engine) goForward(s *Saga) {
 		// The pivot had been sent when the saga was to be compensated, and it succeeded.
 		s.Reason, s.dirty = nil, true
 	}
+	if s.isVerifying() {
+		return
+	}
 	if !slices.ContainsFunc(s.steps, func(st step) bool { return st.State != protocol.StateCompleted }) && s.Reason == nil {
 		s.State = protocol.StateCompleted
 		return
@@ -103,6 +107,9 @@ func (e *Engine) goForward(s *Saga) {
 	}
 	if s.Reason == nil {
 		e.startSteps(s)
+		return
+	}
+	if (s.Restored && e.discover(s)) || e.awaitsWitness(s, s.nextCalls()) {
 		return
 	}
 	if s.pivot >= 0 {
@@ -130,8 +137,7 @@ func (e *Engine) startSteps(s *Saga) {
 	for i := range s.steps {
 		st := &s.steps[i]
 		if st.State == protocol.StateWaiting && !slices.ContainsFunc(st.after, func(before int) bool { return s.steps[before].State != protocol.StateCompleted }) {
-			st.Started = e.now
-			st.set(protocol.StateRunning)
+			e.startStep(st)
 			if limit := time.Duration(st.plan().Timeout); limit > 0 {
 				s.agenda.reached(e.now, e.now.Add(limit))
 			}
@@ -139,12 +145,20 @@ func (e *Engine) startSteps(s *Saga) {
 	}
 }
 
+func (e *Engine) startStep(st *step) {
+	if a := e.agents[st.plan().Agent]; a != nil {
+		st.Database = a.Database
+	}
+	st.Started = e.now
+	st.set(protocol.StateRunning)
+}
+
 // mayTakeEffect reports whether a step that is in progress has had, or may yet have, an effect.
 func (e *Engine) mayTakeEffect(st *step) bool {
 	if st.isTwoPhase() {
-		return e.transactionOf(st) != nil
+		return st.Doubtful || e.transactionOf(st) != nil
 	}
-	return st.sent > 0
+	return st.Doubtful || st.sent > 0
 }
 
 func (st *step) isSettled() bool {
@@ -192,7 +206,7 @@ func (e *Engine) undo(st *step) bool {
 	default:
 		st.Round += st.roundsPerRun()
 		e.settle(st, protocol.StateCompensating)
-		st.Failures, st.Error, st.Started = 0, "", e.now
+		st.Failures, st.Error, st.Started, st.open.bits = 0, "", e.now, 0
 	}
 	return false
 }
@@ -204,18 +218,31 @@ func (e *Engine) settle(st *step, state protocol.State) {
 	st.set(state)
 }
 
+// finishSaga announces the outcome, and moves the saga to the archive once nothing keeps it.
 func (e *Engine) finishSaga(s *Saga) {
-	if s.Job != nil {
-		e.countSagaCommit(s)
-		e.write(s.entry(false))
+	lingers, first := e.lingers(s), !s.Ended
+	if lingers && !first {
+		return
 	}
+	s.Ended = true
 	result := e.sagaResult(s)
-	e.noteStep(s, nil, protocol.EventFinished, string(result.Outcome))
-	result.Timeline = s.timeline
-	s.archived = true
-	s.gate = e.write(&Entry{Kind: EntryFinished, Finished: &Finished{Result: result, Digest: s.Digest}})
-	e.outcomes[result.Outcome]++
-	if s.Job != nil {
+	if first {
+		if s.Job != nil || lingers {
+			e.countSagaCommit(s)
+			entry := s.entry(false)
+			if lingers {
+				entry.Raises = &protocol.Lifecycle{Kind: protocol.LifecycleFinished, ID: s.ID, Attempt: s.attempt, Outcome: result.Outcome, Time: e.now}
+			}
+			s.gate = e.write(entry)
+		}
+		e.noteStep(s, nil, protocol.EventFinished, string(result.Outcome))
+		e.outcomes[result.Outcome]++
+	}
+	if !lingers {
+		result.Timeline, s.archived = s.timeline, true
+		s.gate = e.write(&Entry{Kind: EntryFinished, Finished: &Finished{Result: result, Digest: s.Digest, Announced: !first}})
+	}
+	if s.Job != nil && first {
 		job := e.job(s.Job.Name)
 		delete(job.sagas, s.attempt)
 		e.answerJobWaiters(job)

@@ -20,15 +20,19 @@ const (
 	stuckSilence  = 10
 	// stepPatience bounds one try of a step that has no deadline.
 	stepPatience = 24 * time.Hour
+
+	markerGone = "the agent no longer has the marker of this step"
 )
 
 // wanted gives the request that the step's state calls for, if any.
 func (st *step) wanted() protocol.Kind {
 	s := st.saga
 	switch {
-	case st.State == protocol.StateCompensating:
+	case st.State == protocol.StateCompensating, st.Unconfirmed && !st.Stateless:
 		return protocol.KindCompensate
-	case st.State != protocol.StateRunning:
+	case st.needsVerifying():
+		return protocol.KindAsk
+	case st.State != protocol.StateRunning, s.isVerifying():
 		return ""
 	case s.Reason == nil || (st.Stateless && st.Index == s.pivot):
 		// An outside service can be asked for a result only by the same call again.
@@ -58,6 +62,9 @@ func (e *Engine) serve(st *step) {
 	switch {
 	case st.isTwoPhase():
 		e.serveTransaction(st, kind)
+	case st.Doubtful && st.Stateless && st.Index == s.pivot && s.Reason != nil:
+		// To ask for its result is to run it, which the saga may never have come to.
+		e.hold(st)
 	case st.link.kind != "":
 		if s.agenda.reached(e.now, st.link.due) {
 			e.repeatStep(st)
@@ -95,7 +102,7 @@ func (e *Engine) markStuck(st *step) {
 	s.gate = e.write(entry)
 	e.notifyFolded(s.gate, protocol.Notice{
 		Kind: protocol.NoticeStuck, ID: s.ID, Agent: st.plan().Agent,
-		Message: fmt.Sprintf("step %q is stuck while %s, and is still being retried", st.plan().Name, st.State),
+		Message: fmt.Sprintf("step %q is stuck while %s: `coord show` has the cause", st.plan().Name, st.State),
 	})
 }
 
@@ -121,14 +128,25 @@ func (e *Engine) sendStep(st *step) {
 	send.Agent, send.Step = planned.Agent, planned.Name
 	r := &send.Record
 	r.Kind, r.BranchKey, r.ID, r.Trace, r.Repeat = kind, e.key(s.attempt, st.branchName()), s.ID, s.Trace, st.link.repeats
+	r.Database = st.Database
 	event := protocol.EventResync
+	if st.Unconfirmed {
+		// Without calls it keeps the agent from running a compensation that it may still have queued.
+		e.emit(s.gate, send)
+		return
+	}
 	if kind != protocol.KindAsk {
 		args, err := e.resolve(st, planned.Args)
 		if err != nil {
 			e.unresolvable(st, err)
 			return
 		}
-		r.Calls = []protocol.Invocation{{Op: planned.Op, Args: args}}
+		var known []string
+		if st.Index < len(s.Uses) {
+			known = s.Uses[st.Index]
+		}
+		r.Calls = []protocol.Invocation{e.invocation(planned.Agent, planned.Op, args, known)}
+		send.Replica = e.route(planned.Agent, r)
 		r.LockWaitMillis = jitter(orderedLockWait, s.attempt, st.Failures).Milliseconds()
 	}
 	switch kind {
@@ -143,6 +161,13 @@ func (e *Engine) sendStep(st *step) {
 	if st.link.repeats == 0 {
 		e.noteStep(s, st, event, "")
 		e.tell(s)
+	}
+	if kind == protocol.KindCompensate && !e.isOnline(planned.Agent) {
+		// An operator may do it by hand meanwhile, so it must not wait in the agent's stream.
+		return
+	}
+	if st.Stateless {
+		r.Copies = st.open.add()
 	}
 	e.emit(s.gate, send)
 }
@@ -161,12 +186,12 @@ func (e *Engine) resolve(st *step, args json.RawMessage) (json.RawMessage, error
 // change, so a step with such arguments has never been sent.
 func (e *Engine) unresolvable(st *step, err error) {
 	switch {
-	case st.State == protocol.StateCompensating && !st.isTwoPhase():
+	case st.State == protocol.StateCompensating && !st.isTwoPhase() && !st.Doubtful:
 		e.settle(st, protocol.StateSkipped)
 	case st.State == protocol.StateCompensating || st.saga.isCommitted():
 		e.stepFailed(st, err.Error())
 	default:
-		st.sent = 0
+		st.sent, st.open.bits = 0, 0
 		e.stepRefused(st, st.reason(protocol.ReasonBadArguments, clip(err.Error())))
 	}
 }
@@ -183,15 +208,20 @@ func (e *Engine) receiveStep(s *Saga, agent string, r *protocol.Record) {
 	}
 	reason := reasonFrom(agent, r.Reason)
 	reason.Step = st.plan().Name
+	st.open.answered(r, st.sent)
 	switch {
+	case st.DoneBy != "" && st.isSettled():
+		e.confirm(st, r)
 	case r.Kind == protocol.KindFailure && r.Answers == st.link.kind:
 		e.stepFailed(st, reason.Message)
 		if st.Failures > 0 {
 			st.NextTry = e.notBefore(st.NextTry, r)
 		}
 	case r.Kind != protocol.KindAck:
+	case st.needsVerifying():
+		e.verify(st, r)
 	case r.Outcome == "" && r.Answers == st.link.kind:
-		e.stepFailed(st, "the agent no longer has the marker of this step")
+		e.stepFailed(st, markerGone)
 	case r.Answers == protocol.KindCompensate:
 		if st.State == protocol.StateCompensating && r.Outcome == protocol.RolledBack {
 			e.stepCompensated(st)
@@ -203,6 +233,11 @@ func (e *Engine) receiveStep(s *Saga, agent string, r *protocol.Record) {
 		// The key holds a refusal, so it needs another.
 		e.stepFailed(st, reason.Message)
 		st.Round++
+	case r.Outcome == protocol.RolledBack && st.Stateless && st.Index == s.pivot && st.open.bits != 0:
+		// A service may say no to a repeat because the first try is still running.
+		if st.link.kind != "" {
+			e.stepFailed(st, "an earlier try may have taken effect, so this refusal is not final: "+reason.Message)
+		}
 	case r.Outcome == protocol.RolledBack:
 		e.stepRefused(st, reason)
 	}
@@ -223,6 +258,7 @@ func stepIndex(branch string, steps int) (int, bool) {
 }
 
 func (e *Engine) stepCommitted(st *step, r *protocol.Record) {
+	st.Doubtful = false
 	var result json.RawMessage
 	if len(r.Results) > 0 {
 		result = r.Results[0]
@@ -276,6 +312,7 @@ func (e *Engine) stepRefused(st *step, reason *protocol.Reason) {
 	s := st.saga
 	e.noteStep(s, st, protocol.EventAck, string(protocol.StateRefused))
 	st.Error = reason.Message
+	st.Doubtful = st.Doubtful && st.Stateless
 	e.abort(s, reason)
 	switch {
 	case reason.Code == protocol.ReasonInterrupted:

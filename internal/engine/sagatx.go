@@ -53,12 +53,19 @@ func (e *Engine) serveTransaction(st *step, kind protocol.Kind) {
 		}
 		return
 	}
+	if st.Doubtful {
+		e.hold(st)
+		return
+	}
 	if kind == protocol.KindAsk || !s.agenda.reached(e.now, st.NextTry) {
 		return
 	}
 	branches, event := slices.Clone(st.plan().Branches), protocol.EventStep
 	if kind == protocol.KindCompensate {
 		branches, event = slices.Clone(st.plan().Undo), protocol.EventCompensate
+	}
+	if e.awaitsWitness(s, branches) {
+		return
 	}
 	for i := range branches {
 		var err error

@@ -38,7 +38,7 @@ func onSaga(handle func(*Engine, *Saga, caller) error) func(*Engine, caller) err
 }
 
 func (e *Engine) cancel(s *Saga, c caller) error {
-	if s.isCommitted() || s.archived {
+	if s.isCommitted() || s.Ended {
 		return protocol.Errorf(protocol.CodeWrongState, s.ID, "the saga is past its point of no return, so it cannot be cancelled")
 	}
 	if s.Reason == nil {
@@ -49,10 +49,10 @@ func (e *Engine) cancel(s *Saga, c caller) error {
 	return nil
 }
 
-// retry skips the delay of whatever has failed, or marks a compensation as done by hand.
+// retry skips the delay of whatever has failed, or marks a stuck step as done.
 func (e *Engine) retry(s *Saga, c caller) error {
 	if c.Step != "" {
-		return e.markCompensated(s, c)
+		return e.markDone(s, c)
 	}
 	found := false
 	for i := range s.steps {
@@ -67,26 +67,6 @@ func (e *Engine) retry(s *Saga, c caller) error {
 	}
 	e.noteStep(s, nil, protocol.EventOperator, operatorName(c)+" asked for a retry")
 	return nil
-}
-
-func (e *Engine) markCompensated(s *Saga, c caller) error {
-	for i := range s.steps {
-		switch st := &s.steps[i]; {
-		case st.plan().Name != c.Step:
-		case st.DoneBy != "":
-			return nil
-		case st.State != protocol.StateCompensating || !st.Stuck:
-			return protocol.Errorf(protocol.CodeWrongState, s.ID, "step %q is %s: only a compensation that is stuck can be marked as done", c.Step, st.State)
-		case st.isTwoPhase() && e.transactionOf(st) != nil:
-			return protocol.Errorf(protocol.CodeWrongState, s.ID, "the compensation of step %q is running as transaction %q: wait for that to end", c.Step, e.stepTransactionID(st))
-		default:
-			st.DoneBy = operatorName(c)
-			e.noteStep(s, st, protocol.EventOperator, st.DoneBy+" marked the compensation as done")
-			e.stepCompensated(st)
-			return nil
-		}
-	}
-	return fmt.Errorf("the saga has no step %q", clip(c.Step))
 }
 
 func formatToken(key protocol.BranchKey) string {
@@ -153,7 +133,7 @@ func (e *Engine) applyAnswer(st *step) {
 		e.stepFailed(st, answer.Refusal)
 		st.Round, st.Answer = st.Round+1, nil
 	case st.Index == s.pivot:
-		st.sent = 1
+		st.sent, st.open.bits = 1, 0
 		e.stepRefused(st, st.reason(protocol.ReasonRefused, answer.Refusal))
 	default:
 		// Its operation has committed, so it stays as it is until it is compensated.

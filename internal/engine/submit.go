@@ -33,6 +33,18 @@ func (e *Engine) submit(c caller) error {
 		e.recall(c, pointer, digest)
 		return nil
 	}
+	if t := e.endedWithJob(c); t != nil {
+		t.waiters.add(c)
+		e.advance(t)
+		return nil
+	}
+	if e.mayHaveForgotten(c) {
+		e.answerForgotten(c)
+		return nil
+	}
+	if e.lacksWitnessOf(c) {
+		return nil
+	}
 	if len(work.Steps) > 0 {
 		return e.submitSaga(c, digest)
 	}
@@ -97,7 +109,7 @@ func (e *Engine) plan(t *Tx, work *protocol.Transaction, c caller) error {
 		if err != nil {
 			return err
 		}
-		b.Calls = append(b.Calls, protocol.Invocation{Op: call.Op, Args: call.Args})
+		b.Calls = append(b.Calls, e.invocation(call.Agent, call.Op, call.Args, nil))
 	}
 	if c.Resolver != "" {
 		if err := e.enlistHolder(draft, c); err != nil {
@@ -128,7 +140,9 @@ func (e *Engine) enlist(t *Tx, call protocol.Branch) (*Branch, error) {
 		}
 		b = t.addBranch(a)
 	}
-	b.cannotPrepare = b.cannotPrepare || (!a.CanPrepare && !operation.Reserves)
+	// A read is held to its word only until the branch has changed something.
+	b.changes = b.changes || !operation.ReadOnly
+	b.cannotPrepare = b.cannotPrepare || (!a.CanPrepare && !operation.Reserves && b.changes)
 	return b, nil
 }
 
@@ -137,7 +151,7 @@ func (t *Tx) addBranch(a *agentState) *Branch {
 		t.Wait = initiatorWait(t.Options.WaitForOutcome, a.PlainDatabase)
 	}
 	b := &Branch{
-		Agent: a.Name, State: protocol.StateActive, Stateless: a.Stateless,
+		Agent: a.Name, State: protocol.StateActive, Database: a.Database, Stateless: a.Stateless,
 		PresumeNothing: a.PresumeNothing || a.Stateless, NobodyWaits: a.NobodyWaits,
 	}
 	if wait := agentWait(a.WaitForOutcome, t.Wait, b.PresumeNothing); wait != t.Wait {
@@ -210,7 +224,7 @@ func onlyBranch(t *Tx) *Branch {
 }
 
 func cannotPrepare(must []*Branch, named string) error {
-	const remedy = "give the operations confirm and cancel, turn on prepared transactions, or use a saga"
+	const remedy = "declare the operations that only read, give the others confirm and cancel, turn on prepared transactions, or use a saga"
 	if len(must) > 1 {
 		return fmt.Errorf("%s cannot prepare, and only one can be the last agent: %s", describe(must), remedy)
 	}

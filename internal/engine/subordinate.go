@@ -19,6 +19,13 @@ func (e *Engine) superiorOf(t *Tx) *Tx {
 	return e.attempts[t.Superior.Attempt]
 }
 
+func (e *Engine) rootOf(t *Tx) *Tx {
+	for e.superiorOf(t) != nil {
+		t = e.superiorOf(t)
+	}
+	return t
+}
+
 func (t *Tx) serves(parent *Tx, b *Branch) bool {
 	return t.Superior != nil && t.Superior.Attempt == parent.Attempt && t.Superior.Agent == b.Agent
 }
@@ -105,7 +112,7 @@ func (e *Engine) followSuperior(t *Tx) {
 	parent := e.superiorOf(t)
 	if parent == nil {
 		// A superior outlives its subordinates unless it was lost undecided.
-		if e.mayPresume() {
+		if e.mayPresumeRollback(t) {
 			e.abandon(t, &protocol.Reason{Code: protocol.ReasonInterrupted, Message: "its superior was lost before the decision"})
 		}
 		return

@@ -34,6 +34,8 @@ type TxState struct {
 	Damaged         bool             `json:"damaged,omitempty"`
 	ResyncCancelled bool             `json:"resync_cancelled,omitempty"`
 	Forgotten       bool             `json:"forgotten,omitempty"`
+	// Doubtful says that the journal has lost entries, in which the work may have committed.
+	Doubtful bool `json:"doubtful,omitempty"`
 
 	// Detached says that the submitter was told "accepted", so that the work is
 	// journalled and runs again after a takeover.
@@ -77,6 +79,7 @@ type Branch struct {
 	Below []protocol.BranchResult `json:"below,omitempty"`
 
 	// These are from the agent's declaration, which may change meanwhile.
+	Database       string        `json:"database,omitempty"`
 	Wait           protocol.Wait `json:"wait,omitempty"`
 	Stateless      bool          `json:"stateless,omitempty"`
 	PresumeNothing bool          `json:"presume_nothing,omitempty"`
@@ -86,7 +89,10 @@ type Branch struct {
 	Session string `json:"-"`
 	Done    int    `json:"-"`
 
-	cannotPrepare bool
+	// changes says that it has an operation that is not declared read-only.
+	changes, cannotPrepare bool
+	// counted says that the branch is part of its agent's load.
+	counted bool
 	// touched says that the agent may have been sent work.
 	touched bool
 	// asked says that the last agent was asked for its final answer.
@@ -138,7 +144,7 @@ func (s *TxState) clone() *TxState {
 			Agent: b.Agent, State: b.State, Last: b.Last, Holder: b.Holder, Delegated: b.Delegated,
 			Results: slices.Clip(b.Results), Commits: b.Commits, Replica: b.Replica, Reliable: b.Reliable,
 			Subordinate: b.Subordinate, Forced: b.Forced, Damaged: b.Damaged, Below: slices.Clip(b.Below),
-			Wait: b.Wait, Stateless: b.Stateless, PresumeNothing: b.PresumeNothing, NobodyWaits: b.NobodyWaits,
+			Database: b.Database, Wait: b.Wait, Stateless: b.Stateless, PresumeNothing: b.PresumeNothing, NobodyWaits: b.NobodyWaits,
 		}
 		// Arguments are journalled only where a successor needs them.
 		if b.Stateless || (s.Detached && s.Decision == "") {
@@ -198,19 +204,25 @@ func (e *Engine) insert(t *Tx) {
 	if holder := e.ids[t.ID]; t.ownsID() && (holder == nil || holder.Attempt < t.Attempt) {
 		e.ids[t.ID] = t
 	}
-	for _, b := range t.Branches {
-		e.countLoad(t, b, 1)
-	}
+	e.countLoad(t)
 }
 
-func (e *Engine) countLoad(t *Tx, b *Branch, change int) {
-	a := e.agents[b.Agent]
-	if a == nil {
-		return
-	}
-	a.newest = max(a.newest, t.Attempt)
-	if b.Holder == "" {
-		a.load += change
+// countLoad brings the agents' loads up to date with the transaction. A branch that has ended does
+// not count, or an agent that is down would use up the share of each of its partners.
+func (e *Engine) countLoad(t *Tx) {
+	inMemory := e.attempts[t.Attempt] == t
+	for _, b := range t.Branches {
+		a := e.agents[b.Agent]
+		if a == nil {
+			continue
+		}
+		a.newest = max(a.newest, t.Attempt)
+		switch counts := inMemory && b.Holder == "" && !b.ended(); {
+		case counts && !b.counted:
+			a.load, b.counted = a.load+1, true
+		case !counts && b.counted:
+			a.load, b.counted = a.load-1, false
+		}
 	}
 }
 
@@ -222,9 +234,7 @@ func (e *Engine) remove(attempt string) {
 	}
 	delete(e.attempts, attempt)
 	e.disown(t)
-	for _, b := range t.Branches {
-		e.countLoad(t, b, -1)
-	}
+	e.countLoad(t)
 }
 
 func (e *Engine) disown(t *Tx) {

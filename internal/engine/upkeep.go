@@ -4,10 +4,17 @@ import "github.com/syncpoint-go/syncpoint/protocol"
 
 // upkeep issues watermarks, and starts a checkpoint when the last one is so old
 // that it keeps the journal from being trimmed.
-type upkeep struct{ timer }
+type upkeep struct {
+	timer
+	// passed is above the times in the names of all attempts that were made before the last wake.
+	passed int64
+}
 
 func (u *upkeep) wake(e *Engine) {
-	e.issueWatermarks()
+	// After a clock has been ahead, names stay ahead of it. Markers must not wait for it to catch up.
+	floor := max(e.now.Add(-e.config.SweepEvery).UnixMilli(), u.passed)
+	u.passed = e.names.skip()
+	e.issueWatermarks(floor)
 	if c := &e.checkpoint; !c.running && e.now.Sub(c.last) > e.config.Retention/4 {
 		e.startCheckpoint()
 		e.continueCheckpoint()
@@ -17,11 +24,10 @@ func (u *upkeep) wake(e *Engine) {
 
 // issueWatermarks tells each agent below which attempt it may drop its markers.
 // The floor is journalled first, so that no later owner makes an attempt below it.
-func (e *Engine) issueWatermarks() {
+func (e *Engine) issueWatermarks(floor int64) {
 	if !e.mayPresume() {
 		return
 	}
-	floor := e.now.Add(-e.config.SweepEvery).UnixMilli()
 	common, oldest := attemptFloor(floor), map[string]string{}
 	hold := func(agent, attempt string) {
 		if held, ok := oldest[agent]; !ok || attempt < held {
@@ -41,7 +47,9 @@ func (e *Engine) issueWatermarks() {
 	}
 	for _, s := range e.sagas {
 		for i := range s.Plan {
-			hold(s.Plan[i].Agent, s.attempt)
+			if !s.Ended || s.steps[i].Unconfirmed {
+				hold(s.Plan[i].Agent, s.attempt)
+			}
 		}
 	}
 	var stored gate

@@ -12,6 +12,8 @@ import (
 type caller struct {
 	*protocol.Request
 	reply string
+	// informed says that it has had an interim response.
+	informed bool
 }
 
 // waiters are the callers that have yet to be answered.
@@ -102,7 +104,7 @@ func (e *Engine) answerWaiters(t *Tx) {
 		case last != nil && last.State == protocol.StateLastAgentPending && !last.asked &&
 			last.Holder != "" && last.Holder == c.Ref && c.Verb != protocol.VerbReport:
 			key := e.keyOf(t, last)
-			response.Handoff = &key
+			response.Handoff, response.Database, response.LeaseMillis = &key, last.Database, e.lease().Milliseconds()
 		default:
 			return false
 		}
@@ -118,15 +120,33 @@ func (e *Engine) answerWaiters(t *Tx) {
 	if lingered && t.talk.told && !t.archived {
 		e.deliverDecision(t)
 	}
+	e.informWaiters(t)
+}
+
+// informWaiters sends the decision to those who wait for resync, as they may stop waiting. An
+// attempt that was given up says nothing of its id.
+func (e *Engine) informWaiters(t *Tx) {
+	if t.Decision == "" || (t.Abandoned && !t.Conversation) {
+		return
+	}
+	failed := slices.ContainsFunc(t.Branches, func(b *Branch) bool { return !b.ended() && (b.linkFailed || !e.isOnline(b.Agent)) })
+	for i := range t.waiters {
+		if c := &t.waiters[i]; c.Interim && !c.informed && (failed || t.agenda.reached(e.now, t.decided.Add(e.config.LinkTimeout/16))) {
+			result := e.result(t)
+			c.informed, result.ResyncInProgress = true, true
+			e.respond(t.gate, *c, protocol.Response{Result: &result, Interim: true})
+		}
+	}
 }
 
 // released applies the wait-for-outcome rules: it reports whether those who wait
-// for the decided transaction t may go. Root is the one to wake when that changes.
+// for the decided transaction t may go. They wait at root, so its value alone counts, and it
+// is the one to wake when that changes.
 func (e *Engine) released(root, t *Tx, impatient bool) bool {
 	if t.ResyncCancelled || t.Forgotten {
 		return true
 	}
-	impatient = impatient || t.Wait == protocol.WaitNo
+	impatient = impatient || root.Wait == protocol.WaitNo
 	all := true
 	for _, b := range t.Branches {
 		all = e.releasedFrom(root, t, b, impatient) && all

@@ -44,6 +44,10 @@ func (a answer) excerpt() string {
 
 func (a answer) failure(p phase) error {
 	err := errors.New(a.describe(p))
+	if a.status/100 == 4 || a.status == http.StatusServiceUnavailable {
+		// Other errors, such as a gateway's timeout, may follow work that was done.
+		err = agent.NoEffect(err)
+	}
 	if delay := delayOf(a.retryAfter, time.Now()); delay > 0 {
 		return agent.RetryAfter(delay, err)
 	}

@@ -9,9 +9,11 @@ import (
 	"io"
 	"maps"
 	"net/http"
+	"net/http/httptrace"
 	"net/url"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/agent"
@@ -64,9 +66,18 @@ func (c *Client) send(ctx context.Context, to Endpoint, p phase, args json.RawMe
 		return answer{}, errors.New("the operation's method or URL is malformed")
 	}
 	setHeaders(request, to, p, token)
-	response, err := c.transport.RoundTrip(request)
+	// With it the transport would repeat, unseen, a request whose connection broke. The answer to that
+	// repeat would pass for the answer to the first.
+	request.GetBody = nil
+	var connected atomic.Bool
+	response, err := c.transport.RoundTrip(request.WithContext(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
+		GotConn: func(httptrace.GotConnInfo) { connected.Store(true) },
+	})))
 	if err != nil {
-		return answer{}, fmt.Errorf("send the %s to the service: %w", p, err)
+		if err = fmt.Errorf("send the %s to the service: %w", p, err); !connected.Load() {
+			err = agent.NoEffect(err)
+		}
+		return answer{}, err
 	}
 	defer func() { _ = response.Body.Close() }()
 	got := answer{status: response.StatusCode, verdict: to.verdictOf(response.StatusCode), retryAfter: response.Header.Get("Retry-After")}

@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"errors"
 	"slices"
-	"time"
 
 	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -34,14 +33,29 @@ func (r *Registry) enqueue(ctx context.Context, a *agent, heard announcement, re
 }
 
 func (r *Registry) provisionAll(ctx context.Context, a *agent) {
+	r.mu.Lock()
+	isNew := a.declaration.Name == ""
+	r.mu.Unlock()
+	// A standby has not read what is stored, and would bind the agent to any database.
+	unread := isNew && r.Load(ctx) != nil
 	for {
 		r.mu.Lock()
+		if unread {
+			// The replicas ask again.
+			a.queue = nil
+		}
 		if a.busy = len(a.queue) > 0 && ctx.Err() == nil; !a.busy {
 			r.mu.Unlock()
 			return
 		}
 		next := a.queue[0]
 		a.queue = a.queue[1:]
+		a.inherit(&next.Declaration)
+		if refusal := a.turnAway(next.Announcement); refusal != nil {
+			r.mu.Unlock()
+			r.refuse(next.Announcement, refusal, next.replies...)
+			continue
+		}
 		redeclares := a.redeclares(next.Announcement)
 		_, known := a.replicas[next.Replica]
 		// A replica that asks again may have found the store wiped.
@@ -94,11 +108,21 @@ func (r *Registry) admit(a *agent, next announcement, save bool) {
 	if _, rivalAlive := a.replicas[a.declaredBy]; save || (!rivalAlive || next.Replica > a.declaredBy) {
 		a.declaredBy = next.Replica
 	}
-	a.replicas[next.Replica], a.lastSeen = time.Now(), time.Now()
+	a.note(next.Announcement)
 	if !known {
 		r.logger.Info("a replica of an agent is online", "agent", next.Declaration.Name, "replicas", len(a.replicas))
 	}
 	r.changed(a)
+}
+
+// refuse answers a replica that asks to be registered. Its heartbeats need no answer.
+func (r *Registry) refuse(heard protocol.Announcement, refusal *protocol.Error, replies ...string) {
+	for _, reply := range replies {
+		if reply != "" && refusal.Code != protocol.CodeBusy {
+			r.logger.Warn("a replica was turned away", "agent", heard.Declaration.Name, "error", refusal)
+		}
+		r.reply(reply, refusal)
+	}
 }
 
 // offerRelay answers a replica that cannot reach JetStream's API, as on a leaf node.

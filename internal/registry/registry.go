@@ -27,6 +27,8 @@ type Agent struct {
 	protocol.Declaration
 	// Replicas names those that are alive, in order.
 	Replicas []string
+	// Versions has the declaration of each of them, if their operations differ.
+	Versions map[string]protocol.Declaration
 	LastSeen time.Time
 }
 
@@ -57,13 +59,28 @@ type agent struct {
 	// declaration has no name until the agent is stored.
 	declaration protocol.Declaration
 	declaredBy  string
-	replicas    map[string]time.Time
+	replicas    map[string]replica
 	lastSeen    time.Time
 	// queue has the announcements that wait for provisioning, the latest of each replica.
 	queue []announcement
 	busy  bool
 	// relay is nil until a replica asks for one.
 	relay *jetstream.Relay
+}
+
+// replica is what one that is alive said last.
+type replica struct {
+	heard       time.Time
+	declaration protocol.Declaration
+	place       string
+}
+
+// note takes the heartbeat of a replica, and reports whether it is new, or its operations are.
+func (a *agent) note(heard protocol.Announcement) (changed bool) {
+	before, known := a.replicas[heard.Replica]
+	a.lastSeen = time.Now()
+	a.replicas[heard.Replica] = replica{heard: a.lastSeen, declaration: heard.Declaration, place: heard.Place}
+	return !known || !reflect.DeepEqual(before.declaration.Operations, heard.Declaration.Operations)
 }
 
 type announcement struct {
@@ -124,7 +141,7 @@ func (r *Registry) Load(ctx context.Context) error {
 func (r *Registry) agent(name string) *agent {
 	a := r.agents[name]
 	if a == nil {
-		a = &agent{replicas: map[string]time.Time{}}
+		a = &agent{replicas: map[string]replica{}}
 		r.agents[name] = a
 	}
 	return a
@@ -165,7 +182,14 @@ func (r *Registry) list() []Agent {
 }
 
 func (a *agent) public() Agent {
-	return Agent{Declaration: a.declaration, Replicas: slices.Sorted(maps.Keys(a.replicas)), LastSeen: a.lastSeen}
+	public := Agent{Declaration: a.declaration, Replicas: slices.Sorted(maps.Keys(a.replicas)), LastSeen: a.lastSeen}
+	versions := map[string]protocol.Declaration{}
+	for name, replica := range a.replicas {
+		if versions[name] = replica.declaration; !reflect.DeepEqual(replica.declaration.Operations, a.declaration.Operations) {
+			public.Versions = versions
+		}
+	}
+	return public
 }
 
 // Settling reports whether an agent that is running may not be registered yet.
@@ -192,11 +216,12 @@ func (r *Registry) expire(deaf bool) {
 	defer r.mu.Unlock()
 	for _, a := range r.agents {
 		before := len(a.replicas)
-		for replica, heard := range a.replicas {
+		for name, replica := range a.replicas {
 			if deaf {
-				a.replicas[replica] = time.Now()
-			} else if time.Since(heard) > r.absence {
-				delete(a.replicas, replica)
+				replica.heard = time.Now()
+				a.replicas[name] = replica
+			} else if time.Since(replica.heard) > r.absence {
+				delete(a.replicas, name)
 			}
 		}
 		if len(a.replicas) != before {
@@ -241,6 +266,11 @@ func (r *Registry) hear(ctx context.Context, msg *nats.Msg) {
 	}
 	a := r.agent(heard.Declaration.Name)
 	_, known := a.replicas[heard.Replica]
+	a.inherit(&heard.Declaration)
+	if refusal := a.turnAway(heard); refusal != nil && !heard.Leaving {
+		r.refuse(heard, refusal, msg.Reply)
+		return
+	}
 	for _, w := range r.watchers {
 		w.AgentHeard(heard.Declaration.Name, heard.Seen)
 	}
@@ -259,7 +289,9 @@ func (r *Registry) hear(ctx context.Context, msg *nats.Msg) {
 		}
 		return
 	case known:
-		a.replicas[heard.Replica], a.lastSeen = time.Now(), time.Now()
+		if a.note(heard) {
+			r.changed(a)
+		}
 		if msg.Reply == "" && !a.redeclares(heard) {
 			return
 		}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/internal/work"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -70,15 +71,15 @@ func (r *Replica) force(now time.Time, keys []protocol.BranchKey) {
 	}
 }
 
-func (r *Replica) ownOf(ctx context.Context, keys []protocol.BranchKey) ([]protocol.BranchKey, error) {
+func (r *Replica) ownOf(ctx context.Context, doubts []work.Doubt) ([]protocol.BranchKey, error) {
 	var own []protocol.BranchKey
-	for _, key := range keys {
-		isOwn, err := r.worker.IsOwn(ctx, key)
+	for _, doubt := range doubts {
+		isOwn, err := r.worker.IsOwn(ctx, doubt.Key)
 		if err != nil {
 			return nil, err
 		}
 		if isOwn {
-			own = append(own, key)
+			own = append(own, doubt.Key)
 		}
 	}
 	return own, nil

@@ -22,6 +22,7 @@ func (r *Replica) announcement(leaving bool) *nats.Msg {
 	msg := &nats.Msg{Subject: r.link.Namespace().Announce(r.config.Agent)}
 	msg.Data, _ = json.Marshal(protocol.Announcement{ //nolint:errchkjson // Plain fields.
 		Version: protocol.Version, Replica: r.config.Replica, Declaration: r.config.Declaration(), Seen: seen, Leaving: leaving,
+		Place: r.worker.Store().Place, Replaces: r.config.Replaces,
 	})
 	if deaf {
 		msg.Header = nats.Header{subjects.DeafHeader: {"true"}}
@@ -50,7 +51,9 @@ func (r *Replica) register(ctx context.Context) error {
 		err = json.Unmarshal(msg.Data, &response)
 	}
 	if err == nil && response.Error != nil {
-		err = response.Error
+		if err = response.Error; errors.Is(err, protocol.ErrWrongState) {
+			r.fail(err)
+		}
 	}
 	if err != nil {
 		return fmt.Errorf("register the agent: %w", err)

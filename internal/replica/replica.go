@@ -5,6 +5,7 @@ package replica
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"sync"
 	"time"
@@ -12,6 +13,7 @@ import (
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
+	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/branch"
 	"github.com/syncpoint-go/syncpoint/internal/deadline"
 	"github.com/syncpoint-go/syncpoint/internal/fault"
@@ -26,6 +28,8 @@ import (
 type Worker interface {
 	Do(ctx context.Context, r *protocol.Record) branch.Report
 	Scan(ctx context.Context) (work.Scan, error)
+	CompleteCommits(ctx context.Context, scan work.Scan)
+	Store() work.Store
 	IsOwn(ctx context.Context, key protocol.BranchKey) (bool, error)
 	DiscardOpen(ctx context.Context)
 }
@@ -40,6 +44,8 @@ type Config struct {
 	DrainTimeout   time.Duration
 	OnEnd          protocol.OnEnd
 	Declaration    func() protocol.Declaration
+	// Replaces is the database that the agent is leaving, if any.
+	Replaces string
 }
 
 // Replica is one run of an agent.
@@ -54,6 +60,9 @@ type Replica struct {
 	life  context.Context //nolint:containedctx // Tasks start from NATS callbacks.
 	end   context.CancelFunc
 	tasks sync.WaitGroup
+	// database is the one that the replica started on, and fatal gets what ends Run early.
+	database string
+	fatal    chan error
 
 	mu       sync.Mutex
 	machine  *branch.Machine
@@ -75,6 +84,7 @@ func New(link *jetstream.Link, worker Worker, config Config) *Replica {
 	life, end := context.WithCancel(context.Background())
 	return &Replica{
 		config: config, link: link, worker: worker, writer: link.NewWriter(), life: life, end: end,
+		database: worker.Store().Database, fatal: make(chan error, 1),
 		machine: branch.New(config.Replica, config.LinkTimeout),
 		crew:    crew{contexts: map[*protocol.Record]*deadline.Context{}}, subjects: map[int]string{},
 		troubles: map[string]error{
@@ -116,11 +126,24 @@ func (r *Replica) Run(ctx context.Context) error {
 	loops.Go(func() { r.every(r.config.LinkTimeout/16, func() { r.step(r.machine.Tick) }) })
 	loops.Go(func() { r.every(r.config.LinkTimeout/2, func() { r.scan(r.life, false) }) })
 	loops.Go(func() { r.every(min(time.Second, r.config.LinkTimeout/3), func() { r.announce(false) }) })
-	<-ctx.Done()
+	select {
+	case <-ctx.Done():
+	case err := <-r.fatal:
+		r.announce(true)
+		return err
+	}
 	if !fault.Crashed(ctx) {
 		r.drain()
 	}
 	return nil
+}
+
+// fail ends Run without a drain, as the replica must not touch its database.
+func (r *Replica) fail(err error) {
+	select {
+	case r.fatal <- fmt.Errorf("%w: %w", resource.ErrIncompatible, err):
+	default:
+	}
 }
 
 func (r *Replica) every(interval time.Duration, do func()) {
@@ -197,7 +220,7 @@ func (r *Replica) scan(ctx context.Context, first bool) bool {
 	scan, err := r.worker.Scan(ctx)
 	var own []protocol.BranchKey
 	if err == nil && first && r.forcedOutcome() != "" {
-		own, err = r.ownOf(ctx, scan.Keys())
+		own, err = r.ownOf(ctx, scan.InDoubt)
 	}
 	if errors.Is(ctx.Err(), context.Canceled) {
 		return false
@@ -206,11 +229,16 @@ func (r *Replica) scan(ctx context.Context, first bool) bool {
 	if err != nil {
 		return false
 	}
+	if now := r.worker.Store().Database; now != r.database {
+		r.fail(fmt.Errorf("agent %s started on database %s, and its connections now lead to database %q", r.config.Agent, r.database, now))
+		return true
+	}
+	r.worker.CompleteCommits(ctx, scan)
 	r.step(func(now time.Time) {
 		for _, seen := range scan.Seen {
 			r.machine.Saw(seen)
 		}
-		r.machine.Scanned(now, scan.Keys(), scan.Forced)
+		r.machine.Scanned(now, scan.Peers(), scan.Forced)
 		r.force(now, own)
 	})
 	return true

@@ -8,6 +8,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -30,6 +31,8 @@ type Caller struct {
 	closeOnce sync.Once
 	shards    atomic.Int64
 	refs      atomic.Uint64
+	// ahead is how far the coordinators' clock is ahead of this one, in milliseconds.
+	ahead atomic.Int64
 	// unsure says that no reply has shown yet whether coordinators answer on the inbox.
 	unsure atomic.Bool
 
@@ -119,8 +122,18 @@ func (c *Caller) Shards(ctx context.Context) (int, error) {
 	if response.Info == nil || response.Info.Shards < 1 {
 		return 0, errors.New("the coordinator did not say how many shards there are")
 	}
+	c.setClock(response)
 	c.shards.Store(int64(response.Info.Shards))
 	return response.Info.Shards, nil
+}
+
+// NowMillis gives the time by the coordinators' clock, or slightly less.
+func (c *Caller) NowMillis() int64 { return time.Now().UnixMilli() + c.ahead.Load() }
+
+func (c *Caller) setClock(response *protocol.Response) {
+	if response.NowMillis != 0 {
+		c.ahead.Store(response.NowMillis - time.Now().UnixMilli())
+	}
 }
 
 // CallFor is Call to the shard of an id or a job's name.
@@ -133,13 +146,11 @@ func (c *Caller) CallFor(ctx context.Context, name string, request *protocol.Req
 }
 
 // Call sends the request until it is answered. When the context ends first, the error
-// is ErrUnavailable if no coordinator can have got the request, and otherwise ErrUnknown.
+// is ErrUnavailable if no coordinator can have got the request, and otherwise ErrUnknown. But if
+// a decision has come meanwhile, that is the response.
 func (c *Caller) Call(ctx context.Context, shard int, request *protocol.Request) (*protocol.Response, error) {
 	request.Version = protocol.Version
-	data, err := codec.Encode(request)
-	if err != nil {
-		return nil, &protocol.Error{Code: protocol.CodeInvalid, ID: idOf(request), Message: "the request cannot be encoded", Cause: err}
-	}
+	request.Interim = slices.Contains(endings, request.Verb)
 	if c.unsure.Load() {
 		if err := c.findInbox(ctx); err != nil {
 			return nil, c.unavailable(idOf(request), err)
@@ -152,11 +163,20 @@ func (c *Caller) Call(ctx context.Context, shard int, request *protocol.Request)
 	call := call{Caller: c, replies: make(chan *nats.Msg, 4), timer: time.NewTimer(firstRepeat)}
 	defer call.end()
 	for wait := firstRepeat; ; wait = min(2*wait, lastRepeat) {
+		data, err := call.encode(request)
+		if err != nil {
+			return nil, &protocol.Error{Code: protocol.CodeInvalid, ID: idOf(request), Message: "the request cannot be encoded", Cause: err}
+		}
 		var response *protocol.Response
 		if err = context.Cause(ctx); err == nil {
 			response, err = call.try(ctx, subject, data, wait)
 		}
 		switch {
+		case err != nil && call.decision != nil:
+			return call.decision, nil
+		case response != nil && response.Error != nil && response.NowMillis != 0 && call.decision != nil:
+			return call.decision, nil
+		case response != nil && response.Error != nil && response.NowMillis != 0 && call.redate(request, response):
 		case errors.Is(err, nats.ErrMaxPayload):
 			return nil, &protocol.Error{Code: protocol.CodeInvalid, ID: idOf(request), Message: "the request is too large", Cause: err}
 		case err != nil && call.delivered == 0:
@@ -204,6 +224,44 @@ type call struct {
 	token   uint64
 	// delivered counts the copies that a coordinator may have got.
 	delivered int
+	// data is the request, and dated when its SinceMillis was set.
+	data  []byte
+	dated time.Time
+	// decision is the latest interim response.
+	decision *protocol.Response
+}
+
+// endings are the verbs whose response may wait for resync.
+var endings = []protocol.Verb{protocol.VerbSubmit, protocol.VerbAwait, protocol.VerbCommit, protocol.VerbRollback, protocol.VerbReport}
+
+// encode dates work by its first copy that may have arrived. A result is forgotten after the
+// retention time, and a copy that comes later must not run the work again.
+func (c *call) encode(request *protocol.Request) (data []byte, err error) {
+	if c.delivered == 0 && (request.Verb == protocol.VerbSubmit || request.Verb == protocol.VerbCommit) {
+		c.data, c.dated, request.SinceMillis = nil, time.Now(), c.NowMillis()
+	}
+	if c.data == nil {
+		c.data, err = codec.Encode(request)
+	}
+	return c.data, err
+}
+
+// redate follows a refusal of the request's date, and reports whether to send it again: no other copy
+// can have arrived, or the date was wrong as one of the clocks has changed.
+func (c *call) redate(request *protocol.Request, refusal *protocol.Response) bool {
+	if c.dated.IsZero() {
+		return false
+	}
+	c.setClock(refusal)
+	c.delivered--
+	// One of these two stands still while the machine sleeps, and the other can be set.
+	age := max(time.Since(c.dated), time.Since(c.dated.Round(0)))
+	since := c.NowMillis() - age.Milliseconds()
+	if c.delivered > 0 && since < request.SinceMillis+firstRepeat.Milliseconds() {
+		return false
+	}
+	c.data, request.SinceMillis = nil, since
+	return true
 }
 
 func (c *call) renew() string {
@@ -282,6 +340,9 @@ func (c *call) read(msg *nats.Msg, latest string) (*protocol.Response, error) {
 		response = &protocol.Response{}
 		if err := codec.DecodeSmall(msg.Data, response); err != nil {
 			return nil, fmt.Errorf("read the coordinator's response: %w", err)
+		}
+		if response.Interim {
+			c.decision, response = response, nil
 		}
 	}
 	return response, nil

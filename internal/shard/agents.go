@@ -37,6 +37,7 @@ func (o *owner) AgentChanged(agent registry.Agent) {
 		}
 		a.replicas = agent.Replicas
 		o.engine.SetAgent(now, agent.Declaration, agent.Replicas)
+		o.engine.SetVersions(now, agent.Name, agent.Versions)
 	})
 }
 

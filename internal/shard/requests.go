@@ -124,7 +124,7 @@ func (o *owner) dispatch(now time.Time, request *protocol.Request, reply string)
 	case protocol.VerbInfo:
 		status := o.engine.Status(now)
 		status.Shards, status.Owner = o.Shards, o.Peers.Name()
-		o.reply(reply, &protocol.Response{Info: &status})
+		o.reply(reply, &protocol.Response{Info: &status, NowMillis: now.UnixMilli()})
 		return
 	case protocol.VerbList:
 		filter := *cmp.Or(request.Filter, &protocol.Filter{})

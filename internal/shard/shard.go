@@ -158,6 +158,7 @@ func (s *Shard) claim(ctx context.Context, f *follower) error {
 		return fmt.Errorf("read the registered agents: %w", err)
 	}
 	entry := f.engine.Claim(randomName(8), randomName(4))
+	entry.Millis = time.Now().UnixMilli()
 	line, err := codec.Encode(entry)
 	if err != nil {
 		return err

@@ -17,8 +17,8 @@ import (
 // agent is a database with its replicas. The one called "c" cannot prepare.
 type agent struct {
 	*world
-	name        string
-	store       *memory.Store
+	name string
+	storage
 	declaration protocol.Declaration
 	replicas    []*replica
 }
@@ -26,7 +26,9 @@ type agent struct {
 // replica drives a branch machine as package replica does.
 type replica struct {
 	*agent
-	id       string
+	id string
+	// old says that it is of the version before the argument "bonus".
+	old      bool
 	resource *memory.Resource
 	machine  *branch.Machine
 	worker   *work.Worker[*memory.Tx]
@@ -36,35 +38,25 @@ type replica struct {
 }
 
 func (w *world) newAgent(name string) *agent {
-	a := &agent{world: w, name: name, store: memory.NewStore(), declaration: protocol.Declaration{
-		Name: name, CanPrepare: name != "c", PresumeNothing: w.chance(0.15), WaitForOutcome: pick(w, "", protocol.WaitNo),
-		Operations: map[string]protocol.Operation{"write": {Compensable: true}, "try": {Reserves: true}},
+	a := &agent{world: w, name: name, declaration: protocol.Declaration{
+		Name: name, Database: "database of " + name, CanPrepare: name != "c", PresumeNothing: w.chance(0.15), WaitForOutcome: pick(w, "", protocol.WaitNo),
+		Operations: map[string]protocol.Operation{"write": {Compensable: true, Optional: newArguments}, "try": {Reserves: true, Optional: newArguments}},
 	}}
-	for range 1 + w.random.IntN(2) {
-		a.replicas = append(a.replicas, a.newReplica())
+	a.storage = storage{store: memory.NewStore(), changes: map[*memory.Tx][]change{}, stranded: map[protocol.BranchKey]bool{}}
+	for i := range 1 + w.random.IntN(2) {
+		a.replicas = append(a.replicas, a.newReplica(i))
 	}
 	return a
 }
 
 func (w *world) agent(name string) *agent { return w.agents[name[0]-'a'] }
 
-func (a *agent) open() (*memory.Resource, resource.Traits) {
-	opened := memory.New(a.store)
-	if !a.declaration.CanPrepare {
-		opened = memory.NewOnePhase(a.store)
-	}
-	traits, _ := opened.Open(context.Background(), resource.Owner{Agent: a.name})
-	return opened, traits
-}
-
-func (a *agent) newReplica() *replica {
-	r := &replica{agent: a, id: a.name + strconv.Itoa(a.next()), cancels: map[protocol.BranchKey]context.CancelFunc{}}
-	var traits resource.Traits
-	r.resource, traits = a.open()
-	r.machine = branch.New(r.id, linkTimeout)
-	r.worker = &work.Worker[*memory.Tx]{
-		Resource: database{a.world, r.resource}, Traits: traits, Owner: resource.Owner{Agent: a.name}, Operation: a.operation, Replica: r.id,
-	}
+// newReplica makes the replica with the index. The first is never old.
+func (a *agent) newReplica(index int) *replica {
+	r := &replica{agent: a, id: a.name + strconv.Itoa(a.next()), old: index > 0 && a.upgrading && a.chance(0.7), cancels: map[protocol.BranchKey]context.CancelFunc{}}
+	connection, traits := a.open()
+	r.resource, r.machine = connection.Resource, branch.New(r.id, linkTimeout)
+	r.worker = &work.Worker[*memory.Tx]{Resource: connection, Traits: traits, Owner: resource.Owner{Agent: a.name}, Operation: r.operation, Replica: r.id}
 	return r
 }
 
@@ -78,12 +70,26 @@ func (a *agent) alive() []string {
 	return ids
 }
 
+func (a *agent) versions() map[string]protocol.Declaration {
+	if !slices.ContainsFunc(a.replicas, func(r *replica) bool { return r.old }) {
+		return nil
+	}
+	versions := map[string]protocol.Declaration{}
+	for _, r := range a.replicas {
+		if versions[r.id] = a.declaration; r.old {
+			versions[r.id] = protocol.Declaration{Operations: map[string]protocol.Operation{"write": {}, "try": {}}}
+		}
+	}
+	return versions
+}
+
 // announce tells the owners, sooner or later, who is alive and what they have seen.
 func (a *agent) announce(delay time.Duration) {
 	a.after(delay, func() {
 		for _, c := range a.owners() {
 			c.step(func(now time.Time) {
 				c.engine.SetAgent(now, a.declaration, a.alive())
+				c.engine.SetVersions(now, a.name, a.versions())
 				for _, r := range a.replicas {
 					c.engine.Witness(now, r.id, r.machine.Seen())
 				}
@@ -113,7 +119,7 @@ func (a *agent) crashReplica(i int) {
 	_ = r.resource.Close()
 	a.announce(a.upTo(2 * linkTimeout))
 	a.after(a.upTo(pick(a.world, linkTimeout/5, 3*linkTimeout)), func() {
-		a.replicas[i] = a.newReplica()
+		a.replicas[i] = a.newReplica(i)
 		a.replicas[i].tick(true)
 		a.announce(a.upTo(linkTimeout / 10))
 	})
@@ -167,7 +173,8 @@ func (r *replica) tick(scan bool) {
 	if scan && !r.down {
 		r.do(func(*process) {
 			if found, err := r.worker.Scan(context.Background()); err == nil {
-				r.step(func(now time.Time) { r.machine.Scanned(now, found.Keys(), found.Forced) })
+				r.step(func(now time.Time) { r.machine.Scanned(now, found.Peers(), found.Forced) })
+				r.worker.CompleteCommits(context.Background(), found)
 			}
 		})
 	}

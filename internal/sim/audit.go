@@ -3,7 +3,9 @@ package sim
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strconv"
+	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/engine"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -19,13 +21,14 @@ type audits struct {
 	// results has each id's outcome in the journal, and published the attempt that sent its message.
 	results   map[string]protocol.Result
 	published map[string]string
+	finished  map[string]time.Duration
 	damaged   bool
 }
 
 func newAudits() audits {
 	return audits{
 		decisions: map[string]protocol.Outcome{}, announced: map[protocol.BranchKey]protocol.Kind{},
-		results: map[string]protocol.Result{}, published: map[string]string{},
+		results: map[string]protocol.Result{}, published: map[string]string{}, finished: map[string]time.Duration{},
 	}
 }
 
@@ -33,29 +36,31 @@ func (w *world) checkEntry(entry *engine.Entry) {
 	var attempt string
 	var decision protocol.Outcome
 	switch {
-	case entry.History != nil && entry.History.Alarm != "":
+	case entry.History != nil && entry.History.Alarm != "" && w.restores == 0:
 		w.fail("a false alarm: %s", entry.History.Alarm)
+	case entry.Saga != nil && entry.Saga.Damage != nil && !w.mending:
+		w.fail("saga %s is damaged, and nothing was done by hand", entry.Saga.Attempt)
 	case entry.Tx != nil:
 		attempt, decision = entry.Tx.Attempt, entry.Tx.Decision
-		if entry.Tx.Damaged && !w.forcing {
+		if entry.Tx.Damaged && !w.forcing && w.restores == 0 {
 			w.fail("attempt %s is damaged, and nothing was forced", attempt)
 		}
 		w.damaged = w.damaged || entry.Tx.Damaged
-		if entry.Raises != nil {
-			w.spawn(func(p *process) {
-				p.sleep(w.upTo(2 * linkTimeout))
-				p.call(&protocol.Request{Verb: protocol.VerbForget, ID: entry.Raises.ID})
-			})
-		}
 	case entry.Finished != nil:
 		r := entry.Finished.Result
-		attempt, decision = r.Attempt, r.Outcome
+		attempt, decision, w.finished[r.Attempt] = r.Attempt, r.Outcome, w.now
 		if first, twice := w.results[r.ID]; twice && !entry.Finished.Nameless {
 			w.fail("id %s has two results: attempts %s and %s", r.ID, first.Attempt, r.Attempt)
 		}
 		if !entry.Finished.Nameless {
 			w.results[r.ID] = r
 		}
+	}
+	if entry.Raises != nil && entry.Raises.Kind == protocol.LifecycleDamaged {
+		w.spawn(func(p *process) {
+			p.sleep(w.upTo(2 * linkTimeout))
+			p.call(&protocol.Request{Verb: protocol.VerbForget, ID: entry.Raises.ID})
+		})
 	}
 	if first := w.decisions[attempt]; first != "" && decision != first && !w.damaged {
 		w.fail("attempt %s was %s, and then %q", attempt, first, decision)
@@ -70,7 +75,9 @@ func (w *world) checkSend(send *engine.Send) {
 	if (r.Kind != protocol.KindCommit && r.Kind != protocol.KindRollback) || w.damaged {
 		return
 	}
-	if first, told := w.announced[r.BranchKey]; told && first != r.Kind {
+	// A late copy of a resync may ask about an attempt that every branch has acknowledged, and that has expired.
+	ended, finished := w.finished[r.Attempt]
+	if first, told := w.announced[r.BranchKey]; told && first != r.Kind && (!finished || w.now-ended < w.retention()) {
 		w.fail("branch %s of attempt %s was told both %s and %s", r.Branch, r.Attempt, first, r.Kind)
 	}
 	w.announced[r.BranchKey] = r.Kind
@@ -83,7 +90,7 @@ func (w *world) hear(s *story, effects []*effect, response protocol.Response) {
 		return
 	}
 	w.marks["told "+string(r.Outcome)]++
-	if s.told != "" && s.told != r.Outcome && !w.forcing {
+	if s.told != "" && s.told != r.Outcome && !w.forcing && !w.mending {
 		w.fail("the callers of %s were told both %s and %s", s.id, s.told, r.Outcome)
 	}
 	if s.told = r.Outcome; r.Outcome != protocol.Committed {
@@ -97,7 +104,7 @@ func (w *world) hear(s *story, effects []*effect, response protocol.Response) {
 			}
 		}
 	}
-	if r.Finished && !w.forcing {
+	if r.Finished && !w.forcing && w.restores == 0 {
 		w.auditTransaction(s)
 	}
 }
@@ -110,6 +117,9 @@ func (w *world) unfinished() string {
 	}
 	if status := owners[0].engine.Status(owners[0].clock()); status.Unfinished > 0 {
 		return fmt.Sprintf("%d transactions", status.Unfinished)
+	}
+	if slices.ContainsFunc(w.stories, func(s *story) bool { return owners[0].engine.Holds(s.id) && s.saga }) {
+		return "a saga that was mended by hand"
 	}
 	for _, a := range w.agents {
 		if open, _ := a.replicas[0].resource.Recover(context.Background()); a.store.Held() > 0 || len(open.Open) > 0 {
@@ -125,6 +135,10 @@ func (w *world) unfinished() string {
 }
 
 func (w *world) audit() {
+	if w.restores > 0 {
+		w.auditRestore()
+		return
+	}
 	if w.damaged {
 		// A split is allowed only where it was reported.
 		w.marks["damage that was reported"]++
@@ -132,6 +146,10 @@ func (w *world) audit() {
 	}
 	for _, s := range w.stories {
 		result, has := w.results[s.id]
+		if s.saga && result.Outcome == protocol.Damaged {
+			w.marks["a saga that is damaged by hand"]++
+			continue
+		}
 		if s.accepted && !has {
 			w.fail("%s was accepted, and has no result", s.id)
 		}
@@ -146,6 +164,28 @@ func (w *world) audit() {
 		}
 		if _, published := w.published[s.id]; s.messages && published != (stands || result.Outcome == protocol.Committed) {
 			w.fail("the work of %s stands: %t, and its message was published: %t", s.id, stands, published)
+		}
+	}
+}
+
+// auditRestore asks less, as the journal has lost results and sagas: nothing is doubled, no split is
+// silent, and a saga that the journal knows ends as it says.
+func (w *world) auditRestore() {
+	for _, s := range w.stories {
+		result, has := w.results[s.id]
+		switch {
+		case s.saga && has && result.Outcome != protocol.Damaged:
+			w.auditSaga(s, result.Outcome)
+		case !s.saga && !w.damaged:
+			// A decision that no agent had applied is lost with its entry.
+			s.told = ""
+			clear(s.values)
+			w.auditTransaction(s)
+		}
+		for _, e := range s.effects {
+			if net := e.net(); net < 0 || net > 1 {
+				w.fail("after a restore, effect %s of %s stands %d times", e.name, s.id, net)
+			}
 		}
 	}
 }
@@ -187,7 +227,7 @@ func (w *world) auditTransaction(s *story) bool {
 
 func (w *world) auditSaga(s *story, outcome protocol.Outcome) bool {
 	for _, e := range s.effects {
-		made, taken := e.count(done), e.count(undone)
+		made, taken := e.count(done), e.count(undone)+e.byHand
 		right := made == taken && made <= 1
 		switch {
 		case outcome == protocol.Completed:

@@ -31,11 +31,15 @@ type coordinator struct {
 
 func (w *world) startCoordinator() {
 	c := &coordinator{
-		world: w, epoch: "e" + strconv.Itoa(w.next()), skew: pick(w, 0, w.upTo(5*time.Second), -w.upTo(5*time.Second)),
-		archive: archive{ids: map[string]*engine.Finished{}, attempts: map[string]*engine.Finished{}},
+		world: w, epoch: "e" + strconv.Itoa(w.next()),
+		archive: archive{world: w, ids: map[string]archived{}, attempts: map[string]archived{}},
+	}
+	if !w.forgets() {
+		// What has expired, or was sent before a restore, is judged by the coordinators' clocks.
+		c.skew = pick(w, 0, w.upTo(5*time.Second), -w.upTo(5*time.Second))
 	}
 	c.engine = engine.New(engine.Config{
-		LinkTimeout: linkTimeout, SweepEvery: pick(w, linkTimeout/2, 5*linkTimeout), CheckpointEvery: pick(w, 4, 1000), StepWindow: pick(w, 1, 100),
+		LinkTimeout: linkTimeout, Retention: w.retention(), SweepEvery: pick(w, linkTimeout/2, 5*linkTimeout), CheckpointEvery: pick(w, 4, 1000), StepWindow: pick(w, 1, 100),
 	}, c.archive)
 	w.coordinators = append(w.coordinators, c)
 	checkpoint := w.journal.checkpoint()
@@ -43,13 +47,14 @@ func (w *world) startCoordinator() {
 		w.marks["a replay from a checkpoint"]++
 	}
 	for i, f := range w.journal {
-		c.archive.add(f.entries)
+		c.archive.add(f.entries, f.stored)
 		if i >= checkpoint {
 			c.replay(f.entries, i+1)
 		}
 	}
 	c.sequence = uint64(len(w.journal))
 	claim := []*engine.Entry{c.engine.Claim("0123456789abcdef", c.epoch)}
+	claim[0].Millis = c.clock().UnixMilli()
 	w.log("coordinator %s starts with skew %s", c.epoch, c.skew)
 	c.append(claim, func() {
 		c.replay(claim, int(c.sequence)) //nolint:gosec // A run has a few hundred frames.
@@ -98,7 +103,7 @@ func (w *world) owners() []*coordinator {
 func (c *coordinator) append(entries []*engine.Entry, stored func()) {
 	c.appending = true
 	c.work = append(c.work, c.spawn(func(p *process) {
-		switch err := fence.Append(appending{p, c, frame{c.epoch, entries}}, c.sequence+1); {
+		switch err := fence.Append(appending{p, c, frame{epoch: c.epoch, entries: entries}}, c.sequence+1); {
 		case p.dead:
 		case errors.Is(err, fence.ErrFenced):
 			c.marks["an owner that is fenced"]++
@@ -136,7 +141,7 @@ func (c *coordinator) step(input func(now time.Time)) {
 		c.queue = c.queue[count:]
 		c.append(entries, func() {
 			c.step(func(now time.Time) {
-				c.archive.add(entries)
+				c.archive.add(entries, c.now)
 				c.engine.Durable(now, entries, c.sequence)
 			})
 		})
@@ -165,7 +170,7 @@ func (c *coordinator) carryOut(effect engine.Effect) {
 	case *engine.Reply:
 		c.respond(effect.To, effect.Response)
 	case *engine.Recall:
-		c.respond(effect.To, effect.Response(c.archive.attempts[effect.Pointer.Attempt]))
+		c.respond(effect.To, effect.Response(c.archive.attempts[effect.Pointer.Attempt].Finished))
 	case *engine.CloseJob:
 		c.work = append(c.work, c.spawn(func(p *process) { closeJob(p, effect) }))
 	case *engine.Note:
@@ -231,23 +236,44 @@ func (p *process) call(request *protocol.Request) protocol.Response {
 		request.Ref = "r" + strconv.Itoa(w.next())
 	}
 	var response *protocol.Response
+	cut := false
 	for response == nil {
 		if p.dead {
 			return protocol.Response{Error: &protocol.Error{Code: protocol.CodeUnknown, Cause: errDead}}
 		}
+		if w.forgets() && request.SinceMillis == 0 && len(w.owners()) > 0 && (request.Verb == protocol.VerbSubmit || request.Verb == protocol.VerbCommit) {
+			request.SinceMillis = epoch.Add(w.now).UnixMilli()
+		}
 		to, wake := strconv.Itoa(w.next()), p.waker()
 		w.inbox[to] = func(got reply) {
+			if w.expiring && w.strikes(0.3) {
+				w.marks["an initiator whose link is cut"]++
+				cut = true
+				return
+			}
+			if got.NowMillis != 0 {
+				w.marks["work that may have been forgotten"]++
+			}
 			response = &got
 			wake()
 		}
+		sent := *request
 		w.transmit(func() {
+			// A copy has a date if it can arrive, as its sender would otherwise be told that nobody listens.
+			if w.forgets() && sent.SinceMillis == 0 && (sent.Verb == protocol.VerbSubmit || sent.Verb == protocol.VerbCommit) {
+				return
+			}
 			for _, c := range w.owners() {
-				copied := *request
+				copied := sent
 				c.step(func(now time.Time) { c.engine.Request(now, &copied, to) })
 			}
 		})
 		p.sleep(linkTimeout / 2)
 		delete(w.inbox, to)
+		if cut && response == nil {
+			p.sleep(w.upTo(2 * w.retention()))
+		}
+		cut = false
 	}
 	if w.trace != nil {
 		asked, _ := codec.Encode(request)

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"errors"
+	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/codec"
 	"github.com/syncpoint-go/syncpoint/internal/engine"
@@ -14,6 +15,7 @@ type journal []frame
 type frame struct {
 	epoch   string
 	entries []*engine.Entry
+	stored  time.Duration
 }
 
 func (j journal) owner() string {
@@ -58,13 +60,13 @@ func (a appending) Publish(after uint64) error {
 		a.sleep(linkTimeout / 2)
 		return errTimeout
 	}
-	answered, wake := !w.strikes(w.trouble), a.waker()
+	answered, wake, restores := !w.strikes(w.trouble), a.waker(), w.restores
 	// The frame travels on, whatever becomes of its writer.
 	w.after(w.latency(), func() {
 		result = errConflict
-		if uint64(len(w.journal)) == after {
+		if uint64(len(w.journal)) == after && w.restores == restores {
 			result = nil
-			w.store(a.frame)
+			w.storeFrame(a.frame)
 		}
 		if answered {
 			w.after(w.upTo(linkTimeout/100), wake)
@@ -97,7 +99,7 @@ func (a appending) Pause(error) error {
 	return nil
 }
 
-func (w *world) store(f frame) {
+func (w *world) storeFrame(f frame) {
 	if w.wire || w.trace != nil {
 		stored := make([]*engine.Entry, len(f.entries))
 		for i, entry := range f.entries {
@@ -112,6 +114,7 @@ func (w *world) store(f frame) {
 			f.entries = stored
 		}
 	}
+	f.stored = w.now
 	w.journal = append(w.journal, f)
 	for _, entry := range f.entries {
 		w.checkEntry(entry)
@@ -120,28 +123,34 @@ func (w *world) store(f frame) {
 
 // archive is a coordinator's index, with the entries themselves.
 type archive struct {
-	ids, attempts map[string]*engine.Finished
+	world         *world
+	ids, attempts map[string]archived
 }
 
-func (a archive) add(entries []*engine.Entry) {
+type archived struct {
+	*engine.Finished
+	stored time.Duration
+}
+
+func (a archive) add(entries []*engine.Entry, stored time.Duration) {
 	for _, entry := range entries {
 		if f := entry.Finished; f != nil && !f.Abandoned {
-			a.attempts[f.Result.Attempt] = f
+			a.attempts[f.Result.Attempt] = archived{f, stored}
 			if !f.Nameless {
-				a.ids[f.Result.ID] = f
+				a.ids[f.Result.ID] = archived{f, stored}
 			}
 		}
 	}
 }
 
-func pointerTo(f *engine.Finished) (engine.Pointer, bool) {
-	if f == nil {
+func (a archive) pointerTo(f archived) (engine.Pointer, bool) {
+	if f.Finished == nil || a.world.now-f.stored >= a.world.retention() {
 		return engine.Pointer{}, false
 	}
 	return engine.Pointer{Attempt: f.Result.Attempt, Outcome: f.Result.Outcome, Commits: f.Commits}, true
 }
 
-func (a archive) ByID(id string) (engine.Pointer, bool) { return pointerTo(a.ids[id]) }
+func (a archive) ByID(id string) (engine.Pointer, bool) { return a.pointerTo(a.ids[id]) }
 func (a archive) ByAttempt(attempt string) (engine.Pointer, bool) {
-	return pointerTo(a.attempts[attempt])
+	return a.pointerTo(a.attempts[attempt])
 }

@@ -1,6 +1,8 @@
 package sim
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -28,25 +30,37 @@ type effect struct {
 	below, dependents []*effect
 	later             bool
 	keep              bool
+	// bonus effects have an argument that old replicas lack. The compensation of a stubborn one fails
+	// while the storm lasts, and byHand counts how often an operator has done it.
+	bonus, stubborn bool
+	byHand          int64
 	// undoes is set on the branch of a two-phase step's compensation.
 	undoes *effect
 }
 
 func (w *world) newEffect(a *agent, op string) *effect {
-	e := &effect{name: strconv.Itoa(len(w.effects)), agent: a, op: op, hot: w.chance(w.contention)}
+	e := &effect{name: strconv.Itoa(len(w.effects)), agent: a, op: op, hot: w.chance(w.contention), bonus: w.upgrading && w.chance(0.5)}
 	w.effects = append(w.effects, e)
 	return e
 }
 
 func (w *world) undoing(done *effect) *effect {
 	e := w.newEffect(done.agent, "write")
-	e.undoes = done
+	e.undoes, e.bonus = done, done.bonus
 	return e
 }
 
 func (e *effect) call() protocol.Branch {
-	return protocol.Branch{Agent: e.agent.name, Op: e.op, Args: json.RawMessage(e.name)}
+	args := argumentsStart + e.name + "}"
+	if e.bonus {
+		args = argumentsStart + e.name + `,"bonus":1}`
+	}
+	return protocol.Branch{Agent: e.agent.name, Op: e.op, Args: json.RawMessage(args)}
 }
+
+const argumentsStart = `{"effect":`
+
+var newArguments = []string{"bonus"}
 
 func (e *effect) count(what string) int64 { return e.agent.store.Get(e.name + what) }
 
@@ -58,10 +72,11 @@ const (
 )
 
 // net is how often the effect stands.
-func (e *effect) net() int64 { return e.count(done) - e.count(undone) }
+func (e *effect) net() int64 { return e.count(done) - e.count(undone) - e.byHand }
 
 func (w *world) effectOf(args json.RawMessage) *effect {
-	number, _ := strconv.Atoi(string(args))
+	digits := args[len(argumentsStart):]
+	number, _ := strconv.Atoi(string(digits[:bytes.IndexAny(digits, ",}")]))
 	return w.effects[number]
 }
 
@@ -72,32 +87,50 @@ var ended = func() context.Context {
 }()
 
 // add waits for a lock in simulated time: with a context that has ended, the store itself does not wait.
-func (w *world) add(tx *memory.Tx, counter string, change int64) error {
+func (a *agent) add(tx *memory.Tx, counter string, by int64) error {
 	for tries := 0; ; tries++ {
-		_, err := tx.Add(ended, counter, change)
-		if !errors.Is(err, resource.ErrConflict) || tries == 3 || !w.current.sleep(w.upTo(linkTimeout/10)) {
+		_, err := tx.Add(ended, counter, by)
+		if err == nil {
+			a.changes[tx] = append(a.changes[tx], change{counter, by})
+		}
+		if !errors.Is(err, resource.ErrConflict) || tries == 3 || !a.current.sleep(a.upTo(linkTimeout/10)) {
 			return err
 		}
 	}
 }
 
-func (a *agent) operation(name string) (work.Operation[*memory.Tx], bool) {
-	operation := work.Operation[*memory.Tx]{Run: a.run, Compensate: a.followUp(undone)}
+func (r *replica) operation(name string) (work.Operation[*memory.Tx], bool) {
+	operation := work.Operation[*memory.Tx]{Run: r.run, Compensate: r.followUp(undone)}
 	if name == "try" {
-		operation.Confirm, operation.Cancel = a.followUp(confirmed), a.followUp(undone)
+		operation.Confirm, operation.Cancel = r.followUp(confirmed), r.followUp(undone)
+	}
+	if r.old {
+		operation.Ignores = func(string) bool {
+			r.marks["a call that an old replica declines"]++
+			return true
+		}
 	}
 	return operation, true
 }
 
-func (a *agent) run(ctx context.Context, tx *memory.Tx, args json.RawMessage) (json.RawMessage, error) {
-	e, in := a.effectOf(args), scope.From(ctx)
+// decode fails the run if the replica would drop an argument.
+func (r *replica) decode(args json.RawMessage) *effect {
+	e := r.effectOf(args)
+	if e.bonus && r.old {
+		r.fail("the old replica %s has dropped an argument of effect %s", r.id, e.name)
+	}
+	return e
+}
+
+func (r *replica) run(ctx context.Context, tx *memory.Tx, args json.RawMessage) (json.RawMessage, error) {
+	a, e, in := r.agent, r.decode(args), scope.From(ctx)
 	switch {
 	case !a.roundTrip() || ctx.Err() != nil || a.strikes(a.trouble):
 		return nil, errBroken
 	case a.strikes(a.refusal):
 		return nil, &work.Refusal{Code: protocol.ReasonRefused, Message: "no"}
 	case e.undoes != nil:
-		return json.RawMessage("0"), a.followUp(undone)(ctx, tx, json.RawMessage(e.undoes.name), nil)
+		return json.RawMessage("0"), r.followUp(undone)(ctx, tx, e.undoes.call().Args, nil)
 	case e.fickle && a.chance(0.5):
 		return json.RawMessage("0"), nil
 	}
@@ -118,14 +151,14 @@ func (a *agent) run(ctx context.Context, tx *memory.Tx, args json.RawMessage) (j
 	return json.RawMessage(strconv.FormatInt(run, 10)), err
 }
 
-func (a *agent) followUp(counter string) work.FollowUp[*memory.Tx] {
+func (r *replica) followUp(counter string) work.FollowUp[*memory.Tx] {
 	return func(_ context.Context, tx *memory.Tx, args, _ json.RawMessage) error {
-		e := a.effectOf(args)
-		if !a.roundTrip() || a.strikes(a.trouble) {
+		a, e := r.agent, r.decode(args)
+		if !a.roundTrip() || a.strikes(a.trouble) || (e.stubborn && a.strikes(0.95)) {
 			return errBroken
 		}
 		for _, dependent := range e.dependents {
-			if !dependent.keep && dependent.net() != 0 && !a.forcing {
+			if !dependent.keep && dependent.net() > 0 && !a.forcing {
 				a.fail("effect %s is compensated before effect %s, which depends on it", e.name, dependent.name)
 			}
 		}
@@ -151,7 +184,7 @@ func (a *agent) callBelow(in *scope.Branch, e *effect) error {
 		if err := v.begin(&protocol.Request{Superior: &protocol.Superior{Attempt: in.Key.Attempt, Agent: in.Agent}}, protocol.Options{}); err != nil {
 			return err
 		}
-		in.Subordinate = v
+		in.Subordinate, a.roots[v.attempt] = v, cmp.Or(a.roots[in.Key.Attempt], in.Key.Attempt)
 	}
 	v, _ := in.Subordinate.(*conversation)
 	_, err := v.call(e)
@@ -163,11 +196,12 @@ type conversation struct {
 	world       *world
 	id, attempt string
 	sequence    int
+	agents      []string
 	ended       bool
 }
 
 func (v *conversation) send(request *protocol.Request) (protocol.Response, error) {
-	request.ID, request.Attempt = v.id, v.attempt
+	request.ID, request.Attempt, request.Peers = v.id, v.attempt, v.agents
 	response := v.world.current.call(request)
 	if response.Error != nil {
 		return response, response.Error
@@ -189,6 +223,7 @@ func (v *conversation) begin(request *protocol.Request, options protocol.Options
 
 func (v *conversation) call(e *effect) (json.RawMessage, error) {
 	v.sequence++
+	v.agents = append(v.agents, e.agent.name)
 	call := e.call()
 	response, err := v.send(&protocol.Request{Verb: protocol.VerbCall, Call: &call, Sequence: v.sequence})
 	if err == nil && response.Result.State != protocol.StateActive {

@@ -1,6 +1,8 @@
 // Package sim runs the real state machines and agent procedures in a world that one seed
 // determines. It loses, doubles, delays and reorders messages, crashes and pauses processes, leaves
-// writes with unknown results, lets two coordinators own the shard, and skews their clocks. Then it
+// writes with unknown results, lets two coordinators own the shard, and skews their clocks. Databases
+// show commits that a failover then loses, and keep one-phase work prepared. Replicas differ in their
+// versions, ids expire, the journal is restored, and operators use their verbs. Then it
 // heals everything, and demands that all finishes, with one outcome for each transaction, each effect
 // once, and no caller told a lie.
 package sim
@@ -68,10 +70,14 @@ type world struct {
 	over      bool
 
 	weather
-	journal      journal
+	journal journal
+	// restores counts the times that an older journal was put back.
+	restores     int
 	coordinators []*coordinator
 	agents       []*agent
 	stories      []*story
+	// roots has the attempt at the top of each subordinate's tree.
+	roots map[string]string
 	// inbox has the calls that wait for a response.
 	inbox map[string]func(reply)
 	audits

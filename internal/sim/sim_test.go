@@ -56,6 +56,8 @@ func TestNoFaultSplitsAnOutcome(t *testing.T) {
 		"two owners at once", "an owner that is fenced", "an append that is stored and not acknowledged", "a replay from a checkpoint",
 		"a database call whose result is unknown", "work from below the watermark", "a subordinate that is prepared", "a job that is replaced",
 		"damage that was reported", "event new_attempt", "event takeover", "event last_agent", "event stuck",
+		"a failover that loses what showed", "one-phase work that comes back prepared", "a call that an old replica declines",
+		"work that may have been forgotten", "a restore that is noticed", "a restored step that waits for an operator", "a compensation that is done by hand",
 		"told committed", "told rolled_back", "told completed", "told compensated",
 	} {
 		if marks[name] == 0 && !t.Failed() {

@@ -23,6 +23,8 @@ type story struct {
 	messages bool
 	saga     bool
 	pivot    *effect
+	// steps has the effects of each step of a saga.
+	steps [][]*effect
 	// told is the final outcome that the initiator was told, if any, and values the run that it was
 	// told of for each effect.
 	told   protocol.Outcome
@@ -40,6 +42,10 @@ func (w *world) newStory() *story {
 func (w *world) tell() {
 	s := w.newStory()
 	tell := pick(w, w.submission, w.submission, w.tree, w.dialogue, w.ownTransaction, w.managed, w.saga, w.saga, w.batch)
+	if w.forgets() {
+		// Managers, jobs and an initiator's own transaction rely on the journal's memory.
+		tell = pick(w, w.submission, w.tree, w.dialogue, w.saga, w.saga)
+	}
 	s.initiator = w.spawn(func(p *process) {
 		if p.sleep(w.upTo(pick(w, time.Second/4, 3*time.Second))) {
 			tell(p, s)
@@ -83,7 +89,8 @@ func (w *world) transaction(s *story, effects []*effect) *protocol.Transaction {
 
 // submit runs a transaction as Submit does, or as Start and Await do.
 func (w *world) submit(p *process, s *story, tx *protocol.Transaction, effects []*effect) {
-	if w.chance(0.2) {
+	// A twin whose first copy comes after the id is forgotten would rightly run again.
+	if w.chance(0.2) && !w.forgets() {
 		w.spawn(func(twin *process) {
 			twin.sleep(w.upTo(4 * time.Second))
 			w.hear(s, effects, twin.call(&protocol.Request{Verb: protocol.VerbSubmit, Transaction: tx}))
@@ -95,7 +102,7 @@ func (w *world) submit(p *process, s *story, tx *protocol.Transaction, effects [
 		s.accepted = true
 		response = p.call(&protocol.Request{Verb: protocol.VerbAwait, ID: s.id})
 	}
-	if response.Error != nil && !p.dead {
+	if response.Error != nil && !p.dead && !w.forgets() {
 		w.fail("%s was refused: %v", s.id, response.Error)
 	}
 	w.hear(s, effects, response)
@@ -199,12 +206,12 @@ func (w *world) ownTransaction(p *process, s *story) {
 
 func (w *world) decideLocally(own *effect, key protocol.BranchKey) protocol.Outcome {
 	ctx := context.Background()
-	opened, _ := own.agent.open()
-	local, err := database{w, opened}.Begin(ctx, resource.Claim{Key: key})
+	connection, _ := own.agent.open()
+	local, err := connection.Begin(ctx, resource.Claim{Key: key})
 	if err != nil {
 		return protocol.RolledBack
 	}
-	if w.add(local.Tx(), own.name+done, 1) != nil {
+	if own.agent.add(local.Tx(), own.name+done, 1) != nil {
 		local.Rollback(ctx)
 		return protocol.RolledBack
 	}
@@ -223,7 +230,7 @@ func (w *world) saga(p *process, s *story) {
 	for i := range count {
 		e := w.newEffect(pick(w, w.agents...), "write")
 		step := e.call().As("s" + strconv.Itoa(i))
-		groups[i] = []*effect{e}
+		groups[i], e.stubborn = []*effect{e}, w.mending && w.chance(0.5)
 		switch kind := w.random.IntN(10); {
 		case kind == 0 && i != pivot:
 			e.keep, step.NoCompensation = true, true
@@ -247,9 +254,13 @@ func (w *world) saga(p *process, s *story) {
 				before.dependents = groups[i]
 			}
 		}
+		s.steps = append(s.steps, groups[i])
 		tx.Steps, s.effects = append(tx.Steps, step), append(s.effects, groups[i]...)
 	}
-	if w.chance(0.3) {
+	if w.mending {
+		w.spawn(func(p *process) { w.mendByHand(p, s) })
+	}
+	if w.chance(0.3) || w.mending {
 		w.spawn(func(p *process) {
 			p.sleep(w.upTo(pick(w, linkTimeout/5, 2*linkTimeout)))
 			p.call(&protocol.Request{Verb: protocol.VerbCancel, ID: s.id})

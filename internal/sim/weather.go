@@ -3,8 +3,6 @@ package sim
 import (
 	"slices"
 	"time"
-
-	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
 // weather is how bad one run's faults are. Each is off in some runs, so that no kind hides another.
@@ -16,8 +14,25 @@ type weather struct {
 	refusal, contention float64
 	// wire sends the journal's entries through JSON, which is too slow for every run.
 	wire bool
-	// forcing lets an operator force decisions.
-	forcing bool
+	// forcing lets an operator force decisions, and mending lets one do compensations by hand.
+	forcing, mending bool
+	// stranding is the chance that a one-phase commit comes back prepared.
+	stranding float64
+	// upgrading leaves some replicas old, and standbys lets those of the databases lag.
+	upgrading, standbys bool
+	// expiring has ids expire within the storm, and restoring puts an older journal back.
+	expiring, restoring bool
+}
+
+// forgets reports whether the journal may come to lack a result.
+func (w weather) forgets() bool { return w.expiring || w.restoring }
+
+// retention is short enough, in runs with expiring ids, for a cut link to outlast it.
+func (w weather) retention() time.Duration {
+	if w.expiring {
+		return 3 * time.Second
+	}
+	return 24 * time.Hour
 }
 
 func (w *world) stormy() bool { return w.now < stormLength }
@@ -33,7 +48,14 @@ func (w *world) latency() time.Duration {
 }
 
 // transmit delivers a message any number of times, and in any order with others.
-func (w *world) transmit(deliver func()) {
+func (w *world) transmit(message func()) {
+	restores := w.restores
+	deliver := func() {
+		// A restore takes the streams back too.
+		if w.restores == restores {
+			message()
+		}
+	}
 	if !w.strikes(w.loss) {
 		w.after(w.latency(), deliver)
 	}
@@ -46,10 +68,14 @@ func (w *world) build() {
 	w.weather = weather{
 		loss: pick(w, 0, 0.03, 0.2), duplication: pick(w, 0, 0.1, 0.4), lateness: pick(w, 0, 0.02, 0.1),
 		trouble: pick(w, 0, 0.03, 0.15), refusal: pick(w, 0, 0.05, 0.2), contention: pick(w, 0, 0, 0.5),
-		wire: w.chance(0.05), forcing: w.chance(0.08),
+		stranding: pick(w, 0, 0, 0.2), wire: w.chance(0.05), upgrading: w.chance(0.2), standbys: w.chance(0.25),
+	}
+	// Each of these allows something that would hide the faults of the others.
+	if i := w.random.IntN(12); i < 4 {
+		*[]*bool{&w.forcing, &w.mending, &w.expiring, &w.restoring}[i] = true
 	}
 	w.log("weather %+v", w.weather)
-	w.inbox, w.audits = map[string]func(reply){}, newAudits()
+	w.inbox, w.roots, w.audits = map[string]func(reply){}, map[string]string{}, newAudits()
 	for _, name := range []string{"a", "b", "c"} {
 		w.agents = append(w.agents, w.newAgent(name))
 	}
@@ -62,6 +88,14 @@ func (w *world) build() {
 	}
 	if w.forcing {
 		w.after(w.upTo(2*time.Second), w.forceSomething)
+	}
+	if w.restoring {
+		w.after(w.upTo(pick(w, time.Second/2, 3*time.Second)), w.backUp)
+	}
+	for _, a := range w.agents {
+		if w.standbys && w.chance(0.6) {
+			w.after(w.upTo(pick(w, time.Second/3, 3*time.Second)), a.lag)
+		}
 	}
 	w.after(stormLength, w.heal)
 	w.after(linkTimeout/4, w.tick)
@@ -79,7 +113,10 @@ func (w *world) strike() {
 		c.pausedUntil = min(stormLength, w.now+pick(w, 0, w.upTo(4*time.Second)))
 		w.after(w.upTo(time.Second), w.startCoordinator)
 	case 3, 4:
-		a.crashReplica(w.random.IntN(len(a.replicas)))
+		// A restore shows only in what the replicas remember.
+		if !w.restoring {
+			a.crashReplica(w.random.IntN(len(a.replicas)))
+		}
 	case 5:
 		w.log("the database of %s restarts", a.name)
 		for _, r := range a.replicas {
@@ -124,18 +161,4 @@ func (w *world) tick() {
 		w.fail("not finished after healing: %s", w.unfinished())
 	}
 	w.after(linkTimeout/4, w.tick)
-}
-
-// forceSomething is an operator who forces what is in doubt, at the coordinator or at an agent.
-func (w *world) forceSomething() {
-	outcome := pick(w, protocol.Committed, protocol.RolledBack)
-	if w.chance(0.5) {
-		id := pick(w, w.stories...).id
-		w.spawn(func(p *process) { p.call(&protocol.Request{Verb: protocol.VerbForce, ID: id, Outcome: outcome}) })
-	} else {
-		pick(w, pick(w, w.agents...).replicas...).force(outcome)
-	}
-	if w.now < stormLength/2 {
-		w.after(w.upTo(time.Second), w.forceSomething)
-	}
 }

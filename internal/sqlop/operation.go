@@ -20,6 +20,8 @@ type Operation struct {
 	SQL  []sqltext.Statement
 	// RequireRows is how many rows each statement of SQL must return or match. Nil means any.
 	RequireRows *int64
+	// ReadOnly declares that SQL changes nothing.
+	ReadOnly bool
 	// With Cancel, the operation is the try of try/confirm/cancel.
 	Compensate, Confirm, Cancel []sqltext.Statement
 }
@@ -67,7 +69,10 @@ func names(statements []sqltext.Statement) []string {
 // Register adds the operation to an agent.
 func Register[Tx any](a *agent.Agent[Tx], db Database[Tx], o Operation) {
 	r := runner[Tx]{Operation: o, db: db, fromRow: o.FromRow()}
-	registered := agent.Handle(a, o.Name, r.do).Require(o.Required()...)
+	registered := agent.Handle(a, o.Name, r.do).Require(o.Required()...).Optional(r.fromRow...)
+	if o.ReadOnly {
+		registered.ReadOnly()
+	}
 	if len(o.Compensate) > 0 {
 		registered.Compensate(r.followUp("compensate", o.Compensate))
 	}

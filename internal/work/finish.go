@@ -3,6 +3,7 @@ package work
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/branch"
@@ -14,6 +15,11 @@ import (
 // barred is the marker that refuses work which has not run yet.
 var barred = marker(resource.StateRolledBack, detail{
 	Reason: &protocol.Reason{Code: protocol.ReasonInterrupted, Message: "the work had not been done, and now never will be"},
+})
+
+// undone takes the place of the marker of a step that was compensated.
+var undone = marker(resource.StateRolledBack, detail{
+	Undone: true, Reason: &protocol.Reason{Code: protocol.ReasonInterrupted, Message: "the step has been compensated"},
 })
 
 // applyDecision commits or rolls back a branch, and reports what the resource then
@@ -32,6 +38,9 @@ func (w *Worker[Tx]) applyDecision(ctx context.Context, r *protocol.Record) bran
 	stored, ours, err := w.finish(ctx, r, commit)
 	if w.Fault.At(after) {
 		return branch.Report{}
+	}
+	if err == nil && !ours && r.Kind != protocol.KindRollback && stored.State == resource.StateRolledBack {
+		err = w.confirmStore(ctx, r)
 	}
 	if err != nil && !errors.Is(err, resource.ErrStale) {
 		return holding(holds, failure(err))
@@ -71,7 +80,8 @@ func (w *Worker[Tx]) finish(ctx context.Context, r *protocol.Record, commit bool
 	if w.Traits.Stateless {
 		return ended, true, w.undo(ctx, r, "", r.Calls, kind, ended)
 	}
-	if w.Traits.CanPrepare && !w.isReserved(ctx, r.BranchKey) {
+	stored, isReserved := w.readReserved(ctx, r.BranchKey)
+	if w.Store().CanPrepare && !isReserved {
 		switch err := w.Resource.Finish(ctx, r.BranchKey, commit); {
 		case err == nil && commit:
 			return ended, true, nil
@@ -83,7 +93,10 @@ func (w *Worker[Tx]) finish(ctx context.Context, r *protocol.Record, commit bool
 	}
 	// This meets a slow prepare's uncommitted marker with ErrBusy, and the next try
 	// starts again from rolling back the prepared branch.
-	if stored, err = w.Resource.Mark(ctx, r.BranchKey, barred); err != nil || stored.State != resource.StateReserved {
+	if !isReserved {
+		stored, err = w.Resource.Mark(ctx, r.BranchKey, barred)
+	}
+	if err != nil || stored.State != resource.StateReserved {
 		return stored, ours, err
 	}
 	reserved, err := detailOf(stored)
@@ -98,13 +111,13 @@ func (w *Worker[Tx]) finish(ctx context.Context, r *protocol.Record, commit bool
 	return ended, true, w.undo(ctx, &about, resource.StateReserved, reserved.Calls, kind, ended)
 }
 
-// isReserved spares the database a failing COMMIT PREPARED for every try.
-func (w *Worker[Tx]) isReserved(ctx context.Context, key protocol.BranchKey) bool {
+// readReserved spares the database a failing COMMIT PREPARED for every try.
+func (w *Worker[Tx]) readReserved(ctx context.Context, key protocol.BranchKey) (resource.Marker, bool) {
 	if !w.reserves.Load() {
-		return false
+		return resource.Marker{}, false
 	}
 	stored, err := w.Resource.Read(ctx, key)
-	return err == nil && stored.State == resource.StateReserved
+	return stored, err == nil && stored.State == resource.StateReserved
 }
 
 // undo runs confirms, cancels or compensations in the transaction that moves the
@@ -115,7 +128,17 @@ func (w *Worker[Tx]) undo(ctx context.Context, r *protocol.Record, from resource
 		return err
 	}
 	defer w.Undoing.release()
-	s, err := w.Resource.Begin(ctx, resource.Claim{Key: r.BranchKey, From: from, LockWait: lockWait(r)})
+	claim := resource.Claim{Key: r.BranchKey, From: from, LockWait: lockWait(r), OnePhase: w.fitOnePhase(calls)}
+	err := w.undoIn(ctx, claim, r, calls, kind, to)
+	if claim.OnePhase && w.declines(calls, err) {
+		claim.OnePhase = false
+		return w.undoIn(ctx, claim, r, calls, kind, to)
+	}
+	return err
+}
+
+func (w *Worker[Tx]) undoIn(ctx context.Context, claim resource.Claim, r *protocol.Record, calls []protocol.Invocation, kind protocol.Kind, to resource.Marker) error {
+	s, err := w.Resource.Begin(ctx, claim)
 	if err != nil {
 		return err
 	}
@@ -129,12 +152,13 @@ func (w *Worker[Tx]) undo(ctx context.Context, r *protocol.Record, from resource
 	return s.Commit(ctx, to)
 }
 
-// compensate undoes a step, or bars it if it has not run.
+// compensate undoes a step, or bars it if it has not run. Without calls it undoes nothing, and only
+// keeps other copies from doing so: an operator has undone the step by hand.
 func (w *Worker[Tx]) compensate(ctx context.Context, r *protocol.Record) branch.Report {
 	if w.Fault.At(fault.BeforeRollback) {
 		return branch.Report{}
 	}
-	err := w.undoStep(ctx, r)
+	ran, err := w.undoStep(ctx, r)
 	switch {
 	case w.Fault.At(fault.AfterRollback):
 		return branch.Report{}
@@ -143,27 +167,33 @@ func (w *Worker[Tx]) compensate(ctx context.Context, r *protocol.Record) branch.
 	case err != nil:
 		return failure(err)
 	}
-	return acknowledge(protocol.RolledBack, detail{})
+	return acknowledge(protocol.RolledBack, detail{Undone: ran})
 }
 
-func (w *Worker[Tx]) undoStep(ctx context.Context, r *protocol.Record) error {
+// undoStep reports whether the step's compensation has run, now or before.
+func (w *Worker[Tx]) undoStep(ctx context.Context, r *protocol.Record) (ran bool, err error) {
 	if w.Traits.Stateless {
-		return w.undo(ctx, r, "", r.Calls, protocol.KindCompensate, barred)
+		return true, w.undo(ctx, r, "", r.Calls, protocol.KindCompensate, undone)
 	}
 	stored, err := w.Resource.Mark(ctx, r.BranchKey, barred)
-	if err != nil || stored.State != resource.StateCommitted {
-		return err
+	if err != nil {
+		return false, err
 	}
 	done, err := detailOf(stored)
-	if err != nil {
-		return err
+	switch {
+	case err != nil || done.Undone:
+		return done.Undone, err
+	case stored.State != resource.StateCommitted:
+		return false, w.confirmStore(ctx, r)
+	case len(r.Calls) == 0:
+		return false, w.undo(ctx, r, resource.StateCommitted, nil, protocol.KindCompensate, barred)
 	}
 	// The coordinator may never have got the result. The marker has it.
-	calls := make([]protocol.Invocation, len(r.Calls))
-	for i, call := range r.Calls {
-		if calls[i] = call; call.Result == nil && i < len(done.Results) {
+	calls := slices.Clone(r.Calls)
+	for i, call := range calls {
+		if call.Result == nil && i < len(done.Results) {
 			calls[i].Result = done.Results[i]
 		}
 	}
-	return w.undo(ctx, r, resource.StateCommitted, calls, protocol.KindCompensate, barred)
+	return true, w.undo(ctx, r, resource.StateCommitted, calls, protocol.KindCompensate, undone)
 }

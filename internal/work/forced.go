@@ -18,7 +18,9 @@ type Scan struct {
 	InDoubt []Doubt
 	// Forced has the branches whose forced decision has yet to be reported.
 	Forced []protocol.BranchKey
-	Seen   []protocol.Sighting
+	// Stranded has one-phase work that has come back prepared.
+	Stranded []protocol.BranchKey
+	Seen     []protocol.Sighting
 }
 
 // Doubt is a branch in doubt. Its ID is known only for a try.
@@ -27,24 +29,36 @@ type Doubt struct {
 	ID string
 }
 
-// Keys lists the branches in doubt.
-func (s Scan) Keys() []protocol.BranchKey {
-	keys := make([]protocol.BranchKey, len(s.InDoubt))
-	for i, doubt := range s.InDoubt {
-		keys[i] = doubt.Key
+// Peers gives the peers of each branch in doubt.
+func (s Scan) Peers() map[protocol.BranchKey][]string {
+	peers := make(map[protocol.BranchKey][]string, len(s.InDoubt))
+	for _, doubt := range s.InDoubt {
+		peers[doubt.Key] = doubt.Peers
 	}
-	return keys
+	return peers
+}
+
+// CompleteCommits commits the one-phase work that the scan found prepared. Nobody else decides that,
+// and it keeps its locks meanwhile. What fails is found again by the next scan.
+func (w *Worker[Tx]) CompleteCommits(ctx context.Context, scan Scan) {
+	for _, key := range scan.Stranded {
+		_ = w.Resource.Finish(ctx, key, true)
+	}
 }
 
 // Scan reads what the resource holds open.
 func (w *Worker[Tx]) Scan(ctx context.Context) (Scan, error) {
 	var scan Scan
-	recovery, err := w.Resource.Recover(ctx)
+	recovery, err := w.recover(ctx)
 	if err != nil {
 		return scan, err
 	}
 	for _, prepared := range recovery.Prepared {
-		scan.InDoubt = append(scan.InDoubt, Doubt{Prepared: prepared})
+		if prepared.OnePhase {
+			scan.Stranded = append(scan.Stranded, prepared.Key)
+		} else {
+			scan.InDoubt = append(scan.InDoubt, Doubt{Prepared: prepared})
+		}
 	}
 	for _, open := range recovery.Open {
 		if open.State == resource.StateForced {
@@ -158,7 +172,7 @@ func (w *Worker[Tx]) retireForced(ctx context.Context, key protocol.BranchKey) b
 }
 
 func (w *Worker[Tx]) replaceForced(ctx context.Context, key protocol.BranchKey, forced *protocol.Forced) error {
-	s, err := w.Resource.Begin(ctx, resource.Claim{Key: beside(key, branch.ForcedSuffix), From: resource.StateForced, LockWait: time.Second})
+	s, err := w.Resource.Begin(ctx, resource.Claim{Key: beside(key, branch.ForcedSuffix), From: resource.StateForced, LockWait: time.Second, OnePhase: true})
 	if errors.Is(err, resource.ErrMarked) {
 		return nil
 	}

@@ -13,11 +13,10 @@ import (
 // commitOnePhase runs a last agent's branch or a saga's step. The local commit is
 // the decision.
 func (w *Worker[Tx]) commitOnePhase(ctx context.Context, r *protocol.Record) branch.Report {
-	s, err := w.session(ctx, r)
-	if err != nil {
+	s, results, err := w.start(ctx, r)
+	if s == nil {
 		return w.answerAfter(ctx, r, err, false)
 	}
-	results, err := w.run(ctx, s, r.Calls)
 	var below ballot
 	if err == nil {
 		below, err = s.prepareSubordinate(ctx)
@@ -48,7 +47,7 @@ func (w *Worker[Tx]) commitOnePhase(ctx context.Context, r *protocol.Record) bra
 }
 
 func acknowledge(outcome protocol.Outcome, d detail) branch.Report {
-	reply := protocol.Record{Kind: protocol.KindAck, Outcome: outcome, Results: d.Results, Reason: d.Reason, Subordinate: d.Subordinate, Later: d.Later}
+	reply := protocol.Record{Kind: protocol.KindAck, Outcome: outcome, Results: d.Results, Reason: d.Reason, Subordinate: d.Subordinate, Later: d.Later, Undone: d.Undone}
 	if d.Delegates {
 		reply.Vote = protocol.VoteYes
 	}
@@ -67,6 +66,8 @@ func (w *Worker[Tx]) answerAfter(ctx context.Context, r *protocol.Record, err er
 	case errors.Is(err, resource.ErrMarked):
 		return w.answerAsStored(w.Resource.Read(ctx, r.BranchKey))
 	}
+	// A confirm may be the first to ask for another kind of session. The repeat gets one.
+	w.declines(r.Calls, err)
 	reason := w.reasonFor(err)
 	passes := reason.Code == protocol.ReasonFailed || (reason.Code == protocol.ReasonConflict && r.Kind == protocol.KindStep)
 	if r.Insist || (passes && !spent) {

@@ -13,20 +13,19 @@ import (
 )
 
 func (w *Worker[Tx]) prepare(ctx context.Context, r *protocol.Record) branch.Report {
-	s, err := w.session(ctx, r)
-	if err != nil {
+	s, results, err := w.start(ctx, r)
+	if s == nil {
 		return w.voteAfter(ctx, r, err, false)
 	}
-	results, err := w.run(ctx, s, r.Calls)
 	var below ballot
 	if err == nil {
 		below, err = s.prepareSubordinate(ctx)
 	}
-	changed := r.BothWaves || below.attempt != "" || w.Traits.Stateless
+	changed := (r.BothWaves && w.Store().CanPrepare) || below.attempt != "" || w.Traits.Stateless
 	if err == nil {
 		var own bool
 		own, err = s.Changed(ctx)
-		changed = changed || own || w.hasTries(s)
+		changed = changed || own || w.hasTries(s.calls)
 	}
 	switch {
 	case err != nil:
@@ -42,18 +41,12 @@ func (w *Worker[Tx]) prepare(ctx context.Context, r *protocol.Record) branch.Rep
 	return holding(branch.Nothing, w.voteAfter(ctx, r, err, r.Session != "" || below.attempt != ""))
 }
 
-func (w *Worker[Tx]) hasTries(s *session[Tx]) bool {
-	return slices.ContainsFunc(s.calls, func(call protocol.Invocation) bool {
-		operation, _ := w.Operation(call.Op)
-		return operation.Cancel != nil
-	})
-}
-
 // ballot is a subordinate's yes. It is zero for a read-only vote, or no subordinate.
 type ballot struct {
 	attempt string
 	// decides says that it has a last agent, which must be handed the decision.
 	decides bool
+	agents  []string
 }
 
 func (s *session[Tx]) prepareSubordinate(ctx context.Context) (ballot, error) {
@@ -64,18 +57,31 @@ func (s *session[Tx]) prepareSubordinate(ctx context.Context) (ballot, error) {
 	if err != nil || result.State != protocol.StatePrepared {
 		return ballot{}, err
 	}
-	decides := slices.ContainsFunc(result.Branches, func(b protocol.BranchResult) bool { return b.LastAgent && b.Via == "" })
-	return ballot{attempt: result.Attempt, decides: decides}, nil
+	below := ballot{attempt: result.Attempt}
+	for _, b := range result.Branches {
+		below.decides = below.decides || (b.LastAgent && b.Via == "")
+		below.agents = append(below.agents, b.Agent)
+	}
+	return below, nil
 }
 
 // makeDurable ends the session so that it can still go either way. Tries commit, and
 // are confirmed or cancelled later. Any other work is prepared.
 func (w *Worker[Tx]) makeDurable(ctx context.Context, r *protocol.Record, s *session[Tx], results []json.RawMessage, below ballot) error {
-	reserves := w.onlyTries(s)
+	reserves := w.onlyTries(s.calls)
+	peers := slices.Clip(r.Peers)
+	for _, agent := range below.agents {
+		if agent != w.Owner.Agent && agent != protocol.Publisher && !slices.Contains(peers, agent) {
+			peers = append(peers, agent)
+		}
+	}
+	if keeper, ok := s.Session.(branch.PeerKeeper); ok {
+		keeper.SetPeers(peers)
+	}
 	var err error
 	switch {
 	case reserves:
-	case !w.Traits.CanPrepare:
+	case !w.Store().CanPrepare:
 		err = &Refusal{Code: protocol.ReasonRefused, Message: "its resource cannot prepare: give its operations confirm and cancel, or make it the only one that cannot"}
 	default:
 		if err = w.checkNotForced(ctx, s, r.BranchKey); err == nil {
@@ -94,7 +100,7 @@ func (w *Worker[Tx]) makeDurable(ctx context.Context, r *protocol.Record, s *ses
 		return err
 	case reserves:
 		w.reserves.Store(true)
-		err = s.Commit(ctx, marker(resource.StateReserved, detail{ID: r.ID, Calls: s.calls, Peers: r.Peers, Results: results, Subordinate: below.attempt, Delegates: below.decides}))
+		err = s.Commit(ctx, marker(resource.StateReserved, detail{ID: r.ID, Calls: s.calls, Peers: peers, Results: results, Subordinate: below.attempt, Delegates: below.decides}))
 	case below.decides:
 		err = s.Prepare(ctx, marker(resource.StateCommitted, detail{Delegates: true}))
 	default:
@@ -161,7 +167,7 @@ func (w *Worker[Tx]) voteIfPrepared(ctx context.Context, r *protocol.Record) bra
 	if err != nil {
 		return failure(err)
 	}
-	if !slices.ContainsFunc(recovery.Prepared, func(p resource.Prepared) bool { return p.Key == r.BranchKey }) {
+	if !slices.ContainsFunc(recovery.Prepared, func(p resource.Prepared) bool { return p.Key == r.BranchKey && !p.OnePhase }) {
 		return branch.Report{}
 	}
 	return voteNo(&protocol.Reason{Code: protocol.ReasonInterrupted, Message: "the replica that prepared the branch did not vote"})

@@ -24,6 +24,8 @@ type session[Tx any] struct {
 	scope scope.Branch
 	calls []protocol.Invocation
 	size  int
+	// onePhase says that the resource was told that it will not be prepared.
+	onePhase bool
 	// returned is the answer to the latest call, for a repeat of it.
 	returned *protocol.Record
 }
@@ -46,14 +48,51 @@ func (w *Worker[Tx]) session(ctx context.Context, r *protocol.Record) (*session[
 	if r.Session != "" || r.Done > 0 {
 		return nil, errLostWork
 	}
-	begun, err := w.Resource.Begin(ctx, resource.Claim{Key: r.BranchKey, LockWait: lockWait(r), Peers: r.Peers})
+	onePhase := r.Kind != protocol.KindCall && (r.Kind != protocol.KindPrepare || w.onlyTries(r.Calls)) && w.fitOnePhase(r.Calls)
+	begun, err := w.Resource.Begin(ctx, resource.Claim{Key: r.BranchKey, LockWait: lockWait(r), Peers: r.Peers, OnePhase: onePhase})
 	if err != nil {
 		return nil, err
 	}
-	return &session[Tx]{Session: begun, scope: scope.Branch{
+	return &session[Tx]{Session: begun, onePhase: onePhase, scope: scope.Branch{
 		Namespace: w.Owner.Namespace, Agent: w.Owner.Agent, ID: r.ID, Key: r.BranchKey, Token: r.Token,
 		Joinable: r.Kind != protocol.KindStep && !w.Traits.Stateless,
 	}}, nil
+}
+
+// fitOnePhase reports whether no resource has declined to run any of the calls in a session for one phase.
+func (w *Worker[Tx]) fitOnePhase(calls []protocol.Invocation) bool {
+	return !slices.ContainsFunc(calls, func(call protocol.Invocation) bool {
+		_, declined := w.needPrepare.Load(call.Op)
+		return declined
+	})
+}
+
+// declines reports whether the error asks for a session that can be prepared, and remembers that.
+func (w *Worker[Tx]) declines(calls []protocol.Invocation, err error) bool {
+	if !errors.Is(err, resource.ErrNotOnePhase) {
+		return false
+	}
+	for _, call := range calls {
+		w.needPrepare.Store(call.Op, true)
+	}
+	return true
+}
+
+// start runs a record's operations in its session, which the caller must end unless it is nil.
+func (w *Worker[Tx]) start(ctx context.Context, r *protocol.Record) (s *session[Tx], results []json.RawMessage, err error) {
+	if s, err = w.session(ctx, r); err != nil {
+		return nil, nil, err
+	}
+	results, err = w.run(ctx, s, r.Calls)
+	if err == nil && s.onePhase && r.Kind == protocol.KindHandoff && s.scope.Subordinate != nil && w.Store().CanPrepare {
+		// It may have to pass the decision on to an agent that it has called.
+		err = resource.ErrNotOnePhase
+	}
+	if s.onePhase && w.declines(r.Calls, err) {
+		s.discard(ctx)
+		return w.start(ctx, r)
+	}
+	return s, results, err
 }
 
 func lockWait(r *protocol.Record) time.Duration {
@@ -114,12 +153,12 @@ func (w *Worker[Tx]) run(ctx context.Context, s *session[Tx], calls []protocol.I
 	ctx = scope.With(ctx, &s.scope)
 	results := make([]json.RawMessage, 0, len(calls))
 	for _, call := range calls {
-		operation, err := w.find(call.Op)
+		operation, err := w.find(call)
 		if err != nil {
 			return nil, err
 		}
 		s.scope.Call = len(s.calls)
-		if call.Result, err = operation.Run(ctx, s.Tx(), call.Args); err != nil {
+		if call.Result, err = w.runOne(ctx, s, operation, call); err != nil {
 			return nil, err
 		}
 		if s.size += len(call.Result); s.size > protocol.MaxResultBytes {
@@ -137,22 +176,62 @@ func (w *Worker[Tx]) run(ctx context.Context, s *session[Tx], calls []protocol.I
 	return results, nil
 }
 
-// find gives a failure, not a refusal, for an unknown operation: the coordinator
-// checked it against the declaration, so a newer replica has it.
-func (w *Worker[Tx]) find(name string) (Operation[Tx], error) {
-	operation, ok := w.Operation(name)
+// runOne holds an operation to its word that it only reads. In a session that has changed something
+// already, a further change cannot be told apart, and is part of the branch like the others.
+func (w *Worker[Tx]) runOne(ctx context.Context, s *session[Tx], operation Operation[Tx], call protocol.Invocation) (json.RawMessage, error) {
+	held := operation.ReadOnly && !w.Traits.Stateless
+	if held && len(s.calls) > 0 {
+		changed, err := s.Changed(ctx)
+		if err != nil {
+			return nil, err
+		}
+		held = !changed
+	}
+	result, err := operation.Run(ctx, s.Tx(), call.Args)
+	if err != nil || !held {
+		return result, err
+	}
+	changed, err := s.Changed(ctx)
+	if err == nil && changed {
+		err = &Refusal{Code: protocol.ReasonRefused, Message: fmt.Sprintf("operation %q is declared read-only, and may have changed something", call.Op)}
+	}
+	return result, err
+}
+
+// find gives a failure, not a refusal, for an unknown operation or argument: the coordinator
+// checked it against the declaration, so another replica has it.
+func (w *Worker[Tx]) find(call protocol.Invocation) (Operation[Tx], error) {
+	operation, ok := w.Operation(call.Op)
 	if !ok {
-		return operation, fmt.Errorf("this replica has no operation %q", name)
+		return operation, &NoEffect{fmt.Errorf("this replica has no operation %q", call.Op)}
+	}
+	if operation.Ignores != nil {
+		if i := slices.IndexFunc(call.Uses, operation.Ignores); i >= 0 {
+			return operation, &NoEffect{fmt.Errorf("operation %q of this replica does not take the argument %.80q", call.Op, call.Uses[i])}
+		}
 	}
 	return operation, nil
 }
 
-// onlyTries reports whether every operation of the session can be cancelled.
-func (w *Worker[Tx]) onlyTries(s *session[Tx]) bool {
-	return len(s.calls) > 0 && !slices.ContainsFunc(s.calls, func(call protocol.Invocation) bool {
+// each reports whether there are calls, and the operation of each passes the test.
+func (w *Worker[Tx]) each(calls []protocol.Invocation, test func(Operation[Tx]) bool) bool {
+	return len(calls) > 0 && !slices.ContainsFunc(calls, func(call protocol.Invocation) bool {
 		operation, _ := w.Operation(call.Op)
-		return operation.Cancel == nil
+		return !test(operation)
 	})
+}
+
+// hasTries reports whether any of the calls can be cancelled, and onlyTries whether the others only read.
+func (w *Worker[Tx]) hasTries(calls []protocol.Invocation) bool {
+	return len(calls) > 0 && !w.each(calls, func(o Operation[Tx]) bool { return o.Cancel == nil })
+}
+
+func (w *Worker[Tx]) onlyTries(calls []protocol.Invocation) bool {
+	// Only a read that comes before every change is held to its word.
+	for len(calls) > 0 && w.each(calls[:1], func(o Operation[Tx]) bool { return o.ReadOnly && o.Cancel == nil }) {
+		calls = calls[1:]
+	}
+	return w.each(calls, func(o Operation[Tx]) bool { return o.Cancel != nil })
 }
 
 // followUp runs the confirms, cancels or compensations of calls. The last two run
@@ -163,7 +242,7 @@ func (w *Worker[Tx]) followUp(ctx context.Context, tx Tx, in *scope.Branch, call
 		if kind != protocol.KindCommit {
 			i = len(calls) - 1 - i
 		}
-		operation, err := w.find(calls[i].Op)
+		operation, err := w.find(calls[i])
 		if err != nil {
 			return err
 		}
@@ -174,7 +253,7 @@ func (w *Worker[Tx]) followUp(ctx context.Context, tx Tx, in *scope.Branch, call
 		case protocol.KindCompensate:
 			follow = operation.Compensate
 		}
-		if follow == nil && kind != protocol.KindCommit {
+		if follow == nil && kind != protocol.KindCommit && !operation.ReadOnly {
 			return fmt.Errorf("this replica cannot undo operation %q", calls[i].Op)
 		}
 		if follow != nil {
@@ -198,15 +277,13 @@ func (w *Worker[Tx]) call(ctx context.Context, r *protocol.Record) branch.Report
 		}
 	}
 	reply := protocol.Record{Kind: protocol.KindReturn, Session: r.Session, Done: r.Done + len(r.Calls)}
-	s, err := w.session(ctx, r)
-	if errors.Is(err, resource.ErrBusy) || errors.Is(err, resource.ErrMarked) || errors.Is(err, resource.ErrStale) {
+	s, results, err := w.start(ctx, r)
+	if s == nil && (errors.Is(err, resource.ErrBusy) || errors.Is(err, resource.ErrMarked) || errors.Is(err, resource.ErrStale)) {
 		// Another replica has the call, or the branch is over.
 		return branch.Report{}
 	}
-	if err == nil {
-		if reply.Results, err = w.run(ctx, s, r.Calls); err != nil {
-			s.discard(ctx)
-		}
+	if err != nil && s != nil {
+		s.discard(ctx)
 	}
 	if err != nil {
 		reply.Reason = w.reasonFor(err)
@@ -219,7 +296,7 @@ func (w *Worker[Tx]) call(ctx context.Context, r *protocol.Record) branch.Report
 		return branch.Report{Reply: reply, Holds: branch.Nothing}
 	}
 	w.keep(r.BranchKey, s)
-	reply.Session = s.name
+	reply.Session, reply.Results = s.name, results
 	s.returned = new(reply)
 	return branch.Report{Reply: reply, Holds: branch.Open}
 }

@@ -11,7 +11,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -30,6 +29,10 @@ type Operation[Tx any] struct {
 	Run func(ctx context.Context, tx Tx, args json.RawMessage) (json.RawMessage, error)
 	// Confirm and Cancel make Run a try. Compensate undoes a saga's step.
 	Confirm, Cancel, Compensate FollowUp[Tx]
+	// ReadOnly has Run refused if it changes anything.
+	ReadOnly bool
+	// Ignores reports whether the operation would drop an argument. It may be nil.
+	Ignores func(name string) bool
 }
 
 // FollowUp is given what an operation was given, and what it returned.
@@ -52,6 +55,12 @@ type Delay struct {
 func (d *Delay) Error() string { return fmt.Sprintf("%v (retry after %s)", d.Err, d.For) }
 func (d *Delay) Unwrap() error { return d.Err }
 
+// NoEffect is an error of a run that is known to have done nothing.
+type NoEffect struct{ Err error }
+
+func (n *NoEffect) Error() string { return n.Err.Error() }
+func (n *NoEffect) Unwrap() error { return n.Err }
+
 // Worker runs the tasks of one replica: any number at once, but one for each branch.
 type Worker[Tx any] struct {
 	Resource resource.Resource[Tx]
@@ -71,6 +80,10 @@ type Worker[Tx any] struct {
 
 	// reserves says that this replica has committed a try.
 	reserves atomic.Bool
+	// store is what the latest scan found, and needPrepare has the operations that a resource
+	// would not run in a session for one phase.
+	store       atomic.Pointer[Store]
+	needPrepare sync.Map
 
 	mu       sync.Mutex
 	open     map[protocol.BranchKey]*session[Tx]
@@ -117,9 +130,12 @@ func (s Slots) release() {
 
 // Do runs one task.
 func (w *Worker[Tx]) Do(ctx context.Context, r *protocol.Record) branch.Report {
+	if err := w.Store().check(r); err != nil {
+		return failure(err)
+	}
 	if branch.IsWork(r.Kind) && r.Session == "" {
 		if err := w.Starting.acquire(ctx); err != nil {
-			return failure(err)
+			return failure(&NoEffect{err})
 		}
 		defer w.Starting.release()
 	}
@@ -154,16 +170,6 @@ func (w *Worker[Tx]) sweep(ctx context.Context, r *protocol.Record) branch.Repor
 	return branch.Report{}
 }
 
-// LeavePresence stores the proof that this agent runs on this database, which an initiator
-// that names it as a resolver looks for.
-func (w *Worker[Tx]) LeavePresence(ctx context.Context) error {
-	recovery, err := w.Resource.Recover(ctx)
-	if err != nil || slices.ContainsFunc(recovery.Watermarks, func(mark resource.Watermark) bool { return mark.Journal == resource.PresenceJournal }) {
-		return err
-	}
-	return w.Resource.Sweep(ctx, resource.Watermark{Sighting: protocol.Sighting{Journal: resource.PresenceJournal}, Attempt: uuid.Nil.String()})
-}
-
 // detail is the agent's part of a marker.
 type detail struct {
 	ID          string            `json:"id,omitempty"`
@@ -171,12 +177,14 @@ type detail struct {
 	Reason      *protocol.Reason  `json:"reason,omitempty"`
 	Subordinate string            `json:"subordinate,omitempty"`
 	// Delegates marks a last agent that prepared, to pass the decision on. Its commit is not the decision.
-	Delegates bool                  `json:"delegates,omitempty"`
-	Later     bool                  `json:"later,omitempty"`
-	Calls     []protocol.Invocation `json:"calls,omitempty"`
-	Peers     []string              `json:"peers,omitempty"`
-	Forced    *protocol.Forced      `json:"forced,omitempty"`
-	Instance  string                `json:"instance,omitempty"`
+	Delegates bool `json:"delegates,omitempty"`
+	Later     bool `json:"later,omitempty"`
+	// Undone marks a step whose compensation has run.
+	Undone   bool                  `json:"undone,omitempty"`
+	Calls    []protocol.Invocation `json:"calls,omitempty"`
+	Peers    []string              `json:"peers,omitempty"`
+	Forced   *protocol.Forced      `json:"forced,omitempty"`
+	Instance string                `json:"instance,omitempty"`
 }
 
 func marker(state resource.State, d detail) resource.Marker {
@@ -209,6 +217,7 @@ func failure(err error) branch.Report {
 	if delay, ok := errors.AsType[*Delay](err); ok {
 		reply.RetryAfterMillis = delay.For.Milliseconds()
 	}
+	_, reply.NoEffect = errors.AsType[*NoEffect](err)
 	return branch.Report{Reply: reply}
 }
 

@@ -1,0 +1,161 @@
+package sim
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// forceSomething is an operator who forces what is in doubt, at the coordinator or at an agent, or
+// who gives up on its resync.
+func (w *world) forceSomething() {
+	outcome := pick(w, protocol.Committed, protocol.RolledBack)
+	if w.chance(0.5) {
+		request := &protocol.Request{Verb: pick(w, protocol.VerbForce, protocol.VerbForce, protocol.VerbRetry), ID: pick(w, w.stories...).id, Outcome: outcome}
+		w.spawn(func(p *process) { p.call(request) })
+	} else {
+		pick(w, pick(w, w.agents...).replicas...).force(outcome)
+	}
+	if w.now < stormLength/2 {
+		w.after(w.upTo(time.Second), w.forceSomething)
+	}
+}
+
+// mendByHand is an operator who undoes a step whose compensation is stuck, and says so.
+func (w *world) mendByHand(p *process, s *story) {
+	for w.stormy() && p.sleep(w.upTo(linkTimeout)) {
+		result := p.call(&protocol.Request{Verb: protocol.VerbLookup, ID: s.id}).Result
+		if result == nil {
+			continue
+		}
+		for i, step := range result.Steps[:len(s.steps)] {
+			if e := s.steps[i][0]; step.Stuck && step.State == protocol.StateCompensating && len(s.steps[i]) == 1 && e.net() == 1 && !e.agent.lagging {
+				e.byHand++
+				marked := p.call(&protocol.Request{Verb: protocol.VerbRetry, ID: s.id, Step: step.Name}).Result
+				if marked == nil || marked.Steps[i].DoneBy == "" {
+					// It was too late, and the operator takes the refund back.
+					e.byHand--
+				} else {
+					w.marks["a compensation that is done by hand"]++
+				}
+			}
+		}
+	}
+}
+
+// backUp copies the journal, and later puts the copy back.
+func (w *world) backUp() {
+	copied := slices.Clone(w.journal)
+	if len(copied) == 0 {
+		return
+	}
+	w.after(w.upTo(pick(w, time.Second/2, 3*time.Second)), func() {
+		w.log("the journal is restored to sequence %d", len(copied))
+		for _, c := range w.coordinators {
+			c.crash()
+		}
+		w.restores++
+		effects := w.effects
+		w.journal, w.audits = copied, newAudits()
+		w.effects = effects
+		for _, f := range copied {
+			for _, entry := range f.entries {
+				w.checkEntry(entry)
+			}
+		}
+		w.startCoordinator()
+		w.spawn(w.followRunbook)
+	})
+}
+
+// followRunbook is an operator who, once the storm is over, settles what a restore has left.
+func (w *world) followRunbook(p *process) {
+	p.sleep(stormLength + 7*time.Second - w.now)
+	owner := w.owners()[0]
+	if owner.engine.Alarm() == "" {
+		return
+	}
+	w.marks["a restore that is noticed"]++
+	for _, a := range w.agents {
+		worker := a.replicas[0].worker
+		found, _ := worker.Scan(context.Background())
+		for _, doubt := range found.InDoubt {
+			_, _ = worker.Force(context.Background(), doubt.Key, &protocol.Forced{Outcome: w.outcomeByMarkers(doubt.Key), By: "ops"})
+		}
+	}
+	for _, s := range w.stories {
+		// The saga cannot find out that a two-phase step was undone, or that an answer has come.
+		if slices.ContainsFunc(s.effects, func(e *effect) bool { return s.saga && (e.count(undone) > 0 || e.later) }) {
+			p.call(&protocol.Request{Verb: protocol.VerbCancel, ID: s.id})
+		}
+	}
+	p.call(&protocol.Request{Verb: protocol.VerbAcceptJournal})
+	for open := true; open && p.sleep(linkTimeout); {
+		open = false
+		for _, s := range w.stories {
+			if result := p.call(&protocol.Request{Verb: protocol.VerbLookup, ID: s.id}).Result; result != nil && !result.Finished && !result.Forgotten {
+				open = true
+				w.settle(p, s, result)
+			}
+		}
+	}
+}
+
+func (w *world) settle(p *process, s *story, result *protocol.Result) {
+	if !s.saga {
+		w.giveUpOnLastAgent(p, result, slices.ContainsFunc(s.effects, func(e *effect) bool { return e.op == "write" && e.count(done) > 0 || e.count(confirmed) > 0 }))
+		return
+	}
+	for i, step := range result.Steps[:len(s.steps)] {
+		e := s.steps[i][0]
+		happened := (step.State == protocol.StateRunning && e.count(done) > 0) || (step.State == protocol.StateCompensating && e.net() == 0)
+		if step.Transaction != "" {
+			w.giveUpOnLastAgent(p, p.call(&protocol.Request{Verb: protocol.VerbLookup, ID: step.Transaction}).Result, happened)
+		}
+		if step.Stuck && step.State == protocol.StateCompensating && !happened && strings.Contains(step.Error, "no longer has the marker") {
+			e.byHand, happened = 1, true
+		}
+		if step.Stuck {
+			w.marks["a restored step that waits for an operator"]++
+			p.call(&protocol.Request{Verb: map[bool]protocol.Verb{true: protocol.VerbRetry, false: protocol.VerbNotDone}[happened], ID: s.id, Step: step.Name})
+		}
+	}
+}
+
+// giveUpOnLastAgent decides, by the data, a transaction whose last agent has swept its marker.
+func (w *world) giveUpOnLastAgent(p *process, result *protocol.Result, happened bool) {
+	if result == nil || !slices.ContainsFunc(result.Branches, func(b protocol.BranchResult) bool { return strings.Contains(b.Error, "no longer has the marker") }) {
+		return
+	}
+	w.marks["a last agent that is given up"]++
+	outcome := map[bool]protocol.Outcome{true: protocol.Committed, false: protocol.RolledBack}[happened]
+	for _, verb := range []protocol.Verb{protocol.VerbForce, protocol.VerbCancelResync, protocol.VerbForget} {
+		p.call(&protocol.Request{Verb: verb, ID: result.ID, Outcome: outcome})
+	}
+}
+
+// outcomeByMarkers is committed if any agent has committed a branch of the attempt, or of its tree.
+func (w *world) outcomeByMarkers(key protocol.BranchKey) protocol.Outcome {
+	root := cmp.Or(w.roots[key.Attempt], key.Attempt)
+	attempts := []string{root}
+	for attempt, top := range w.roots {
+		if top == root {
+			attempts = append(attempts, attempt)
+		}
+	}
+	for _, key.Attempt = range attempts {
+		for i := range 4 * len(w.agents) {
+			key.Branch = strconv.Itoa(i / len(w.agents))
+			if stored, err := w.agents[i%len(w.agents)].handles[0].Read(context.Background(), key); err == nil && stored.State == resource.StateCommitted {
+				return protocol.Committed
+			}
+		}
+	}
+	return protocol.RolledBack
+}
