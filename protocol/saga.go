@@ -118,8 +118,10 @@ type StepResult struct {
 	NextTry  time.Time `json:"next_try,omitzero"`
 	// Stuck marks a step or compensation that may not be given up, and keeps failing.
 	Stuck bool `json:"stuck,omitempty"`
+	// NeedsOperator marks a stuck step of which no agent can tell whether it has taken effect.
+	NeedsOperator bool `json:"needs_operator,omitempty"`
 	// Answered says that the step was answered by its token.
 	Answered bool `json:"answered,omitempty"`
-	// DoneBy names the operator who marked the compensation as done by hand.
+	// DoneBy names the operator who said what became of the step, or that its compensation was done by hand.
 	DoneBy string `json:"done_by,omitempty"`
 }

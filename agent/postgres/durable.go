@@ -2,7 +2,6 @@ package postgres
 
 import (
 	"errors"
-	"fmt"
 	"regexp"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -39,7 +38,7 @@ var foreignTable = regexp.MustCompile(`syncpoint: a write to <(.*)>`)
 // lastCheckFailure translates the error of lastCheck.
 func lastCheckFailure(err error) error {
 	if name := foreignTable.FindStringSubmatch(err.Error()); name != nil {
-		return sqlstore.Unsafe(fmt.Sprintf("%s is a foreign table, whose server commits apart from this one: give that database an agent of its own", name[1]))
+		return sqlstore.ForeignWrite(name[1])
 	}
 	return err
 }

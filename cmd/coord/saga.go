@@ -30,19 +30,28 @@ result decides.`,
 func (a *app) retryCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "retry ID",
-		Short: "Try a saga's failing steps now, or mark a stuck compensation as done",
+		Short: "Try a saga's failing steps now, or say what became of a stuck one",
 		Long: `Try a saga's failing steps and compensations now, and not after their delays.
 
 With --done, say instead that a stuck compensation was done by hand. It is tried
-no more, and the saga goes on with the steps before it. Only --done asks first.`,
+no more, and the saga goes on with the steps before it.
+
+No agent can tell what became of a pivot at an outside service whose answer was
+lost, or of some steps after a restore. Find out, and say that the step took
+effect with --done, or that it did not with --refused. Both flags ask first.`,
 		Example: "  coord list --attention\n  coord retry trip-9\n  coord retry trip-9 --done hold",
 		Args:    oneArgument("the id of a saga"),
 	}
-	done := command.Flags().String("done", "", "mark the stuck compensation of this `STEP` as done by hand")
+	done := command.Flags().String("done", "", "say that this stuck `STEP`, or its compensation, has been done")
+	refused := command.Flags().String("refused", "", "say that this stuck `STEP`, or its compensation, has had no effect")
+	command.MarkFlagsMutuallyExclusive("done", "refused")
 	return asOperator(command, func(operator cli.Operator, args []string) (err error) {
-		if command.Flags().Changed("done") {
-			a.status, err = operator.MarkCompensated(command.Context(), args[0], *done)
-		} else {
+		switch {
+		case command.Flags().Changed("done"):
+			a.status, err = operator.Mark(command.Context(), args[0], *done, true)
+		case command.Flags().Changed("refused"):
+			a.status, err = operator.Mark(command.Context(), args[0], *refused, false)
+		default:
 			a.status, err = operator.Retry(command.Context(), args[0])
 		}
 		return err

@@ -40,9 +40,11 @@ const (
 	Contradicted Kind = "contradicted"
 	// Alarmed is damage, or a journal that is suspected to have lost entries.
 	Alarmed Kind = "alarmed"
+	// Unlogged is a row that is in only one of a table and the binary log.
+	Unlogged Kind = "unlogged"
 )
 
-var kinds = []Kind{Split, Lost, Doubled, Unwanted, Stray, LeftPrepared, Unbalanced, Contradicted, Alarmed}
+var kinds = []Kind{Split, Lost, Doubled, Unwanted, Stray, LeftPrepared, Unbalanced, Contradicted, Alarmed, Unlogged}
 
 const auditTimeout = 5 * time.Minute
 
@@ -148,6 +150,26 @@ func (b books) audit(name string) (findings []Finding) {
 		}
 	}
 	return findings
+}
+
+// auditLog compares MariaDB's ledger with the inserts that its binary log has committed.
+func (b *bank) auditLog(ctx context.Context, report *Report) (findings []Finding, err error) {
+	log, err := b.server.ReadLog(ctx, "ledger")
+	if err != nil {
+		return nil, err
+	}
+	report.Logged, report.UnendedInLog = len(log.Inserted), len(log.Unended)
+	surplus, row := map[string]int{}, ""
+	for _, row := range log.Inserted {
+		surplus[row]++
+	}
+	err = b.each(ctx, "SELECT CONCAT_WS(' ', transfer, account, amount, reversal) FROM ledger", []any{&row}, func() { surplus[row]-- })
+	for _, row := range slices.Sorted(maps.Keys(surplus)) {
+		if surplus[row] != 0 {
+			findings = append(findings, Finding{Unlogged, strings.Fields(row)[0], fmt.Sprintf("the log has the row %q %+d times more than the ledger", row, surplus[row])})
+		}
+	}
+	return findings, err
 }
 
 // judge says what is wrong with a transfer, given its rows at each bank, or nothing.

@@ -1,6 +1,7 @@
-// Package chaos runs transfers between PostgreSQL and MariaDB through real processes on
-// loopback, while it kills and pauses them and cuts their links. Then it heals everything, and
-// audits the databases against what the callers were told.
+// Package chaos runs transfers between PostgreSQL with a synchronous standby and MariaDB with a
+// binary log, through real processes on loopback. It kills and pauses them, cuts their links, and
+// fails PostgreSQL over. Then it heals everything, and audits the databases against what the callers
+// were told, and against the binary log.
 //
 // A seed fixes the transfers and the faults, but not how the processes interleave.
 package chaos
@@ -12,6 +13,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"time"
 )
@@ -21,6 +23,8 @@ type Config struct {
 	Seed         uint64
 	Transactions int
 	Faults       int
+	// OnlyDatabases leaves out all faults but the kills and failovers of the databases.
+	OnlyDatabases bool
 	// Callers is how many transactions run at once.
 	Callers int
 	// Timeout bounds the whole run.
@@ -84,11 +88,13 @@ func (w *world) run(ctx context.Context, config Config, report *Report) error {
 	l := newLoad(w.client, planTransfers(config.Seed, config.Transactions))
 	injector := &injector{load: l, log: w.log, progress: config.Progress}
 
+	targets := slices.DeleteFunc(slices.Clone(w.targets), func(t *target) bool { return config.OnlyDatabases && !t.database })
+
 	running, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	var work sync.WaitGroup
 	work.Go(func() {
-		if err := injector.run(running, planFaults(config.Seed, config.Faults, config.Transactions, w.targets)); err != nil {
+		if err := injector.run(running, planFaults(config.Seed, config.Faults, config.Transactions, targets)); err != nil {
 			stop(err)
 		}
 	})
@@ -106,6 +112,7 @@ func (w *world) run(ctx context.Context, config Config, report *Report) error {
 	// An audit of what did not settle still shows what is wrong with it.
 	unsettled := w.settle(ctx, report)
 	findings, err := w.audit(ctx, l.transfers)
-	report.Findings = findings
-	return errors.Join(unsettled, err)
+	logged, logErr := w.banks[1].auditLog(ctx, report)
+	report.Findings = append(findings, logged...)
+	return errors.Join(unsettled, err, logErr)
 }

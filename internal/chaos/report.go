@@ -28,7 +28,10 @@ type Report struct {
 	// One may pass by itself, or with a later kill. HiddenBranches says that one was left after healing.
 	HiddenComplaints int
 	HiddenBranches   bool
-	Findings         []Finding
+	// Logged counts the ledger's rows in MariaDB's binary log. UnendedInLog counts the branches that the
+	// log has as prepared, and that the server was killed before it had prepared.
+	Logged, UnendedInLog int
+	Findings             []Finding
 	// Logs is the folder that is kept after a failure.
 	Logs string
 }
@@ -71,6 +74,7 @@ func (r Report) String() string {
 	} else {
 		line("audit", "after %s of settling: %s", r.Settling.Round(precision), r.verdict())
 	}
+	line("binary log", "%d rows; %d prepares that a kill cut short", r.Logged, r.UnendedInLog)
 	for _, f := range r.Findings[:min(len(r.Findings), shownFindings)] {
 		line(string(f.Kind), "%s: %s", f.Subject, f.Detail)
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/syncpoint-go/syncpoint/internal/dbtest"
 	"github.com/syncpoint-go/syncpoint/internal/proctest"
 )
 
@@ -13,9 +14,10 @@ import (
 type target struct {
 	name string
 	// weight is its share of the faults.
-	weight int
-	harms  []harm
-	turn   *sync.Mutex
+	weight   int
+	harms    []harm
+	turn     *sync.Mutex
+	database bool
 }
 
 // harm is one way to fail. It calls hold while the target is down, and leaves it healed.
@@ -73,7 +75,20 @@ func databaseTarget(b *bank) *target {
 		hold()
 		return b.server.Restart(ctx)
 	}}
-	return &target{name: string(b.kind), weight: databaseWeight, harms: []harm{kill}, turn: new(sync.Mutex)}
+	t := &target{name: string(b.kind), weight: databaseWeight, harms: []harm{kill}, turn: new(sync.Mutex), database: true}
+	if b.kind == dbtest.Postgres {
+		// The standby stops first, so that the primary has commits that it lacks.
+		failOver := harm{"failover", func(ctx context.Context, hold func()) error {
+			b.server.Standby().Kill()
+			hold()
+			// This is what a deadline or an administrator does to a commit that waits, and it makes that show.
+			_, err := b.db.ExecContext(ctx, "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'")
+			hold()
+			return errors.Join(err, b.server.FailOver(ctx))
+		}}
+		t.harms = append(t.harms, failOver, failOver)
+	}
+	return t
 }
 
 func linkTarget(name string, links ...*proctest.Link) *target {

@@ -93,12 +93,18 @@ func (w *world) addNATS(ctx context.Context) error {
 }
 
 func (w *world) addBanks(ctx context.Context) error {
-	for i, kind := range []dbtest.Kind{dbtest.Postgres, dbtest.MariaDB} {
-		server, err := dbtest.Start(ctx, dbtest.Config{Kind: kind})
+	for i, config := range []dbtest.Config{{Kind: dbtest.Postgres, Options: []string{dbtest.KeepWAL}}, {Kind: dbtest.MariaDB, Options: dbtest.BinaryLog}} {
+		kind := config.Kind
+		server, err := dbtest.Start(ctx, config)
 		if err != nil {
 			return err
 		}
 		w.closers = append(w.closers, server.Stop)
+		if kind == dbtest.Postgres {
+			if _, err := server.AddStandby(ctx); err != nil {
+				return err
+			}
+		}
 		b, err := openBank(ctx, bankNames[i], kind, server)
 		if err != nil {
 			return err

@@ -24,27 +24,37 @@ func (o Operator) Retry(ctx context.Context, name string) (int, error) {
 	return o.apply(ctx, name, coordinator.Operator.Retry)
 }
 
-const markingRisk = `The compensation is tried no more, and the saga ends as compensated. Whatever of
-the step has not been undone by hand stays, and nothing will remind anyone of it.
-A try that is under way is not stopped, so it may yet undo the step as well.`
+// marking is what an operator says of a stuck step, with its question and its risk.
+type marking struct{ question, risk string }
 
-// MarkCompensated says that the stuck compensation of a step was done by hand.
-func (o Operator) MarkCompensated(ctx context.Context, name, step string) (int, error) {
+var (
+	compensationDone = marking{"Has step %q of %s been undone by hand?", `The compensation is tried no more, and the saga ends as compensated. Whatever of
+the step has not been undone by hand stays, and nothing will remind anyone of it.
+If the agent turns out to have undone the step as well, the saga is damaged.`}
+	stepDone = marking{"Has step %q of %s taken effect?", `The step is tried no more, and counts as completed, without a result. If it has not
+taken effect, the saga goes on without it, and nothing will remind anyone of that.`}
+	notDone = marking{"Has the stuck work of step %q of %s had no effect?", `A pivot at an outside service counts as refused, and the saga is compensated. A
+two-phase step, or its compensation, is run if the saga still needs it. If the
+work has taken effect after all, it stays, or is done twice.`}
+)
+
+// Mark says that a stuck step or compensation has been done, or that it has had no effect.
+func (o Operator) Mark(ctx context.Context, name, step string, done bool) (int, error) {
 	if step == "" {
-		return process.ExitOK, errors.New("--done needs the name of a step")
+		return process.ExitOK, errors.New(map[bool]string{true: "--done", false: "--refused"}[done] + " needs the name of a step")
 	}
 	ctx, err := o.connect(ctx)
 	if err != nil {
 		return process.ExitOK, err
 	}
-	result, err := o.markCompensated(ctx, name, step)
+	result, err := o.mark(ctx, name, step, done)
 	if err != nil {
 		return process.ExitOK, err
 	}
 	return o.conclude(result)
 }
 
-func (o Operator) markCompensated(ctx context.Context, name, stepName string) (protocol.Result, error) {
+func (o Operator) mark(ctx context.Context, name, stepName string, done bool) (protocol.Result, error) {
 	result, err := o.find(ctx, name)
 	if err != nil {
 		return result, err
@@ -53,19 +63,23 @@ func (o Operator) markCompensated(ctx context.Context, name, stepName string) (p
 	if index < 0 {
 		return result, protocol.Errorf(protocol.CodeInvalid, result.ID, "it has no step %.80q: `coord show %s` lists its steps", stepName, shellWord(result.ID))
 	}
+	said, verb := compensationDone, o.verbs().MarkDone
 	switch step := result.Steps[index]; {
-	case step.DoneBy != "":
+	case step.DoneBy != "" && !step.Stuck:
 		o.notef("%s has marked it as done already", step.DoneBy)
 		result.Timeline = nil
 		return result, nil
-	case step.State != protocol.StateCompensating || !step.Stuck:
-		return result, protocol.Errorf(protocol.CodeWrongState, result.ID, "step %q is %s: only a compensation that is stuck can be marked as done", stepName, step.State)
+	case !step.Stuck:
+		return result, protocol.Errorf(protocol.CodeWrongState, result.ID, "step %q is %s: only a compensation that is stuck, or a step that is, can be marked", stepName, step.State)
+	case !done:
+		said, verb = notDone, o.verbs().MarkRefused
+	case step.State != protocol.StateCompensating:
+		said = stepDone
 	}
-	question := fmt.Sprintf("Has step %q of %s been undone by hand?", stepName, render.ID(result.ID))
-	if err := o.ask(ctx, func(p *render.Printer) { p.Result(result) }, markingRisk, question); err != nil {
+	if err := o.ask(ctx, func(p *render.Printer) { p.Result(result) }, said.risk, fmt.Sprintf(said.question, stepName, render.ID(result.ID))); err != nil {
 		return result, err
 	}
-	return o.verbs().MarkCompensated(ctx, result.ID, stepName)
+	return verb(ctx, result.ID, stepName)
 }
 
 // Complete answers a step by its token. Unless value is nil, it becomes the step's result.

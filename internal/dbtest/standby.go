@@ -35,6 +35,9 @@ func (s *Server) AddStandby(ctx context.Context) (*Server, error) {
 	return s.standby, s.administer(ctx, "SET synchronous_commit = on", "SELECT pg_logical_emit_message(true, 'test', '')")
 }
 
+// Standby gives the server's present standby.
+func (s *Server) Standby() *Server { return s.standby }
+
 // FailOver kills a PostgreSQL server, throws its data away, and promotes its standby at the same
 // address. That has what it had received, and gets a standby of its own.
 func (s *Server) FailOver(ctx context.Context) error {

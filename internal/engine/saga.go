@@ -369,7 +369,7 @@ func (e *Engine) sagaResult(s *Saga) protocol.Result {
 		st, planned := &s.steps[i], &s.Plan[i]
 		r.Steps[i] = protocol.StepResult{
 			Name: planned.Name, Agent: planned.Agent, Op: planned.Op, State: st.State, Pivot: planned.Pivot, Result: st.Result,
-			Failures: st.Failures, Error: st.Error, NextTry: st.NextTry, Stuck: st.Stuck, Answered: st.Answer != nil, DoneBy: st.DoneBy,
+			Failures: st.Failures, Error: st.Error, NextTry: st.NextTry, Stuck: st.Stuck, NeedsOperator: st.needsOperator(), Answered: st.Answer != nil, DoneBy: st.DoneBy,
 		}
 		for _, before := range st.after {
 			r.Steps[i].After = append(r.Steps[i].After, s.Plan[before].Name)

@@ -11,6 +11,14 @@ import (
 // or may have done it and lost its answer. So the step is unconfirmed until the agent agrees, and the
 // saga is damaged if it does not.
 
+// needsOperator reports whether the step is stuck, and no agent may be able to tell what became of it.
+func (st *step) needsOperator() bool {
+	if st.State != protocol.StateRunning {
+		return st.Stuck && st.Error == heldForOperator
+	}
+	return st.Stuck && ((st.Stateless && st.Index == st.saga.pivot) || (st.Doubtful && (st.Error == heldForOperator || st.Error == markerGone)))
+}
+
 // stuckStep finds the step that an operator names. It gives none for a repeat of the verb.
 func (e *Engine) stuckStep(s *Saga, c caller) (*step, error) {
 	i := slices.IndexFunc(s.Plan, func(planned protocol.Step) bool { return planned.Name == c.Step })
@@ -18,13 +26,10 @@ func (e *Engine) stuckStep(s *Saga, c caller) (*step, error) {
 		return nil, fmt.Errorf("the saga has no step %q", clip(c.Step))
 	}
 	st := &s.steps[i]
-	// Nobody else can tell whether such a step has run.
-	unknowable := st.State == protocol.StateRunning &&
-		((st.Stateless && i == s.pivot) || (st.Doubtful && (st.Error == heldForOperator || st.Error == markerGone)))
 	switch {
 	case (c.Ref != "" && s.operatorRef == c.Ref) || (st.DoneBy != "" && st.State == protocol.StateCompensated && c.Verb == protocol.VerbRetry):
 		return nil, nil //nolint:nilnil // There is nothing left to do.
-	case !st.Stuck || (st.State != protocol.StateCompensating && !unknowable):
+	case !st.Stuck || (st.State != protocol.StateCompensating && !st.needsOperator()):
 		return nil, protocol.Errorf(protocol.CodeWrongState, s.ID,
 			"step %q is %s: only a compensation that is stuck, or a stuck step whose result no agent can tell, can be marked", c.Step, st.State)
 	case st.isTwoPhase() && e.transactionOf(st) != nil:
@@ -58,7 +63,7 @@ func (e *Engine) markNotDone(s *Saga, c caller) error {
 	switch {
 	case st == nil:
 		return err
-	case st.State == protocol.StateCompensating && !(st.Doubtful && st.isTwoPhase()):
+	case !st.needsOperator():
 		s.operatorRef = ""
 		return protocol.Errorf(protocol.CodeWrongState, s.ID, "the compensation of step %q is still being tried: mend its cause, or do it by hand and mark it as done", c.Step)
 	}

@@ -158,6 +158,28 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Result"}
         default: {$ref: "#/components/responses/Problem"}
+  /v1/transactions/{id}/mark-done:
+    parameters: [{$ref: "#/components/parameters/ID"}, {$ref: "#/components/parameters/IDInQuery"}]
+    post:
+      operationId: markDone
+      tags: [operator]
+      summary: Say that a stuck step has taken effect
+      description: This is for a step of which no agent can tell that. It counts as completed, without a result.
+      requestBody: {$ref: "#/components/requestBodies/MarkCompensated"}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/transactions/{id}/mark-refused:
+    parameters: [{$ref: "#/components/parameters/ID"}, {$ref: "#/components/parameters/IDInQuery"}]
+    post:
+      operationId: markRefused
+      tags: [operator]
+      summary: Say that a stuck step has had no effect
+      description: A pivot at an outside service counts as refused. A two-phase step is run if the saga still needs it.
+      requestBody: {$ref: "#/components/requestBodies/MarkCompensated"}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Problem"}
   /v1/transactions/{id}/force:
     parameters: [{$ref: "#/components/parameters/ID"}, {$ref: "#/components/parameters/IDInQuery"}]
     post:
@@ -492,8 +514,9 @@ components:
         error: {type: string}
         next_try: {type: string, format: date-time}
         stuck: {type: boolean}
+        needs_operator: {type: boolean, description: No agent can tell whether the stuck step has taken effect.}
         answered: {type: boolean}
-        done_by: {type: string, description: Who marked the compensation as done by hand.}
+        done_by: {type: string, description: "Who said what became of the step, or that its compensation was done by hand."}
     Event:
       type: object
       required: [us, kind]

@@ -46,7 +46,9 @@ func (s *Server) routes() []route {
 		{post, "/v1/transactions/{id}/cancel-resync", process.RoleOperator, s.plainVerb(coordinator.Operator.CancelResync)},
 		{post, "/v1/transactions/{id}/forget", process.RoleOperator, s.plainVerb(coordinator.Operator.Forget)},
 		{post, "/v1/transactions/{id}/force", process.RoleOperator, endpoint(s.force)},
-		{post, "/v1/transactions/{id}/mark-compensated", process.RoleOperator, endpoint(s.markCompensated)},
+		{post, "/v1/transactions/{id}/mark-compensated", process.RoleOperator, s.stepVerb(coordinator.Operator.MarkCompensated)},
+		{post, "/v1/transactions/{id}/mark-done", process.RoleOperator, s.stepVerb(coordinator.Operator.MarkDone)},
+		{post, "/v1/transactions/{id}/mark-refused", process.RoleOperator, s.stepVerb(coordinator.Operator.MarkRefused)},
 		{post, "/v1/accept-journal", process.RoleOperator, endpoint(s.acceptJournal)},
 
 		{get, "/healthz", process.RoleAnyone, http.HandlerFunc(process.Alive)},

@@ -67,18 +67,20 @@ func (s *Server) force(w http.ResponseWriter, r *http.Request) error {
 	})
 }
 
-func (s *Server) markCompensated(w http.ResponseWriter, r *http.Request) error {
-	var body struct {
-		signature
-		Step string `json:"step"`
+func (s *Server) stepVerb(verb func(coordinator.Operator, context.Context, string, string) (protocol.Result, error)) endpoint {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		var body struct {
+			signature
+			Step string `json:"step"`
+		}
+		id, err := readVerb(w, r, &body)
+		if err != nil {
+			return err
+		}
+		return s.answer(w, r, func(ctx context.Context) (protocol.Result, error) {
+			return verb(s.operator(r, body.signature), ctx, id, body.Step)
+		})
 	}
-	id, err := readVerb(w, r, &body)
-	if err != nil {
-		return err
-	}
-	return s.answer(w, r, func(ctx context.Context) (protocol.Result, error) {
-		return s.operator(r, body.signature).MarkCompensated(ctx, id, body.Step)
-	})
 }
 
 func (s *Server) acceptJournal(w http.ResponseWriter, r *http.Request) error {

@@ -87,7 +87,7 @@ func stepNotes(step protocol.StepResult) Cell {
 		notes = append(notes, step.Error)
 	}
 	if step.DoneBy != "" {
-		notes = append(notes, "marked as done by "+step.DoneBy)
+		notes = append(notes, map[bool]string{false: "marked as done by ", true: "marked as refused by "}[step.State == protocol.StateRefused]+step.DoneBy)
 	}
 	if step.Answered {
 		notes = append(notes, "answered by its token")

@@ -30,6 +30,14 @@ var mutants = []struct{ name, file, old, broken string }{
 	{"a compensation that comes first leaves no marker", "work/finish.go", "stored, err := w.Resource.Mark(ctx, r.BranchKey, barred)\n", "stored, err := w.Resource.Read(ctx, r.BranchKey)\n\tif errors.Is(err, resource.ErrNoMarker) {\n\t\treturn nil\n\t}\n"},
 	{"work from below the watermark is done", "../agent/memory/memory.go", "func (s *Store) isStale(key markerKey) bool { return ", "func (s *Store) isStale(key markerKey) bool { return s.markers[key].State != \"\" && "},
 	{"the watermark passes unfinished attempts", "engine/upkeep.go", "mark = min(mark, held)", "_ = held"},
+	{"a marker is reported before it is durable", "sim/database.go", "return stored, d.agent.confirm()", "return stored, nil"},
+	{"a marker that stops the work is taken for its commit", "work/onephase.go", "return w.answerAsStored(w.Resource.Read(ctx, r.BranchKey))", "return acknowledge(protocol.Committed, detail{})"},
+	{"one-phase work that comes back prepared is left so", "work/forced.go", "_ = w.Resource.Finish(ctx, key, true)", "_ = key"},
+	{"a replica drops an argument that it does not know", "work/session.go", "if operation.Ignores != nil {", "if false {"},
+	{"an id that may have expired is taken for a new one", "engine/history.go", "return c.SinceMillis != 0 && c.SinceMillis < horizon", "return horizon < 0"},
+	{"a two-phase step runs again after a restore", "engine/sagatx.go", "if st.Doubtful {", "if false {"},
+	{"the absence of an entry is trusted before its witnesses are heard", "engine/history.go", "if !e.names.made(attempt) {", "if false {"},
+	{"a compensation that ran after it was done by hand is kept quiet", "engine/sagabyhand.go", "case r.Undone && r.Answers", "case false && r.Answers"},
 	{"lost work passes for none", "work/session.go", "if r.Session != \"\" || r.Done > 0 {", "if false {"},
 }
 
@@ -48,7 +56,7 @@ func TestSimulatorCatchesEachBrokenRule(t *testing.T) {
 			check(t, err)
 			check(t, os.WriteFile(mutated, []byte(strings.Replace(string(source), m.old, m.broken, 1)), 0o600))
 			check(t, os.WriteFile(overlay, replace, 0o600))
-			output, _ := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", overlay, "-run", "NoFault", ".", "-seeds", "20000").CombinedOutput()
+			output, _ := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", overlay, "-run", "NoFault", ".", "-seeds", "100000").CombinedOutput()
 			caught := regexp.MustCompile(`seed \d+: .*`).Find(output)
 			if caught == nil {
 				t.Fatalf("it was not caught:\n%.500s", output)

@@ -33,7 +33,7 @@ func TestNoFaultSplitsAnOutcome(t *testing.T) {
 	for i := range reached {
 		reached[i] = sim.Marks{}
 		running.Go(func() {
-			for n := next.Add(1) - 1; n < *seeds && failures.Load() < 10; n = next.Add(1) - 1 {
+			for n := next.Add(1) - 1; n < *seeds && failures.Load() < 3; n = next.Add(1) - 1 {
 				if err := sim.Run(*first+n, reached[i], nil); err != nil {
 					failures.Add(1)
 					t.Errorf("%v\nreplay it with: go test ./internal/sim -run NoFault -seed %d", err, *first+n)

@@ -134,3 +134,8 @@ func (u Unsafe) Error() string { return string(u) }
 
 // Is implements the interface of [errors.Is].
 func (Unsafe) Is(target error) bool { return target == resource.ErrAborted }
+
+// ForeignWrite is the error of a write through one of PostgreSQL's foreign tables.
+func ForeignWrite(table string) error {
+	return Unsafe(table + " is a foreign table, whose server commits apart from this one: give that database an agent of its own")
+}

@@ -108,7 +108,7 @@ function saga(result, offline) {
     const trouble = step.error ? `has failed ${count(step.failures ?? 1, 'time')}: ${step.error}.` : 'gets no answer.';
     return {
       label: 'stuck', tone: 'bad', rank: 2,
-      why: `${undoing ? 'The compensation of' : 'Step'} ${step.name} ${trouble} It may not be given up, so it is still being tried.${offline(stuck)}`,
+      why: `${undoing ? 'The compensation of' : 'Step'} ${step.name} ${trouble} ${step.needs_operator ? 'No agent can tell whether it has taken effect: find out, and say so.' : 'It may not be given up, so it is still being tried.'}${offline(stuck)}`,
       advice: `Mend the cause at ${agentName(step.agent ?? 'its agents')}. Retrying is always safe.${undoing ? ' If you undo the step by hand, mark it as compensated.' : ''}`,
     };
   }

@@ -50,7 +50,7 @@ function drawBranches(branches) {
 function drawSteps(steps) {
   const remarks = step => notes(
     step.error && (step.failures ? `${count(step.failures, 'failure')}, the last: ${step.error}` : step.error),
-    step.next_try && ['next try ', age(step.next_try)], step.done_by && `compensated by hand, says ${step.done_by}`,
+    step.next_try && ['next try ', age(step.next_try)], step.done_by && `${step.state === 'compensated' ? 'compensated by hand' : step.state}, says ${step.done_by}`,
     step.transaction && ['runs as ', idLink(step.transaction)]);
   const notable = steps.filter(step => remarks(step).length || returned(step.result));
   return card('Steps', drawGraph(steps), notable.length > 0 &&

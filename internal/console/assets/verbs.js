@@ -46,13 +46,28 @@ const markCompensated = step => ({
   risk: 'Unless you have undone the step by hand, its effect stays for good while the saga says that it is compensated.',
 });
 
+const markDone = step => ({
+  label: `Mark ${step.name} as done`, verb: 'mark-done', body: {step: step.name},
+  effect: 'The step is tried no more, and counts as completed, without a result.',
+  risk: 'If it has not taken effect, the saga goes on without it.',
+});
+
+const markRefused = step => ({
+  label: `Say that ${step.name} had no effect`, verb: 'mark-refused', body: {step: step.name},
+  effect: 'A pivot at an outside service counts as refused. A two-phase step, or its compensation, is run if the saga still needs it.',
+  risk: 'If the work has taken effect after all, it stays, or is done twice.',
+});
+
 export function verbsFor(result) {
   if (result.steps) {
-    if (result.finished) return [];
+    if (result.finished) return [result.outcome === 'damaged' && result.reason?.step && !result.forgotten && forget];
+    const unknown = result.steps.filter(step => step.needs_operator);
     return [
       result.steps.some(step => (step.failures || step.stuck) && ['running', 'compensating'].includes(step.state)) && retry,
       !result.reason && !isPastPivot(result) && cancel,
       ...result.steps.filter(step => step.stuck && step.state === 'compensating').map(markCompensated),
+      ...unknown.filter(step => step.state === 'running').map(markDone),
+      ...unknown.map(markRefused),
     ];
   }
   if (isInDoubt(result)) return [force(result, 'committed'), force(result, 'rolled_back')];

@@ -11,6 +11,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/agentfile"
 	"github.com/syncpoint-go/syncpoint/internal/doctor"
 	"github.com/syncpoint-go/syncpoint/internal/process"
+	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
 	"github.com/syncpoint-go/syncpoint/internal/sqltext"
 )
 
@@ -28,6 +29,7 @@ type exam struct {
 	file     *agentfile.File
 	db       *sql.DB
 	sessions int
+	engines  *sqlstore.Engines
 }
 
 // database is what differs between the kinds. Errors are those of asking, not findings.
@@ -37,9 +39,15 @@ type database interface {
 	checkSettings(ctx context.Context) error
 	// checkTables reports whether the marker tables are there, and can be used.
 	checkTables(ctx context.Context) (usable bool, err error)
-	// parse has the database compile a statement.
+	// parse has the database compile a statement. Its error is an [sqlstore.Unsafe] if the agent would
+	// refuse the statement, and a caveat if that runs with less than the usual guarantees.
 	parse(ctx context.Context, statement sqltext.Statement) error
 }
+
+// caveat is a warning about a statement.
+type caveat struct{ message, mend string }
+
+func (c caveat) Error() string { return c.message }
 
 // Run adds its findings to the report. It does nothing for a resource that is no database.
 func Run(ctx context.Context, report *doctor.Report, file *agentfile.File, limits Limits) {
@@ -67,7 +75,8 @@ func Run(ctx context.Context, report *doctor.Report, file *agentfile.File, limit
 	})
 	// Opening the resource would make tables that are missing.
 	if usable {
-		e.try(ctx, "in_doubt", "on MySQL 8, grant XA_RECOVER_ADMIN; otherwise "+mend, e.checkInDoubt)
+		hint := map[string]string{"mysql": "on MySQL 8, grant XA_RECOVER_ADMIN; otherwise "}[file.Resource]
+		e.try(ctx, "in_doubt", hint+mend, e.checkInDoubt)
 	}
 	e.checkSQL(ctx, kind)
 }

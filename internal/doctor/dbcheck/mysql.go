@@ -51,6 +51,29 @@ func (m mysql) checkSettings(ctx context.Context) error {
 	default:
 		m.Okf("durability", "innodb_flush_log_at_trx_commit is %d", flush)
 	}
+	return m.checkLog(ctx)
+}
+
+func (m mysql) checkLog(ctx context.Context) error {
+	var version, database string
+	var readOnly bool
+	format, err := sqlstore.MySQLLogFormat(ctx, m.db)
+	if err == nil {
+		err = m.db.QueryRowContext(ctx, "SELECT VERSION(), DATABASE(), CAST(@@read_only AS CHAR) NOT IN ('0', 'OFF')").Scan(&version, &database, &readOnly)
+	}
+	if err != nil {
+		return err
+	}
+	m.engines = &sqlstore.Engines{DB: m.db, Schema: database}
+	switch canPrepare, err := sqlstore.CheckMySQLLog(version, format); {
+	case err != nil:
+		m.Fail("binary_log", "binlog_format is "+format+", with which the agent does not start", "SET GLOBAL binlog_format = 'ROW', and put that in the server's option file")
+	case !canPrepare:
+		m.Warn("prepare", "XA is not crash-safe with a binary log before MySQL 8.0.30, so this agent can only be a last agent, serve steps, or use confirm and cancel", "upgrade the server")
+	}
+	if readOnly {
+		m.Fail("database", "the server is read-only, as a replica is", "give the agent the primary's address")
+	}
 	return nil
 }
 
@@ -92,7 +115,7 @@ func (m mysql) checkTables(ctx context.Context) (bool, error) {
 
 func (m mysql) lacks(ctx context.Context, table string, rights []string) (lacking []string, missing bool, err error) {
 	for _, right := range rights {
-		switch err := m.prepare(ctx, fmt.Sprintf(probes[right], table)); errorNumber(err) {
+		switch err := prepare(ctx, m.db, fmt.Sprintf(probes[right], table)); errorNumber(err) {
 		case tableDenied, columnDenied:
 			lacking = append(lacking, right)
 		case noSuchTable:
@@ -103,17 +126,20 @@ func (m mysql) lacks(ctx context.Context, table string, rights []string) (lackin
 			}
 		}
 	}
-	if missing && errorNumber(m.prepare(ctx, "CREATE TABLE "+table+" (shard INT)")) == tableDenied {
+	if missing && errorNumber(prepare(ctx, m.db, "CREATE TABLE "+table+" (shard INT)")) == tableDenied {
 		lacking = append(lacking, "CREATE")
 	}
 	return lacking, missing, nil
 }
 
 func (m mysql) parse(ctx context.Context, statement sqltext.Statement) error {
-	err := m.prepare(ctx, withQuestionMarks(statement))
+	err := prepare(ctx, m.db, withQuestionMarks(statement))
 	if errorNumber(err) == notPreparable && len(statement.Parameters) == 0 {
 		// It has parsed, and without parameters the agent sends it as text.
-		return nil
+		err = nil
+	}
+	if err == nil && m.engines != nil {
+		_, err = m.engines.Check(ctx, withQuestionMarks(statement))
 	}
 	return err
 }

@@ -1,8 +1,10 @@
 package dbcheck
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"regexp"
 	"strings"
 
 	"github.com/syncpoint-go/syncpoint/internal/doctor"
@@ -42,7 +44,28 @@ func (p postgres) checkSettings(ctx context.Context) error {
 	default:
 		p.Okf("prepare", "max_prepared_transactions is %d, for %s", most, doctor.Count(p.sessions, "session"))
 	}
-	return p.checkForeignBranches(ctx)
+	return cmp.Or(p.checkStandbys(ctx), p.checkForeignBranches(ctx))
+}
+
+func (p postgres) checkStandbys(ctx context.Context) error {
+	var isStandby bool
+	var awaited string
+	var followers int
+	err := p.db.QueryRowContext(ctx, `SELECT pg_is_in_recovery(), current_setting('synchronous_standby_names'),
+		(SELECT count(*) FROM pg_stat_replication WHERE pid NOT IN (SELECT active_pid FROM pg_replication_slots WHERE slot_type = 'logical' AND active)
+			OR current_setting('synchronous_standby_names') <> '')`).Scan(&isStandby, &awaited, &followers)
+	switch {
+	case err != nil:
+	case isStandby:
+		p.Fail("standby", "the server is a standby, which takes no writes", "give the agent the primary's address")
+	case awaited != "" && followers == 0:
+		p.Fail("standby", "no standby is connected, and every commit waits for one, as synchronous_standby_names is "+awaited, "start the standby, or clear that setting")
+	case awaited != "":
+		p.Okf("standby", "commits wait for %s", awaited)
+	case followers > 0:
+		p.Warn("standby", "no commit waits for the server's standbys, so a failover to one can lose prepared and committed branches", "name them in synchronous_standby_names, or never promote them")
+	}
+	return err
 }
 
 func (p postgres) checkForeignBranches(ctx context.Context) error {
@@ -90,6 +113,30 @@ func (p postgres) checkTables(ctx context.Context) (bool, error) {
 	return len(grants) == 0 && !absent, nil
 }
 
+// parse compiles the statement in a transaction. That keeps a pooler on one server connection, and its
+// locks show what the statement would write.
 func (p postgres) parse(ctx context.Context, statement sqltext.Statement) error {
-	return p.prepare(ctx, sqlop.PostgresText(statement))
+	tx, err := p.db.BeginTx(ctx, nil)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = tx.Rollback() }()
+	text := sqlop.PostgresText(statement)
+	if err := prepare(ctx, tx, text); err != nil {
+		return err
+	}
+	var foreign, unlogged string
+	err = tx.QueryRowContext(ctx, `SELECT coalesce(min(relname) FILTER (WHERE relkind = 'f'), ''), coalesce(min(relname) FILTER (WHERE relpersistence = 'u'), '')
+		FROM pg_locks JOIN pg_class ON oid = relation WHERE pid = pg_backend_pid() AND mode = 'RowExclusiveLock'`).Scan(&foreign, &unlogged)
+	switch {
+	case foreign != "":
+		return sqlstore.ForeignWrite(foreign)
+	case unlogged != "":
+		return caveat{"a crash or a failover empties the table " + unlogged + ", though its changes were reported as committed", "ALTER TABLE " + unlogged + " SET LOGGED, unless it is a cache"}
+	case notifies.MatchString(text):
+		return caveat{"PostgreSQL cannot prepare a notification, so a branch that sends one is refused unless it is the last agent", "use it as a step or the last agent, or publish a message on commit"}
+	}
+	return err
 }
+
+var notifies = regexp.MustCompile(`(?i)^\s*notify\b|\bpg_notify\s*\(`)

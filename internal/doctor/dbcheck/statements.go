@@ -2,11 +2,14 @@ package dbcheck
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 
+	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/doctor"
 	"github.com/syncpoint-go/syncpoint/internal/process"
+	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
 	"github.com/syncpoint-go/syncpoint/internal/sqltext"
 )
 
@@ -34,8 +37,15 @@ func (e *exam) checkList(ctx context.Context, kind database, path string, statem
 			where = fmt.Sprintf("%s, statement %d", path, i+1)
 		}
 		parsing, cancel := context.WithTimeout(ctx, e.Timeout)
-		switch err := kind.parse(parsing, statement); {
+		err := kind.parse(parsing, statement)
+		warning, warns := errors.AsType[caveat](err)
+		switch {
 		case err == nil:
+		case warns:
+			e.Warn("sql", where+": "+warning.message, warning.mend)
+		case errors.Is(err, resource.ErrAborted):
+			cause, mend, _ := strings.Cut(err.Error(), ": ")
+			e.Fail("sql", where+" is refused, as "+cause, mend)
 		case parsing.Err() != nil:
 			e.Warn("sql", fmt.Sprintf("%s was not checked within %s", where, e.Timeout), "a lock on one of its tables may be in the way: try again, or raise --timeout")
 		case creates:
@@ -57,8 +67,8 @@ func startsWith(statement sqltext.Statement, verb string) bool {
 }
 
 // prepare has the server compile a statement, and drops it.
-func (e *exam) prepare(ctx context.Context, text string) error {
-	statement, err := e.db.PrepareContext(ctx, text)
+func prepare(ctx context.Context, on sqlstore.Tx, text string) error {
+	statement, err := on.PrepareContext(ctx, text)
 	if err != nil {
 		return err
 	}
