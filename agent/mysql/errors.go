@@ -13,6 +13,7 @@ import (
 const (
 	codeRecordChanged      = 1020 // MariaDB's serialization failure.
 	codeDuplicate          = 1062
+	codeNoSavepoints       = 1178
 	codeIncompleteRollback = 1196
 	codeLockTimeout        = 1205
 	codeDeadlock           = 1213

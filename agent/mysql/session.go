@@ -45,8 +45,9 @@ type session struct {
 	peers []string
 	// xid is empty in a plain transaction.
 	xid string
-	// risky says that a statement may have written a table that has no transactions.
-	risky atomic.Bool
+	// risky says that a statement may have written a table that has no transactions, and hidden that
+	// one has run SQL that could not be read beforehand.
+	risky, hidden atomic.Bool
 	// conn is nil once the session has ended.
 	conn  *sql.Conn
 	scope *sqlstore.Scope
@@ -143,6 +144,9 @@ func (s *session) admit(ctx context.Context, query string) error {
 	if verdict.Risky {
 		s.risky.Store(true)
 	}
+	if verdict.Hidden {
+		s.hidden.Store(true)
+	}
 	return nil
 }
 
@@ -153,7 +157,14 @@ func (s *session) checkAtomic(ctx context.Context, seen sqlstore.Seen) error {
 		return seen.Refusal
 	}
 	// Only a statement that uses a table clears the warnings of earlier ones.
-	if err := s.run(ctx, "SELECT 1 FROM syncpoint_format", "SAVEPOINT syncpoint_probe", "ROLLBACK TO syncpoint_probe"); err != nil {
+	switch err := s.run(ctx, "SELECT 1 FROM syncpoint_format", "SAVEPOINT syncpoint_probe", "ROLLBACK TO syncpoint_probe"); {
+	case code(err) == codeNoSavepoints && s.hidden.Load():
+		// Aria forbids savepoints after reads and writes alike.
+		return sqlstore.Unsafe("it has used an Aria table, and has run SQL that the agent could not see beforehand." +
+			" If that was a write, it stays: undo it by hand, and convert the table to InnoDB")
+	case code(err) == codeNoSavepoints:
+		return nil
+	case err != nil:
 		return err
 	}
 	codes, err := sqlstore.Collect(ctx, s.conn, func(code *int) []any { return []any{new(string), code, new(string)} }, "SHOW WARNINGS")

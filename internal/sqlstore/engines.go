@@ -56,6 +56,8 @@ type Verdict struct {
 	// Risky says that there are tables without transactions near it, which it could reach in ways that
 	// neither its text nor the catalog shows.
 	Risky bool
+	// Hidden says that it does run SQL that neither of them shows.
+	Hidden bool
 }
 
 // Check gives an [Unsafe] error for a statement that writes such a table, itself or through views,
@@ -74,7 +76,7 @@ func (e *Engines) Check(ctx context.Context, query string) (Verdict, error) {
 	}
 	w := walk{Engines: e, started: time.Now(), isNew: !known}
 	err := w.follow(ctx, e.Schema, reach)
-	return Verdict{Contained: reach.Contained, Risky: w.risky || !reach.Contained}, err
+	return Verdict{Contained: reach.Contained, Risky: w.risky || w.hidden || !reach.Contained, Hidden: w.hidden}, err
 }
 
 // walk follows one statement through the catalog.
@@ -82,9 +84,9 @@ type walk struct {
 	*Engines
 	started time.Time
 	// isNew says that the statement has not been seen, so its tables may be newer than the catalog.
-	isNew   bool
-	risky   bool
-	visited []visit
+	isNew         bool
+	risky, hidden bool
+	visited       []visit
 }
 
 type visit struct {
@@ -93,6 +95,7 @@ type visit struct {
 }
 
 func (w *walk) follow(ctx context.Context, schema string, reach sqltext.Reach) error {
+	w.hidden = w.hidden || reach.Hidden
 	for i, name := range slices.Concat(reach.Targets, reach.Calls) {
 		next := visit{sqltext.Name{Schema: cmp.Or(name.Schema, schema), Object: strings.ToLower(name.Object)}, i >= len(reach.Targets)}
 		if slices.Contains(w.visited, next) {

@@ -18,6 +18,8 @@ type Reach struct {
 	Calls, Names []Name
 	// Contained says that it is one statement, of a kind that cannot end a transaction.
 	Contained bool
+	// Hidden says that they run SQL that the text does not show, or that there is no text.
+	Hidden bool
 }
 
 // runningComment opens a comment whose SQL the server may run.
@@ -28,6 +30,7 @@ func ReachOf(sql string) Reach {
 	sql = runningComment.ReplaceAllString(sql, " ")
 	tokens, err := MySQL.tokens(sql)
 	reach := Reach{Contained: err == nil && isContained(tokens) && !strings.Contains(strings.TrimRight(sql, "; \t\r\n"), ";")}
+	reach.Hidden = len(tokens) == 0 || slices.ContainsFunc(tokens, func(t token) bool { return t.is("EXECUTE") })
 	// tablesUntil has the words that end the list of tables that is being read, if one is.
 	var tablesUntil []string
 	depth, isTable := 0, false
