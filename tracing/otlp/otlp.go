@@ -3,20 +3,13 @@
 package otlp
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
-	"net/url"
-	"os"
-	"strings"
 	"time"
 
 	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/attribute"
-	"go.opentelemetry.io/otel/exporters/otlp/otlptrace/otlptracegrpc"
-	"go.opentelemetry.io/otel/exporters/otlp/otlptrace/otlptracehttp"
 	"go.opentelemetry.io/otel/propagation"
 	"go.opentelemetry.io/otel/sdk/resource"
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
@@ -25,33 +18,34 @@ import (
 // flushWait keeps a collector that is down from holding up an exit.
 const flushWait = 3 * time.Second
 
-// Setup installs the global tracer provider. It does nothing unless an OTLP endpoint or
-// OTEL_TRACES_EXPORTER=otlp is set, nor with OTEL_SDK_DISABLED=true or
-// OTEL_TRACES_EXPORTER=none. The protocol is http/protobuf unless the variables say grpc.
+// Setup installs the global tracer provider. It does nothing unless an OTLP endpoint is set, or
+// OTEL_TRACES_EXPORTER lists otlp or console, nor with OTEL_SDK_DISABLED=true or
+// OTEL_TRACES_EXPORTER=none. The protocol is http/protobuf unless the variables say http/json or
+// grpc. The console is standard error. A value that cannot be used is logged, and is no error.
 //
 // Call shutdown before the program exits. It sends the remaining spans, for at most three
 // seconds, even if its context has ended. It is never nil.
 func Setup(ctx context.Context, defaultServiceName string) (shutdown func(context.Context) error, err error) {
 	nothing := func(context.Context) error { return nil }
-	if on, err := enabled(); !on {
-		return nothing, err
+	if keyword("OTEL_SDK_DISABLED") == "true" {
+		return nothing, nil
+	}
+	exporters := newExporters(ctx)
+	if len(exporters) == 0 {
+		return nothing, nil
 	}
 	otel.SetErrorHandler(otel.ErrorHandlerFunc(func(err error) { slog.Warn("tracing failed", "error", err) }))
 	// The variables come last, so that they override the default name.
 	service, err := resource.New(ctx, resource.WithAttributes(attribute.String("service.name", defaultServiceName)),
 		resource.WithTelemetrySDK(), resource.WithHost(), resource.WithProcessPID(), resource.WithFromEnv())
-	if err != nil && !errors.Is(err, resource.ErrPartialResource) {
-		return nothing, fmt.Errorf("describe the service for tracing: %w", err)
-	}
 	if err != nil {
 		otel.Handle(err)
 	}
-	exporter, err := newExporter(ctx)
-	if err != nil {
-		return nothing, err
-	}
 	// The SDK reads the sampler, the limits and the batch settings from the variables itself.
-	provider := sdktrace.NewTracerProvider(sdktrace.WithResource(service), sdktrace.WithBatcher(exporter))
+	provider := sdktrace.NewTracerProvider(sdktrace.WithResource(service))
+	for _, exporter := range exporters {
+		provider.RegisterSpanProcessor(sdktrace.NewBatchSpanProcessor(exporter))
+	}
 	otel.SetTracerProvider(provider)
 	otel.SetTextMapPropagator(propagation.TraceContext{})
 	return func(ctx context.Context) error {
@@ -63,42 +57,3 @@ func Setup(ctx context.Context, defaultServiceName string) (shutdown func(contex
 		return nil
 	}, nil
 }
-
-func enabled() (bool, error) {
-	if keyword("OTEL_SDK_DISABLED") == "true" {
-		return false, nil
-	}
-	switch exporter := keyword("OTEL_TRACES_EXPORTER"); exporter {
-	case "":
-		return endpoint() != "", nil
-	case "none":
-		return false, nil
-	case "otlp":
-		return true, nil
-	default:
-		return false, fmt.Errorf("OTEL_TRACES_EXPORTER is %q: use otlp or none", exporter)
-	}
-}
-
-func newExporter(ctx context.Context) (sdktrace.SpanExporter, error) {
-	// The exporters would fall back to their default address, and the spans would go astray.
-	if given := endpoint(); given != "" {
-		if parsed, err := url.Parse(given); err != nil || parsed.Host == "" && parsed.Scheme != "unix" {
-			return nil, errors.New("the OTLP endpoint is not a URL: write it with its scheme, as in http://localhost:4318")
-		}
-	}
-	switch protocol := cmp.Or(keyword("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL"), keyword("OTEL_EXPORTER_OTLP_PROTOCOL")); protocol {
-	case "", "http/protobuf":
-		return otlptracehttp.New(ctx)
-	case "grpc":
-		return otlptracegrpc.New(ctx)
-	default:
-		return nil, fmt.Errorf("the OTLP protocol is %q: use http/protobuf or grpc", protocol)
-	}
-}
-
-func endpoint() string {
-	return strings.TrimSpace(cmp.Or(os.Getenv("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT"), os.Getenv("OTEL_EXPORTER_OTLP_ENDPOINT")))
-}
-
-func keyword(variable string) string { return strings.ToLower(strings.TrimSpace(os.Getenv(variable))) }

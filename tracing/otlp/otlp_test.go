@@ -3,10 +3,12 @@ package otlp_test
 import (
 	"context"
 	"io"
+	"log/slog"
 	"net"
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -58,6 +60,7 @@ func TestTheVariablesDecideWhatIsSentOverHTTP(t *testing.T) {
 	defer server.Close()
 	for setting, want := range map[string]string{
 		"TRACES_EXPORTER=otlp": "default-name", "SERVICE_NAME=given-name": "given-name",
+		"TRACES_EXPORTER=zipkin, OTLP": "default-name", "EXPORTER_OTLP_PROTOCOL=http/json": `"name":"the-span"`, "EXPORTER_OTLP_PROTOCOL=smoke": "the-span",
 		"SDK_DISABLED=TRUE": "", "TRACES_EXPORTER=none": "", "TRACES_SAMPLER=always_off": "",
 	} {
 		err := traceOnce(t, "EXPORTER_OTLP_ENDPOINT="+server.URL, setting)
@@ -81,7 +84,7 @@ func (c grpcCollector) Export(_ context.Context, request *collector.ExportTraceS
 	return &collector.ExportTraceServiceResponse{}, nil
 }
 
-func TestSpansGoOverGRPC(t *testing.T) {
+func TestSpansGoOverGRPCToAURLOrAHostAndPort(t *testing.T) {
 	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
@@ -90,9 +93,12 @@ func TestSpansGoOverGRPC(t *testing.T) {
 	collector.RegisterTraceServiceServer(server, grpcCollector{requests: requests})
 	go func() { _ = server.Serve(listener) }()
 	defer server.Stop()
-	err = traceOnce(t, "EXPORTER_OTLP_PROTOCOL=grpc", "EXPORTER_OTLP_ENDPOINT=http://"+listener.Addr().String())
-	if err != nil || len(requests) == 0 || !strings.Contains(<-requests, "the-span") {
-		t.Errorf("the span did not arrive: %v", err)
+	address := listener.Addr().String()
+	for endpoint, insecure := range map[string]string{"http://" + address: "", address: "true", strings.Replace(address, "127.0.0.1", "localhost", 1): "true"} {
+		err = traceOnce(t, "EXPORTER_OTLP_PROTOCOL=grpc", "EXPORTER_OTLP_ENDPOINT="+endpoint, "EXPORTER_OTLP_INSECURE="+insecure)
+		if err != nil || len(requests) == 0 || !strings.Contains(<-requests, "the-span") {
+			t.Errorf("the span did not arrive at %s: %v", endpoint, err)
+		}
 	}
 }
 
@@ -107,18 +113,51 @@ func TestASilentCollectorDoesNotHoldUpTheExit(t *testing.T) {
 	}
 }
 
-func TestNothingIsInstalledWithoutSettingsOrWithBadOnes(t *testing.T) {
+// capture puts a file in the place of standard output or error, and gives a way to read it.
+func capture(t *testing.T, stream **os.File) func() string {
+	file, err := os.Create(filepath.Join(t.TempDir(), "stream"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	before := *stream
+	*stream = file
+	t.Cleanup(func() { *stream = before; _ = file.Close() })
+	return func() string {
+		written, _ := os.ReadFile(file.Name())
+		return string(written)
+	}
+}
+
+func TestConsoleSpansGoToStandardErrorBesideOTLP(t *testing.T) {
+	sent := make(chan struct{}, 1)
+	server := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { sent <- struct{}{} }))
+	defer server.Close()
+	for exporters, requests := range map[string]int{"console": 0, "console,otlp": 1} {
+		stdout, stderr := capture(t, &os.Stdout), capture(t, &os.Stderr)
+		err := traceOnce(t, "TRACES_EXPORTER="+exporters, "EXPORTER_OTLP_ENDPOINT="+server.URL)
+		if err != nil || stdout() != "" || !strings.Contains(stderr(), `"Name":"the-span"`) || len(sent) != requests {
+			t.Errorf("%s: %v, %d requests, output %q, error output %q", exporters, err, len(sent), stdout(), stderr())
+		}
+		if len(sent) > 0 {
+			<-sent
+		}
+	}
+}
+
+func TestSettingsThatCannotBeUsedAreWarningsAndInstallNothing(t *testing.T) {
+	defer slog.SetDefault(slog.Default())
 	for settings, want := range map[string]string{
-		"":                       "",
-		"TRACES_EXPORTER=zipkin": "use otlp or none",
-		"TRACES_EXPORTER=otlp EXPORTER_OTLP_PROTOCOL=http/json": "use http/protobuf or grpc",
-		"EXPORTER_OTLP_ENDPOINT=no-scheme":                      "with its scheme",
+		"":                                 "",
+		"TRACES_EXPORTER=zipkin":           "use otlp, console or none",
+		"EXPORTER_OTLP_ENDPOINT=no-scheme": "with its scheme",
 	} {
+		var log strings.Builder
+		slog.SetDefault(slog.New(slog.NewTextHandler(&log, nil)))
 		setEnvironment(t, strings.Fields(settings)...)
 		_, err := otlp.Setup(t.Context(), "name")
 		_, untouched := otel.GetTracerProvider().(noop.TracerProvider)
-		if !untouched || (err == nil) != (want == "") || err != nil && !strings.Contains(err.Error(), want) {
-			t.Errorf("%s: got %v", settings, err)
+		if err != nil || !untouched || (log.Len() == 0) != (want == "") || !strings.Contains(log.String(), want) {
+			t.Errorf("%s: got %v, and logged %q", settings, err, &log)
 		}
 	}
 }
