@@ -55,10 +55,13 @@ type Config struct {
 	MaxUnfinished int
 	MaxPerAgent   int
 
-	// MaxStoreBytes is what each NATS server may store. Once four fifths of that, or of the
-	// account's limit, are used, new work gets protocol.ErrBusy, so that the old can finish. Zero
-	// means what MonitorURLs tell.
+	// MaxStoreBytes is what each NATS server may store. Once four fifths of that are used, or of
+	// the limit of the account or of a stream, new work gets protocol.ErrBusy, so that the old can
+	// finish. Zero means what MonitorURLs tell.
 	MaxStoreBytes int64
+	// ServerStore tells what a NATS server in this process stores for all its accounts, and may
+	// store. It does for that server what MonitorURLs do for others, and may be nil.
+	ServerStore func() (used, limit int64)
 
 	// SyncAlways says that the caller knows that the NATS servers sync each write to disk,
 	// as it started them itself. Otherwise the service reads the setting from MonitorURLs,

@@ -1,6 +1,7 @@
 package coordinator
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -51,7 +52,9 @@ func NewService(conn *nats.Conn, config Config) (*Service, error) {
 	if conn.Opts.NoEcho {
 		return nil, errors.New("a coordinator must hear its own heartbeats, so its connection cannot have NoEcho")
 	}
-	return &Service{config: config, link: link, trouble: errNotRunning}, nil
+	s := &Service{config: config, link: link, trouble: errNotRunning}
+	link.Servers = s.readServers
+	return s, nil
 }
 
 // Run serves until the context ends, then drains, hands its shards over and returns nil. It
@@ -96,6 +99,9 @@ func (s *Service) awaitNATS(ctx context.Context) (int, error) {
 			if err := s.checkSync(ctx); err != nil {
 				return 0, err
 			}
+			if err := s.openStreams(ctx, shards); errors.Is(err, jetstream.ErrIncompatible) {
+				return 0, err
+			}
 			return shards, nil
 		case errors.Is(err, jetstream.ErrIncompatible):
 			return 0, err
@@ -114,6 +120,37 @@ func (s *Service) awaitNATS(ctx context.Context) (int, error) {
 			return 0, nil
 		}
 	}
+}
+
+// openStreams finds at the start what is wrong with the streams, and lets them reserve their room
+// before any agent's does. The shards wait out whatever else fails.
+func (s *Service) openStreams(ctx context.Context, shards int) error {
+	for number := range shards {
+		if _, err := s.link.OpenJournal(ctx, number, s.storage()); err != nil {
+			return err
+		}
+	}
+	return s.link.EnsureEvents(ctx, s.config.Retention, s.storage())
+}
+
+// readServers leaves out a server that does not answer soon, as admission waits for it.
+func (s *Service) readServers(ctx context.Context) []jetstream.Usage {
+	ctx, cancel := context.WithTimeout(ctx, s.config.LinkTimeout/2)
+	defer cancel()
+	usages := make([]jetstream.Usage, len(s.config.MonitorURLs))
+	var reading sync.WaitGroup
+	for i, url := range s.config.MonitorURLs {
+		reading.Go(func() {
+			server, _ := natsmonitor.Read(ctx, url)
+			usages[i] = jetstream.ServerUsage(server.Name, server.UsedStorage, server.MaxStorage)
+		})
+	}
+	reading.Wait()
+	if s.config.ServerStore != nil {
+		used, limit := s.config.ServerStore()
+		usages = append(usages, jetstream.ServerUsage(s.link.Conn().ConnectedServerName(), used, limit))
+	}
+	return usages
 }
 
 func (s *Service) checkSync(ctx context.Context) error {
@@ -207,7 +244,7 @@ func runShards(ctx context.Context, shards []*shard.Shard, group *peers.Group) e
 }
 
 // Ready is nil while every shard is served, by this coordinator or by one that it stands by
-// for. Otherwise it says what is missing.
+// for, and its own shards have room for new work. Otherwise it says what is missing.
 func (s *Service) Ready() error {
 	s.mu.Lock()
 	shards, trouble := s.shards, s.trouble
@@ -219,7 +256,7 @@ func (s *Service) Ready() error {
 		return errors.New("not connected to NATS")
 	}
 	for _, shard := range shards {
-		if err := shard.Ready(); err != nil {
+		if err := cmp.Or(shard.Room(), shard.Ready()); err != nil {
 			return err
 		}
 	}

@@ -62,7 +62,7 @@ func ensureConsumer(ctx context.Context, stream natsjs.Stream, name, subject str
 		})
 	}
 	if err != nil {
-		return fmt.Errorf("consumer %s of stream %s: %w", name, stream.CachedInfo().Config.Name, err)
+		return fmt.Errorf("consumer %s of stream %s: %w", name, stream.CachedInfo().Config.Name, explain(err))
 	}
 	return nil
 }
@@ -74,6 +74,7 @@ func (l *Link) TrimAgent(ctx context.Context, agent string) (backlog uint64, err
 	if err != nil {
 		return 0, err
 	}
+	l.noteLimit(stream.CachedInfo().Config)
 	state := stream.CachedInfo().State
 	floor := state.LastSeq
 	consumers := stream.ListConsumers(ctx)

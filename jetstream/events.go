@@ -26,12 +26,22 @@ type EventLog struct {
 
 const coveredHeader = "Syncpoint-Covered"
 
-// OpenEventLog makes the stream if it is missing, and reads where the shard's events stand.
-func (l *Link) OpenEventLog(ctx context.Context, shard int, identity string, retention time.Duration, storage Storage) (*EventLog, error) {
-	stream, err := l.ensureStream(ctx, natsjs.StreamConfig{
+// EnsureEvents makes the stream of lifecycle events if it is missing.
+func (l *Link) EnsureEvents(ctx context.Context, retention time.Duration, storage Storage) error {
+	_, err := l.ensureEventStream(ctx, retention, storage)
+	return err
+}
+
+func (l *Link) ensureEventStream(ctx context.Context, retention time.Duration, storage Storage) (natsjs.Stream, error) {
+	return l.ensureStream(ctx, natsjs.StreamConfig{
 		Name: l.namespace.EventStream(), Subjects: []string{l.namespace.EventSubjects()},
 		Description: "Syncpoint: transactions that finished, got stuck or were damaged", MaxAge: retention,
 	}, storage)
+}
+
+// OpenEventLog makes the stream if it is missing, and reads where the shard's events stand.
+func (l *Link) OpenEventLog(ctx context.Context, shard int, identity string, retention time.Duration, storage Storage) (*EventLog, error) {
+	stream, err := l.ensureEventStream(ctx, retention, storage)
 	if err != nil {
 		return nil, err
 	}
@@ -73,29 +83,60 @@ func (log *EventLog) Append(ctx context.Context, frame []byte, covered uint64) e
 // ErrNoStream is the cause of refusing a subject that no stream takes.
 var ErrNoStream = errors.New("a message on it would be lost")
 
-// CheckSubject checks that a stream takes a user's subject, and gives the size of the largest message
-// that it takes. If none does, the error matches [protocol.ErrInvalid].
+// CheckSubject checks that a stream takes a user's subject and acknowledges it, and gives the size
+// of the largest message that it takes. If none does, the error matches [protocol.ErrInvalid].
 func (l *Link) CheckSubject(ctx context.Context, subject string) (maxBytes int, err error) {
 	if err := l.namespace.CheckUserSubject(subject); err != nil {
 		return 0, err
 	}
-	name, err := l.js.StreamNameBySubject(ctx, subject)
+	info, err := l.streamOf(ctx, subject)
 	switch {
 	case errors.Is(err, natsjs.ErrStreamNotFound):
 		return 0, &protocol.Error{Code: protocol.CodeInvalid, Message: fmt.Sprintf("no stream takes the subject %q: make one first", subject), Cause: ErrNoStream}
 	case err != nil:
 		return 0, err
-	case subjects.IsOwnStream(name):
+	case subjects.IsOwnStream(info.Config.Name):
 		return 0, protocol.Errorf(protocol.CodeInvalid, "", "the subject %q belongs to another namespace of Syncpoint", subject)
+	}
+	maxBytes = maxFrameBytes
+	if limit := int(info.Config.MaxMsgSize); limit > 0 {
+		maxBytes = limit
+	}
+	return maxBytes, checkWritable(info.Config, fmt.Sprintf("the subject %q", subject))
+}
+
+// streamOf describes the stream that takes a subject.
+func (l *Link) streamOf(ctx context.Context, subject string) (*natsjs.StreamInfo, error) {
+	name, err := l.js.StreamNameBySubject(ctx, subject)
+	if err != nil {
+		return nil, err
 	}
 	stream, err := l.js.Stream(ctx, name)
 	if err != nil {
-		return 0, err
+		return nil, err
 	}
-	if limit := int(stream.CachedInfo().Config.MaxMsgSize); limit > 0 {
-		return limit, nil
+	// A cluster takes the name of a stream without subjects, such as a mirror, for its subject.
+	if len(stream.CachedInfo().Config.Subjects) == 0 {
+		return nil, natsjs.ErrStreamNotFound
 	}
-	return maxFrameBytes, nil
+	return stream.CachedInfo(), nil
+}
+
+// checkWritable refuses a user's stream that would never acknowledge a message for the target. One
+// that is only full is waited for.
+func checkWritable(c natsjs.StreamConfig, target string) error {
+	var why string
+	switch {
+	case c.NoAck:
+		why = "has no_ack, so nobody could tell that a message is stored: turn no_ack off"
+	case c.Sealed:
+		why = "is sealed, and takes no messages: use another"
+	case c.AllowMsgCounter:
+		why = "has allow_msg_counter, and takes only increments: use another"
+	default:
+		return nil
+	}
+	return protocol.Errorf(protocol.CodeInvalid, "", "stream %s, which has %s, %s", c.Name, target, why)
 }
 
 // SizeOf is the most that a user's message takes with its headers, and with ours but for a long tracestate.

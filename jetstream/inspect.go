@@ -2,9 +2,12 @@ package jetstream
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
+	"time"
 
 	natsjs "github.com/nats-io/nats.go/jetstream"
 
@@ -21,33 +24,87 @@ type StreamStatus struct {
 	Offline    []string
 	// Cluster names the cluster that has the stream, or is empty.
 	Cluster string
+	// Unfit lists the settings that the stream needs, and lacks.
+	Unfit []string
+	// Usage has a limit if the stream has one that can hold work up.
+	Usage Usage
 }
 
-// Streams describes the namespace's streams.
+// ListTime is how long a cluster waits for a stream's servers before it lists the streams without it.
+const ListTime = 4 * time.Second
+
+// Streams describes the namespace's streams. It asks by itself, as nats.go leaves out those whose
+// servers do not answer.
 func (l *Link) Streams(ctx context.Context) ([]StreamStatus, error) {
 	var streams []StreamStatus
-	lister := l.js.ListStreams(ctx, natsjs.WithStreamListSubject(string(l.namespace)+".>"))
-	for info := range lister.Info() {
-		if !strings.HasPrefix(info.Config.Name, l.streamPrefix()) {
-			continue
+	for offset := 0; ; {
+		page, err := l.listStreams(ctx, offset)
+		if err != nil {
+			return streams, explain(err)
 		}
-		status := StreamStatus{Name: info.Config.Name, Replicas: info.Config.Replicas, Messages: info.State.Msgs}
-		if cluster := info.Cluster; cluster != nil {
-			status.Cluster, status.Leaderless = cluster.Name, cluster.Leader == "" && status.Replicas > 1
-			for _, peer := range cluster.Replicas {
-				if peer.Offline {
-					status.Offline = append(status.Offline, peer.Name)
-				}
+		for _, info := range page.Streams {
+			if !slices.Contains(page.Missing, info.Config.Name) {
+				streams = append(streams, l.statusOf(info))
 			}
 		}
-		streams = append(streams, status)
+		for _, name := range page.Missing {
+			status := StreamStatus{Name: name}
+			if i := slices.IndexFunc(page.Streams, func(info *natsjs.StreamInfo) bool { return info.Config.Name == name }); i >= 0 {
+				status = l.statusOf(page.Streams[i])
+			}
+			status.Leaderless = true
+			streams = append(streams, status)
+		}
+		if offset += page.Limit; offset >= page.Total || page.Limit == 0 {
+			return slices.DeleteFunc(streams, func(s StreamStatus) bool { return !strings.HasPrefix(s.Name, l.streamPrefix()) }), nil
+		}
 	}
-	return streams, lister.Err()
 }
 
-// IsProvisioned reports whether a coordinator has made the agent's stream and shared consumer.
+type streamPage struct {
+	Error   *natsjs.APIError     `json:"error"`
+	Total   int                  `json:"total"`
+	Limit   int                  `json:"limit"`
+	Streams []*natsjs.StreamInfo `json:"streams"`
+	Missing []string             `json:"missing"`
+}
+
+func (l *Link) listStreams(ctx context.Context, offset int) (page streamPage, err error) {
+	if _, bounded := ctx.Deadline(); !bounded {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, ListTime+patience)
+		defer cancel()
+	}
+	msg, err := l.conn.RequestWithContext(ctx, l.apiPrefix()+"STREAM.LIST", fmt.Appendf(nil, `{"subject": "%s.>", "offset": %d}`, l.namespace, offset))
+	if err == nil {
+		err = json.Unmarshal(msg.Data, &page)
+	}
+	if err == nil && page.Error != nil {
+		err = page.Error
+	}
+	return page, err
+}
+
+func (l *Link) statusOf(info *natsjs.StreamInfo) StreamStatus {
+	status := StreamStatus{Name: info.Config.Name, Replicas: info.Config.Replicas, Messages: info.State.Msgs, Unfit: l.unfit(info.Config), Usage: l.usageOf(info)}
+	if cluster := info.Cluster; cluster != nil {
+		status.Cluster, status.Leaderless = cluster.Name, cluster.Leader == "" && status.Replicas > 1
+		for _, peer := range cluster.Replicas {
+			if peer.Offline {
+				status.Offline = append(status.Offline, peer.Name)
+			}
+		}
+	}
+	return status
+}
+
+// IsProvisioned reports whether a coordinator has made the agent's stream and shared consumer. If
+// so, it also checks that this connection can pull from that.
 func (l *Link) IsProvisioned(ctx context.Context, agent string) (bool, error) {
-	_, _, err := l.agentConsumer(ctx, agent, subjects.AgentConsumer(""))
+	_, prefix, err := l.agentConsumer(ctx, agent, subjects.AgentConsumer(""))
+	if err == nil {
+		err = l.tryPull(ctx, prefix, agent, subjects.AgentConsumer(""))
+	}
 	if errors.Is(err, natsjs.ErrStreamNotFound) && l.domain != "" && l.takerOf(ctx, l.namespace.FromAgent(agent, 0)) == l.namespace.AgentStream(agent) {
 		return false, fmt.Errorf("stream %s is in another JetStream than that of domain %q", l.namespace.AgentStream(agent), l.domain)
 	}

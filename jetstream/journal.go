@@ -65,11 +65,6 @@ func (l *Link) OpenJournal(ctx context.Context, shard int, storage Storage) (*Jo
 	if err != nil {
 		return nil, err
 	}
-	config := stream.CachedInfo().Config
-	if config.AllowDirect || config.MaxAge > 0 || config.Discard != natsjs.DiscardNew || config.MaxMsgsPerSubject > 0 || config.Storage != natsjs.FileStorage {
-		return nil, fmt.Errorf("%w: stream %s could lose decisions: it needs file storage, discard new, no age or per-subject limit, and no direct gets",
-			ErrIncompatible, config.Name)
-	}
 	return &Journal{link: l, stream: stream, subject: subject}, nil
 }
 

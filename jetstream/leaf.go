@@ -19,7 +19,9 @@ import (
 // frames still come straight from the stream.
 
 // DomainAdvice ends the errors of a process that may be on the wrong side of a leaf node's link.
-const DomainAdvice = "on a leaf node, name the JetStream domain that has the streams with --js-domain, js_domain in an agent file, or JetStreamDomain in Go"
+func DomainAdvice() string {
+	return "on a leaf node, name the JetStream domain that has the streams with --js-domain, js_domain in an agent file, or JetStreamDomain in Go"
+}
 
 // ErrCannotRead says that a consumer exists, and that this connection does not reach it.
 var ErrCannotRead = errors.New("the agent's stream cannot be read from here")
@@ -46,8 +48,8 @@ func (l *Link) apiPrefix() string {
 	return "$JS." + l.domain + ".API."
 }
 
-// isAbsent reports whether no JetStream takes this connection's requests.
-func isAbsent(err error) bool {
+// IsAbsent reports whether no JetStream takes this connection's requests.
+func IsAbsent(err error) bool {
 	return errors.Is(err, nats.ErrNoResponders) || errors.Is(err, natsjs.ErrJetStreamNotEnabled) || errors.Is(err, natsjs.ErrJetStreamNotEnabledForAccount)
 }
 
@@ -90,7 +92,7 @@ func (r *Relay) Close() { _ = r.sub.Unsubscribe() }
 func (l *Link) agentConsumer(ctx context.Context, agent, name string) (natsjs.Consumer, string, error) {
 	stream := l.namespace.AgentStream(agent)
 	consumer, err := l.js.Consumer(ctx, stream, name)
-	if l.domain != "" || !isAbsent(err) && !errors.Is(err, natsjs.ErrStreamNotFound) {
+	if l.domain != "" || !IsAbsent(err) && !errors.Is(err, natsjs.ErrStreamNotFound) {
 		return consumer, l.apiPrefix(), err
 	}
 	ctx, cancel := context.WithTimeout(ctx, patience)
@@ -111,14 +113,23 @@ func (l *Link) agentConsumer(ctx context.Context, agent, name string) (natsjs.Co
 	return consumer, prefix, relayErr
 }
 
-// reachConsumer is agentConsumer with the proof that pulls are answered, which a permission or an
-// import can prevent by itself. The server refuses the pull that it is sent, so no frame is taken.
+// tryPull shows that pulls are answered, which a permission or an import can prevent by itself. The
+// server refuses the pull that it is sent, so no frame is taken.
+func (l *Link) tryPull(ctx context.Context, prefix, agent, consumer string) error {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	subject := prefix + "CONSUMER.MSG.NEXT." + l.namespace.AgentStream(agent) + "." + consumer
+	if _, err := l.conn.RequestWithContext(ctx, subject, []byte("{")); err != nil {
+		return fmt.Errorf("pull on %s: %w", subject, err)
+	}
+	return nil
+}
+
+// reachConsumer is agentConsumer and tryPull. Its error matches ErrCannotRead.
 func (l *Link) reachConsumer(ctx context.Context, agent, name string) (natsjs.Consumer, error) {
 	consumer, prefix, err := l.agentConsumer(ctx, agent, name)
 	if err == nil {
-		ctx, cancel := context.WithTimeout(ctx, patience)
-		defer cancel()
-		_, err = l.conn.RequestWithContext(ctx, prefix+"CONSUMER.MSG.NEXT."+l.namespace.AgentStream(agent)+"."+name, []byte("{"))
+		err = l.tryPull(ctx, prefix, agent, name)
 	}
 	if err == nil {
 		return consumer, nil
@@ -129,7 +140,7 @@ func (l *Link) reachConsumer(ctx context.Context, agent, name string) (natsjs.Co
 	if l.domain != "" {
 		err = fmt.Errorf("domain %q: %w", l.domain, err)
 	}
-	return nil, fmt.Errorf("%w (%w): %s", ErrCannotRead, err, DomainAdvice)
+	return nil, fmt.Errorf("%w (%w): %s", ErrCannotRead, err, DomainAdvice())
 }
 
 // takerOf names the stream that stores a subject's messages, in whichever JetStream, or is empty. A
@@ -166,5 +177,5 @@ func (l *Link) checkOnlyJetStream(ctx context.Context) error {
 	if missing, err := isMissing(); !missing {
 		return err
 	}
-	return fmt.Errorf("%w: namespace %q has its streams in another JetStream than the one that answers here: %s", ErrIncompatible, l.namespace, DomainAdvice)
+	return fmt.Errorf("%w: namespace %q has its streams in another JetStream than the one that answers here: %s", ErrIncompatible, l.namespace, DomainAdvice())
 }

@@ -11,6 +11,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -21,11 +23,24 @@ import (
 
 // Link is one namespace on one NATS connection.
 type Link struct {
+	// Servers reads what the NATS servers store for all accounts, which no connection can see.
+	// Whoever has another way sets it, before the Link is used.
+	Servers func(context.Context) []Usage
+
 	conn      *nats.Conn
 	js        natsjs.JetStream
 	namespace subjects.Namespace
 	domain    string
 	logger    *slog.Logger
+
+	// shards is the namespace's number, once EnsureLayout has read it.
+	shards atomic.Int64
+	// limited says of each agent's stream, by name, whether it has a limit to watch.
+	limited sync.Map
+	// refusal is the latest write for which there was no room.
+	refusal atomic.Pointer[refusal]
+	// unsurePuts has the revision that a KV key had before a put that may yet be stored.
+	unsurePuts sync.Map
 }
 
 // Storage says how streams are made.
@@ -68,7 +83,9 @@ func NewInDomain(conn *nats.Conn, namespace subjects.Namespace, domain string, l
 	if err != nil {
 		return nil, fmt.Errorf("use JetStream: %w", err)
 	}
-	return &Link{conn: conn, js: js, namespace: namespace, domain: domain, logger: logger}, nil
+	return &Link{
+		conn: conn, js: js, namespace: namespace, domain: domain, logger: logger, Servers: func(context.Context) []Usage { return nil },
+	}, nil
 }
 
 // Conn gives the connection, for core NATS.
@@ -80,13 +97,18 @@ func (l *Link) Namespace() subjects.Namespace { return l.namespace }
 // publish waits for the stream's acknowledgement. It refuses while disconnected,
 // where nats.go would pile up copies to send after the reconnect.
 func (l *Link) publish(ctx context.Context, msg *nats.Msg) (sequence uint64, err error) {
+	return l.publishWithin(ctx, msg, patience)
+}
+
+func (l *Link) publishWithin(ctx context.Context, msg *nats.Msg, wait time.Duration) (sequence uint64, err error) {
 	if !l.conn.IsConnected() {
 		return 0, nats.ErrDisconnected
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
 	ack, err := l.js.PublishMsg(ctx, msg, natsjs.WithRetryAttempts(0))
 	if err != nil {
+		l.noteRefusal(msg.Subject, err)
 		return 0, err
 	}
 	return ack.Sequence, nil
@@ -116,25 +138,4 @@ func errorCode(err error) natsjs.ErrorCode {
 func isConflict(err error) bool {
 	const wrongLastSequence, wrongLastSequenceReplicated = 10071, 10164
 	return errorCode(err) == wrongLastSequence || errorCode(err) == wrongLastSequenceReplicated
-}
-
-// ensureStream makes the stream if it is missing. One that exists keeps its settings,
-// except that it gains replicas.
-func (l *Link) ensureStream(ctx context.Context, config natsjs.StreamConfig, storage Storage) (natsjs.Stream, error) {
-	config.Storage, config.Replicas = natsjs.FileStorage, max(1, storage.Replicas)
-	stream, err := l.js.Stream(ctx, config.Name)
-	ctx, cancel := context.WithTimeout(ctx, adminPatience)
-	defer cancel()
-	switch {
-	case errors.Is(err, natsjs.ErrStreamNotFound):
-		stream, err = l.js.CreateStream(ctx, config)
-	case err == nil && stream.CachedInfo().Config.Replicas < config.Replicas:
-		stored := stream.CachedInfo().Config
-		stored.Replicas = config.Replicas
-		stream, err = l.js.UpdateStream(ctx, stored)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("stream %s: %w", config.Name, err)
-	}
-	return stream, nil
 }

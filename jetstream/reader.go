@@ -44,6 +44,10 @@ func (l *Link) Read(ctx context.Context, r Reader) {
 		if time.Since(started) > patience {
 			wait = retryPause / 4
 		}
+		if _, refused := errors.AsType[*protocol.Error](err); refused {
+			// Someone must change a setting first, and the coordinators log each try.
+			pause(ctx, patience)
+		}
 		if !pause(ctx, wait) {
 			return
 		}
@@ -73,6 +77,10 @@ func (l *Link) readOnce(ctx context.Context, r Reader) error {
 
 // consume pulls until the context ends, or until the first error that nats.go does not mend.
 func consume(ctx context.Context, consumer natsjs.Consumer, batch int, started func(), handle natsjs.MessageHandler) error {
+	// The server refuses a pull beyond its own max_request_batch, which each consumer inherits.
+	if most := consumer.CachedInfo().Config.MaxRequestBatch; most > 0 {
+		batch = min(batch, most)
+	}
 	failed := make(chan error, 1)
 	consuming, err := consumer.Consume(handle,
 		natsjs.PullMaxMessages(batch), natsjs.PullExpiry(5*time.Second), natsjs.PullHeartbeat(time.Second),

@@ -1,6 +1,7 @@
 package jetstream
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"encoding/json"
@@ -43,7 +44,7 @@ func (l *Link) EnsureLayout(ctx context.Context, shards int, storage Storage) (i
 		Description: "Syncpoint: the layout and the agents' declarations", MaxMsgsPerSubject: 1,
 	}, storage)
 	if err != nil {
-		return 0, explain(err)
+		return 0, err
 	}
 	stored, err := l.readLayout(ctx, stream)
 	if errors.Is(err, natsjs.ErrMsgNotFound) {
@@ -61,23 +62,13 @@ func (l *Link) EnsureLayout(ctx context.Context, shards int, storage Storage) (i
 		return 0, fmt.Errorf("%w: namespace %q has %d shards, not %d, and ids would hash to other journals: leave the number out, or use a new namespace",
 			ErrIncompatible, l.namespace, stored.Shards, shards)
 	}
+	l.shards.Store(int64(stored.Shards))
 	const keptRecords = 1000
 	_, err = l.ensureStream(ctx, natsjs.StreamConfig{
 		Name: l.namespace.UnreadableStream(), Subjects: []string{l.namespace.Unreadable("*")},
 		Description: "Syncpoint: records that could not be parsed", MaxMsgs: keptRecords,
 	}, storage)
 	return stored.Shards, err
-}
-
-func explain(err error) error {
-	const replicasNeedCluster = 10074
-	switch {
-	case errorCode(err) == replicasNeedCluster:
-		return fmt.Errorf("%w: more than one replica needs a NATS cluster: %w", ErrIncompatible, err)
-	case isAbsent(err):
-		return fmt.Errorf("JetStream does not answer (%w): enable it on the server and for this account; %s", err, DomainAdvice)
-	}
-	return err
 }
 
 func (l *Link) checkServer() error {
@@ -93,11 +84,17 @@ func (l *Link) checkServer() error {
 // CheckVersion refuses the version of a NATS server that is too old.
 func CheckVersion(version string) error {
 	const oldestMajor, oldestMinor = 2, 11
-	var major, minor int
-	if _, err := fmt.Sscanf(version, "%d.%d", &major, &minor); err == nil && (major < oldestMajor || (major == oldestMajor && minor < oldestMinor)) {
+	if isOlder(version, oldestMajor, oldestMinor) {
 		return fmt.Errorf("the NATS server is version %s, and Syncpoint needs %d.%d or later", version, oldestMajor, oldestMinor)
 	}
 	return nil
+}
+
+// isOlder is false for a version that cannot be read.
+func isOlder(version string, thanMajor, thanMinor int) bool {
+	var major, minor int
+	_, err := fmt.Sscanf(version, "%d.%d", &major, &minor)
+	return err == nil && (major < thanMajor || (major == thanMajor && minor < thanMinor))
 }
 
 // CheckMaxPayload refuses a limit on messages that a frame can pass.
@@ -128,13 +125,23 @@ func formatError[V int | string](what string, version V) error {
 // SaveDeclaration registers an agent for good.
 func (l *Link) SaveDeclaration(ctx context.Context, declaration protocol.Declaration) error {
 	data, err := json.Marshal(storedDeclaration{Version: FormatVersion, Declaration: declaration})
-	if err == nil {
-		_, err = l.publish(ctx, &nats.Msg{Subject: l.namespace.Declaration(declaration.Name), Data: data})
+	// A try that timed out may have stored it. On a slow disk, every later one would time out too.
+	if subject := l.namespace.Declaration(declaration.Name); err == nil && !l.registryHas(ctx, subject, data) {
+		_, err = l.publish(ctx, &nats.Msg{Subject: subject, Data: data})
 	}
 	if err != nil {
 		return fmt.Errorf("store the declaration of agent %s: %w", declaration.Name, err)
 	}
 	return nil
+}
+
+func (l *Link) registryHas(ctx context.Context, subject string, data []byte) bool {
+	stream, err := l.js.Stream(ctx, l.namespace.RegistryStream())
+	if err != nil {
+		return false
+	}
+	stored, err := stream.GetLastMsgForSubject(ctx, subject)
+	return err == nil && bytes.Equal(stored.Data, data)
 }
 
 // Declarations reads all registered agents.

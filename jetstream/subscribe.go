@@ -43,12 +43,12 @@ func (l *Link) Subscribe(ctx context.Context, s Subscription) error {
 		case l.conn.IsClosed():
 			return nats.ErrConnectionClosed
 		case missing && !s.AwaitStream:
-			return protocol.Errorf(protocol.CodeInvalid, "", "stream %.80q, consumer %q: %s; %s", s.Stream, s.Consumer, err, DomainAdvice)
+			return protocol.Errorf(protocol.CodeInvalid, "", "stream %.80q, consumer %q: %s; %s", s.Stream, s.Consumer, err, DomainAdvice())
 		case errors.Is(err, natsjs.ErrInvalidStreamName), refused && api.Code == badRequest:
 			return protocol.Errorf(protocol.CodeInvalid, "", "stream %.80q, consumer %q: %s", s.Stream, s.Consumer, err)
 		case err.Error() != logged:
-			if logged = err.Error(); missing || isAbsent(err) {
-				err = fmt.Errorf("%w; %s", err, DomainAdvice)
+			if logged = err.Error(); missing || IsAbsent(err) {
+				err = fmt.Errorf("%w; %s", err, DomainAdvice())
 			}
 			l.logger.Warn("a stream cannot be read, and is tried again", "stream", s.Stream, "error", err)
 		}

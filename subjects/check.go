@@ -60,6 +60,22 @@ func (n Namespace) CheckUserSubject(subject string) error {
 	return nil
 }
 
+// Matches reports whether a pattern, which may have wildcards, covers a subject.
+func Matches(pattern, subject string) bool {
+	wanted, tokens := strings.Split(pattern, "."), strings.Split(subject, ".")
+	for i, token := range wanted {
+		switch {
+		case i == len(tokens):
+			return false
+		case token == ">":
+			return true
+		case token != "*" && token != tokens[i]:
+			return false
+		}
+	}
+	return len(wanted) == len(tokens)
+}
+
 // IsReplySubject reports whether a coordinator answers on the subject. It has more rights
 // than those who ask, so it publishes only to inboxes: subjects whose first token starts
 // with "_INBOX", as a connection's own prefix must, or with "_R_", as across accounts.

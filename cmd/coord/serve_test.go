@@ -81,9 +81,19 @@ func TestServeOnAnExistingNATSTakesOver(t *testing.T) {
 	b.coord(row("p", 1), "submit", "-").exits(0, "p  committed")
 }
 
+func TestServeAndDoctorAskTheJetStreamDomainThatTheyAreGiven(t *testing.T) {
+	t.Parallel()
+	_, url := serveIn(t, t.TempDir(), "--nats-config", fileWith(t, "jetstream {domain: hub}"))
+	start(t, nil, "serve", "--nats", url, "--js-domain", "hub").stderr.await(t, "msg=ready")
+	start(t, nil, "serve", "--nats", url, "--js-domain", "edge").stderr.await(t, "waiting for NATS.*(--js-domain)")
+	start(t, nil, "doctor", "--nats", url, "--js-domain", "hub").exits(0)
+	start(t, nil, "doctor", "--nats", url, "--js-domain", "edge").exits(3, "--js-domain")
+	start(t, nil, "doctor", "--nats", url, "--js-domain", "a.b").exits(2, "no dot")
+}
+
 func TestServeRefusesFlagsThatItWouldIgnore(t *testing.T) {
 	t.Parallel()
-	for want, flag := range map[string]string{"need --nats": "--replicas=3", "--nats is empty": "--nats=", "--data is empty": "--data="} {
+	for want, flag := range map[string]string{"need --nats": "--replicas=3", "--nats is empty": "--nats=", "--data is empty": "--data=", "--js-domain needs --nats": "--js-domain=hub"} {
 		start(t, nil, "serve", "--data", t.TempDir(), "--listen", "127.0.0.1:0", flag).exits(2, want)
 	}
 }

@@ -42,7 +42,7 @@ func (e *exam) checkAgentStream(ctx context.Context, agent string) {
 	switch provisioned, err := e.link.IsProvisioned(ctx, agent); {
 	case err != nil:
 		e.FailWith(process.ExitUnknown, "stream", "JetStream does not answer about the agent's consumer: "+err.Error(),
-			"enable JetStream, and let the agent's account import its subjects as "+shippedSet+" does; "+jetstream.DomainAdvice)
+			"enable JetStream, and let the agent's account import its subjects as "+shippedSet+" does; "+jetstream.DomainAdvice())
 	case provisioned:
 		e.Okf("stream", "a coordinator has made %s", e.Namespace.AgentStream(agent))
 	default:

@@ -5,6 +5,8 @@ import (
 	"encoding/json"
 	"slices"
 	"strings"
+
+	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
 const shippedSet = "deploy/permissions/accounts.conf"
@@ -22,27 +24,12 @@ type rule struct {
 }
 
 func (r rule) allows(subject string) bool {
-	covers := func(pattern string) bool { return matches(pattern, subject) }
+	covers := func(pattern string) bool { return subjects.Matches(pattern, subject) }
 	return (r.Allow == nil || slices.ContainsFunc(r.Allow, covers)) && !slices.ContainsFunc(r.Deny, covers)
 }
 
-func (r rule) lacks(subjects ...string) []string {
-	return slices.DeleteFunc(slices.Clone(subjects), r.allows)
-}
-
-func matches(pattern, subject string) bool {
-	wanted, tokens := strings.Split(pattern, "."), strings.Split(subject, ".")
-	for i, token := range wanted {
-		switch {
-		case i == len(tokens):
-			return false
-		case token == ">":
-			return true
-		case token != "*" && token != tokens[i]:
-			return false
-		}
-	}
-	return len(wanted) == len(tokens)
+func (r rule) lacks(needed ...string) []string {
+	return slices.DeleteFunc(slices.Clone(needed), r.allows)
 }
 
 // api gives a subject of JetStream's API as the login's permissions must spell it. A server of the

@@ -3,6 +3,7 @@ package doctor
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/syncpoint-go/syncpoint/internal/natsmonitor"
@@ -11,21 +12,32 @@ import (
 )
 
 func (e *exam) checkStreams(ctx context.Context, servers []natsmonitor.Server) []jetstream.StreamStatus {
-	listing, cancel := e.patience(ctx)
+	listing, cancel := context.WithTimeout(ctx, e.Timeout+jetstream.ListTime)
 	defer cancel()
 	streams, err := e.link.Streams(listing)
 	switch {
+	case jetstream.IsAbsent(err):
+		e.FailWith(process.ExitUnknown, "streams", "no JetStream answers this login", "enable JetStream on the server and for the account; "+jetstream.DomainAdvice())
 	case err != nil:
-		e.FailWith(process.ExitUnknown, "streams", "JetStream does not list the streams: "+err.Error(),
-			"enable JetStream on the server and for the account, and see that most servers of a cluster run; "+jetstream.DomainAdvice)
+		e.FailWith(process.ExitUnknown, "streams", fmt.Sprintf("JetStream does not list the streams, so %s and the others may take no writes: %s", e.Namespace.JournalStream(0), err),
+			"bring back a majority of the cluster's servers")
 	case len(streams) == 0:
-		e.Fail("streams", fmt.Sprintf("namespace %q has no streams", e.Namespace), "start `coord serve`, which makes them, or check --namespace; "+jetstream.DomainAdvice)
+		e.Fail("streams", fmt.Sprintf("namespace %q has no streams", e.Namespace), "start `coord serve`, which makes them, or check --namespace; "+jetstream.DomainAdvice())
 	default:
+		e.checkSettings(streams)
 		e.checkReplicas(streams, servers)
 		e.checkStore(ctx, streams, servers)
 		e.checkSetAside(streams)
 	}
 	return streams
+}
+
+func (e *exam) checkSettings(streams []jetstream.StreamStatus) {
+	for _, stream := range streams {
+		if len(stream.Unfit) > 0 {
+			e.Fail("streams", stream.Name+" could lose work, or never finish it, so coordinators refuse it", "it needs "+strings.Join(stream.Unfit, ", "))
+		}
+	}
 }
 
 func (e *exam) checkReplicas(streams []jetstream.StreamStatus, servers []natsmonitor.Server) {
@@ -38,7 +50,7 @@ func (e *exam) checkReplicas(streams []jetstream.StreamStatus, servers []natsmon
 	where := "a cluster of " + Count(size, "server")
 	switch {
 	case size > 0:
-	case streams[0].Cluster != "":
+	case slices.ContainsFunc(streams, func(s jetstream.StreamStatus) bool { return s.Cluster != "" }):
 		size, where = enough, "a cluster, whose size --nats-monitor would tell"
 	default:
 		size, where = 1, "a single server"
@@ -46,6 +58,8 @@ func (e *exam) checkReplicas(streams []jetstream.StreamStatus, servers []natsmon
 	var few, leaderless, degraded []string
 	for _, stream := range streams {
 		switch {
+		case stream.Leaderless && len(stream.Offline) > 0:
+			leaderless = append(leaderless, stream.Name+" on "+strings.Join(stream.Offline, " and "))
 		case stream.Leaderless:
 			leaderless = append(leaderless, stream.Name)
 		case len(stream.Offline) > 0:
@@ -55,7 +69,7 @@ func (e *exam) checkReplicas(streams []jetstream.StreamStatus, servers []natsmon
 		}
 	}
 	if len(leaderless) > 0 {
-		e.Fail("replicas", "without a leader, these take no writes: "+Some(leaderless), "bring back a majority of the servers")
+		e.Fail("replicas", "without a leader, these take no writes: "+Some(leaderless), "bring back a majority of the servers that hold each")
 	}
 	if len(degraded) > 0 {
 		e.Warn("replicas", "copies are offline: "+Some(degraded), "bring those servers back before another one stops")
@@ -70,9 +84,6 @@ func (e *exam) checkReplicas(streams []jetstream.StreamStatus, servers []natsmon
 }
 
 func (e *exam) checkStore(ctx context.Context, streams []jetstream.StreamStatus, servers []natsmonitor.Server) {
-	// Coordinators admit no new work from fullPercent on.
-	const tightPercent, fullPercent = 60, 80
-	const mend = "raise max_file_store or the account's limit, or shorten --retention"
 	var storage jetstream.Storage
 	for _, stream := range streams {
 		storage.Replicas = max(storage.Replicas, stream.Replicas)
@@ -85,18 +96,44 @@ func (e *exam) checkStore(ctx context.Context, streams []jetstream.StreamStatus,
 	ctx, cancel := e.patience(ctx)
 	defer cancel()
 	usage, err := e.link.StoreUsage(ctx, storage)
-	used := fmt.Sprintf("JetStream holds %s of %s", bytes(usage.Used), bytes(usage.Limit))
-	switch {
-	case err != nil:
+	if err != nil {
 		e.Warn("store", "its use cannot be read: "+err.Error(), "let the login publish on $JS.API.INFO, and its account import that")
+	}
+	before := len(e.Findings)
+	e.checkUsage(usage, "new work is told busy")
+	for _, server := range servers {
+		e.checkUsage(jetstream.ServerUsage(server.Name, server.UsedStorage, server.MaxStorage), "a coordinator with --nats-monitor tells new work busy")
+	}
+	for _, stream := range streams {
+		effect := "new work is told busy"
+		if strings.HasPrefix(stream.Name, e.Namespace.AgentStream("")) {
+			effect += " while its agent is online"
+		}
+		e.checkUsage(stream.Usage, effect)
+	}
+	switch {
+	case err != nil, len(e.Findings) > before:
 	case usage.Limit == 0:
 		e.Okf("store", "JetStream holds %s; the account has no limit, and --nats-monitor would tell the servers'", bytes(usage.Used))
-	case usage.Used >= usage.Limit/100*fullPercent:
-		e.Fail("store", used+", so new work is told busy", mend)
-	case usage.Used >= usage.Limit/100*tightPercent:
-		e.Warn("store", used+", and at four fifths new work is told busy", mend)
 	default:
-		e.Okf("store", "%s", used)
+		e.Okf("store", "JetStream holds %s of %s", bytes(usage.Used), bytes(usage.Limit))
+	}
+	if len(servers) == 0 && e.conn.ConnectedServerName() != process.EmbeddedName {
+		e.Warn("server_store", "what other accounts store on the servers cannot be read, and a full server takes no writes", "give --nats-monitor, here and to `coord serve`")
+	}
+	if obstacle, _ := e.link.CheckAccount(ctx, storage); obstacle != "" {
+		e.Warn("account", "it has no room for the stream of one more agent", obstacle)
+	}
+}
+
+// checkUsage notes nothing while there is plenty of room.
+func (e *exam) checkUsage(usage jetstream.Usage, effect string) {
+	const tight = 0.6
+	switch used := fmt.Sprintf("%s holds %s of %s", usage.Holder, bytes(usage.Used), bytes(usage.Limit)); {
+	case usage.IsFull():
+		e.Fail("store", used+", so "+effect, usage.Mend)
+	case usage.Share() >= tight:
+		e.Warn("store", used+", and at four fifths "+effect, usage.Mend)
 	}
 }
 

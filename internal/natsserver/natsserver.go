@@ -52,6 +52,15 @@ func (s *Server) Stop() {
 	s.WaitForShutdown()
 }
 
+// Store gives the bytes that the server stores for all accounts, and may store.
+func (s *Server) Store() (used, limit int64) {
+	info, err := s.Jsz(nil)
+	if err != nil {
+		return 0, 0
+	}
+	return int64(info.Store), info.Config.MaxStore //nolint:gosec // The server counts it in an int64.
+}
+
 func (s *Server) hasAPIRequests() bool {
 	info, err := s.Jsz(nil)
 	return err == nil && info.API.Inflight > 0

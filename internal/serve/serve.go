@@ -57,6 +57,7 @@ func Run(ctx context.Context, config Config) error {
 		}
 		defer server.Stop()
 		config.MaxStoreBytes = cmp.Or(config.MaxStoreBytes, server.JetStreamConfig().MaxStore)
+		config.ServerStore = server.Store
 		config.URLs, config.Access, config.SyncAlways = "nats://"+server.Addr().String(), login, true
 		// Nothing will change the mind of a server that has just refused its own coordinator.
 		options = []nats.Option{nats.InProcessServer(server.Server), nats.RetryOnFailedConnect(false)}

@@ -2,8 +2,6 @@ package shard
 
 import (
 	"errors"
-	"fmt"
-	"sync/atomic"
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/telemetry"
@@ -68,57 +66,4 @@ func (o *owner) observe() (state telemetry.State) {
 		}
 	})
 	return state
-}
-
-// gauge has the store looked at again once requests may have filled a noticeable part of it.
-type gauge struct {
-	// allowance is the bytes of requests until the next look.
-	allowance atomic.Int64
-	due       chan struct{}
-}
-
-// fullPercent leaves a fifth of the store for finishing what was admitted.
-const fullPercent = 80
-
-func (g *gauge) spend(requestBytes int) {
-	// About what the records and entries of a small transaction add to its request.
-	const overhead = 4 << 10
-	if g.allowance.Add(-int64(requestBytes+overhead)) < 0 {
-		select {
-		case g.due <- struct{}{}:
-		default:
-		}
-	}
-}
-
-// watchStore stops admission while the store is nearly full.
-func (o *owner) watchStore() {
-	ticker := time.NewTicker(o.Engine.LinkTimeout / 2)
-	defer ticker.Stop()
-	for wasFull := false; o.term.Err() == nil; {
-		usage, err := o.Link.StoreUsage(o.term, o.Storage)
-		allowance := int64(1 << 40)
-		if err == nil && usage.Limit > 0 {
-			reason := ""
-			if usage.Used >= usage.Limit/100*fullPercent {
-				reason = fmt.Sprintf("JetStream holds %d of %d bytes, and the rest is kept for finishing: give it more room, or shorten the retention time", usage.Used, usage.Limit)
-			} else {
-				allowance = int64(usage.Limit / 100) //nolint:gosec // It came from an int64.
-			}
-			if reason != "" && !wasFull {
-				o.Logger.Error("no new work is taken: " + reason)
-			}
-			wasFull = reason != ""
-			o.step(func(time.Time) {
-				o.store = usage
-				o.engine.SetStoreFull(reason)
-			})
-		}
-		o.gauge.allowance.Store(allowance)
-		select {
-		case <-ticker.C:
-		case <-o.gauge.due:
-		case <-o.term.Done():
-		}
-	}
 }

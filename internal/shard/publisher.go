@@ -1,6 +1,7 @@
 package shard
 
 import (
+	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -31,6 +32,8 @@ type sending struct {
 	running bool
 	// next keeps a retry from publishing the earlier messages again.
 	next int
+	// failed says that the latest try did.
+	failed bool
 }
 
 const (
@@ -128,10 +131,18 @@ func (o *owner) publishAll(r *protocol.Record, s *sending) error {
 		return o.term.Err()
 	}
 	messages, err := engine.Messages(r)
+	if err == nil && s.failed && s.next < len(messages) {
+		// A stream that has been changed to no_ack would store a copy at each try.
+		_, err = o.Link.CheckSubject(o.term, messages[s.next].Subject)
+		if !errors.Is(err, protocol.ErrInvalid) {
+			err = nil
+		}
+	}
 	for s.next < len(messages) && err == nil {
 		if err = o.Link.Publish(o.term, messages[s.next], fmt.Sprintf("%s.%d", r.Attempt, s.next), r.Trace); err == nil {
 			s.next++
 		}
 	}
+	s.failed = err != nil
 	return err
 }

@@ -20,7 +20,7 @@ func TestCoordinatorAgentAndClientWorkWithAnInboxPrefixOfTheirOwn(t *testing.T) 
 	background(t, newService(t, connect(t, url, ownPrefix), coordinator.Config{Shards: 2}).Run)
 	a := startCounter(t, connect(t, url, ownPrefix), "a", agent.Config{})
 	until(t, a.Ready)
-	client := newClient(t, connect(t, url, ownPrefix), coordinator.ClientConfig{})
+	client := newClient(t, connect(t, url, ownPrefix))
 	// The end of a job is the coordinator's own request to each shard.
 	job, err := client.OpenJob(Context(t), "nightly", coordinator.JobConfig{})
 	Succeeds(t, err)
@@ -36,7 +36,7 @@ func TestLoginThatIsBoundToItsInboxPrefixIsToldSo(t *testing.T) {
 	s := startNATS(t, `authorization {users: [{user: all, password: all}, `+boundToPrefix+`]}`)
 	testenv.NewAt(t, as("all", s), coordinator.Config{})
 	ctx := Context(t)
-	_, err := newClient(t, connect(t, as("orders", s), ownPrefix), coordinator.ClientConfig{}).Agents(ctx)
+	_, err := newClient(t, connect(t, as("orders", s), ownPrefix)).Agents(ctx)
 	Fails(t, err, protocol.ErrUnavailable, `"orders.inbox"`, "_INBOX_orders.inbox.>")
 	Succeeds(t, ctx.Err())
 	untilSays(t, startCounter(t, connect(t, as("orders", s), ownPrefix), "a", agent.Config{}).Ready, `"orders.inbox"`)
@@ -49,6 +49,6 @@ func TestLoginOfAnotherAccountKeepsItsInboxPrefix(t *testing.T) {
 		ORDERS {users: [`+boundToPrefix+`], imports: [{service: {account: SYNCPOINT, subject: "syncpoint.request.*"}}]}
 	}`)
 	bank := New(t, testenv.NewAt(t, as("all", s), coordinator.Config{}), "bank")
-	client := newClient(t, connect(t, as("orders", s), ownPrefix), coordinator.ClientConfig{})
+	client := newClient(t, connect(t, as("orders", s), ownPrefix))
 	Got(client.Commit(Context(t), "pay", bank.Move(1))).Is(t, protocol.Committed)
 }

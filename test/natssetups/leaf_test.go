@@ -61,7 +61,7 @@ func TestAgentOnALeafNodeWorks(t *testing.T) {
 			near, conn := New(t, env, "near"), connect(t, leaf)
 			far := startCounter(t, conn, "far", agent.Config{JetStreamDomain: c.setting})
 			until(t, far.Ready)
-			client := newClient(t, conn, coordinator.ClientConfig{})
+			client := newClient(t, conn)
 			Got(client.Commit(Context(t), "before", far.add(), near.Move(1))).Is(t, protocol.Committed)
 			doctortest.Want(t, checkAgent(t, doctor.Target{URLs: leaf, Domain: c.setting}, "far"), "stream", doctor.OK, "has made")
 

@@ -5,6 +5,7 @@ package natssetups_test
 import (
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -28,7 +29,11 @@ import (
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
-func TestMain(m *testing.M) { dbtest.Main(m) }
+func TestMain(m *testing.M) {
+	// These tests mostly wait for timeouts, so more of them can run than there are cores.
+	_ = flag.Set("test.parallel", "4")
+	dbtest.Main(m)
+}
 
 const ns = subjects.Default
 
@@ -83,10 +88,9 @@ func makeStream(t *testing.T, js natsjs.JetStream, config natsjs.StreamConfig) n
 	return stream
 }
 
-func newClient(t *testing.T, conn *nats.Conn, config coordinator.ClientConfig) *coordinator.Client {
+func newClient(t *testing.T, conn *nats.Conn) *coordinator.Client {
 	t.Helper()
-	config.Logger = Quiet
-	client, err := coordinator.NewClient(conn, config)
+	client, err := coordinator.NewClient(conn, coordinator.ClientConfig{Logger: Quiet})
 	Succeeds(t, err)
 	t.Cleanup(client.Close)
 	return client
