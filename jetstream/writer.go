@@ -3,12 +3,14 @@ package jetstream
 import (
 	"bytes"
 	"context"
+	"crypto/rand"
 	"runtime"
 	"strconv"
 	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
+	natsjs "github.com/nats-io/nats.go/jetstream"
 
 	"github.com/syncpoint-go/syncpoint/internal/codec"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -18,7 +20,7 @@ import (
 // flight, and what queues meanwhile shares its next frame. There is no linger timer,
 // so a lone record waits for nothing.
 //
-// A record is dropped only if a subject's backlog is full. The protocol asks again
+// A record is dropped only if a subject's backlog or stream is full. The protocol asks again
 // for whatever it needs.
 type Writer struct {
 	link   *Link
@@ -34,12 +36,18 @@ type lane struct {
 	backlog []byte
 	sending bool
 	wake    chan struct{}
+	// slow says that the last frame's answer was late, and warned when a dropped record was last logged.
+	// They belong to the sender.
+	slow   bool
+	warned time.Time
 }
 
 const (
 	maxBacklogBytes = 32 << 20
 	// laneIdle is how long a subject's sender outlives its last record.
 	laneIdle = time.Minute
+	// longestSync is how long the answer to one copy of a frame is awaited.
+	longestSync = 2 * time.Minute
 )
 
 // NewWriter makes a Writer, which must be closed.
@@ -83,7 +91,7 @@ func (w *Writer) serve(subject string, l *lane) {
 		select {
 		case <-l.wake:
 			for frame = w.nextFrame(l, frame); len(frame) > 0; frame = w.nextFrame(l, frame) {
-				if !w.deliver(subject, frame) {
+				if !w.deliver(subject, l, frame) {
 					return
 				}
 			}
@@ -123,18 +131,73 @@ func (w *Writer) retire(subject string, l *lane) bool {
 	return !l.sending
 }
 
-func (w *Writer) deliver(subject string, frame []byte) bool {
-	for failures := 0; ; failures++ {
+// deliver stores a frame, and reports whether the Writer is still open.
+func (w *Writer) deliver(subject string, l *lane, frame []byte) bool {
+	if !l.slow {
 		_, err := w.link.publish(w.ctx, &nats.Msg{Subject: subject, Header: frameHeader(), Data: frame})
 		if err == nil {
 			return true
 		}
-		if failures == 20 {
+	}
+	err := w.store(subject, l, frame)
+	if err == nil || w.ctx.Err() != nil {
+		return err == nil
+	}
+	// The frame may be larger than all that its stream can hold.
+	if end := bytes.IndexByte(frame, '\n') + 1; end < len(frame) {
+		end = max(end, bytes.LastIndexByte(frame[:len(frame)/2], '\n')+1)
+		return w.deliver(subject, l, frame[:end]) && w.deliver(subject, l, frame[end:])
+	}
+	if time.Since(l.warned) > laneIdle {
+		l.warned = time.Now()
+		w.link.logger.Warn("a record does not fit into its stream, and will be sent again: raise the stream's max_bytes or max_msgs", "subject", subject, "bytes", len(frame), "error", err)
+	}
+	return true
+}
+
+// store sends copies of a frame until one is stored, or the stream keeps having no room for it. A
+// copy that is not answered in time may be lost, or only slow. So the next one goes out while its
+// answer is still awaited, under the same id, which spares the stream a second sync.
+func (w *Writer) store(subject string, l *lane, frame []byte) error {
+	const warnAfter, giveUpAfter = 20, 5
+	var copies sync.WaitGroup
+	defer copies.Wait()
+	ctx, cancel := context.WithCancel(w.ctx)
+	defer cancel()
+	late := time.NewTimer(patience)
+	defer late.Stop()
+	answers := make(chan error)
+	l.slow = false
+	for id, tries, refusals := rand.Text(), 1, 0; ; tries++ {
+		msg := &nats.Msg{Subject: subject, Header: frameHeader(), Data: frame}
+		msg.Header.Set(natsjs.MsgIDHeader, id)
+		copies.Go(func() {
+			_, err := w.link.publishWithin(ctx, msg, longestSync)
+			select {
+			case answers <- err:
+			case <-ctx.Done():
+			}
+		})
+		err := context.DeadlineExceeded
+		select {
+		case err = <-answers:
+		case <-late.C:
+			l.slow = true
+		case <-ctx.Done():
+		}
+		if code := errorCode(err); code == codeStreamFull || code == codeMessageTooLarge {
+			refusals++
+		}
+		if err == nil || refusals == giveUpAfter {
+			return err
+		}
+		if tries == warnAfter {
 			w.link.logger.Warn("frames cannot be stored, and are retried", "subject", subject, "error", err)
 		}
-		if !pause(w.ctx, retryPause) {
-			return false
+		if !pause(ctx, retryPause) {
+			return ctx.Err()
 		}
+		late.Reset(patience)
 	}
 }
 
