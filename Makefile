@@ -1,6 +1,10 @@
 GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT := .tools/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 
+# The oldest server that Syncpoint takes. test/natssetups runs it.
+OLDEST_NATS_VERSION := v2.11.0
+OLDEST_NATS := .tools/nats-server-$(OLDEST_NATS_VERSION)/nats-server
+
 # Packages start database servers and processes of their own, and time leases. More
 # of them at once than there are cores starve each other.
 TEST_FLAGS ?= -p 2 -timeout 20m
@@ -12,7 +16,7 @@ build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
 
 # Results are not cached, since they depend on servers and programs that Go cannot see.
-test: databases chromium node
+test: databases chromium node $(OLDEST_NATS)
 	SYNCPOINT_REQUIRE_SERVICES=1 go test -race -count=1 $(TEST_FLAGS) $(PACKAGES)
 
 # BENCH_FLAGS='-only saga' runs some of the cases; '-only soak' runs the ten-minute one.
@@ -58,6 +62,9 @@ lint: $(GOLANGCI_LINT)
 
 $(GOLANGCI_LINT):
 	GOBIN="$(CURDIR)/$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+
+$(OLDEST_NATS):
+	GOBIN="$(CURDIR)/$(@D)" go install github.com/nats-io/nats-server/v2@$(OLDEST_NATS_VERSION)
 
 clean:
 	rm -rf bin dist .tools

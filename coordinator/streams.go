@@ -41,6 +41,7 @@ func (c *Client) Trigger(ctx context.Context, config TriggerConfig, build func(c
 	const defaultParallel = 16
 	return c.subscribe(ctx, jetstream.Subscription{
 		Stream: config.Stream, Consumer: config.Consumer, Subject: config.Subject, Parallel: cmp.Or(max(0, config.Parallel), defaultParallel),
+		WasHandled: (&formerIDs{client: c}).hasStarted,
 		Handle: func(ctx context.Context, msg *nats.Msg, name string) error {
 			ctx = tracing.Extract(ctx, protocol.Trace{Traceparent: header(msg, "traceparent"), Tracestate: header(msg, "tracestate")})
 			tx, err := build(ctx, msg)

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strconv"
 	"sync"
 	"time"
 
@@ -25,6 +24,8 @@ type Subscription struct {
 	// Handle gets a name that no other message of any stream has for this consumer. After an error
 	// or a panic the message comes again, ever more slowly.
 	Handle func(ctx context.Context, msg *nats.Msg, name string) error
+	// WasHandled is asked first about a message that may have come before under another name. It may be nil.
+	WasHandled func(ctx context.Context, delivery Delivery) (bool, error)
 }
 
 const subscriptionAckWait = 10 * time.Second
@@ -73,9 +74,7 @@ func (l *Link) subscribeOnce(ctx context.Context, s Subscription) error {
 	if err != nil {
 		return err
 	}
-	// A stream that is made anew starts its sequences again.
-	const longestName = 100
-	prefix := fmt.Sprintf("%.*s/%s/%s/", longestName, s.Stream, strconv.FormatInt(stream.CachedInfo().Created.UnixMicro(), 36), s.Consumer)
+	names := newNaming(stream.CachedInfo(), consumer.CachedInfo())
 	var handling sync.WaitGroup
 	defer handling.Wait()
 	slots := make(chan struct{}, s.Parallel)
@@ -84,7 +83,7 @@ func (l *Link) subscribeOnce(ctx context.Context, s Subscription) error {
 		case slots <- struct{}{}:
 			handling.Go(func() {
 				defer func() { <-slots }()
-				l.handleMessage(ctx, s, msg, prefix)
+				l.handleMessage(ctx, s, msg, names)
 			})
 		case <-ctx.Done():
 			_ = msg.Nak()
@@ -105,7 +104,7 @@ func adoptConsumer(ctx context.Context, stream natsjs.Stream, wanted natsjs.Cons
 	return stream.CreateOrUpdateConsumer(ctx, wanted)
 }
 
-func (l *Link) handleMessage(ctx context.Context, s Subscription, msg natsjs.Msg, prefix string) {
+func (l *Link) handleMessage(ctx context.Context, s Subscription, msg natsjs.Msg, names naming) {
 	meta, err := msg.Metadata()
 	if err != nil {
 		return
@@ -123,7 +122,13 @@ func (l *Link) handleMessage(ctx context.Context, s Subscription, msg natsjs.Msg
 				err = fmt.Errorf("panic: %v", value)
 			}
 		}()
-		return s.Handle(ctx, &nats.Msg{Subject: msg.Subject(), Header: msg.Headers(), Data: msg.Data()}, prefix+strconv.FormatUint(meta.Sequence.Stream, 10))
+		name, doubtful := names.of(meta)
+		if doubtful != nil && s.WasHandled != nil {
+			if handled, err := s.WasHandled(ctx, *doubtful); handled || err != nil {
+				return err
+			}
+		}
+		return s.Handle(ctx, &nats.Msg{Subject: msg.Subject(), Header: msg.Headers(), Data: msg.Data()}, name)
 	}()
 	// A lost acknowledgement means one more delivery.
 	switch {

@@ -1,0 +1,81 @@
+package coordinator
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/jetstream"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// formerIDs finds out whether a message has started a transaction under another id than the one
+// that it has now. Such an id has a creation time of the stream that the server has since
+// forgotten, so the only place to learn that time from is the list of transactions.
+type formerIDs struct {
+	client *Client
+
+	mu sync.Mutex
+	// created is the stream's creation time when the list was begun.
+	created time.Time
+	// former has the stream's other creation times, among the transactions from listedTo on.
+	former   map[int64]bool
+	listedTo time.Time
+	cursor   string
+}
+
+// clockMargin is how far a coordinator's clock may be behind that of NATS.
+const clockMargin = time.Minute
+
+func (f *formerIDs) hasStarted(ctx context.Context, d jetstream.Delivery) (bool, error) {
+	if _, err := f.client.Lookup(ctx, d.OtherName); !errors.Is(err, protocol.ErrNotFound) {
+		return err == nil, err
+	}
+	ids, err := f.candidates(ctx, d)
+	if err != nil {
+		return false, err
+	}
+	for _, id := range ids {
+		result, err := f.client.Lookup(ctx, id)
+		// One that is older than the stream was for a message of a stream that has been deleted.
+		if err == nil && !result.Started.Before(d.StreamBegan) {
+			return true, nil
+		}
+		if err != nil && !errors.Is(err, protocol.ErrNotFound) {
+			return false, err
+		}
+	}
+	return false, nil
+}
+
+// candidates reads the list back to the time of the message, and no part of it twice.
+func (f *formerIDs) candidates(ctx context.Context, d jetstream.Delivery) ([]string, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if !f.created.Equal(d.StreamCreated) {
+		f.created, f.former, f.cursor = d.StreamCreated, nil, ""
+	}
+	from := slices.MaxFunc([]time.Time{d.Stored.Add(-clockMargin), d.StreamBegan}, time.Time.Compare)
+	for f.former == nil || f.cursor != "" && !f.listedTo.Before(from) {
+		page, err := f.client.List(ctx, protocol.Filter{Cursor: f.cursor, Limit: protocol.MaxPageSize})
+		if err != nil {
+			return nil, err
+		}
+		if f.cursor = page.Next; f.former == nil {
+			f.former = map[int64]bool{}
+		}
+		for _, result := range page.Results {
+			f.listedTo = result.Started
+			if created, ok := d.CreatedIn(result.ID); ok && created != d.StreamCreated.UnixMicro() {
+				f.former[created] = true
+			}
+		}
+	}
+	var ids []string
+	for created := range f.former {
+		ids = append(ids, d.NameAt(created))
+	}
+	return ids, nil
+}
