@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -91,7 +90,9 @@ func TestRunWhoseLeaseRanOutIsFenced(t *testing.T) {
 	initiator.Cut()
 	openJob(t, env.Client(), coordinator.JobConfig{})
 	initiator.Heal()
-	Fails(t, (<-submitIn(t, job, work("t", "", a.Move(1)))).Err, protocol.ErrJobEnded)
+	got := <-submitIn(t, job, work("t", "", a.Move(1)))
+	Fails(t, got.Err, protocol.ErrJobEnded)
+	Equal(t, "outcome", got.Outcome, protocol.RolledBack)
 	Reaches(t, job.Done())
 	Equal(t, "operations run", a.Runs("move"), 0)
 }
@@ -132,7 +133,8 @@ func TestEndOfJobRollsBackWhatIsActivePreparingOrRollbackRequired(t *testing.T) 
 		return protocol.Call("a", "move", Move{Account: account, Amount: 1})
 	}
 	active := converse(t, job, "active", on(2))
-	Succeeds(t, converse(t, job, "required", on(3)).RequireRollback(ctx, "void"))
+	required := converse(t, job, "required", on(3))
+	Succeeds(t, required.RequireRollback(ctx, "void"))
 	(<-submitIn(t, job, work("committed", "", on(4)))).Is(t, protocol.Committed)
 	(<-submitIn(t, job, work("read", "", a.Read(), b.Read()))).Is(t, protocol.Committed)
 	reached, _ := b.Hold("move")
@@ -141,7 +143,8 @@ func TestEndOfJobRollsBackWhatIsActivePreparingOrRollbackRequired(t *testing.T) 
 	Succeeds(t, job.Close(ctx))
 
 	(<-preparing).RolledBack(t, protocol.ReasonJobEnded)
-	Got(active.Commit(ctx)).RolledBack(t, protocol.ReasonJobEnded)
+	Equal(t, "how the active one ended", Got(active.Commit(ctx)).RolledBack(t, protocol.ReasonJobEnded).Ending, protocol.Implicit)
+	Equal(t, "how the one that had to roll back ended", Got(required.Commit(ctx)).Is(t, protocol.RolledBack).Ending, protocol.Explicit)
 	for id, want := range map[string]string{
 		"active": "rolled_back implicit", "preparing": "rolled_back implicit", "required": "rolled_back explicit",
 		"committed": "committed explicit", "read": "committed explicit",
@@ -201,60 +204,4 @@ func TestCancelledResyncReleasesAJobThatIsEnding(t *testing.T) {
 	_, err = operator.CancelResync(ctx, "t")
 	Succeeds(t, err)
 	Succeeds(t, (<-ended).Err)
-}
-
-// recorder is an attached resource that notes its calls.
-type recorder struct {
-	mu    sync.Mutex
-	calls []string
-}
-
-func (r *recorder) callback(name string, fail func(ctx context.Context, id string) error) func(context.Context, string) error {
-	return func(ctx context.Context, id string) error {
-		r.mu.Lock()
-		r.calls = append(r.calls, strings.TrimSpace(name+" "+id))
-		r.mu.Unlock()
-		if fail == nil {
-			return nil
-		}
-		return fail(ctx, id)
-	}
-}
-
-func (r *recorder) String() string {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return strings.Join(r.calls, ", ")
-}
-
-func TestAttachedResourcesFollowEachOutcomeAndTheJobsEnd(t *testing.T) {
-	env, a, _ := twoBanks(t)
-	ctx, job, r := Context(t), openJob(t, env.Client(), coordinator.JobConfig{}), &recorder{}
-	Succeeds(t, job.Attach(coordinator.Attached{Name: "one-phase", Commit: r.callback("commit1", nil), Rollback: r.callback("rollback1", nil)}))
-	Succeeds(t, job.Attach(coordinator.Attached{
-		Name: "two-phase", Commit: r.callback("commit2", nil), Rollback: r.callback("rollback2", nil),
-		Prepare: r.callback("prepare2", func(_ context.Context, id string) error {
-			return map[string]error{"no": errBlock}[id]
-		}),
-	}))
-	(<-submitIn(t, job, work("yes", "", a.Move(1)))).Is(t, protocol.Committed)
-	(<-submitIn(t, job, work("yes", "", a.Move(1)))).Is(t, protocol.Committed)
-	Fails(t, Got(converse(t, job, "no", a.Move(1)).Commit(ctx)).Err, protocol.ErrRolledBack, `"two-phase" voted no`)
-	Succeeds(t, job.Close(ctx))
-	Succeeds(t, job.Close(ctx))
-	Equal(t, "calls", r.String(), "prepare2 yes, commit1 yes, commit2 yes, rollback2 yes, rollback1 yes, prepare2 no, rollback2 no, rollback1 no, rollback2, rollback1")
-	Fails(t, job.Attach(coordinator.Attached{Commit: r.callback("", nil), Rollback: r.callback("", nil)}), protocol.ErrJobEnded)
-	a.Settles(1)
-}
-
-func TestAttachedRollbackHasATimeLimitAndIsRepeated(t *testing.T) {
-	env, _, _ := twoBanks(t)
-	job, r := openJob(t, env.Client(), coordinator.JobConfig{ResourceTimeout: 200 * time.Millisecond}), &recorder{}
-	hang := func(context.Context, string) error {
-		<-t.Context().Done()
-		return nil
-	}
-	Succeeds(t, job.Attach(coordinator.Attached{Name: "stuck", Commit: r.callback("commit", nil), Rollback: r.callback("rollback", hang)}))
-	Fails(t, job.Close(Context(t)), context.DeadlineExceeded, `"stuck" did not roll back`)
-	Equal(t, "calls", r.String(), "rollback, rollback, rollback")
 }

@@ -1,8 +1,11 @@
 package commitment_test
 
 import (
+	"context"
 	"testing"
 
+	"github.com/syncpoint-go/syncpoint/agent"
+	"github.com/syncpoint-go/syncpoint/agent/memory"
 	. "github.com/syncpoint-go/syncpoint/internal/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
@@ -120,4 +123,21 @@ func TestNoHandoffToALastAgentThatIsKnownToBeAway(t *testing.T) {
 	result := (<-transfer(t, env, protocol.Options{Timeout: 10 * brief}, a, b)).RolledBack(t, protocol.ReasonVoteTimeout)
 	Equal(t, "agent", result.Reason.Agent, "b")
 	a.Settles(0)
+}
+
+func TestOperationThatDeclaresItOnlyReadsNeedNotPrepareAndIsHeldToIt(t *testing.T) {
+	t.Parallel()
+	env, rates, ctx := testenv.New(t), memory.NewStore(), Context(t)
+	writer := NewStore(t, OnePhase).Serve(env, "writer", agent.Config{})
+	agent.Handle(testenv.Agent(env, "rates", memory.NewOnePhase(rates)), "rate", func(ctx context.Context, tx *memory.Tx, cheat bool) (int64, error) {
+		if cheat {
+			return tx.Add(ctx, "rate", 1)
+		}
+		return tx.Get("rate"), nil
+	}).ReadOnly()
+	result := Got(env.Client().Commit(ctx, "", protocol.Call("rates", "rate", false), writer.Move(1))).Is(t, protocol.Committed)
+	Equal(t, "the reader's state", result.Branches[0].State, protocol.StateReadOnly)
+	Fails(t, Got(env.Client().Commit(ctx, "", protocol.Call("rates", "rate", true), writer.Move(1))).Err, protocol.ErrRolledBack, "read")
+	Equal(t, "rate", rates.Get("rate"), 0)
+	writer.Settles(1)
 }

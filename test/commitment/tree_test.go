@@ -3,6 +3,7 @@ package commitment_test
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -258,8 +259,8 @@ func TestEachValueAtAnAgentWithTheLinkBelowItCutInEachWave(t *testing.T) {
 					release()
 					Reaches(t, cut)
 
-					// The caller waits for the leaf only if every location on the way to it does.
-					waits := initiator == protocol.WaitYes && value != protocol.WaitNo
+					// An agent's value never releases the initiator.
+					waits := initiator == protocol.WaitYes
 					if waits {
 						env.Eventually("resync with the leaf has failed", func() bool { return tap.Notices(protocol.NoticeResyncFailed) > 0 })
 						stillWaits(t, answer)
@@ -273,4 +274,23 @@ func TestEachValueAtAnAgentWithTheLinkBelowItCutInEachWave(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestEachBranchInDoubtNamesAllTheOtherAgents(t *testing.T) {
+	w := newTree(t, coordinator.Config{Logger: Quiet}, Postgres, MariaDB)
+	z := New(t, w.Env, "z")
+	v := converse(t, w.Client(), "t", w.a.Move(-30), w.middle.Move(30), z.Move(1))
+	cut := z.Participant().CutAt(testenv.AfterPrepare)
+	Go(func() (protocol.Result, error) { return v.Commit(Context(t)) })
+	Reaches(t, cut)
+	banks := []*Bank{w.a, w.leaf, w.lower, w.middle, z}
+	for i, bank := range banks {
+		w.Eventually(bank.Name+" is in doubt", func() bool { return bank.Held() == 1 })
+		doubts, err := bank.Offline().InDoubt(Context(t))
+		Succeeds(t, err)
+		others := slices.Delete([]string{"a", "leaf", "lower", "middle", "z"}, i, i+1)
+		Equal(t, "the peers of "+bank.Name, fmt.Sprint(slices.Sorted(slices.Values(doubts[0].Peers))), fmt.Sprint(others))
+	}
+	z.Participant().Heal()
+	w.Finished("t")
 }

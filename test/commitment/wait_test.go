@@ -3,9 +3,12 @@ package commitment_test
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
 	"testing"
 
 	"github.com/syncpoint-go/syncpoint/agent"
+	"github.com/syncpoint-go/syncpoint/coordinator"
 	. "github.com/syncpoint-go/syncpoint/internal/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
@@ -160,4 +163,53 @@ func TestAcceptReliableStillWaitsForAnAgentThatMayForce(t *testing.T) {
 	stillWaits(t, answer)
 	b.Participant().Heal()
 	Equal(t, "finished", (<-answer).Is(t, protocol.Committed).Finished, true)
+}
+
+func TestCallerWhoseContextEndsDuringResyncIsToldTheDecision(t *testing.T) {
+	env, a, b := twoBanks(t)
+	b.Participant().Stop()
+	ctx, cancel := context.WithCancel(Context(t))
+	answer := Go(func() (protocol.Result, error) {
+		return env.Client().Submit(ctx, protocol.Transaction{ID: "t", Branches: []protocol.Branch{a.Move(-30), b.Move(30)}, Options: protocol.Options{Timeout: brief}})
+	})
+	untilResyncs(t, env)
+	cancel()
+	result := (<-answer).RolledBack(t, protocol.ReasonVoteTimeout)
+	Equal(t, "status", result.Reason.Status, 122)
+	Equal(t, "resync in progress", result.ResyncInProgress, true)
+}
+
+func TestFailedPrepareNeedsNoResyncWhenNobodyWaits(t *testing.T) {
+	env, a, b := twoBanks(t)
+	tap := NewTap(t, env)
+	(<-cutWaves["prepare"].cut(t, env, protocol.Options{WaitForOutcome: protocol.WaitNo}, a, b)).Is(t, protocol.RolledBack)
+	// A later transaction that waits shows how long a notice takes.
+	Submit(t, env, "waits", protocol.Options{Timeout: brief}, a.Read(), b.Read())
+	Until(t, env, "waits", "has failed to resync", func(r protocol.Result) bool { return Count(r, protocol.EventResync) > 2 })
+	Equal(t, "notices", tap.Notices(protocol.NoticeResyncFailed), 1)
+	Equal(t, "resyncs", Count(Got(env.Client().Lookup(Context(t), "t")).Result, protocol.EventResync), 0)
+}
+
+func TestInitiatorThatDoesNotWaitIsNotHeldByItsOwnLink(t *testing.T) {
+	impatient := protocol.Options{WaitForOutcome: protocol.WaitNo}
+	onEachOwnDatabase(t, coordinator.Config{Logger: Quiet}, func(t *testing.T, s shop) {
+		initiator, ctx := s.AddInitiator(), Context(t)
+		v, err := initiator.Begin(ctx, "rolled back", impatient)
+		Succeeds(t, err)
+		_, err = v.Call(ctx, s.remote.Move(-1))
+		Succeeds(t, err)
+		initiator.Cut()
+		result, err := v.Rollback(ctx)
+		Succeeds(t, errors.Join(err, ctx.Err()))
+		Equal(t, "the rollback", fmt.Sprint(result.Outcome, " ", result.ResyncInProgress), "rolled_back false")
+
+		initiator.Heal()
+		debit := s.debit(30)
+		debit.Options = impatient
+		result = Got(initiator.SubmitWith(ctx, debit, around{LastAgent: s.credit(t, "own"), before: initiator.Cut})).Is(t, protocol.Committed)
+		Succeeds(t, ctx.Err())
+		Equal(t, "resync in progress", result.ResyncInProgress, true)
+		s.Finished("t")
+		s.settles(30)
+	})
 }

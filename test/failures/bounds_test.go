@@ -23,22 +23,26 @@ import (
 
 func TestAgentThatIsDownFillsOnlyItsOwnShareOfAdmission(t *testing.T) {
 	t.Parallel()
-	env := testenv.NewWith(t, coordinator.Config{MaxUnfinished: 6, MaxPerAgent: 3})
+	env := testenv.NewWith(t, coordinator.Config{MaxUnfinished: 6, MaxPerAgent: 3, Logger: Quiet})
 	a, down, ctx := New(t, env, "a"), New(t, env, "down"), Context(t)
 	down.Participant().Stop()
 	start := func(tx protocol.Transaction) error {
 		_, err := env.Client().Start(ctx, tx)
 		return err
 	}
+	// Each of these has a healthy partner, whose part ends at the timeout.
+	impatient := protocol.Options{Timeout: protocol.Duration(200 * time.Millisecond), WaitForOutcome: protocol.WaitNo}
+	for range 3 {
+		(<-Submit(t, env, "", impatient, a.Move(-1), down.Move(1))).RolledBack(t, protocol.ReasonVoteTimeout)
+	}
 	twoPhase, saga := protocol.Transaction{Branches: []protocol.Branch{down.Move(1)}}, protocol.Transaction{Steps: []protocol.Step{down.Move(1).As("")}}
-	Succeeds(t, errors.Join(start(twoPhase), start(twoPhase), start(twoPhase)))
 	Fails(t, start(twoPhase), protocol.ErrBusy, `agent "down" has 3 unfinished`)
-	Got(env.Client().Commit(ctx, "", a.Move(1))).Is(t, protocol.Committed)
+	env.Eventually("the partner is given work", func() bool { return Got(env.Client().Commit(ctx, "", a.Move(1))).Err == nil })
 	Succeeds(t, errors.Join(start(saga), start(saga), start(saga)))
 	Fails(t, start(saga), protocol.ErrBusy, "6 unfinished")
 
 	down.Participant().Restart()
-	env.Eventually("all that was admitted has finished", func() bool { return down.Change(1) == 6 })
+	env.Eventually("all that was admitted has finished", func() bool { return down.Change(1) == 3 })
 	env.Eventually("work is admitted again", func() bool { return start(twoPhase) == nil })
 }
 

@@ -107,3 +107,12 @@ func untilStep(t *testing.T, env *testenv.Env, index int, what string, test func
 	t.Helper()
 	return Until(t, env, "s", what, func(r protocol.Result) bool { return test(r.Steps[index]) }).Steps[index]
 }
+
+// refusedOnRelease runs a saga in which a step after the first is refused, once release is called.
+func refusedOnRelease(t *testing.T, env *testenv.Env, first protocol.Step, b *Bank) (answer <-chan Answer, release func()) {
+	t.Helper()
+	reached, release := b.Hold("move")
+	answer = run(t, env, protocol.Options{}, first, b.Move(1).As("held"), b.Move(-5000).As("refused"))
+	Reaches(t, reached)
+	return answer, release
+}

@@ -28,8 +28,8 @@ func withSideDoors(t *testing.T) (store Store, dsn string) {
 	store = NewStoreAt(t, Postgres, dsn)
 	execute(t, store.DB, `CREATE TABLE far (v int); CREATE TABLE quiet (v int); CREATE TABLE loud (v int); CREATE TABLE ruled (v int);
 		CREATE EXTENSION postgres_fdw;
-		CREATE SERVER other FOREIGN DATA WRAPPER postgres_fdw OPTIONS (sslmode 'disable', host '127.0.0.1', port '`+address.Port()+`', dbname '`+address.Path[1:]+`');
-		CREATE USER MAPPING FOR postgres SERVER other;
+		CREATE SERVER other FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '127.0.0.1', port '`+address.Port()+`', dbname '`+address.Path[1:]+`');
+		CREATE USER MAPPING FOR postgres SERVER other OPTIONS (user 'postgres');
 		CREATE FOREIGN TABLE remote (v int) SERVER other OPTIONS (table_name 'far');
 		CREATE FUNCTION "Tell"(v int) RETURNS int STABLE LANGUAGE sql AS 'SELECT pg_notify(''ch'', v::text); SELECT 1';
 		CREATE FUNCTION relay(v int) RETURNS int LANGUAGE plpgsql AS 'BEGIN RETURN "Tell"(v); END';
