@@ -149,6 +149,7 @@ func TestAStuckCompensationIsMarkedAsDoneOnlyWithConsent(t *testing.T) {
 	s.coord("", "list", "--attention").exits(0, "step-1 is compensating, and stuck", "the till is jammed")
 	s.coord("y\n", "retry", "s", "--done", "step-1").exits(2, "stuck: ", "tried no more", "add --yes")
 	s.coord("", "retry", "s", "--done", "step-2", "--yes").exits(2, "only a compensation that is stuck")
+	s.coord("", "retry", "s", "--refused", "step-1", "--yes").exits(2, "is still being tried")
 	s.coord("", "list", "--attention", "--json").exits(0).printed("s:pending")
 	s.coord("", "retry", "s", "--done", "step-1", "--yes", "--by", "ann").exits(0)
 	submit.exits(1, "s  compensated")

@@ -543,6 +543,7 @@ components:
         last_seen: {type: string, format: date-time}
         operations: {type: object, additionalProperties: {$ref: "#/components/schemas/Operation"}}
         resource: {type: string}
+        database: {type: string, description: The identity of the database that has the agent's markers.}
         can_prepare: {type: boolean}
         stateless: {type: boolean}
         presume_nothing: {type: boolean}
@@ -554,6 +555,8 @@ components:
       properties:
         required: {type: array, items: {type: string}}
         optional: {type: array, items: {type: string}}
+        nested: {type: array, items: {type: string}, description: "The fields within its arguments, as paths with dots."}
+        read_only: {type: boolean, description: It changes nothing.}
         closed: {type: boolean, description: Any other argument is an error.}
         reserves: {type: boolean, description: "It is a try, with a cancel."}
         compensable: {type: boolean}

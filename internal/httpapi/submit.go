@@ -75,7 +75,14 @@ func (s *Server) run(ctx context.Context, tx protocol.Transaction, wait time.Dur
 	var waited error
 	if wait > 0 {
 		var result protocol.Result
-		result, waited = within(ctx, wait, func(ctx context.Context) (protocol.Result, error) { return s.client.Submit(ctx, tx) })
+		result, waited = within(ctx, wait, func(ctx context.Context) (protocol.Result, error) {
+			result, err := s.client.Submit(ctx, tx)
+			if result.ResyncInProgress && ctx.Err() != nil {
+				// The decision is known, but a 200 says that the wait for the outcome is over.
+				err = protocol.ErrUnknown
+			}
+			return result, err
+		})
 		if isOutcome(waited) {
 			return result, http.StatusOK, nil
 		}

@@ -40,6 +40,7 @@ func TestAStuckCompensationIsRetriedAndMarkedAsDone(t *testing.T) {
 	f.await("s", "is stuck", func(r protocol.Result) bool { return r.Stuck })
 	f.post(submit+"/s/retry", `{"by": "robin"}`).has(200, `"stuck":true`)
 	f.post(submit+"/s/mark-compensated", "").fails(400, protocol.CodeInvalid, "name the step")
+	f.post(submit+"/s/mark-refused", `{"step": "one"}`).fails(409, protocol.CodeWrongState, "still being tried")
 	f.post(submit+"/s/mark-compensated", `{"step": "one", "by": "robin"}`).has(200, `"done_by":"robin"`)
 	f.get(submit+"/s?wait=true").has(200, "robin asked for a retry").is(200, protocol.Compensated)
 }

@@ -52,6 +52,8 @@ type Shard struct {
 	archive *archive.Archive
 	// lost has positions that this coordinator saw, and that the journal no longer has.
 	lost []protocol.Sighting
+	// slowClaims counts the claims in a row that timed out. Each doubles the next one's time.
+	slowClaims int
 
 	mu      sync.Mutex
 	owner   *owner
@@ -167,11 +169,15 @@ func (s *Shard) claim(ctx context.Context, f *follower) error {
 		Sequence: f.Next, Identity: entry.Journal, Epoch: entry.Epoch, Checkpoint: max(1, f.checkpoint), Entries: append(line, '\n'),
 	}
 	// If the claim lands after all, the next catch-up reads it like anyone else's.
-	claiming, cancel := context.WithTimeout(ctx, 2*s.Lease)
+	claiming, cancel := context.WithTimeout(ctx, 2*s.Lease<<min(s.slowClaims, 4))
 	defer cancel()
 	if err := f.journal.Append(claiming, frame); err != nil {
+		if claiming.Err() != nil {
+			s.slowClaims++
+		}
 		return fmt.Errorf("claim the journal: %w", err)
 	}
+	s.slowClaims = 0
 	frame.Time = time.Now()
 	if err := f.apply(frame); err != nil {
 		return err

@@ -14,7 +14,17 @@ import (
 )
 
 func TestNoFaultOfAShortRunSplitsAnOutcome(t *testing.T) {
-	config := chaos.Config{Seed: 1, Transactions: 3000, Faults: 10, Callers: 32, Timeout: 10 * time.Minute}
+	runChaos(t, chaos.Config{Seed: 1, Transactions: 3000, Faults: 10, Callers: 32, Timeout: 10 * time.Minute})
+}
+
+func TestCallersTablesAndTheBinaryLogAgreeAfterFailoversAndKills(t *testing.T) {
+	report := runChaos(t, chaos.Config{Seed: 1, Transactions: 600, Faults: 6, Callers: 16, OnlyDatabases: true, Timeout: 10 * time.Minute})
+	if report.Faults["failover"] == 0 || report.Logged == 0 {
+		t.Error("the run had no failover, or its audit no binary log")
+	}
+}
+
+func runChaos(t *testing.T, config chaos.Config) chaos.Report {
 	report, err := chaos.Run(t.Context(), config)
 	if errors.Is(err, dbtest.ErrNotInstalled) {
 		must(t, os.RemoveAll(report.Logs))
@@ -27,4 +37,5 @@ func TestNoFaultOfAShortRunSplitsAnOutcome(t *testing.T) {
 	if done := report.Told[protocol.Committed] + report.Told[protocol.Completed]; done < config.Transactions/2 {
 		t.Errorf("only %d transfers were done, which leaves the audit little to check", done)
 	}
+	return report
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/nats-io/nats.go"
 	natsjs "github.com/nats-io/nats.go/jetstream"
 
+	"github.com/syncpoint-go/syncpoint/coordinator"
 	. "github.com/syncpoint-go/syncpoint/internal/banktest"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -97,4 +98,12 @@ func TestWriteThatTimedOutOnASlowDiskIsReadBackAndNotRepeated(t *testing.T) {
 			Equal(t, "writes", stream.CachedInfo().State.LastSeq, 1)
 		})
 	}
+}
+
+func TestCoordinatorClaimsAJournalWhoseSyncsOutlastItsLease(t *testing.T) {
+	t.Parallel()
+	url := startNATS(t, "").ClientURL()
+	service := newService(t, connect(t, url, nats.SetCustomDialer(slowDisk{})), coordinator.Config{Lease: 500 * time.Millisecond})
+	background(t, service.Run)
+	until(t, service.Ready)
 }
