@@ -16,9 +16,9 @@ import (
 // `make mutants`, and not with the other tests.
 var mutants = []struct{ name, file, old, broken string }{
 	{"a decision is announced before it is journalled", "engine/effects.go", "if !e.isOpen(g) {", "if false {"},
-	{"a presumed rollback is announced without an append", "engine/receive.go", "e.answerResync(e.barrier(), agent", "e.answerResync(0, agent"},
+	{"a presumed rollback is announced without an append", "engine/receive.go", "stored := e.barrier()", "stored := gate(0)"},
 	{"a handoff is not journalled", "engine/lastagent.go", "e.journal(t)\n\te.announce(t, event)", "e.announce(t, event)"},
-	{"a step is sent before it is journalled", "engine/sagastep.go", "e.emit(s.gate, send)", "e.emit(0, send)"},
+	{"a step is sent before it is journalled", "engine/sagastep.go", "\n\te.emit(s.gate, send)", "\n\te.emit(0, send)"},
 	{"a subordinate's yes is not journalled", "engine/subordinate.go", "e.journal(t)\n\te.announce(t, event)", "e.announce(t, event)"},
 	{"a resync about an undecided attempt gets a rollback", "engine/receive.go", "e.answer(b.Agent, r, protocol.KindPending)", "e.answer(b.Agent, r, protocol.KindRollback)"},
 	{"a timeout overrules a decision", "engine/advance.go", "case t.State == protocol.StatePreparing:", "case t.State == protocol.StateCommitting && e.now.After(t.voteBy):\n\t\tt.Decision = \"\"\n\t\te.decide(t, protocol.RolledBack, &protocol.Reason{})\n\tcase t.State == protocol.StatePreparing:"},
@@ -27,7 +27,7 @@ var mutants = []struct{ name, file, old, broken string }{
 	{"an append that timed out counts as stored", "fence/fence.go", "if err == nil {", "if true {"},
 	{"a commit whose connection broke counts as failed", "work/onephase.go", "if r.Insist || (passes && !spent) {\n\t\treturn failure(err)", "if passes && !r.Insist {\n\t\treturn acknowledge(protocol.RolledBack, detail{Reason: reason})\n\t} else if r.Insist {\n\t\treturn failure(err)"},
 	{"a refusal is said and not stored", "work/onephase.go", "w.Resource.Mark(ctx, r.BranchKey, marker(resource.StateRolledBack, detail{Reason: reason}))", "marker(resource.StateRolledBack, detail{Reason: reason}), ctx.Err()"},
-	{"a compensation that comes first leaves no marker", "work/finish.go", "stored, err := w.Resource.Mark(ctx, r.BranchKey, barred)\n", "stored, err := w.Resource.Read(ctx, r.BranchKey)\n\tif errors.Is(err, resource.ErrNoMarker) {\n\t\treturn nil\n\t}\n"},
+	{"a compensation that comes first leaves no marker", "work/finish.go", "stored, err := w.Resource.Mark(ctx, r.BranchKey, barred)\n", "stored, err := w.Resource.Read(ctx, r.BranchKey)\n\tif errors.Is(err, resource.ErrNoMarker) {\n\t\treturn false, nil\n\t}\n"},
 	{"work from below the watermark is done", "../agent/memory/memory.go", "func (s *Store) isStale(key markerKey) bool { return ", "func (s *Store) isStale(key markerKey) bool { return s.markers[key].State != \"\" && "},
 	{"the watermark passes unfinished attempts", "engine/upkeep.go", "mark = min(mark, held)", "_ = held"},
 	{"a marker is reported before it is durable", "sim/database.go", "return stored, d.agent.confirm()", "return stored, nil"},
