@@ -113,6 +113,6 @@ func (w *world) run(ctx context.Context, config Config, report *Report) error {
 	unsettled := w.settle(ctx, report)
 	findings, err := w.audit(ctx, l.transfers)
 	logged, logErr := w.banks[1].auditLog(ctx, report)
-	report.Findings = append(findings, logged...)
+	report.Findings = slices.Concat(findings, logged)
 	return errors.Join(unsettled, err, logErr)
 }

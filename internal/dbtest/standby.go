@@ -60,4 +60,4 @@ func (s *Server) FailOver(ctx context.Context) error {
 }
 
 // KeepWAL is the option of a server whose standby may be away for a while.
-const KeepWAL = "--wal_keep_size=1GB"
+const KeepWAL = "--wal_keep_size=1GB" //nolint:gosec // It is no credential.

@@ -40,7 +40,7 @@ func (n *attemptNames) next(now time.Time) string {
 
 // skip gives a millisecond that is above all names so far, and below no later one.
 func (n *attemptNames) skip() int64 {
-	millis := int64(n.last>>counterBits) + 1 //nolint:gosec // It has 52 bits.
+	millis := int64(n.last>>counterBits) + 1
 	n.raise(millis)
 	return millis
 }

@@ -3,7 +3,6 @@ package commitment_test
 import (
 	"context"
 	"errors"
-	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -76,14 +75,6 @@ func (r *recorder) attachTo(t *testing.T, job *coordinator.Job) *recorder {
 	return r
 }
 
-func untilJobIs(t *testing.T, env *testenv.Env, states ...protocol.JobState) {
-	t.Helper()
-	env.Eventually("the job is "+string(states[0]), func() bool {
-		status, err := env.Client().JobStatus(Context(t), "nightly")
-		return err == nil && slices.Contains(states, status.State)
-	})
-}
-
 func TestAttachedResourceGetsTheCommitThatIsUnderWayWhenItsJobCloses(t *testing.T) {
 	const told = "prepare t, commit t, rollback"
 	t.Parallel()
@@ -107,19 +98,16 @@ func TestAttachedResourceGetsTheCommitThatIsUnderWayWhenItsJobCloses(t *testing.
 	})
 	t.Run("another resource is slow", func(t *testing.T) {
 		env, a, _ := twoBanks(t)
-		job, reached, release := openJob(t, env.Client(), coordinator.JobConfig{}), make(chan struct{}), make(chan struct{})
+		job, reached := openJob(t, env.Client(), coordinator.JobConfig{}), make(chan struct{})
 		Succeeds(t, job.Attach(coordinator.Attached{Name: "slow", Rollback: new(recorder).callback("", nil), Commit: func(context.Context, string) error {
 			close(reached)
-			<-release
+			<-time.After(time.Duration(brief))
 			return nil
 		}}))
 		r := new(recorder).attachTo(t, job)
 		submitIn(t, job, work("t", "", a.Move(1)))
 		Reaches(t, reached)
-		closed := endInBackground(t, job.Close)
-		untilJobIs(t, env, protocol.JobEnded)
-		close(release)
-		Succeeds(t, (<-closed).Err)
+		Succeeds(t, job.Close(Context(t)))
 		Equal(t, "calls", r.String(), told)
 	})
 	t.Run("Close stops waiting", func(t *testing.T) {

@@ -175,6 +175,20 @@ func TestEndOfJobWaitsForTheLastAgentAndForTheCommitWave(t *testing.T) {
 	}
 }
 
+func TestBlockWhoseLastAgentIsAskedAtTheEndOfItsJobEndsExplicitly(t *testing.T) {
+	env, a, b := banksOn(t, Memory, OnePhase)
+	job, ctx := openJob(t, env.Client(), coordinator.JobConfig{}), Context(t)
+	handOffAndLose(t, b, func() <-chan Answer {
+		return Go(func() (protocol.Result, error) {
+			return job.Do(ctx, "t", func(_ context.Context, v *coordinator.Conversation) error { return v.AtCommit(a.Move(-30), b.Move(30)) })
+		})
+	})
+	endInBackground(t, job.Abort)
+	untilResyncs(t, env)
+	b.Participant().Restart()
+	Equal(t, "ending", env.Finished("t").Ending, protocol.Explicit)
+}
+
 func TestOnEndForcesWhatIsInDoubtWhateverTheOthersDo(t *testing.T) {
 	t.Parallel()
 	for onEnd, want := range map[protocol.OnEnd]protocol.Outcome{protocol.OnEndCommit: protocol.Committed, protocol.OnEndRollback: protocol.Damaged} {
