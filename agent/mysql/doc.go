@@ -25,7 +25,11 @@
 // The server refuses statements that would end the transaction, which includes DDL.
 // Most errors undo only their own statement. A deadlock undoes the transaction, and
 // nothing then commits even when the operation ignores the error. An operation must
-// not leave the connection in another database or with other settings.
+// not leave the connection in another database.
+//
+// Nothing that a transaction leaves on its connection reaches the next. The connection is
+// closed if a statement, or a routine or trigger that it reaches, has SET, a user variable, a
+// temporary table, PREPARE or GET_LOCK. Other transactions pay nothing for that.
 //
 // A statement that would write a table without transactions, such as one of MyISAM, is
 // refused before it runs. The resource follows it through the views, triggers and routines

@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"fmt"
 	"strconv"
+	"strings"
 
 	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
 )
@@ -38,6 +39,12 @@ var createTables = []string{
 	"INSERT IGNORE INTO syncpoint_format VALUES (" + strconv.Itoa(sqlstore.Format) + ")",
 }
 
+// Schema gives the SQL that makes the resource's tables, for a migration of your own. It is safe to
+// run again. An agent then needs no right to create anything.
+func Schema() string {
+	return strings.ReplaceAll(strings.Join(createTables, ";\n"), "\n\t", "\n") + ";\n"
+}
+
 func ensureTables(ctx context.Context, db *sql.DB) error {
 	var tables int
 	var hasFormat bool
@@ -61,7 +68,7 @@ func ensureTables(ctx context.Context, db *sql.DB) error {
 	}
 	for _, statement := range createTables {
 		if _, err := db.ExecContext(ctx, statement); err != nil {
-			return fmt.Errorf("create the syncpoint tables, which needs CREATE once: %w", err)
+			return fmt.Errorf("create the syncpoint tables, which needs CREATE once, or a migration with the SQL of `agent schema`: %w", err)
 		}
 	}
 	return nil

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -45,9 +46,10 @@ type session struct {
 	peers []string
 	// xid is empty in a plain transaction.
 	xid string
-	// risky says that a statement may have written a table that has no transactions, and hidden that
-	// one has run SQL that could not be read beforehand.
-	risky, hidden atomic.Bool
+	// risky, hidden and exposed gather the verdicts on the statements so far. See [sqlstore.Verdict].
+	risky, hidden, exposed atomic.Bool
+	// leaves says that a statement may have left something on the connection, which then serves no other session.
+	leaves atomic.Bool
 	// conn is nil once the session has ended.
 	conn  *sql.Conn
 	scope *sqlstore.Scope
@@ -90,7 +92,7 @@ func (s *store) sessionConn(ctx context.Context) (*sql.Conn, error) {
 }
 
 func (s *session) begin(ctx context.Context, claim resource.Claim) error {
-	err := s.run(ctx, fmt.Sprintf("SET innodb_lock_wait_timeout = %d, lock_wait_timeout = %[1]d, wait_timeout = @syncpoint_wait_timeout",
+	err := s.run(ctx, fmt.Sprintf("SET innodb_lock_wait_timeout = %d, lock_wait_timeout = %[1]d, wait_timeout = @syncpoint_wait_timeout, last_insert_id = 0",
 		sqlstore.RoundUp(claim.LockWait, time.Second, maxLockWaitSeconds)))
 	if err != nil {
 		return err
@@ -144,8 +146,14 @@ func (s *session) admit(ctx context.Context, query string) error {
 	if verdict.Risky {
 		s.risky.Store(true)
 	}
+	if verdict.Leaves {
+		s.leaves.Store(true)
+	}
 	if verdict.Hidden {
 		s.hidden.Store(true)
+	}
+	if verdict.Exposed {
+		s.exposed.Store(true)
 	}
 	return nil
 }
@@ -168,11 +176,21 @@ func (s *session) checkAtomic(ctx context.Context, seen sqlstore.Seen) error {
 		return err
 	}
 	codes, err := sqlstore.Collect(ctx, s.conn, func(code *int) []any { return []any{new(string), code, new(string)} }, "SHOW WARNINGS")
-	if slices.Contains(codes, codeIncompleteRollback) {
+	if !slices.Contains(codes, codeIncompleteRollback) {
+		return err
+	}
+	// MariaDB gives the same warning for a temporary table, which ends with the connection.
+	temporary, err := s.count(ctx, "Com_create_temporary_table", "Com_drop_temporary_table")
+	switch {
+	case err != nil || temporary == 0:
 		return sqlstore.Unsafe("it has written a table that has no transactions, through SQL that the agent could not see beforehand." +
 			" That write stays: undo it by hand, and convert the table to InnoDB")
+	case s.exposed.Load():
+		return sqlstore.Unsafe("it has used a temporary table, and has run SQL that the agent could not see beforehand beside a table" +
+			" that has no transactions. If it wrote that table, the write stays: undo it by hand, and convert the table to InnoDB")
 	}
-	return err
+	s.leaves.Store(true)
+	return nil
 }
 
 // SetPeers implements [branch.PeerKeeper].
@@ -189,11 +207,16 @@ func (s *session) run(ctx context.Context, statements ...string) error {
 
 // countWrites counts the rows that the connection has written, also from within
 // functions and triggers, which no statement's result shows.
-func (s *session) countWrites(ctx context.Context) (total uint64, err error) {
+func (s *session) countWrites(ctx context.Context) (uint64, error) {
+	return s.count(ctx, "Handler_write", "Handler_update", "Handler_delete")
+}
+
+// count adds up some of the connection's counters.
+func (s *session) count(ctx context.Context, names ...string) (total uint64, err error) {
 	counts, err := sqlstore.Collect(ctx, s.conn, func(count *uint64) []any { return []any{new(string), count} },
-		"SHOW SESSION STATUS WHERE Variable_name IN ('Handler_write', 'Handler_update', 'Handler_delete')")
-	if err == nil && len(counts) != 3 {
-		err = errors.New("the server does not show its Handler counters")
+		"SHOW SESSION STATUS WHERE Variable_name IN ('"+strings.Join(names, "', '")+"')")
+	if err == nil && len(counts) != len(names) {
+		err = fmt.Errorf("the server does not show its counters %v", names)
 	}
 	for _, count := range counts {
 		total += count
@@ -313,7 +336,9 @@ func (s *session) Rollback(ctx context.Context) {
 // leave ends the session, and hands on its connection.
 func (s *session) leave() *sql.Conn {
 	conn := s.conn
-	s.conn = nil
+	if s.conn = nil; s.leaves.Load() {
+		sqlstore.Retire(conn)
+	}
 	s.store.slots.Give()
 	return conn
 }

@@ -36,6 +36,12 @@
 // used a temporary table, a foreign table, LISTEN or NOTIFY. A write through a foreign
 // table is refused in one phase too, since the other server commits by itself.
 //
+// Nothing that a transaction leaves on its connection reaches the next: each ends with a
+// reset of settings, role, cursors, temporary tables and advisory locks, in the same round
+// trip. Give lasting settings in the DSN, or in the pool's AfterConnect. A pool with such a
+// hook gets no reset. Its connection is closed in place of that, but only if the statements'
+// own text shows the need, so there a function must use SET LOCAL.
+//
 // A transaction votes read-only if it has written and locked no row, and none of the code
 // that it can have run has the word NOTIFY, LISTEN, UNLISTEN, EXECUTE or pg_notify. That
 // code is its statements, with the functions, views, rules, policies and triggers that

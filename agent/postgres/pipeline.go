@@ -19,6 +19,8 @@ type step struct {
 	formats []int16
 	// once says that it is not worth keeping as a prepared statement.
 	once bool
+	// after says that it only follows the step whose tag counts.
+	after bool
 	// meaning translates the server's error for this statement.
 	meaning func(error) error
 }
@@ -90,9 +92,12 @@ func receive(conn *pgconn.PgConn, steps []step) (tag string, failure, broken err
 		case nil:
 			return "", nil, err
 		case *pgproto3.CommandComplete:
-			tag, done = string(message.CommandTag), done+1
+			if !steps[min(done, len(steps)-1)].after {
+				tag = string(message.CommandTag)
+			}
+			done++
 		case *pgproto3.ErrorResponse:
-			failure = steps[min(done, len(steps)-1)].meaning(pgconn.ErrorResponseToPgError(message))
+			failure = cmp.Or(failure, steps[min(done, len(steps)-1)].meaning(pgconn.ErrorResponseToPgError(message)))
 		case *pgproto3.NoticeResponse:
 			if message.Routine == standbyWait {
 				failure = errUnreplicated

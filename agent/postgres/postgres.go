@@ -32,6 +32,8 @@ type store struct {
 	gids      *gids
 	// named says that the connections may keep prepared statements.
 	named bool
+	// reset has the statements that end each session.
+	reset []string
 	// home is the database and the schema of the tables.
 	home string
 	// cluster is the SQL for the server's identifier, which a standby shares with its primary.
@@ -129,7 +131,7 @@ func (s *store) connect(ctx context.Context) error {
 			s.sessions, s.pooled = own, true
 		}
 	}
-	s.named = *mode == pgx.QueryExecModeCacheStatement
+	s.named, s.reset = *mode == pgx.QueryExecModeCacheStatement, resetFor(config)
 	// Commits that run side by side share one flush of the log.
 	config.MaxConns = min(max(config.MaxConns/2, 4), 16)
 	noteCancelledWaits(&config.ConnConfig.Config)

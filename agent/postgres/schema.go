@@ -3,6 +3,7 @@ package postgres
 import (
 	"context"
 	"fmt"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -13,7 +14,7 @@ import (
 
 // The collation "C" sorts attempts by their bytes, as the coordinator does.
 const createTables = `
-CREATE TABLE IF NOT EXISTS %[1]s.syncpoint_markers (
+CREATE TABLE IF NOT EXISTS %[1]ssyncpoint_markers (
 	owner   text COLLATE "C",
 	journal text COLLATE "C",
 	shard   integer,
@@ -23,9 +24,9 @@ CREATE TABLE IF NOT EXISTS %[1]s.syncpoint_markers (
 	detail  bytea,
 	PRIMARY KEY (owner, journal, shard, attempt, branch)
 );
-CREATE INDEX IF NOT EXISTS syncpoint_markers_open ON %[1]s.syncpoint_markers (owner)
+CREATE INDEX IF NOT EXISTS syncpoint_markers_open ON %[1]ssyncpoint_markers (owner)
 	WHERE state IN ` + sqlstore.OpenStates + `;
-CREATE TABLE IF NOT EXISTS %[1]s.syncpoint_watermarks (
+CREATE TABLE IF NOT EXISTS %[1]ssyncpoint_watermarks (
 	owner   text COLLATE "C",
 	journal text COLLATE "C",
 	shard   integer,
@@ -34,8 +35,14 @@ CREATE TABLE IF NOT EXISTS %[1]s.syncpoint_watermarks (
 	seq     bigint NOT NULL,
 	PRIMARY KEY (owner, journal, shard)
 );
-CREATE TABLE IF NOT EXISTS %[1]s.syncpoint_format (version integer PRIMARY KEY);
-INSERT INTO %[1]s.syncpoint_format VALUES (%[2]d) ON CONFLICT DO NOTHING`
+CREATE TABLE IF NOT EXISTS %[1]ssyncpoint_format (version integer PRIMARY KEY);
+INSERT INTO %[1]ssyncpoint_format VALUES (%[2]d) ON CONFLICT DO NOTHING`
+
+// Schema gives the SQL that makes the resource's tables in the current schema, for a migration of
+// your own. It is safe to run again. An agent then needs no right to create anything.
+func Schema() string {
+	return strings.TrimSpace(fmt.Sprintf(createTables, "", sqlstore.Format)) + ";\n"
+}
 
 // findTables gives the tables' schema, whether the format is stored there, and
 // whether the other tables are.
@@ -75,8 +82,8 @@ func ensureTables(ctx context.Context, pool *pgxpool.Pool) (schema string, err e
 				return checkLogged(ctx, tx)
 			}
 		}
-		if _, err := tx.Exec(ctx, fmt.Sprintf(createTables, schema, sqlstore.Format)); err != nil {
-			return fmt.Errorf("create the syncpoint tables, which needs CREATE on schema %s once: %w", schema, err)
+		if _, err := tx.Exec(ctx, fmt.Sprintf(createTables, schema+".", sqlstore.Format)); err != nil {
+			return fmt.Errorf("create the syncpoint tables, which needs CREATE on schema %s once, or a migration with the SQL of `agent schema`: %w", schema, err)
 		}
 		return nil
 	})

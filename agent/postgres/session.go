@@ -49,6 +49,8 @@ type session struct {
 	statements []string
 	lastRows   pgx.Rows
 	failure    error
+	// spoilt says that the connection must serve no other session, and isReset that it can.
+	spoilt, isReset bool
 }
 
 // Begin implements [resource.Resource].
@@ -186,7 +188,10 @@ func (s *session) end(ctx context.Context, marker resource.Marker, command strin
 		steps = append(steps, write)
 	}
 	steps = append(steps, step{sql: "SELECT " + lastCheck, meaning: lastCheckFailure}, step{sql: command, once: true, meaning: endFailure})
-	tag, err := pipeline(ctx, s.conn.Conn(), s.store.named, steps...)
+	tag, err := pipeline(ctx, s.conn.Conn(), s.store.named, append(steps, s.store.resetSteps()...)...)
+	if s.isReset = err == nil; errors.Is(err, errNotReset) && tag != "" {
+		s.spoilt, err = true, nil
+	}
 	// The server reports no error when it rolls back in place of the command.
 	if err == nil && tag == "ROLLBACK" {
 		return resource.ErrAborted
@@ -220,18 +225,20 @@ func (s *session) writeFromOldSnapshot(ctx context.Context, write step) error {
 
 // Rollback also releases the connection after Prepare and Commit.
 func (s *session) Rollback(ctx context.Context) {
-	if !s.ended.Swap(true) {
-		release(ctx, s.conn)
-	}
-}
-
-// release rolls back any transaction and gives the connection to its pool, which
-// closes it unless that leaves it idle.
-func release(ctx context.Context, conn *pgxpool.Conn) {
-	defer conn.Release()
-	if raw := conn.Conn().PgConn(); raw.TxStatus() != statusIdle && !raw.IsClosed() && !raw.IsBusy() {
+	switch {
+	case s.ended.Swap(true):
+	case s.spoilt:
 		ctx, cancel := sqlstore.ForRollback(ctx)
 		defer cancel()
-		_, _ = conn.Exec(ctx, "ROLLBACK")
+		// The rollback comes first, so that the locks are free when this returns.
+		conn := s.conn.Hijack()
+		if raw := conn.PgConn(); raw.TxStatus() != statusIdle && !raw.IsBusy() {
+			_, _ = conn.Exec(ctx, "ROLLBACK")
+		}
+		_ = conn.Close(ctx)
+	case s.isReset:
+		release(ctx, s.conn)
+	default:
+		release(ctx, s.conn, s.store.reset...)
 	}
 }

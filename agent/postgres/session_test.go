@@ -175,6 +175,29 @@ func TestCommitsAreDurableWhereTheDefaultIsNot(t *testing.T) {
 	}
 }
 
+func TestAPoolKeepsItsHooksSettingsAndLosesThoseOfATransaction(t *testing.T) {
+	config, err := pgxpool.ParseConfig(dbtest.Database(t, dbtest.Postgres))
+	rt.Want(t, "parse", err, nil)
+	config.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
+		_, err := conn.Exec(ctx, "SET app.tenant = 'hook'")
+		return err
+	}
+	pool, err := pgxpool.NewWithConfig(t.Context(), config)
+	rt.Want(t, "connect", err, nil)
+	t.Cleanup(pool.Close)
+	h := rt.Open(t, rt.Store[pgx.Tx]{New: func(*testing.T) resource.Resource[pgx.Tx] { return postgres.New(pool) }}, rt.Owner())
+	for i := range 6 {
+		session, tenant := h.Start(rt.Claim(i+1)), ""
+		if err := session.Tx().QueryRow(t.Context(), "SHOW app.tenant").Scan(&tenant); err != nil || tenant != "hook" {
+			t.Fatalf("transaction %d has the tenant %q, %v", i, tenant, err)
+		}
+		if i%2 == 1 {
+			mustExec(t, session.Tx(), "SET app.tenant = 'left'")
+		}
+		rt.Want(t, "commit", session.Commit(t.Context(), done), nil)
+	}
+}
+
 type countingConn struct {
 	net.Conn
 	writes *atomic.Int64

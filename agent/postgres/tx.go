@@ -108,6 +108,7 @@ func (t *operationTx) SendBatch(ctx context.Context, batch *pgx.Batch) pgx.Batch
 }
 
 func (t *operationTx) Prepare(ctx context.Context, name, sql string) (*pgconn.StatementDescription, error) {
+	t.session.noteResidue(sql)
 	return t.live().Prepare(ctx, name, sql)
 }
 
@@ -146,6 +147,9 @@ func (r firstRow) Scan(targets ...any) error {
 
 // noteStatement keeps a statement for Changed. A single word names one that was prepared unseen.
 func (s *session) noteStatement(sql string) {
+	if !s.ended.Load() {
+		s.noteResidue(sql)
+	}
 	switch {
 	case s.ended.Load() || s.wrote:
 	case !strings.ContainsAny(sql, " \t\r\n("):

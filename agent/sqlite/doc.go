@@ -24,4 +24,7 @@
 // operation ignores the error and goes on. The same holds when it runs COMMIT or
 // ROLLBACK itself. Savepoints work. Rows and statements are closed when the operation
 // has returned.
+//
+// Nothing that a transaction leaves on its connection reaches the next: the connection is
+// closed after a PRAGMA, an ATTACH or a temporary object.
 package sqlite

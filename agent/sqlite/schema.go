@@ -3,6 +3,7 @@ package sqlite
 import (
 	"context"
 	"fmt"
+	"strings"
 
 	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
 )
@@ -32,6 +33,9 @@ CREATE TABLE IF NOT EXISTS syncpoint_watermarks (
 CREATE TABLE IF NOT EXISTS syncpoint_format (version INTEGER PRIMARY KEY);
 INSERT OR IGNORE INTO syncpoint_format VALUES (%d)`
 
+// Schema gives the SQL that makes the resource's tables, for a migration of your own. It is safe to run again.
+func Schema() string { return strings.TrimSpace(fmt.Sprintf(createTables, sqlstore.Format)) + ";\n" }
+
 // ensureTables takes the write lock only if a table is missing, so that a replica can
 // open while another has a session.
 func (s *store) ensureTables(ctx context.Context) error {
@@ -42,7 +46,7 @@ func (s *store) ensureTables(ctx context.Context) error {
 		if complete, err := checkTables(ctx, tx); err != nil || complete {
 			return err
 		}
-		_, err := tx.ExecContext(ctx, fmt.Sprintf(createTables, sqlstore.Format))
+		_, err := tx.ExecContext(ctx, Schema())
 		return err
 	})
 }

@@ -6,10 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"sync/atomic"
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+	"github.com/syncpoint-go/syncpoint/internal/sqltext"
 )
 
 // session is one transaction. It has the database's write lock from start to end.
@@ -23,10 +25,18 @@ type session struct {
 	// writing says that the session has the store's writer slot.
 	writing bool
 	before  counters
+	// leaves says that a statement may have left something on the connection, which then serves no other session.
+	leaves atomic.Bool
 }
 
 // counters move with every change to rows, to the schema and to the file's header.
 type counters struct{ rows, schema, user, application int64 }
+
+// An insert is the only way to reset last_insert_rowid(), which would show an earlier transaction's row.
+const (
+	sessionSetup = "CREATE TEMP TABLE syncpoint_scratch (v)"
+	forgetRowID  = "REPLACE INTO temp.syncpoint_scratch (rowid) VALUES (0)"
+)
 
 func busyTimeout(wait time.Duration) string {
 	return fmt.Sprintf("PRAGMA busy_timeout = %d", sqlstore.RoundUp(wait, time.Millisecond, math.MaxInt32))
@@ -75,14 +85,24 @@ func (s *session) begin(ctx context.Context) error {
 	if err := s.store.markers.admit(ctx, s.conn, s.claim); err != nil {
 		return err
 	}
+	if _, err := s.conn.ExecContext(ctx, forgetRowID); err != nil {
+		return err
+	}
 	if s.before, err = s.count(ctx); err != nil {
 		return err
 	}
 	scope, err := sqlstore.NewScope(s.conn)
 	if err == nil {
-		s.scope = scope
+		s.scope, scope.Admit = scope, s.admit
 	}
 	return err
+}
+
+func (s *session) admit(_ context.Context, query string) error {
+	if sqltext.SQLite.ResidueOf(query) != sqltext.NoResidue {
+		s.leaves.Store(true)
+	}
+	return nil
 }
 
 func (s *session) count(ctx context.Context) (c counters, err error) {
@@ -163,6 +183,9 @@ func (s *session) leave() {
 		s.store.writer.Give()
 	}
 	s.store.claims.Delete(s.claim.Key)
+	if s.leaves.Load() {
+		sqlstore.Retire(s.conn)
+	}
 	_ = s.conn.Close() // Only returns it to the pool.
 	s.conn = nil
 }

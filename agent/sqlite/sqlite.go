@@ -102,7 +102,7 @@ func (r *Resource) Open(ctx context.Context, owner resource.Owner) (resource.Tra
 		return resource.Traits{}, fmt.Errorf("open SQLite file %s: %w", r.path, err)
 	}
 	s := &store{
-		sessions:  sqlstore.SessionPool(r.connector),
+		sessions:  sqlstore.SessionPool(r.connector, sessionSetup),
 		finishing: sqlstore.Pool(r.connector, "PRAGMA busy_timeout = 0"),
 		readers:   sqlstore.Pool(r.connector, busyTimeout(sqlstore.BriefWait)),
 		writer:    make(sqlstore.Slots, 1),

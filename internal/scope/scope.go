@@ -4,6 +4,7 @@ package scope
 
 import (
 	"context"
+	"encoding/json"
 
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -24,6 +25,19 @@ type Branch struct {
 	// Token completes a step later. Later says that the operation took it.
 	Token string
 	Later bool
+	// Memos has what the branch's operations keep for their follow-ups beside their results, by
+	// the index of the call. They are stored with the marker, and go nowhere else.
+	Memos map[int]json.RawMessage
+	// Unreadable says that an operation has done its work, and cannot tell its result.
+	Unreadable bool
+}
+
+// Remember keeps a memo for the running operation.
+func (b *Branch) Remember(memo json.RawMessage) {
+	if b.Memos == nil {
+		b.Memos = map[int]json.RawMessage{}
+	}
+	b.Memos[b.Call] = memo
 }
 
 // Subordinate is the part of a transaction that an operation started.

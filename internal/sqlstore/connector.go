@@ -24,10 +24,18 @@ func Discard(conn *sql.Conn) {
 	_ = conn.Raw(func(any) error { return driver.ErrBadConn })
 }
 
+// Retire has a connection from [SessionPool] closed when it is given back. It works until then.
+func Retire(conn *sql.Conn) {
+	_ = conn.Raw(func(raw any) error {
+		raw.(*sessionConn).retired = true //nolint:forcetypeassert // SessionPool makes no other kind.
+		return nil
+	})
+}
+
 // Unwrap gives the driver's own connection for the argument of [sql.Conn.Raw] on a
 // connection from [SessionPool].
 func Unwrap(raw any) driver.Conn {
-	return raw.(sessionConn).fullConn //nolint:forcetypeassert // SessionPool makes no other kind.
+	return raw.(*sessionConn).fullConn //nolint:forcetypeassert // SessionPool makes no other kind.
 }
 
 // fullConn is what database/sql looks for in a connection.
@@ -62,18 +70,23 @@ func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
 		}
 	}
 	if c.forSessions {
-		return sessionConn{conn}, nil
+		return &sessionConn{fullConn: conn}, nil
 	}
 	return conn, nil
 }
 
-type sessionConn struct{ fullConn }
+type sessionConn struct {
+	fullConn
+	retired bool
+}
 
-func (sessionConn) BeginTx(context.Context, driver.TxOptions) (driver.Tx, error) {
+func (c *sessionConn) IsValid() bool { return !c.retired && c.fullConn.IsValid() }
+
+func (*sessionConn) BeginTx(context.Context, driver.TxOptions) (driver.Tx, error) {
 	return silentTx{}, nil
 }
 
-func (c sessionConn) CheckNamedValue(value *driver.NamedValue) error {
+func (c *sessionConn) CheckNamedValue(value *driver.NamedValue) error {
 	if checker, ok := c.fullConn.(driver.NamedValueChecker); ok {
 		return checker.CheckNamedValue(value)
 	}

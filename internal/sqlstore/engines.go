@@ -58,6 +58,10 @@ type Verdict struct {
 	Risky bool
 	// Hidden says that it does run SQL that neither of them shows.
 	Hidden bool
+	// Exposed says that it runs such SQL in a schema that has a table without transactions.
+	Exposed bool
+	// Leaves says that it may leave something on its connection.
+	Leaves bool
 }
 
 // Check gives an [Unsafe] error for a statement that writes such a table, itself or through views,
@@ -76,7 +80,11 @@ func (e *Engines) Check(ctx context.Context, query string) (Verdict, error) {
 	}
 	w := walk{Engines: e, started: time.Now(), isNew: !known}
 	err := w.follow(ctx, e.Schema, reach)
-	return Verdict{Contained: reach.Contained, Risky: w.risky || w.hidden || !reach.Contained, Hidden: w.hidden}, err
+	if err == nil && w.hidden {
+		// Hidden SQL may name any table of the connection's schema.
+		err = w.follow(ctx, e.Schema, sqltext.Reach{Calls: []sqltext.Name{{}}})
+	}
+	return Verdict{Contained: reach.Contained, Risky: w.risky || w.hidden || !reach.Contained, Hidden: w.hidden, Exposed: w.hidden && w.risky, Leaves: w.leaves}, err
 }
 
 // walk follows one statement through the catalog.
@@ -84,9 +92,9 @@ type walk struct {
 	*Engines
 	started time.Time
 	// isNew says that the statement has not been seen, so its tables may be newer than the catalog.
-	isNew         bool
-	risky, hidden bool
-	visited       []visit
+	isNew                 bool
+	risky, hidden, leaves bool
+	visited               []visit
 }
 
 type visit struct {
@@ -95,7 +103,7 @@ type visit struct {
 }
 
 func (w *walk) follow(ctx context.Context, schema string, reach sqltext.Reach) error {
-	w.hidden = w.hidden || reach.Hidden
+	w.hidden, w.leaves = w.hidden || reach.Hidden, w.leaves || reach.Leaves
 	for i, name := range slices.Concat(reach.Targets, reach.Calls) {
 		next := visit{sqltext.Name{Schema: cmp.Or(name.Schema, schema), Object: strings.ToLower(name.Object)}, i >= len(reach.Targets)}
 		if slices.Contains(w.visited, next) {

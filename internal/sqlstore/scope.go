@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"database/sql"
+	"database/sql/driver"
 	"sync"
 )
 
@@ -114,6 +115,11 @@ func (r refused) Err() error { return r.err }
 
 // scoped hides the methods that end the scope from operations.
 type scoped struct{ scope *Scope }
+
+// Driver lends the driver's own connection to package sqlop, which runs nothing on it.
+func (s scoped) Driver(use func(driver.Conn) error) error {
+	return s.scope.conn.Raw(func(raw any) error { return use(Unwrap(raw)) })
+}
 
 func (s scoped) ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error) {
 	result, err := s.scope.current().ExecContext(s.scope.admit(ctx, query), query, args...)

@@ -20,6 +20,8 @@ type Reach struct {
 	Contained bool
 	// Hidden says that they run SQL that the text does not show, or that there is no text.
 	Hidden bool
+	// Leaves says that they may leave something on the connection, such as a variable or a setting.
+	Leaves bool
 }
 
 // runningComment opens a comment whose SQL the server may run.
@@ -31,6 +33,7 @@ func ReachOf(sql string) Reach {
 	tokens, err := MySQL.tokens(sql)
 	reach := Reach{Contained: err == nil && isContained(tokens) && !strings.Contains(strings.TrimRight(sql, "; \t\r\n"), ";")}
 	reach.Hidden = len(tokens) == 0 || slices.ContainsFunc(tokens, func(t token) bool { return t.is("EXECUTE") })
+	reach.Leaves = reach.Hidden || MySQL.residue(tokens) != NoResidue
 	// tablesUntil has the words that end the list of tables that is being read, if one is.
 	var tablesUntil []string
 	depth, isTable := 0, false

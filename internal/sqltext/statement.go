@@ -16,6 +16,15 @@ type Statement struct {
 	Parameters []Parameter
 	// Query says that the statement may return rows.
 	Query bool
+	// Returning says that it ends with a RETURNING clause.
+	Returning bool
+	// Returns has the names that end the items of that clause, or of a SELECT's list.
+	Returns []string
+	// Procedure is the one that it calls with CALL, if it does.
+	Procedure Name
+	// Upserts is how many rows of VALUES it inserts or replaces, which MySQL counts twice when they
+	// were there. It is -1 if they come from a query, and 0 for any other statement.
+	Upserts int
 
 	// around has the text before each parameter, and after the last.
 	around []string
@@ -26,6 +35,19 @@ type Parameter struct {
 	Name string
 	// NullTest marks the use in ":name IS NULL", from which no type can be inferred.
 	NullTest bool
+	// List marks an item of "IN (...)", which an array fills with its elements.
+	List bool
+	// Numeric marks a use that the database computes with, or compares with a number.
+	Numeric bool
+	// Ordered marks a side of <, > or BETWEEN.
+	Ordered bool
+	// Hex marks a use that takes bytes in hexadecimal, as UNHEX does.
+	Hex bool
+
+	// in is the length of the text from "IN" or "NOT IN" up to a parameter that is the list's only
+	// item, and closing that of the text up to its closing parenthesis.
+	in, closing int
+	negated     bool
 }
 
 // Parse reads one statement, which may end with a semicolon.
@@ -45,10 +67,11 @@ func (d Dialect) Parse(sql string) (Statement, error) {
 		return Statement{}, err
 	}
 	s := Statement{Query: isQuery(tokens)}
-	from := 0
+	s.describe(sql, tokens)
+	from, uses := 0, newUses(tokens)
 	for i, t := range tokens {
 		if t.kind == parameter {
-			s.Parameters = append(s.Parameters, Parameter{Name: t.text, NullTest: isNullTest(tokens, i)})
+			s.Parameters = append(s.Parameters, uses.of(i))
 			s.around = append(s.around, sql[from:t.start])
 			from = t.end
 		}
@@ -59,15 +82,32 @@ func (d Dialect) Parse(sql string) (Statement, error) {
 
 // Text gives the statement with a placeholder for each index of Parameters.
 func (s Statement) Text(placeholder func(index int) string) string {
-	var text strings.Builder
-	for i, piece := range s.around {
-		text.WriteString(piece)
-		if i < len(s.Parameters) {
-			text.WriteString(placeholder(i))
-		}
-	}
-	return text.String()
+	return s.TextIn(SQLite, placeholder)
 }
+
+// TextIn is Text where a placeholder is empty for an empty list, which only SQLite can write as that.
+// The parameter must be [Parameter.IsWholeList].
+func (s Statement) TextIn(d Dialect, placeholder func(index int) string) string {
+	var text strings.Builder
+	skip := 0
+	for i, p := range s.Parameters {
+		piece, filled := s.around[i][skip:], placeholder(i)
+		switch skip = 0; {
+		case filled != "" || d == SQLite:
+		case d == MySQL:
+			filled = "SELECT NULL FROM DUAL WHERE FALSE"
+		default:
+			piece, skip = piece[:len(piece)-p.in], p.closing
+			filled = map[bool]string{false: " = ANY ('{}')", true: " <> ALL ('{}')"}[p.negated]
+		}
+		text.WriteString(piece)
+		text.WriteString(filled)
+	}
+	return text.String() + s.around[len(s.Parameters)][skip:]
+}
+
+// IsWholeList reports whether the parameter is the only item of "IN (...)".
+func (p Parameter) IsWholeList() bool { return p.in > 0 }
 
 // tokenAt gives a blank beyond either end.
 func tokenAt(tokens []token, index int) token {
@@ -107,15 +147,6 @@ func endsValue(t token) bool {
 		return t.is(")", "]")
 	}
 	return t.kind != blank && !t.is("CASE", "WHEN", "THEN", "ELSE", "AND", "OR", "NOT", "BETWEEN", "LIKE", "LIMIT", "OFFSET")
-}
-
-func isNullTest(tokens []token, index int) bool {
-	last := index + 2
-	if tokenAt(tokens, last).is("NOT") {
-		last++
-	}
-	return tokenAt(tokens, index-1).is("(", ",", "SELECT", "WHERE", "HAVING", "ON", "WHEN", "AND", "OR", "NOT") &&
-		tokenAt(tokens, index+1).is("IS") && tokenAt(tokens, last).is("NULL")
 }
 
 func (d Dialect) check(tokens []token) error {
@@ -164,19 +195,25 @@ func transactionVerb(tokens []token) string {
 	return ""
 }
 
-func isQuery(tokens []token) bool {
-	var outer []token
+// outermost gives the tokens that are in no parentheses, with the outermost of those.
+func outermost(tokens []token) (outer []token) {
 	depth := 0
 	for _, t := range tokens {
-		switch {
-		case t.is("("):
-			depth++
-		case t.is(")"):
+		if t.is(")") {
 			depth--
-		case depth == 0:
+		}
+		if depth == 0 {
 			outer = append(outer, t)
 		}
+		if t.is("(") {
+			depth++
+		}
 	}
+	return outer
+}
+
+func isQuery(tokens []token) bool {
+	outer := outermost(tokens)
 	has := func(texts ...string) int {
 		return slices.IndexFunc(outer, func(t token) bool { return t.is(texts...) })
 	}

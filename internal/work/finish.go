@@ -78,7 +78,7 @@ func (w *Worker[Tx]) finish(ctx context.Context, r *protocol.Record, commit bool
 		ended = barred
 	}
 	if w.Traits.Stateless {
-		return ended, true, w.undo(ctx, r, "", r.Calls, kind, ended)
+		return ended, true, w.undo(ctx, r, "", detail{Calls: r.Calls}, kind, ended)
 	}
 	stored, isReserved := w.readReserved(ctx, r.BranchKey)
 	if w.Store().CanPrepare && !isReserved {
@@ -108,7 +108,7 @@ func (w *Worker[Tx]) finish(ctx context.Context, r *protocol.Record, commit bool
 	}
 	about := *r
 	about.ID = reserved.ID
-	return ended, true, w.undo(ctx, &about, resource.StateReserved, reserved.Calls, kind, ended)
+	return ended, true, w.undo(ctx, &about, resource.StateReserved, reserved, kind, ended)
 }
 
 // readReserved spares the database a failing COMMIT PREPARED for every try.
@@ -123,27 +123,27 @@ func (w *Worker[Tx]) readReserved(ctx context.Context, key protocol.BranchKey) (
 // undo runs confirms, cancels or compensations in the transaction that moves the
 // marker on from its state, so that they take effect once. They may wait for business
 // locks, so they use a session and not the finishing connections.
-func (w *Worker[Tx]) undo(ctx context.Context, r *protocol.Record, from resource.State, calls []protocol.Invocation, kind protocol.Kind, to resource.Marker) error {
+func (w *Worker[Tx]) undo(ctx context.Context, r *protocol.Record, from resource.State, done detail, kind protocol.Kind, to resource.Marker) error {
 	if err := w.Undoing.acquire(ctx); err != nil {
 		return err
 	}
 	defer w.Undoing.release()
-	claim := resource.Claim{Key: r.BranchKey, From: from, LockWait: lockWait(r), OnePhase: w.fitOnePhase(calls)}
-	err := w.undoIn(ctx, claim, r, calls, kind, to)
-	if claim.OnePhase && w.declines(calls, err) {
+	claim := resource.Claim{Key: r.BranchKey, From: from, LockWait: lockWait(r), OnePhase: w.fitOnePhase(done.Calls)}
+	err := w.undoIn(ctx, claim, r, done, kind, to)
+	if claim.OnePhase && w.declines(done.Calls, err) {
 		claim.OnePhase = false
-		return w.undoIn(ctx, claim, r, calls, kind, to)
+		return w.undoIn(ctx, claim, r, done, kind, to)
 	}
 	return err
 }
 
-func (w *Worker[Tx]) undoIn(ctx context.Context, claim resource.Claim, r *protocol.Record, calls []protocol.Invocation, kind protocol.Kind, to resource.Marker) error {
+func (w *Worker[Tx]) undoIn(ctx context.Context, claim resource.Claim, r *protocol.Record, done detail, kind protocol.Kind, to resource.Marker) error {
 	s, err := w.Resource.Begin(ctx, claim)
 	if err != nil {
 		return err
 	}
-	in := &scope.Branch{Namespace: w.Owner.Namespace, Agent: w.Owner.Agent, ID: r.ID, Key: r.BranchKey}
-	if err := w.followUp(ctx, s.Tx(), in, calls, kind); err != nil {
+	in := &scope.Branch{Namespace: w.Owner.Namespace, Agent: w.Owner.Agent, ID: r.ID, Key: r.BranchKey, Memos: done.Memos}
+	if err := w.followUp(ctx, s.Tx(), in, done.Calls, kind); err != nil {
 		ctx, cancel := afterwards(ctx)
 		defer cancel()
 		s.Rollback(ctx)
@@ -173,7 +173,7 @@ func (w *Worker[Tx]) compensate(ctx context.Context, r *protocol.Record) branch.
 // undoStep reports whether the step's compensation has run, now or before.
 func (w *Worker[Tx]) undoStep(ctx context.Context, r *protocol.Record) (ran bool, err error) {
 	if w.Traits.Stateless {
-		return true, w.undo(ctx, r, "", r.Calls, protocol.KindCompensate, undone)
+		return true, w.undo(ctx, r, "", detail{Calls: r.Calls}, protocol.KindCompensate, undone)
 	}
 	stored, err := w.Resource.Mark(ctx, r.BranchKey, barred)
 	if err != nil {
@@ -186,7 +186,7 @@ func (w *Worker[Tx]) undoStep(ctx context.Context, r *protocol.Record) (ran bool
 	case stored.State != resource.StateCommitted:
 		return false, w.confirmStore(ctx, r)
 	case len(r.Calls) == 0:
-		return false, w.undo(ctx, r, resource.StateCommitted, nil, protocol.KindCompensate, barred)
+		return false, w.undo(ctx, r, resource.StateCommitted, detail{}, protocol.KindCompensate, barred)
 	}
 	// The coordinator may never have got the result. The marker has it.
 	calls := slices.Clone(r.Calls)
@@ -195,5 +195,5 @@ func (w *Worker[Tx]) undoStep(ctx context.Context, r *protocol.Record) (ran bool
 			calls[i].Result = done.Results[i]
 		}
 	}
-	return true, w.undo(ctx, r, resource.StateCommitted, calls, protocol.KindCompensate, undone)
+	return true, w.undo(ctx, r, resource.StateCommitted, detail{Calls: calls, Memos: done.Memos}, protocol.KindCompensate, undone)
 }

@@ -35,6 +35,9 @@ func (w *Worker[Tx]) commitOnePhase(ctx context.Context, r *protocol.Record) bra
 		err = fault.ErrCrashed
 	}
 	done := detail{Results: results, Subordinate: below.attempt, Later: s.scope.Later}
+	if r.Kind == protocol.KindStep {
+		done.Memos = s.scope.Memos
+	}
 	if err != nil {
 		s.discard(ctx)
 	} else if err = s.Commit(ctx, marker(resource.StateCommitted, done)); err == nil && w.Fault.At(fault.AfterCommit) {

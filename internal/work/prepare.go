@@ -100,7 +100,9 @@ func (w *Worker[Tx]) makeDurable(ctx context.Context, r *protocol.Record, s *ses
 		return err
 	case reserves:
 		w.reserves.Store(true)
-		err = s.Commit(ctx, marker(resource.StateReserved, detail{ID: r.ID, Calls: s.calls, Peers: peers, Results: results, Subordinate: below.attempt, Delegates: below.decides}))
+		err = s.Commit(ctx, marker(resource.StateReserved, detail{
+			ID: r.ID, Calls: s.calls, Memos: s.scope.Memos, Peers: peers, Results: results, Subordinate: below.attempt, Delegates: below.decides,
+		}))
 	case below.decides:
 		err = s.Prepare(ctx, marker(resource.StateCommitted, detail{Delegates: true}))
 	default:

@@ -84,6 +84,10 @@ func (w *Worker[Tx]) start(ctx context.Context, r *protocol.Record) (s *session[
 		return nil, nil, err
 	}
 	results, err = w.run(ctx, s, r.Calls)
+	if s.scope.Unreadable && r.Kind != protocol.KindCall && len(s.calls) == 1 {
+		// Later steps would take a null for the result. A reference to none fails.
+		results = nil
+	}
 	if err == nil && s.onePhase && r.Kind == protocol.KindHandoff && s.scope.Subordinate != nil && w.Store().CanPrepare {
 		// It may have to pass the decision on to an agent that it has called.
 		err = resource.ErrNotOnePhase

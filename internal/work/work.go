@@ -185,6 +185,8 @@ type detail struct {
 	Peers    []string              `json:"peers,omitempty"`
 	Forced   *protocol.Forced      `json:"forced,omitempty"`
 	Instance string                `json:"instance,omitempty"`
+	// Memos are those of [scope.Branch].
+	Memos map[int]json.RawMessage `json:"memos,omitempty"`
 }
 
 func marker(state resource.State, d detail) resource.Marker {

@@ -127,6 +127,7 @@ func TestWriteToATableWithoutTransactionsIsRefusedBeforeItRuns(t *testing.T) {
 		"CREATE TRIGGER audit AFTER INSERT ON audited FOR EACH ROW UPDATE t_MyISAM SET bal = bal - NEW.v",
 		"CREATE PROCEDURE take(v INT) BEGIN DO 1; UPDATE t_MyISAM SET bal = bal - v; END",
 		"CREATE FUNCTION taken(v INT) RETURNS INT BEGIN CALL take(v); RETURN 1; END",
+		"CREATE PROCEDURE masked() BEGIN CREATE TEMPORARY TABLE scratch (v INT); CALL hidden('t_MyISAM'); END",
 		"CREATE PROCEDURE hidden(name TEXT) EXECUTE IMMEDIATE CONCAT('UPDATE ', name, ' SET bal = 1')")
 	refused := map[string]string{
 		"MyISAM": "UPDATE t_MyISAM SET bal = bal - :v", "Aria": "INSERT IGNORE INTO `t_Aria` VALUES (:v)", "MEMORY": "DELETE FROM t_MEMORY WHERE bal > :v",
@@ -137,7 +138,8 @@ func TestWriteToATableWithoutTransactionsIsRefusedBeforeItRuns(t *testing.T) {
 	b := New(t, env, "b")
 	serveFile(t, env, MariaDB, dsn, operations(refused)+
 		"  read: {sql: 'UPDATE accounts SET balance = balance + (SELECT bal FROM t_MyISAM) + (SELECT MAX(bal) FROM t_Aria) WHERE id = 1'}\n"+
-		"  hidden: {sql: 'CALL hidden(:name)'}\n")
+		"  hidden: {sql: 'CALL hidden(:name)'}\n  masked: {sql: CALL masked()}\n"+
+		"  scratch: {sql: [CREATE TEMPORARY TABLE scratch (v INT) ENGINE = MEMORY, INSERT INTO scratch VALUES (1)]}\n")
 	for op := range refused {
 		table := "t_MyISAM"
 		if op == "Aria" || op == "MEMORY" {
@@ -152,6 +154,8 @@ func TestWriteToATableWithoutTransactionsIsRefusedBeforeItRuns(t *testing.T) {
 		hidden := protocol.Call("db", "hidden", map[string]string{"name": table})
 		Fails(t, Got(env.Client().Commit(Context(t), table, hidden, b.Move(1))).Err, protocol.ErrRolledBack, "stays: undo it by hand")
 	}
+	Fails(t, Got(env.Client().Commit(Context(t), "masked", call("masked"), b.Move(1))).Err, protocol.ErrRolledBack, "stays: undo it by hand")
+	Got(env.Client().Commit(Context(t), "scratch", call("scratch"), b.Move(1))).Is(t, protocol.Committed)
 }
 
 func TestStatementThatWouldEndAStepsTransactionCommitsNothing(t *testing.T) {

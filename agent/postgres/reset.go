@@ -1,0 +1,66 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+	"github.com/syncpoint-go/syncpoint/internal/sqltext"
+)
+
+// A transaction can leave settings, a role, cursors, temporary tables and advisory locks on its
+// connection, even when it is prepared and then rolled back. Any function can do that unseen. So a
+// session ends with statements that reset all of it, in the round trip of its last statement, where
+// a pooler has not yet given the server's connection to another client.
+
+var errNotReset = errors.New("the connection could not be reset")
+
+// resetFor gives those statements. It gives none for a pool with hooks, whose own settings they would undo.
+func resetFor(config *pgxpool.Config) []string {
+	if config.AfterConnect != nil || config.PrepareConn != nil || config.BeforeAcquire != nil || config.ConnConfig.AfterConnect != nil { //nolint:staticcheck // Pools still have it.
+		return nil
+	}
+	last := "SELECT pg_advisory_unlock_all()"
+	// A pooler applies these with SET, so they are not the defaults to which RESET returns.
+	for name, value := range config.ConnConfig.RuntimeParams {
+		if strings.Contains(" client_encoding datestyle intervalstyle timezone application_name search_path ", " "+strings.ToLower(name)+" ") {
+			last += ", set_config(" + quote(name) + ", " + quote(value) + ", false)"
+		}
+	}
+	return []string{"RESET ALL", "RESET SESSION AUTHORIZATION", "RESET ROLE", "CLOSE ALL", "UNLISTEN *", "DISCARD TEMP", last}
+}
+
+func (s *store) resetSteps() []step {
+	steps := make([]step, len(s.reset))
+	for i, sql := range s.reset {
+		steps[i] = step{sql: sql, meaning: func(error) error { return errNotReset }, after: true}
+	}
+	return steps
+}
+
+// noteResidue has the connection closed after a statement whose residue no reset will undo.
+func (s *session) noteResidue(sql string) {
+	if residue := sqltext.Postgres.ResidueOf(sql); residue == sqltext.Lasting || (residue == sqltext.Resettable && s.store.reset == nil) {
+		s.spoilt = true
+	}
+}
+
+// release rolls back any transaction, runs the further statements, and gives the connection to its
+// pool, which closes it unless that leaves it idle.
+func release(ctx context.Context, conn *pgxpool.Conn, further ...string) {
+	defer conn.Release()
+	raw := conn.Conn().PgConn()
+	if raw.TxStatus() != statusIdle {
+		further = append([]string{"ROLLBACK"}, further...)
+	}
+	if len(further) > 0 && !raw.IsClosed() && !raw.IsBusy() {
+		ctx, cancel := sqlstore.ForRollback(ctx)
+		defer cancel()
+		if _, err := raw.Exec(ctx, strings.Join(further, "; ")).ReadAll(); err != nil {
+			_ = raw.Close(ctx)
+		}
+	}
+}
