@@ -55,7 +55,7 @@ func newCommand() *cobra.Command {
 	o.http.Register(root.Flags(), "/healthz, /readyz and /metrics")
 	o.log.Register(root.Flags())
 	o.access.Register(root.Flags())
-	root.AddCommand(checkCommand(&o), inDoubtCommand(&o), forceCommand(&o))
+	root.AddCommand(checkCommand(&o), schemaCommand(&o), inDoubtCommand(&o), forceCommand(&o))
 	process.Equip(root)
 	return root
 }

@@ -50,3 +50,13 @@ func TestCheckLooksAtTheDatabaseUnlessItIsOffline(t *testing.T) {
 	write(database, "")
 	exits(t, process.ExitUsage, "no such table: missing", "check", "--config", config)
 }
+
+func TestSchemaIsPrintedWithoutAConnection(t *testing.T) {
+	config := filepath.Join(t.TempDir(), "a.yaml")
+	for resource, want := range map[string]string{"postgres: postgres://127.0.0.1:1/a": "CREATE TABLE IF NOT EXISTS syncpoint_markers", "mysql: mysql://u@127.0.0.1:1/a": "InnoDB"} {
+		if err := os.WriteFile(config, []byte("name: a\n"+resource+"\noperations: {read: {sql: SELECT 1}}"), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		exits(t, 0, want, "schema", "--config", config)
+	}
+}

@@ -3,8 +3,8 @@ package agentfile
 import (
 	"cmp"
 	"errors"
+	"maps"
 	"net/http"
-	"net/url"
 	"slices"
 	"strings"
 
@@ -13,7 +13,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/httpop"
 )
 
-// calls reads the operations of an HTTP service.
+// calls reads the operations of a service.
 func (r reader) calls(mapping *yaml.Node, s service) ([]httpop.Operation, error) {
 	return eachOperation(mapping, func(name, path string, value *yaml.Node) (httpop.Operation, error) {
 		operation, err := r.call(value, path, s)
@@ -26,8 +26,9 @@ func (r reader) call(node *yaml.Node, path string, s service) (o httpop.Operatio
 	fields := map[string]field{"require": r.names(&o.Required)}
 	for key, into := range map[string]**httpop.Endpoint{"compensate": &o.Compensate, "confirm": &o.Confirm, "cancel": &o.Cancel} {
 		fields[key] = func(node *yaml.Node) error {
-			endpoint, err := r.endpoint(node, path+"."+key, s, map[string]field{})
-			*into = &endpoint
+			var body httpop.Body
+			endpoint, err := r.endpoint(node, path+"."+key, s, map[string]field{"body": r.body(&body)})
+			endpoint.Body, *into = body, &endpoint
 			return err
 		}
 	}
@@ -37,7 +38,17 @@ func (r reader) call(node *yaml.Node, path string, s service) (o httpop.Operatio
 	return o, err
 }
 
-// endpoint reads a path or URL, or a mapping, which may have the further fields given.
+func (r reader) body(into *httpop.Body) field {
+	return r.parsed(func(text string) error {
+		body, known := map[string]httpop.Body{"args": httpop.BodyArgs, "result": httpop.BodyResult, "both": httpop.BodyBoth}[text]
+		if *into = body; !known {
+			return errors.New("expected args, result or both")
+		}
+		return nil
+	})
+}
+
+// endpoint reads a path, URL or subject, or a mapping, which may have the further fields given.
 func (r reader) endpoint(node *yaml.Node, path string, s service, fields map[string]field) (httpop.Endpoint, error) {
 	own := httpop.Statuses{}
 	e := httpop.Endpoint{Method: http.MethodPost, Header: s.header, Statuses: []httpop.Statuses{own, s.statuses}}
@@ -49,6 +60,7 @@ func (r reader) endpoint(node *yaml.Node, path string, s service, fields map[str
 		return err
 	})
 	fields["path"], fields["url"] = target, target
+	missing := "path or url is missing"
 	fields["timeout"], fields["statuses"] = r.duration(&e.Timeout), r.statuses(own, path+".statuses")
 	fields["method"] = r.parsed(func(text string) error {
 		e.Method = strings.ToUpper(text)
@@ -57,6 +69,10 @@ func (r reader) endpoint(node *yaml.Node, path string, s service, fields map[str
 		}
 		return nil
 	})
+	if s.base == nil {
+		fields["subject"], missing = target, "subject is missing"
+		maps.DeleteFunc(fields, func(key string, _ field) bool { return key == "path" || key == "url" || key == "method" })
+	}
 	var err error
 	if resolve(node).Kind == yaml.MappingNode {
 		err = readFields(node, path, fields)
@@ -64,28 +80,10 @@ func (r reader) endpoint(node *yaml.Node, path string, s service, fields map[str
 		err = target(node)
 	}
 	if err == nil && e.URL == "" {
-		err = errors.New("path or url is missing")
+		err = errors.New(missing)
 	}
 	e.Timeout = cmp.Or(e.Timeout, s.timeout)
 	return e, err
-}
-
-// resolve gives a URL as it is, and puts a path after that of the service.
-func (s service) resolve(target string) (string, error) {
-	if strings.ContainsAny(target, "{}") {
-		return "", errors.New("a path has no placeholders: the arguments are sent as the body")
-	}
-	if strings.HasPrefix(target, "http://") || strings.HasPrefix(target, "https://") {
-		_, err := parseURL(target)
-		return target, err
-	}
-	relative, err := url.Parse(target)
-	if err != nil || !strings.HasPrefix(target, "/") || relative.Host != "" || relative.Fragment != "" {
-		return "", errors.New("expected a path that starts with /, or an http or https URL")
-	}
-	joined := s.base.JoinPath(relative.EscapedPath())
-	joined.RawQuery = strings.Trim(joined.RawQuery+"&"+relative.RawQuery, "&")
-	return joined.String(), nil
 }
 
 func (r reader) names(into *[]string) field {

@@ -59,6 +59,8 @@ func postgresConfig(dsn string, sessions int32) (*pgxpool.Config, error) {
 			return nil, errPostgresDSN
 		}
 	}
+	// Arguments are UTF-8. Without this the server would take them for its own encoding.
+	config.ConnConfig.RuntimeParams["client_encoding"] = "UTF8"
 	if sessions > 0 || !strings.Contains(dsn, "pool_max_conns") {
 		config.MaxConns = cmp.Or(sessions, defaultSessions)
 	}
@@ -86,7 +88,12 @@ func mysqlDSN(address string) (string, error) {
 	// Arguments are bound, a string is one statement, and times keep the server's text.
 	config.InterpolateParams, config.MultiStatements, config.ParseTime = false, false, false
 	config.Timeout = cmp.Or(config.Timeout, connectTimeout)
-	return config.FormatDSN(), nil
+	// Arguments are UTF-8, whatever the DSN or the server takes for granted.
+	if !strings.HasPrefix(config.Collation, "utf8mb4") {
+		config.Collation = ""
+	}
+	err = config.Apply(gomysql.Charset("utf8mb4", config.Collation))
+	return config.FormatDSN(), err
 }
 
 func parseMySQLURL(address string) (*gomysql.Config, error) {

@@ -36,7 +36,7 @@ type File struct {
 	Config agent.Config
 	// Operations are in the order of the file.
 	Operations []sqlop.Operation
-	// Calls take their place for an HTTP service.
+	// Calls take their place for a service.
 	Calls []httpop.Operation
 
 	open opener
@@ -49,8 +49,6 @@ type File struct {
 
 // Environment looks a variable up, as [os.LookupEnv] does.
 type Environment func(name string) (value string, set bool)
-
-const maxFileBytes = 4 << 20
 
 // Load reads the file at path, with the variables of this process.
 func Load(path string) (*File, error) {
@@ -72,10 +70,13 @@ func Parse(source io.Reader, env Environment) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	if len(text) > maxFileBytes {
-		return nil, fmt.Errorf("the file has more than %d bytes, which is too many for an agent file", maxFileBytes)
+	if err := checkText(text); err != nil {
+		return nil, err
 	}
 	root, err := parseYAML(text)
+	if err == nil {
+		err = reader{env}.checkExpanded(root)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -105,7 +106,7 @@ func (r reader) file(root *yaml.Node) (*File, error) {
 		"nobody_waits":      r.boolean(&c.NobodyWaits),
 		"operations":        func(node *yaml.Node) error { operations = node; return nil },
 	}
-	resourceKeys := append(slices.Sorted(maps.Keys(resources)), serviceKey)
+	resourceKeys := append(slices.Sorted(maps.Keys(resources)), httpKey, natsKey)
 	for _, key := range resourceKeys {
 		fields[key] = func(node *yaml.Node) error {
 			if resource != nil {
@@ -126,8 +127,8 @@ func (r reader) file(root *yaml.Node) (*File, error) {
 		return nil, errors.New("the agent has nothing to do: add operations")
 	}
 	read := r.databaseAgent
-	if f.Resource == serviceKey {
-		read = r.httpAgent
+	if f.isService() {
+		read = r.serviceAgent
 	}
 	if err := read(f, resource, operations, int32(sessions)); err != nil { //nolint:gosec // It is at most maxSessions.
 		return nil, err

@@ -2,10 +2,13 @@ package agentfile
 
 import (
 	"context"
+	"crypto/rand"
 	"database/sql"
 	"encoding/json"
+	"fmt"
 	"log/slog"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -13,6 +16,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/agent/memory"
 	"github.com/syncpoint-go/syncpoint/internal/dbtest"
+	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
 )
@@ -25,6 +29,8 @@ type fixture struct {
 	t        *testing.T
 	resource string
 	address  string
+	// settings has further lines for the agent's file.
+	settings string
 	db       *sql.DB
 	env      *testenv.Env
 }
@@ -77,7 +83,12 @@ func (f *fixture) expect(query, want string) {
 // serve runs the agent with these lines below "operations:".
 func (f *fixture) serve(operations string) {
 	f.t.Helper()
-	file := mustParse(f.t, "name: db\n"+f.resource+": ${ADDRESS}\noperations:"+operations, variables{"ADDRESS": f.address})
+	f.serveFile(f.resource + ": ${ADDRESS}\n" + f.settings + "operations:" + operations)
+}
+
+func (f *fixture) serveFile(text string) {
+	f.t.Helper()
+	file := mustParse(f.t, "name: db\n"+text, variables{"ADDRESS": f.address})
 	file.Config.Logger = slog.New(slog.NewTextHandler(f.t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))
 	a, release, err := file.Open(f.t.Context(), f.env.Conn())
 	if err != nil {
@@ -132,4 +143,56 @@ func (f *fixture) refuses(op, args, want string) {
 	if result.Reason == nil || result.Reason.Code != protocol.ReasonRefused || !strings.Contains(result.Reason.Message, want) {
 		f.t.Errorf("%s %s: got %v, want a refusal with %q", op, args, err, want)
 	}
+}
+
+// undone runs an operation as a step, or as a try, and has the other agent refuse afterwards.
+func (f *fixture) undone(op, args string, asTry bool) {
+	f.t.Helper()
+	no := protocol.Call("other", "vote", false)
+	tx := protocol.Transaction{Steps: []protocol.Step{call(op, args).As("work"), {Agent: no.Agent, Op: no.Op, Args: no.Args, Pivot: true}}}
+	if asTry {
+		tx = protocol.Transaction{Branches: []protocol.Branch{call(op, args), no}, Options: protocol.Options{LastAgent: "other"}}
+	}
+	ctx, cancel := context.WithTimeout(f.t.Context(), 20*time.Second)
+	defer cancel()
+	tx.ID = rand.Text()
+	if result, err := f.env.Client().Submit(ctx, tx); result.Reason == nil || result.Reason.Agent != "other" || !result.Finished {
+		result, _ = f.env.Client().Lookup(f.t.Context(), tx.ID)
+		f.t.Fatalf("%s %s: %v: %+v %+v", op, args, err, result.Steps, result.Branches)
+	}
+}
+
+// undoneBothWays is for an operation from [undoable]. Check runs after each way.
+func (f *fixture) undoneBothWays(op, args string, check func()) {
+	f.t.Helper()
+	for _, asTry := range []bool{false, true} {
+		f.undone(op, args, asTry)
+		check()
+	}
+}
+
+func undoable(name, work, undo string) string {
+	return fmt.Sprintf("\n  %s:\n    sql: %s\n    compensate: %s\n    cancel: %[3]s\n", name, work, undo)
+}
+
+// column gives the first column of a query's rows, sorted.
+func (f *fixture) column(query string) string {
+	f.t.Helper()
+	texts, err := sqlstore.Collect(f.t.Context(), f.db, func(text *string) []any { return []any{text} }, query)
+	if err != nil {
+		f.t.Fatalf("%s: %v", query, err)
+	}
+	slices.Sort(texts)
+	return strings.Join(texts, " ")
+}
+
+func (f *fixture) has(query, want string) {
+	f.t.Helper()
+	if got := f.column(query); got != want {
+		f.t.Errorf("%s:\n got %.600q\nwant %.600q", query, got, want)
+	}
+}
+
+func (f *fixture) serial() string {
+	return f.pick("BIGSERIAL PRIMARY KEY", "BIGINT PRIMARY KEY AUTO_INCREMENT", "INTEGER PRIMARY KEY")
 }

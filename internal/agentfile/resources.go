@@ -57,10 +57,20 @@ var resources = map[string]struct {
 	dialect sqltext.Dialect
 	// configure checks the key's value, and touches nothing. Sessions is zero if not given.
 	configure func(address string, sessions int32) (opener, error)
+	schema    func() string
 }{
-	"postgres": {sqltext.Postgres, configurePostgres},
-	"mysql":    {sqltext.MySQL, configureMySQL},
-	"sqlite":   {sqltext.SQLite, configureSQLite},
+	"postgres": {sqltext.Postgres, configurePostgres, postgres.Schema},
+	"mysql":    {sqltext.MySQL, configureMySQL, mysql.Schema},
+	"sqlite":   {sqltext.SQLite, configureSQLite, sqlite.Schema},
+}
+
+// Schema gives the SQL that makes the marker tables in the file's kind of database.
+func (f *File) Schema() (string, error) {
+	kind, isDatabase := resources[f.Resource]
+	if !isDatabase {
+		return "", fmt.Errorf("an agent on %s has no tables", f.Resource)
+	}
+	return kind.schema(), nil
 }
 
 func configurePostgres(dsn string, sessions int32) (opener, error) {
@@ -81,7 +91,7 @@ func configureMySQL(address string, sessions int32) (opener, error) {
 		if err != nil {
 			return nil, nil, err
 		}
-		return newAgent(f, conn, res, sqlop.MySQL()), func() {}, nil
+		return &countChecker{Agent: newAgent(f, conn, res, sqlop.MySQL()), file: f}, func() {}, nil
 	}, err
 }
 

@@ -20,28 +20,38 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/httpop"
 )
 
-// serviceKey gives an agent an HTTP service in place of a database.
-const serviceKey = "http"
+// These keys give an agent a service in place of a database.
+const (
+	httpKey = "http"
+	natsKey = "nats_service"
+)
+
+func (f *File) isService() bool { return f.Resource == httpKey || f.Resource == natsKey }
 
 const defaultCallTimeout = 10 * time.Second
 
-// service has what the endpoints of an HTTP service share.
+// service has what the endpoints of a service share.
 type service struct {
+	// base is nil for a NATS service, whose subjects may have a prefix.
 	base     *url.URL
+	prefix   string
 	header   http.Header
 	timeout  time.Duration
 	statuses httpop.Statuses
 }
 
-// httpAgent fills in the resource and the operations of an agent for an HTTP service.
-func (r reader) httpAgent(f *File, resource, operations *yaml.Node, sessions int32) error {
-	s, err := r.service(resource)
+// serviceAgent fills in the resource and the operations of an agent for a service.
+func (r reader) serviceAgent(f *File, resource, operations *yaml.Node, sessions int32) error {
+	s, err := r.service(resource, f.Resource)
 	if err != nil {
-		return at(resource, serviceKey, err)
+		return at(resource, f.Resource, err)
 	}
 	concurrency := int(cmp.Or(sessions, defaultSessions))
 	f.open = func(_ context.Context, f *File, conn *nats.Conn) (Agent, func(), error) {
-		a, client := agent.New(conn, f.Name, external.New(concurrency), f.Config), httpop.NewClient(concurrency)
+		a, client := agent.New(conn, f.Name, external.New(concurrency), f.Config), httpop.NewNATSClient(conn)
+		if s.base != nil {
+			client = httpop.NewClient(concurrency)
+		}
 		for _, operation := range f.Calls {
 			client.Register(a, operation)
 		}
@@ -51,23 +61,26 @@ func (r reader) httpAgent(f *File, resource, operations *yaml.Node, sessions int
 	return err
 }
 
-func (r reader) service(node *yaml.Node) (service, error) {
-	s := service{header: http.Header{}, statuses: httpop.Statuses{}}
-	base := r.parsed(func(text string) (err error) {
+func (r reader) service(node *yaml.Node, key string) (s service, err error) {
+	s = service{header: http.Header{}, statuses: httpop.Statuses{}}
+	baseKey, base := "url", r.parsed(func(text string) (err error) {
 		s.base, err = parseURL(text)
 		return err
 	})
-	var err error
-	if resolve(node).Kind == yaml.MappingNode {
-		err = readFields(node, serviceKey, map[string]field{
-			"url": base, "timeout": r.duration(&s.timeout),
-			"headers":  r.headers(s.header, serviceKey+".headers"),
-			"statuses": r.statuses(s.statuses, serviceKey+".statuses"),
+	if key == natsKey {
+		baseKey, base = "subject", checked(r, &s.prefix, checkSubject)
+	}
+	switch {
+	case resolve(node).Kind == yaml.MappingNode:
+		err = readFields(node, key, map[string]field{
+			baseKey: base, "timeout": r.duration(&s.timeout),
+			"headers":  r.headers(s.header, key+".headers"),
+			"statuses": r.statuses(s.statuses, key+".statuses"),
 		})
-	} else {
+	case key == httpKey || !isNull(resolve(node)):
 		err = base(node)
 	}
-	if err == nil && s.base == nil {
+	if err == nil && key == httpKey && s.base == nil {
 		err = errors.New("url is missing")
 	}
 	s.timeout = cmp.Or(s.timeout, defaultCallTimeout)

@@ -13,8 +13,8 @@ import (
 // Summarize lists the operations with their arguments, for people. It shows no address.
 func (f *File) Summarize(out io.Writer) error {
 	text := fmt.Sprintf("agent %s on %s, in namespace %s\n\n", f.Name, f.Resource, f.Config.Namespace.OrDefault())
-	if f.Resource == serviceKey {
-		text += callsTable(f.Calls)
+	if f.isService() {
+		text += callsTable(f.Calls, f.Resource == natsKey)
 	} else {
 		text += operationsTable(f.Operations)
 	}
@@ -42,11 +42,11 @@ func operationsTable(operations []sqlop.Operation) string {
 	return text
 }
 
-func callsTable(calls []httpop.Operation) string {
-	text := "OPERATION\tARGUMENTS\tMETHOD\tFOLLOW-UPS\n"
+func callsTable(calls []httpop.Operation, bySubject bool) string {
+	text := "OPERATION\tARGUMENTS\t" + map[bool]string{false: "METHOD", true: "SUBJECT"}[bySubject] + "\tFOLLOW-UPS\n"
 	for _, o := range calls {
 		keys := followUps(o.Confirm != nil, o.Cancel != nil, o.Compensate != nil)
-		text += fmt.Sprintf("%s\t%s\t%s\t%s\n", o.Name, listOrDash(o.Required), o.Call.Method, listOrDash(keys))
+		text += fmt.Sprintf("%s\t%s\t%s\t%s\n", o.Name, listOrDash(o.Arguments()), map[bool]string{false: o.Call.Method, true: o.Call.URL}[bySubject], listOrDash(keys))
 	}
 	return text
 }

@@ -1,18 +1,14 @@
 package httpop
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
 	"strconv"
 	"strings"
 	"time"
-	"unicode/utf8"
 
 	"github.com/syncpoint-go/syncpoint/agent"
-	"github.com/syncpoint-go/syncpoint/internal/nesting"
-	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
 // maxRetryAfter keeps one wrong header from parking a compensation for days.
@@ -20,10 +16,12 @@ const maxRetryAfter = time.Hour
 
 // answer is a service's response.
 type answer struct {
-	status     int
-	verdict    Verdict
-	retryAfter string
-	body       []byte
+	status  int
+	verdict Verdict
+	header  http.Header
+	body    []byte
+	// description is that of a NATS service's error.
+	description string
 	// cutShort is set if the body broke off.
 	cutShort error
 }
@@ -35,7 +33,11 @@ func (a answer) describe(p phase) string {
 // excerpt is for a refusal, which goes to the caller. A failure is logged, and its body may quote
 // the arguments.
 func (a answer) excerpt() string {
-	text := strings.Join(strings.Fields(strings.ToValidUTF8(string(a.body), "")), " ")
+	body, err := a.text()
+	if err != nil && a.header.Get("Content-Encoding") == "" {
+		body = a.body
+	}
+	text := strings.Join(strings.Fields(strings.ToValidUTF8(a.description+" "+string(body), "")), " ")
 	if text == "" {
 		return ""
 	}
@@ -48,7 +50,7 @@ func (a answer) failure(p phase) error {
 		// Other errors, such as a gateway's timeout, may follow work that was done.
 		err = agent.NoEffect(err)
 	}
-	if delay := delayOf(a.retryAfter, time.Now()); delay > 0 {
+	if delay := delayOf(a.header.Get("Retry-After"), time.Now()); delay > 0 {
 		return agent.RetryAfter(delay, err)
 	}
 	return err
@@ -63,14 +65,4 @@ func delayOf(header string, now time.Time) time.Duration {
 		return min(max(date.Sub(now), 0), maxRetryAfter)
 	}
 	return 0
-}
-
-// result drops a body that cannot be a result. The runtime would take it for a refusal, when the
-// work has been done.
-func (a answer) result() json.RawMessage {
-	body := json.RawMessage(a.body)
-	if len(body) > protocol.MaxResultBytes || !utf8.Valid(body) || !json.Valid(body) || nesting.Depth(body) > protocol.MaxNesting {
-		return nil
-	}
-	return body
 }

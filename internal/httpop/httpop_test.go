@@ -1,6 +1,10 @@
 package httpop
 
 import (
+	"cmp"
+	"compress/flate"
+	"compress/gzip"
+	"compress/zlib"
 	"context"
 	"encoding/json"
 	"errors"
@@ -11,6 +15,9 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/klauspost/compress/zstd"
+	"golang.org/x/text/encoding/unicode"
 
 	"github.com/syncpoint-go/syncpoint/internal/scope"
 	"github.com/syncpoint-go/syncpoint/internal/work"
@@ -78,7 +85,7 @@ func TestTheStatusAloneDecidesAndARedirectIsNotFollowed(t *testing.T) {
 
 func TestAFollowUpCannotBeRefusedAndFailuresQuoteNoBodyOrURL(t *testing.T) {
 	client, to := serve(t, echoStatus)
-	err := client.followUp(&to, phaseCancel)(t.Context(), struct{}{}, json.RawMessage("409"), nil)
+	err := client.followUp(Operation{}, &to, phaseCancel)(t.Context(), struct{}{}, json.RawMessage("409"), nil)
 	if _, refused := errors.AsType[*work.Refusal](err); err == nil || refused || err.Error() != "the service answered the cancel with 409 Conflict" {
 		t.Errorf("got %v", err)
 	}
@@ -94,7 +101,7 @@ func TestAFollowUpCannotBeRefusedAndFailuresQuoteNoBodyOrURL(t *testing.T) {
 
 func TestABodyThatCannotBeAResultLeavesTheWorkDone(t *testing.T) {
 	for body, want := range map[string]string{
-		`{"id": 12345678901234567890}`: `{"id": 12345678901234567890}`, "": "", "OK": "", "\"\xff\"": "",
+		`{"id": 12345678901234567890}`: `{"id": 12345678901234567890}`, "": "null", "OK": "", "\"\xff\"": "",
 		`"` + strings.Repeat("x", 10*protocol.MaxResultBytes) + `"`: "", strings.Repeat("1", protocol.MaxResultBytes+9): "",
 		strings.Repeat("[", 100) + strings.Repeat("]", 100): "",
 	} {
@@ -129,7 +136,37 @@ func TestRetryAfterIsSecondsOrADateAndAtMostAnHour(t *testing.T) {
 
 func TestNoProxyIsTakenFromTheEnvironment(t *testing.T) {
 	// Go sends no loopback request through a proxy, so only the setting can show this.
-	if NewClient(1).transport.Proxy != nil {
+	if over, _ := NewClient(1).transport.(overHTTP); over.Proxy != nil {
 		t.Error("the transport has a proxy")
+	}
+}
+
+func TestBodiesAreUnpackedAndDecoded(t *testing.T) {
+	const want = `{"guest":"José"}`
+	packed := func(open func(io.Writer) io.WriteCloser, text string) string {
+		var out strings.Builder
+		w := open(&out)
+		_, _ = io.WriteString(w, text)
+		_ = w.Close()
+		return out.String()
+	}
+	gzipped := func(w io.Writer) io.WriteCloser { return gzip.NewWriter(w) }
+	inUTF16, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(want)
+	for _, c := range []struct{ coding, charset, body, want string }{
+		{"", "", "\ufeff" + want, want}, {"", "", inUTF16, want}, {"", "ISO-8859-1", want, want}, {"", "ISO-8859-1", "{\"guest\":\"Jos\xe9\"}", want},
+		{"gzip", "", packed(gzipped, inUTF16), want}, {"deflate", "", packed(func(w io.Writer) io.WriteCloser { return zlib.NewWriter(w) }, want), want},
+		{"deflate", "", packed(func(w io.Writer) io.WriteCloser { f, _ := flate.NewWriter(w, 1); return f }, want), want},
+		{"zstd", "", packed(func(w io.Writer) io.WriteCloser { z, _ := zstd.NewWriter(w); return z }, want), want},
+		{"br", "", want, ""}, {"gzip", "", want, ""}, {"", "utf-8", "\"\xe9\"", ""}, {"gzip", "", packed(gzipped, strings.Repeat(" ", 50<<20)+"1"), ""},
+	} {
+		client, to := serve(t, func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Content-Encoding", c.coding)
+			w.Header().Set("Content-Type", "application/json; charset="+cmp.Or(c.charset, "none"))
+			_, _ = io.WriteString(w, c.body)
+		})
+		step := &scope.Branch{}
+		if got, err := client.run(scope.With(t.Context(), step), to, phaseAction, nil); err != nil || string(got) != c.want || step.Unreadable != (c.want == "") {
+			t.Errorf("%s %s %.30q gives %q and %v", c.coding, c.charset, c.body, got, err)
+		}
 	}
 }

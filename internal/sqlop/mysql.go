@@ -2,12 +2,11 @@ package sqlop
 
 import (
 	"context"
-	"encoding/hex"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"math/big"
 	"slices"
+	"strconv"
 	"strings"
 
 	gomysql "github.com/go-sql-driver/mysql"
@@ -27,25 +26,51 @@ const (
 	maxScale     = 30
 )
 
-func (mysql) run(ctx context.Context, tx sqlstore.Tx, statement sqltext.Statement, values []value, out *result) (int64, error) {
-	c := call{args: make([]any, len(values)), cell: mysqlCell}
-	placeholders := make([]string, len(values))
-	for i, v := range values {
-		var err error
-		if placeholders[i], c.args[i], err = mysqlArgument(v); err != nil {
-			return 0, err
+func (mysql) run(ctx context.Context, tx sqlstore.Tx, statement sqltext.Statement, values []value, out *result) (count int64, err error) {
+	// As text, the server gives only six digits of a FLOAT.
+	c := call{cell: mysqlCell, prepared: len(out.wanted) > 0 && len(values) == 0 && (statement.Returning || len(statement.Returns) > 0)}
+	c.sql, values, err = spread(sqltext.MySQL, statement, values, func(_ int, v value) (string, error) {
+		mark, arg, err := mysqlParameter(v)
+		c.args = append(c.args, arg)
+		return mark, err
+	})
+	tabular := false
+	switch {
+	case err != nil:
+	case !statement.Query:
+		count, err = c.exec(ctx, tx)
+	default:
+		if count, tabular, err = c.query(ctx, tx, out); err == nil && !tabular {
+			// The driver keeps the count of a CALL or a SELECT INTO to itself.
+			err = tx.QueryRowContext(ctx, "SELECT GREATEST(ROW_COUNT(), 0)").Scan(&count)
 		}
 	}
-	c.sql = statement.Text(func(i int) string { return placeholders[i] })
-	if !statement.Query {
-		return c.exec(ctx, tx)
+	if !tabular && statement.Upserts > 0 {
+		// The server counts a row that was there twice.
+		count = min(count, int64(statement.Upserts))
 	}
-	count, tabular, err := c.query(ctx, tx, out)
-	if err == nil && !tabular {
-		// The driver keeps the count of a CALL or a SELECT INTO to itself.
-		err = tx.QueryRowContext(ctx, "SELECT GREATEST(ROW_COUNT(), 0)").Scan(&count)
+	if err == nil && slices.ContainsFunc(values, func(v value) bool { return v.returned == nil && v.kind != null }) {
+		err = checkWarnings(ctx, tx, values)
 	}
 	return count, err
+}
+
+func mysqlParameter(v value) (mark string, arg any, err error) {
+	switch v.form() {
+	case binary:
+		return " UNHEX(?)", v.text, nil
+	case garbled:
+		return " UNHEX(?)", v.returned.Exact, nil
+	case verbatim:
+		return "?", v.returned.Exact, nil
+	case double:
+		arg, err = strconv.ParseFloat(v.returned.Exact, 64)
+		return "?", arg, err
+	}
+	if v, err = v.asComputed(); err != nil {
+		return "", nil, err
+	}
+	return mysqlArgument(v)
 }
 
 // mysqlArgument casts a decimal, which the driver can send only as a string. The server
@@ -70,23 +95,37 @@ func mysqlArgument(v value) (placeholder string, arg any, err error) {
 	}
 }
 
-func mysqlCell(typeName string, scanned any) json.RawMessage {
+func mysqlCell(typeName string, scanned any) cell {
 	content, isBytes := scanned.([]byte)
-	switch {
-	case scanned == nil:
-		return jsonNull
-	case !isBytes:
-		return jsonOrString(fmt.Sprint(scanned))
-	case typeName == "DECIMAL":
-		return jsonOrString(withoutZerofill(string(content)))
-	case typeName == "JSON", strings.HasSuffix(typeName, "BIGINT"):
-		return jsonOrString(string(content))
-	case typeName == "BIT":
-		return new(big.Int).SetBytes(content).Append(nil, 10)
-	case strings.HasSuffix(typeName, "BLOB"), strings.HasSuffix(typeName, "BINARY"), typeName == "GEOMETRY", typeName == "VECTOR":
-		return jsonString(hex.EncodeToString(content))
+	if !isBytes {
+		shown := jsonOrString(fmt.Sprint(scanned))
+		switch number := scanned.(type) {
+		case nil:
+			shown = jsonNull
+		case float32:
+			return doubleCell(shown, float64(number))
+		case float64:
+			return doubleCell(shown, number)
+		}
+		return cell{JSON: shown}
 	}
-	return jsonString(string(content))
+	switch {
+	case typeName == "DECIMAL":
+		digits := withoutZerofill(string(content))
+		if _, fraction, _ := strings.Cut(digits, "."); len(fraction) > maxScale {
+			return textCell(jsonOrString(digits), digits)
+		}
+		return cell{JSON: jsonOrString(digits)}
+	case typeName == "JSON":
+		return textCell(jsonOrString(string(content)), string(content))
+	case strings.HasSuffix(typeName, "BIGINT"):
+		return cell{JSON: jsonOrString(string(content))}
+	case typeName == "BIT":
+		return cell{JSON: new(big.Int).SetBytes(content).Append(nil, 10)}
+	case strings.HasSuffix(typeName, "BLOB"), strings.HasSuffix(typeName, "BINARY"), typeName == "GEOMETRY", typeName == "VECTOR":
+		return binaryCell(content)
+	}
+	return stringCell(string(content))
 }
 
 func withoutZerofill(digits string) string {

@@ -3,27 +3,38 @@
 package sqlop
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 
 	"github.com/syncpoint-go/syncpoint/agent"
+	"github.com/syncpoint-go/syncpoint/internal/codec"
+	"github.com/syncpoint-go/syncpoint/internal/scope"
 	"github.com/syncpoint-go/syncpoint/internal/sqltext"
 )
 
 // Operation is the SQL of one operation.
 type Operation struct {
 	Name string
-	SQL  []sqltext.Statement
+	SQL  []Statement
 	// RequireRows is how many rows each statement of SQL must return or match. Nil means any.
 	RequireRows *int64
+	// MayReturnNone lets SQL return no row for its follow-ups, which then have none to undo.
+	MayReturnNone bool
 	// ReadOnly declares that SQL changes nothing.
 	ReadOnly bool
 	// With Cancel, the operation is the try of try/confirm/cancel.
-	Compensate, Confirm, Cancel []sqltext.Statement
+	Compensate, Confirm, Cancel []Statement
+}
+
+// Statement is one of an operation's.
+type Statement struct {
+	sqltext.Statement
+	// RequireRows is how many rows each run of it must return or match. Nil leaves that to the operation.
+	RequireRows *int64
 }
 
 // Database runs statements in a transaction of one kind of database.
@@ -39,7 +50,7 @@ type arguments = map[string]json.RawMessage
 
 // Required names the arguments that every caller must give.
 func (o Operation) Required() []string {
-	if slices.ContainsFunc(o.SQL, func(s sqltext.Statement) bool { return s.Query }) {
+	if slices.ContainsFunc(o.SQL, func(s Statement) bool { return s.Query }) {
 		return names(o.SQL)
 	}
 	return names(slices.Concat(o.SQL, o.followUps()))
@@ -48,14 +59,19 @@ func (o Operation) Required() []string {
 // FromRow names the other parameters, which an argument or a returned column fills.
 func (o Operation) FromRow() []string {
 	required := o.Required()
-	return slices.DeleteFunc(names(o.followUps()), func(name string) bool { return slices.Contains(required, name) })
+	return slices.DeleteFunc(names(o.followUps()), func(name string) bool { return has(required, name) })
 }
 
-func (o Operation) followUps() []sqltext.Statement {
+func (o Operation) followUps() []Statement {
 	return slices.Concat(o.Compensate, o.Confirm, o.Cancel)
 }
 
-func names(statements []sqltext.Statement) []string {
+func has(sorted []string, name string) bool {
+	_, found := slices.BinarySearch(sorted, name)
+	return found
+}
+
+func names(statements []Statement) []string {
 	var found []string
 	for _, statement := range statements {
 		for _, parameter := range statement.Parameters {
@@ -68,8 +84,8 @@ func names(statements []sqltext.Statement) []string {
 
 // Register adds the operation to an agent.
 func Register[Tx any](a *agent.Agent[Tx], db Database[Tx], o Operation) {
-	r := runner[Tx]{Operation: o, db: db, fromRow: o.FromRow()}
-	registered := agent.Handle(a, o.Name, r.do).Require(o.Required()...).Optional(r.fromRow...)
+	r := runner[Tx]{Operation: o, db: db, sources: sourcesOf(o)}
+	registered := agent.Handle(a, o.Name, r.do).Require(o.Required()...).Optional(o.FromRow()...)
 	if o.ReadOnly {
 		registered.ReadOnly()
 	}
@@ -84,53 +100,70 @@ func Register[Tx any](a *agent.Agent[Tx], db Database[Tx], o Operation) {
 type runner[Tx any] struct {
 	Operation
 	db      Database[Tx]
-	fromRow []string
+	sources sources
 }
 
 func (r runner[Tx]) do(ctx context.Context, tx Tx, args arguments) (json.RawMessage, error) {
-	var out result
+	out := result{wanted: r.sources.wanted}
 	for i, statement := range r.SQL {
-		count, err := r.run(ctx, tx, statement, args, &out)
-		if err == nil && r.RequireRows != nil && count != *r.RequireRows {
-			err = refusal(fmt.Sprintf("the row count is %d, and require_rows is %d", count, *r.RequireRows))
+		statement.RequireRows = cmp.Or(statement.RequireRows, r.RequireRows)
+		values, err := fromArguments(statement, args)
+		if err == nil {
+			err = r.run(ctx, tx, statement, values, &out)
 		}
 		if err != nil {
 			return nil, r.explain(r.Name, i, len(r.SQL), err)
 		}
 	}
-	rows := out.json()
-	return rows, r.checkFollowUps(args, rows)
+	if err := r.remember(ctx, args, out.kept); err != nil {
+		return nil, r.explain(r.Name, 0, 1, err)
+	}
+	return out.json(), nil
 }
 
-// checkFollowUps refuses work that could not be undone. Later is too late: a cancel is
-// tried for ever.
-func (r runner[Tx]) checkFollowUps(args arguments, rows json.RawMessage) error {
-	if len(r.fromRow) == 0 {
-		return nil
-	}
-	known, err := withFirstRow(args, rows)
-	if err != nil {
-		return err
-	}
-	for _, name := range r.fromRow {
-		if _, ok := known[name]; !ok {
-			return agent.Refuse("%s: :%s is needed to finish or undo it, and is neither an argument nor a column of its first returned row", r.Name, name)
+// maxMemoBytes leaves room in a marker for all else.
+const maxMemoBytes = 384 << 10
+
+// remember keeps the rows for the follow-ups, and refuses work that those could not finish or undo.
+// Later is too late: a cancel is tried for ever.
+func (r runner[Tx]) remember(ctx context.Context, args arguments, sets []rowSet) error {
+	for _, statement := range r.followUps() {
+		if _, err := r.sources.plan(statement, args, sets); err != nil {
+			return err
 		}
 	}
-	return nil
+	if len(sets) == 0 {
+		return nil
+	}
+	memo, err := codec.Encode(&sets)
+	in := scope.From(ctx)
+	in.Remember(memo)
+	size := 0
+	for _, memo := range in.Memos {
+		size += len(memo)
+	}
+	if size > maxMemoBytes {
+		return refusal(fmt.Sprintf("the rows that finish or undo it take more than %d bytes: change fewer rows at once", maxMemoBytes))
+	}
+	return err
 }
 
-func (r runner[Tx]) followUp(key string, statements []sqltext.Statement) agent.FollowUp[Tx, arguments, json.RawMessage] {
+func (r runner[Tx]) followUp(key string, statements []Statement) agent.FollowUp[Tx, arguments, json.RawMessage] {
 	if len(statements) == 0 {
 		return nil
 	}
 	return func(ctx context.Context, tx Tx, args arguments, rows json.RawMessage) error {
-		known, err := withFirstRow(args, rows)
+		in := scope.From(ctx)
+		sets, err := r.sources.recall(in.Memos[in.Call], rows)
 		if err != nil {
 			return err
 		}
 		for i, statement := range statements {
-			if _, err := r.run(ctx, tx, statement, known, &result{discard: true}); err != nil {
+			runs, err := r.sources.plan(statement, args, sets)
+			for row := 0; err == nil && row < runs.count; row++ {
+				err = r.run(ctx, tx, statement, runs.values(row), &result{discard: true})
+			}
+			if err != nil {
 				return r.explain(key+" of "+r.Name, i, len(statements), err)
 			}
 		}
@@ -138,30 +171,23 @@ func (r runner[Tx]) followUp(key string, statements []sqltext.Statement) agent.F
 	}
 }
 
-func withFirstRow(args arguments, rows json.RawMessage) (arguments, error) {
-	var decoded []arguments
-	if len(rows) > 0 {
-		if err := json.Unmarshal(rows, &decoded); err != nil {
-			return nil, fmt.Errorf("the stored result is not rows: %w", err)
-		}
-	}
-	known := arguments{}
-	if len(decoded) > 0 {
-		maps.Copy(known, decoded[0])
-	}
-	maps.Copy(known, args)
-	return known, nil
-}
-
-func (r runner[Tx]) run(ctx context.Context, tx Tx, statement sqltext.Statement, args arguments, out *result) (int64, error) {
+func fromArguments(statement Statement, args arguments) ([]value, error) {
 	values := make([]value, len(statement.Parameters))
 	for i, parameter := range statement.Parameters {
 		var err error
-		if values[i], err = newValue(parameter.Name, args[parameter.Name]); err != nil {
-			return 0, err
+		if values[i], err = valueFor(parameter, args[parameter.Name]); err != nil {
+			return nil, err
 		}
 	}
-	return r.db.run(ctx, tx, statement, values, out)
+	return values, nil
+}
+
+func (r runner[Tx]) run(ctx context.Context, tx Tx, statement Statement, values []value, out *result) error {
+	count, err := r.db.run(ctx, tx, statement.Statement, values, out)
+	if err == nil && statement.RequireRows != nil && count != *statement.RequireRows {
+		return refusal(fmt.Sprintf("the row count is %d, and require_rows is %d", count, *statement.RequireRows))
+	}
+	return err
 }
 
 // refusal is a no that this package gives, where the database has given none.

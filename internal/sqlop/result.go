@@ -2,9 +2,11 @@ package sqlop
 
 import (
 	"bytes"
+	"encoding/hex"
 	"encoding/json"
 	"fmt"
 	"strconv"
+	"unicode/utf8"
 
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -16,12 +18,62 @@ type result struct {
 	discard bool
 	keys    []json.RawMessage
 	rows    []byte
+	// wanted has the sorted names of the columns that go to kept, and keeping their places in the rows that follow.
+	wanted  []string
+	keeping []int
+	kept    []rowSet
+}
+
+// cell is a returned value. JSON is what callers see of it. The rest says what that does not.
+type cell struct {
+	JSON  json.RawMessage `json:"v"`
+	Form  form            `json:"form,omitempty"`
+	Exact string          `json:"exact,omitempty"`
+	// Type is PostgreSQL's.
+	Type uint32 `json:"type,omitempty"`
+}
+
+type form string
+
+const (
+	plain form = ""
+	// binary has its bytes in JSON, in hexadecimal.
+	binary form = "binary"
+	// double and verbatim have a floating-point number and a text in Exact.
+	double   form = "double"
+	verbatim form = "text"
+	// garbled is a text that is not UTF-8, in hexadecimal in Exact.
+	garbled form = "garbled"
+)
+
+func binaryCell(content []byte) cell {
+	return cell{JSON: jsonString(hex.EncodeToString(content)), Form: binary}
+}
+
+func doubleCell(shown json.RawMessage, number float64) cell {
+	return cell{JSON: shown, Form: double, Exact: strconv.FormatFloat(number, 'g', -1, 64)}
+}
+
+// textCell is for a text that callers may see in another way.
+func textCell(shown json.RawMessage, content string) cell {
+	if !utf8.ValidString(content) {
+		return cell{JSON: shown, Form: garbled, Exact: hex.EncodeToString([]byte(content))}
+	}
+	return cell{JSON: shown, Form: verbatim, Exact: content}
+}
+
+func stringCell(content string) cell {
+	if !utf8.ValidString(content) {
+		return textCell(jsonString(content), content)
+	}
+	return cell{JSON: jsonString(content)}
 }
 
 // columns names the cells of the rows that follow. A repeated name gets a number, as
 // JSON readers keep only one of two equal keys.
 func (r *result) columns(names []string) {
-	r.keys = make([]json.RawMessage, len(names))
+	r.keys, r.keeping = make([]json.RawMessage, len(names)), nil
+	var set rowSet
 	taken := map[string]bool{}
 	for i, name := range names {
 		key := name
@@ -30,13 +82,20 @@ func (r *result) columns(names []string) {
 		}
 		taken[key] = true
 		r.keys[i] = jsonString(key)
+		if has(r.wanted, key) {
+			r.keeping, set.Columns = append(r.keeping, i), append(set.Columns, key)
+		}
+	}
+	if len(r.keeping) > 0 {
+		r.kept = append(r.kept, set)
 	}
 }
 
-func (r *result) add(cell func(column int) json.RawMessage) error {
+func (r *result) add(cellAt func(column int) cell) error {
 	if r.discard {
 		return nil
 	}
+	var kept []cell
 	if len(r.rows) > 0 {
 		r.rows = append(r.rows, ',')
 	}
@@ -45,7 +104,15 @@ func (r *result) add(cell func(column int) json.RawMessage) error {
 		if i > 0 {
 			r.rows = append(r.rows, ',')
 		}
-		r.rows = append(append(append(r.rows, key...), ':'), cell(i)...)
+		c := cellAt(i)
+		r.rows = append(append(append(r.rows, key...), ':'), c.JSON...)
+		if len(kept) < len(r.keeping) && r.keeping[len(kept)] == i {
+			kept = append(kept, c)
+		}
+	}
+	if kept != nil {
+		set := &r.kept[len(r.kept)-1]
+		set.Rows = append(set.Rows, kept)
 	}
 	if r.rows = append(r.rows, '}'); len(r.rows)+len("[]") > protocol.MaxResultBytes {
 		return errTooLarge

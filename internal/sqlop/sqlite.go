@@ -2,10 +2,11 @@ package sqlop
 
 import (
 	"context"
-	"encoding/hex"
+	"database/sql/driver"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -23,18 +24,78 @@ func SQLite() Database[sqlstore.Tx] { return sqlite{} }
 type sqlite struct{}
 
 func (sqlite) run(ctx context.Context, tx sqlstore.Tx, statement sqltext.Statement, values []value, out *result) (int64, error) {
-	c := call{sql: statement.Text(func(int) string { return "?" }), args: make([]any, len(values)), cell: sqliteCell}
-	for i, v := range values {
-		var err error
-		if c.args[i], err = sqliteArgument(v); err != nil {
-			return 0, err
-		}
-	}
-	if !statement.Query {
+	c := call{cell: sqliteCell}
+	var err error
+	c.sql, _, err = spread(sqltext.SQLite, statement, values, func(_ int, v value) (string, error) {
+		mark, arg, err := sqliteParameter(v)
+		c.args = append(c.args, arg)
+		return mark, err
+	})
+	switch {
+	case err != nil:
+		return 0, err
+	case !statement.Query:
 		return c.exec(ctx, tx)
+	case len(out.wanted) > 0:
+		c.spellTimes(tx, statement, out.wanted)
 	}
 	count, _, err := c.query(ctx, tx, out)
 	return count, err
+}
+
+// spellTimes has the statement return the stored text of the times that follow-ups take. The driver
+// parses a column that is declared as one, and cannot be told not to. It leaves an expression alone.
+func (c *call) spellTimes(tx sqlstore.Tx, statement sqltext.Statement, wanted []string) {
+	var columns []modernc.ColumnInfo
+	if own, ok := tx.(interface {
+		Driver(use func(driver.Conn) error) error
+	}); ok && (statement.Returning || len(statement.Returns) > 0 || strings.Contains(c.sql, "*")) {
+		// The run itself reports what is wrong with the statement.
+		_ = own.Driver(func(conn driver.Conn) (err error) {
+			if describer, ok := conn.(interface {
+				ColumnInfo(query string) ([]modernc.ColumnInfo, error)
+			}); ok {
+				columns, err = describer.ColumnInfo(c.sql)
+			}
+			return err
+		})
+	}
+	more := ""
+	for i, column := range columns {
+		if has(wanted, column.Name) && slices.Contains([]string{"DATE", "DATETIME", "TIMESTAMP"}, strings.ToUpper(column.DeclType)) {
+			name := column.Name
+			if statement.Returning {
+				name = column.OriginName
+			}
+			c.spelled, more = append(c.spelled, i), more+`, +"`+strings.ReplaceAll(name, `"`, `""`)+`"`
+		}
+	}
+	if statement.Returning {
+		c.sql += more
+	} else if more != "" {
+		c.sql = "SELECT *" + more + " FROM (" + c.sql + ")"
+	}
+}
+
+func sqliteParameter(v value) (mark string, arg any, err error) {
+	switch v.form() {
+	case binary:
+		return "unhex(?)", v.text, nil
+	case garbled:
+		return "(unhex(?) || '')", v.returned.Exact, nil
+	case verbatim:
+		return "?", v.returned.Exact, nil
+	case double:
+		arg, err = strconv.ParseFloat(v.returned.Exact, 64)
+		return "?", arg, err
+	}
+	if v.use.Ordered && v.hasOffset() {
+		return "", nil, v.refuse("has an offset from UTC, and SQLite would compare it as text: send UTC, or write datetime(:" + v.name + ")")
+	}
+	if v, err = v.asComputed(); err == nil {
+		arg, err = sqliteArgument(v)
+	}
+	return "?", arg, err
 }
 
 // sqliteArgument never binds a number as text, which would keep its digits: SQLite
@@ -62,33 +123,34 @@ func sqliteArgument(v value) (any, error) {
 	}
 }
 
-func sqliteCell(typeName string, scanned any) json.RawMessage {
-	switch cell := scanned.(type) {
+func sqliteCell(typeName string, scanned any) cell {
+	switch stored := scanned.(type) {
 	case nil:
-		return jsonNull
+		return cell{JSON: jsonNull}
 	case []byte:
-		return jsonString(hex.EncodeToString(cell))
+		return binaryCell(stored)
 	case time.Time:
-		return jsonString(sqliteTime(typeName, cell))
+		return cell{JSON: jsonString(sqliteTime(typeName, stored))}
 	case string:
 		if typeName == "JSON" {
-			return jsonOrString(cell)
+			return textCell(jsonOrString(stored), stored)
 		}
-		return jsonString(cell)
+		return stringCell(stored)
 	case int64:
-		if strings.HasPrefix(typeName, "BOOL") && (cell == 0 || cell == 1) {
-			return strconv.AppendBool(nil, cell == 1)
+		if strings.HasPrefix(typeName, "BOOL") && (stored == 0 || stored == 1) {
+			return cell{JSON: strconv.AppendBool(nil, stored == 1)}
 		}
 	case float64:
-		if encoded, err := json.Marshal(cell); err == nil {
-			return encoded
+		encoded, err := json.Marshal(stored)
+		if err != nil {
+			encoded = jsonString(fmt.Sprint(stored))
 		}
+		return doubleCell(encoded, stored)
 	}
-	return jsonOrString(fmt.Sprint(scanned))
+	return cell{JSON: jsonOrString(fmt.Sprint(scanned))}
 }
 
-// sqliteTime writes a time as SQLite's own functions do. The driver has parsed the text
-// of the column, and cannot be told not to.
+// sqliteTime writes a time as SQLite's own functions do.
 func sqliteTime(typeName string, t time.Time) string {
 	const layout = "2006-01-02 15:04:05.999999999"
 	if _, offset := t.Zone(); offset != 0 {

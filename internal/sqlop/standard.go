@@ -3,7 +3,7 @@ package sqlop
 import (
 	"context"
 	"database/sql"
-	"encoding/json"
+	"slices"
 
 	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
 )
@@ -13,7 +13,11 @@ type call struct {
 	sql  string
 	args []any
 	// cell converts a value that the driver gave for a column of the named type.
-	cell func(typeName string, scanned any) json.RawMessage
+	cell func(typeName string, scanned any) cell
+	// prepared asks for the binary protocol even without arguments.
+	prepared bool
+	// spelled has the columns whose stored text is repeated in further columns, which end each row.
+	spelled []int
 }
 
 func (c call) exec(ctx context.Context, tx sqlstore.Tx) (int64, error) {
@@ -25,7 +29,16 @@ func (c call) exec(ctx context.Context, tx sqlstore.Tx) (int64, error) {
 func (c call) query(ctx context.Context, tx sqlstore.Tx, out *result) (count int64, tabular bool, err error) {
 	ctx, abandon := context.WithCancel(ctx)
 	defer abandon()
-	rows, err := tx.QueryContext(ctx, c.sql, c.args...)
+	query := func(ctx context.Context, args ...any) (*sql.Rows, error) { return tx.QueryContext(ctx, c.sql, args...) }
+	if c.prepared {
+		statement, err := tx.PrepareContext(ctx, c.sql)
+		if err != nil {
+			return 0, false, err
+		}
+		defer func() { _ = statement.Close() }()
+		query = statement.QueryContext
+	}
+	rows, err := query(ctx, c.args...)
 	if err != nil {
 		return 0, false, err
 	}
@@ -50,12 +63,22 @@ func (c call) read(rows *sql.Rows, columns []*sql.ColumnType, out *result) (coun
 	for i, column := range columns {
 		names[i], targets[i] = column.Name(), &cells[i]
 	}
-	out.columns(names)
+	shown := len(names) - len(c.spelled)
+	out.columns(names[:shown])
+	cellAt := func(i int) cell {
+		converted := c.cell(columns[i].DatabaseTypeName(), cells[i])
+		if n := slices.Index(c.spelled, i); n >= 0 {
+			if stored, isText := cells[shown+n].(string); isText {
+				return textCell(converted.JSON, stored)
+			}
+		}
+		return converted
+	}
 	for ; rows.Next(); count++ {
 		if err := rows.Scan(targets...); err != nil {
 			return 0, err
 		}
-		if err := out.add(func(i int) json.RawMessage { return c.cell(columns[i].DatabaseTypeName(), cells[i]) }); err != nil {
+		if err := out.add(cellAt); err != nil {
 			return 0, err
 		}
 	}

@@ -60,3 +60,17 @@ func TestMySQLSetUpsThatAnAgentRefusesAreFound(t *testing.T) {
 	want(t, report, "binary_log", doctor.Fail, "binlog_format = 'ROW'")
 	want(t, report, "database", doctor.Fail, "read-only")
 }
+
+func TestSQLThatMayNotMeanWhatItSaysIsFound(t *testing.T) {
+	t.Parallel()
+	b := newBank(t, "postgres", dbtest.Database(t, dbtest.Postgres))
+	b.exec("CREATE PROCEDURE pay() LANGUAGE sql AS 'UPDATE accounts SET balance = 0'")
+	report := b.check(debit + `  pay: {sql: CALL pay(), require_rows: 1}
+  move: {sql: "UPDATE accounts SET id = id + 1 WHERE id = :id RETURNING id", compensate: "DELETE FROM accounts WHERE id = :id"}`)
+	want(t, report, "sql", doctor.Warn, "operations.pay", "RAISE")
+	want(t, report, "sql", doctor.Warn, "operations.move", "the follow-ups get the argument")
+
+	b = newBank(t, "mysql", dbtest.Database(t, dbtest.MariaDB))
+	b.exec("CREATE PROCEDURE pay() BEGIN UPDATE accounts SET balance = 0; DELETE FROM accounts; END")
+	want(t, b.check(debit+"  pay: {sql: CALL pay(), require_rows: 1}"), "sql", doctor.Fail, "operations.pay", "SIGNAL")
+}

@@ -7,8 +7,10 @@ import (
 	"strings"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/agentfile"
 	"github.com/syncpoint-go/syncpoint/internal/doctor"
 	"github.com/syncpoint-go/syncpoint/internal/process"
+	"github.com/syncpoint-go/syncpoint/internal/sqlop"
 	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
 	"github.com/syncpoint-go/syncpoint/internal/sqltext"
 )
@@ -18,10 +20,16 @@ func (e *exam) checkSQL(ctx context.Context, kind database) {
 	for _, o := range e.file.Operations {
 		for _, list := range []struct {
 			key        string
-			statements []sqltext.Statement
+			statements []sqlop.Statement
 		}{{"sql", o.SQL}, {"compensate", o.Compensate}, {"confirm", o.Confirm}, {"cancel", o.Cancel}} {
 			count += len(list.statements)
 			e.checkList(ctx, kind, "operations."+o.Name+"."+list.key, list.statements)
+		}
+		e.checkMeaning(o)
+	}
+	if e.file.Resource == "mysql" {
+		if err := e.file.CheckCounts(ctx, e.db); errors.Is(err, agentfile.ErrCount) {
+			e.FailWith(process.ExitUsage, "sql", err.Error(), "the agent does not start until that is done")
 		}
 	}
 	if len(e.Findings) == before {
@@ -29,7 +37,20 @@ func (e *exam) checkSQL(ctx context.Context, kind database) {
 	}
 }
 
-func (e *exam) checkList(ctx context.Context, kind database, path string, statements []sqltext.Statement) {
+// checkMeaning warns of SQL that runs, and may not do what its author thinks.
+func (e *exam) checkMeaning(o sqlop.Operation) {
+	for _, doubt := range o.Doubts() {
+		e.Warn("sql", "operations."+o.Name+": "+doubt, "if they are to get the other, give the column a name of its own with AS")
+	}
+	for _, statement := range o.SQL {
+		counted := statement.RequireRows != nil || o.RequireRows != nil
+		if counted && e.file.Resource == "postgres" && (startsWith(statement.Statement, "CALL") || startsWith(statement.Statement, "DO")) {
+			e.Warn("sql", "operations."+o.Name+": require_rows does not see the rows that a CALL or DO changes", "RAISE an exception when no row is found")
+		}
+	}
+}
+
+func (e *exam) checkList(ctx context.Context, kind database, path string, statements []sqlop.Statement) {
 	creates := false
 	for i, statement := range statements {
 		where := path
@@ -37,7 +58,7 @@ func (e *exam) checkList(ctx context.Context, kind database, path string, statem
 			where = fmt.Sprintf("%s, statement %d", path, i+1)
 		}
 		parsing, cancel := context.WithTimeout(ctx, e.Timeout)
-		err := kind.parse(parsing, statement)
+		err := kind.parse(parsing, statement.Statement)
 		warning, warns := errors.AsType[caveat](err)
 		switch {
 		case err == nil:
@@ -54,7 +75,7 @@ func (e *exam) checkList(ctx context.Context, kind database, path string, statem
 			e.FailWith(process.ExitUsage, "sql", where+": "+err.Error(), "correct the statement, or make and grant what it names")
 		}
 		cancel()
-		creates = creates || startsWith(statement, "CREATE")
+		creates = creates || startsWith(statement.Statement, "CREATE")
 	}
 }
 

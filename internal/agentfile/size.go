@@ -1,0 +1,61 @@
+package agentfile
+
+import (
+	"fmt"
+
+	"go.yaml.in/yaml/v3"
+)
+
+const (
+	// maxFileBytes holds for the text, and again with its aliases and variables written out.
+	maxFileBytes = 4 << 20
+	// maxSeparators bounds the parser's memory, which is about 200 bytes for each value.
+	maxSeparators = 200_000
+	// valueBytes is what a value counts for beside its text.
+	valueBytes = 2
+)
+
+func checkText(text []byte) error {
+	if len(text) > maxFileBytes {
+		return fmt.Errorf("the file has more than %d bytes, which is too many for an agent file", maxFileBytes)
+	}
+	separators := 0
+	for i, c := range text {
+		// Each value but the first follows one of these.
+		if c == ',' || c == '[' || c == '{' || ((c == ':' || c == '-' || c == '?') && (i+1 == len(text) || text[i+1] <= ' ')) {
+			separators++
+		}
+	}
+	if separators > maxSeparators {
+		return fmt.Errorf("the file has more than %d commas, brackets, keys and list items, which is too many for an agent file", maxSeparators)
+	}
+	return nil
+}
+
+// checkExpanded stops at the limit, so it ends soon for an alias that contains itself too.
+func (r reader) checkExpanded(root *yaml.Node) error {
+	const maxDepth = 64
+	size := 0
+	var walk func(node *yaml.Node, depth int) error
+	walk = func(node *yaml.Node, depth int) error {
+		named := resolve(node)
+		size += valueBytes + len(named.Value)
+		for _, reference := range variable.FindAllString(named.Value, -1) {
+			value, _ := r.env(reference[len("${") : len(reference)-len("}")])
+			size += len(value)
+		}
+		switch {
+		case size > maxFileBytes:
+			return at(node, "", fmt.Errorf("with its aliases and variables written out, the file has more than %d bytes, which is too many for an agent file", maxFileBytes))
+		case depth > maxDepth:
+			return at(node, "", fmt.Errorf("the file nests deeper than %d levels, or an alias contains itself", maxDepth))
+		}
+		for _, child := range named.Content {
+			if err := walk(child, depth+1); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	return walk(root, 0)
+}
