@@ -29,25 +29,59 @@ func (e *Error) Error() string { return fmt.Sprintf("line %d: %s", e.Line, e.Mes
 // it is not guessed: the text before the first bad byte is read, and then an [*Error].
 func NewReader(source io.Reader) io.Reader { return &reader{source: bufio.NewReader(source)} }
 
+// NewSheetReader is [NewReader] for what a spreadsheet saves, which is often not Unicode. A source
+// that has no byte-order mark, and is not UTF-16 or UTF-32, is in the encoding named. If that is
+// nil, it is UTF-8, or else Windows-1252 as long as it reads as Western text, and legacy is then
+// called once.
+func NewSheetReader(source io.Reader, named encoding.Encoding, legacy func()) io.Reader {
+	r := &reader{source: bufio.NewReader(source), sheet: true, named: named}
+	if named == nil {
+		r.western = &western{chosen: legacy}
+	}
+	return r
+}
+
 // reader detects the encoding at the first Read, so that NewReader does no I/O.
 type reader struct {
 	source *bufio.Reader
 	text   io.Reader
+
+	sheet   bool
+	named   encoding.Encoding
+	western *western
 }
 
 func (r *reader) Read(buffer []byte) (int, error) {
 	if r.text == nil {
-		wide, err := detect(r.source)
-		if err != nil {
+		if err := r.open(); err != nil {
 			return 0, err
 		}
-		var decoded io.Reader = r.source
-		if wide != nil {
-			decoded = wide.NewDecoder().Reader(decoded)
-		}
-		r.text = transform.NewReader(decoded, &cleaner{decoded: wide != nil})
 	}
 	return r.text.Read(buffer)
+}
+
+func (r *reader) open() error {
+	saved, err := detect(r.source)
+	if err != nil {
+		return err
+	}
+	start, _ := r.source.Peek(min(4, r.source.Buffered()))
+	if r.sheet && (string(start) == "PK\x03\x04" || string(start) == "\xd0\xcf\x11\xe0") {
+		return &Error{Line: 1, Message: "this is a workbook or an archive, not text: save the sheet as CSV"}
+	}
+	c := &cleaner{}
+	switch {
+	case saved != nil:
+		c.decodedFrom = "UTF-16 or UTF-32"
+	case r.named == nil, r.named == unicode.UTF8, bytes.HasPrefix(start, []byte(string(byteOrderMark))):
+		c.western = r.western
+		r.text = transform.NewReader(r.source, c)
+		return nil
+	default:
+		saved, c.decodedFrom = r.named, "in the encoding that was named"
+	}
+	r.text = transform.NewReader(saved.NewDecoder().Reader(r.source), c)
+	return nil
 }
 
 // detect gives nil for UTF-8. Without a mark it relies on the first character being ASCII,
@@ -77,9 +111,11 @@ const byteOrderMark = '\uFEFF'
 // cleaner checks UTF-8, and evens out line ends.
 type cleaner struct {
 	transform.NopResetter
-	// decoded says that the text comes from a decoder, which marks what it cannot read with
-	// the replacement character.
-	decoded bool
+	// decodedFrom names the encoding if the text comes from a decoder, which marks what it cannot
+	// read with the replacement character.
+	decodedFrom string
+	// western is set if the text may be Windows-1252.
+	western *western
 
 	breaks   int
 	previous rune
@@ -90,11 +126,11 @@ func (c *cleaner) Transform(dst, src []byte, atEOF bool) (written, read int, err
 		if !atEOF && !utf8.FullRune(src[read:]) {
 			return written, read, transform.ErrShortSrc
 		}
-		char, size := utf8.DecodeRune(src[read:])
-		if message := c.fault(char, src[read:read+size]); message != "" {
-			return written, read, &Error{Line: c.breaks + 1, Message: message}
+		char, size, err := c.next(src[read:], atEOF)
+		if err != nil {
+			return written, read, err
 		}
-		if len(dst)-written < size {
+		if len(dst)-written < utf8.RuneLen(char) {
 			return written, read, transform.ErrShortDst
 		}
 		switch {
@@ -107,7 +143,7 @@ func (c *cleaner) Transform(dst, src []byte, atEOF bool) (written, read int, err
 			written++
 			c.breaks++
 		default:
-			written += copy(dst[written:], src[read:read+size])
+			written += utf8.EncodeRune(dst[written:], char)
 		}
 		c.previous = char
 		read += size
@@ -115,13 +151,29 @@ func (c *cleaner) Transform(dst, src []byte, atEOF bool) (written, read int, err
 	return written, read, nil
 }
 
+func (c *cleaner) next(src []byte, atEOF bool) (char rune, size int, err error) {
+	var message string
+	if c.western == nil || src[0] < utf8.RuneSelf {
+		char, size = utf8.DecodeRune(src)
+	} else if char, size, message, err = c.western.next(c.previous, src, atEOF); err != nil {
+		return 0, 0, err
+	}
+	if message == "" {
+		message = c.fault(char, src[:size])
+	}
+	if message != "" {
+		return 0, 0, &Error{Line: c.breaks + 1, Message: message}
+	}
+	return char, size, nil
+}
+
 func (c *cleaner) fault(char rune, raw []byte) string {
 	switch {
 	case char == 0:
 		return "a zero byte: this is not a text file, or it mixes encodings; save it as UTF-8"
 	case char != utf8.RuneError:
-	case c.decoded:
-		return "a broken character: the file is not valid UTF-16 or UTF-32, or is cut short; save it as UTF-8"
+	case c.decodedFrom != "":
+		return "a broken character: the file is not valid " + c.decodedFrom + ", or is cut short; save it as UTF-8"
 	case len(raw) == 1:
 		return fmt.Sprintf("the byte 0x%02X is not UTF-8: save the file as UTF-8", raw[0])
 	}
