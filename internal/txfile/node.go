@@ -37,6 +37,16 @@ type node struct {
 
 func (n *node) size() int { return 1 + len(n.text) + n.below }
 
+// member gives the value of an object's key, or nil.
+func (n *node) member(key string) *node {
+	for i, candidate := range n.keys {
+		if candidate.text == key {
+			return n.values[i]
+		}
+	}
+	return nil
+}
+
 // add appends a value, with its key if n is an object.
 func (n *node) add(key, value *node) error {
 	if key != nil {

@@ -1,4 +1,5 @@
-// Package txfile reads transactions from JSON, JSON Lines and YAML, one at a time.
+// Package txfile reads transactions from JSON, JSON Lines and YAML, or from CSV with a template,
+// one at a time.
 //
 // Both syntaxes are parsed into the same small tree, which keeps each value's line and each
 // number's digits. One binder, driven by the JSON tags of [protocol.Transaction], fills the
@@ -55,23 +56,24 @@ func errorAt(line int, format string, args ...any) *Error {
 }
 
 // Rows gives the transactions of source, each as soon as it has been read, and each valid as
-// far as can be told without a coordinator. It ends after the first error, which is an
-// [*Error] unless reading failed. A source without transactions is an error.
+// far as can be told without a coordinator. An error is an [*Error] unless reading failed. One
+// that spoils a single row comes with that row's Number and Line, and the rows go on for a
+// consumer that does. Any other is the last. A source without transactions is an error.
 func Rows(name string, source io.Reader) iter.Seq2[Row, error] {
 	return func(yield func(Row, error) bool) {
 		number := 0
-		for tree, err := range trees(bufio.NewReader(textfile.NewReader(source))) {
+		var start opening
+		for tree, err := range trees(bufio.NewReader(io.TeeReader(textfile.NewReader(source), &start))) {
 			number++
-			row := Row{Number: number}
+			var row Row
 			if err == nil {
-				row.Line = tree.line
+				row = Row{Number: number, Line: tree.line}
 				err = fill(&row.Transaction, tree)
 			}
-			if err != nil {
-				yield(Row{}, inFile(name, err))
-				return
+			if err = inFile(name, err); number == 1 && errors.Is(err, protocol.ErrInvalid) && start.looksLikeCSV(name) {
+				row, err = Row{}, needsTemplate(name)
 			}
-			if !yield(row, nil) {
+			if !yield(row, err) || row.Number == 0 {
 				return
 			}
 		}
@@ -157,6 +159,9 @@ func fill(tx *protocol.Transaction, tree *node) error {
 }
 
 func inFile(name string, err error) error {
+	if err == nil {
+		return nil
+	}
 	if bad, ok := errors.AsType[*textfile.Error](err); ok {
 		return &Error{File: name, Line: bad.Line, Message: bad.Message}
 	}

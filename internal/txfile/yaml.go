@@ -94,6 +94,8 @@ func decodeYAML(source []byte) (*yaml.Node, error) {
 	return document.Content[0], nil
 }
 
+const codeFence = "this is a Markdown code fence: remove the lines that start with ```"
+
 var libraryPrefix = regexp.MustCompile(`^yaml: (line \d+: )?`)
 
 // locate finds the line of a syntax error: the first at which the text so far fails in the same
@@ -116,7 +118,7 @@ func locate(source []byte, offset int, failure error) error {
 	case bytes.HasPrefix(line, []byte("\t")):
 		message += ": indent with spaces, not tabs"
 	case bytes.HasPrefix(line, []byte("```")):
-		return errorAt(index+1+offset, "this is a Markdown code fence: remove the lines that start with ```")
+		return errorAt(index+1+offset, codeFence)
 	}
 	// The harm of a no-break space often shows only on a later line.
 	if found := falseSpace.FindIndex(source[:ends[index]]); found != nil {
