@@ -42,6 +42,10 @@ func (a *app) submitCommand() *cobra.Command {
 		Long: `Run the transactions in FILE, or in standard input if FILE is -, and print each
 result as it comes. FILE is JSON, JSON Lines or YAML.
 
+With --template, FILE is CSV, and each row becomes a transaction. The template is
+a transaction in which {$column: name} stands for a cell as text, and
+{$column: name, type: number} for a number.
+
 A regular file is checked whole first, so a bad one changes nothing. A rollback,
 or a row that the coordinator refuses, does not stop the rest. An id that has
 run before gives its first result, so a file with ids is safe to submit again.
@@ -53,20 +57,28 @@ part that is done is refused.`,
 		Example: `  coord submit pay.yaml
   coord submit payments.jsonl --parallel 32 --json > results.jsonl
   coord submit payroll.jsonl --job payroll-may
+  coord submit payroll.csv --template salary.yaml --job payroll-may
   echo '{"id": "pay-17", "branches": [
     {"agent": "bank-a", "op": "debit",  "args": {"account": 1, "amount": 30}},
     {"agent": "bank-b", "op": "credit", "args": {"account": 2, "amount": 30}}]}' | coord submit -`,
 		Args: oneArgument("a file or - for standard input"),
 	}
 	parallel := command.Flags().Int("parallel", 1, "run up to `N` transactions at once, in any order")
+	var file cli.File
+	command.Flags().StringVar(&file.Template, "template", "", "read CSV, and put each row's cells into the transaction in this `FILE`")
+	command.Flags().StringVar(&file.Decimal, "decimal", "", "the decimal `mark` of the CSV file's numbers: point or comma (default: refuse those that are ambiguous)")
+	command.Flags().StringVar(&file.Encoding, "encoding", "", "the `NAME` of the CSV file's encoding, such as windows-1250 (default: UTF-8, UTF-16 or Windows-1252)")
 	var job jobFlags
 	job.register(command.Flags())
-	command.PreRunE = func(command *cobra.Command, _ []string) error { return job.settle(command.Flags()) }
+	command.PreRunE = func(command *cobra.Command, _ []string) error {
+		return cmp.Or(checkDependent(command.Flags(), "template", "FILE", "decimal", "encoding"), job.settle(command.Flags()))
+	}
 	return asClient(command, func(session *cli.Session, args []string) (err error) {
+		file.Path, file.Stdin = args[0], command.InOrStdin()
 		if job.name != "" {
-			a.status, err = session.SubmitJob(command.Context(), args[0], command.InOrStdin(), *parallel, job.name, job.options)
+			a.status, err = session.SubmitJob(command.Context(), file, *parallel, job.name, job.options)
 		} else {
-			a.status, err = session.Submit(command.Context(), args[0], command.InOrStdin(), *parallel)
+			a.status, err = session.Submit(command.Context(), file, *parallel)
 		}
 		return err
 	})

@@ -29,17 +29,26 @@ func (j *jobFlags) register(flags *pflag.FlagSet) {
 	flags.StringVar(&j.options.Notify.File, "notify-file", "", "or append it to the file of this `NAME` in the coordinator's --notify-dir")
 }
 
-// settle refuses flags that would be ignored. An unset shell variable above all must not turn a
-// batch that resumes into one that runs every row again.
-func (j *jobFlags) settle(flags *pflag.FlagSet) error {
-	for _, name := range []string{"job", "on-end", "lease", "notify-kv", "notify-subject", "notify-file"} {
+// checkDependent refuses flags that would be ignored: one that is empty, and one whose main flag
+// is missing. An unset shell variable above all must not turn a batch that resumes into one that
+// runs every row again.
+func checkDependent(flags *pflag.FlagSet, main, value string, dependent ...string) error {
+	for _, name := range append([]string{main}, dependent...) {
 		switch {
 		case !flags.Changed(name):
 		case flags.Lookup(name).Value.String() == "":
 			return fmt.Errorf("--%s is empty: give it a value, or leave it out", name)
-		case j.name == "":
-			return fmt.Errorf("--%s needs --job NAME", name)
+		case !flags.Changed(main):
+			return fmt.Errorf("--%s needs --%s %s", name, main, value)
 		}
+	}
+	return nil
+}
+
+// settle checks the flags, and completes the options.
+func (j *jobFlags) settle(flags *pflag.FlagSet) error {
+	if err := checkDependent(flags, "job", "NAME", "on-end", "lease", "notify-kv", "notify-subject", "notify-file"); err != nil {
+		return err
 	}
 	if len(j.name) > protocol.MaxIDBytes || !utf8.ValidString(j.name) {
 		return fmt.Errorf("--job takes up to %d bytes of UTF-8", protocol.MaxIDBytes)

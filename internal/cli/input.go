@@ -11,6 +11,15 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/txfile"
 )
 
+// File says where a submit finds its transactions.
+type File struct {
+	// Path is "-" for Stdin.
+	Path  string
+	Stdin io.Reader
+	// Template is the path of a template, which makes the file CSV. Encoding and Decimal go with it.
+	Template, Encoding, Decimal string
+}
+
 // input is a source of transactions.
 type input struct {
 	name   string
@@ -21,6 +30,28 @@ type input struct {
 	regular  *os.File
 	size     int64
 	consumed atomic.Int64
+	// table is nil unless the source is CSV.
+	table *txfile.Table
+}
+
+func (s *Session) open(file File) (*input, error) {
+	table, err := tableOf(file)
+	if err != nil {
+		return nil, err
+	}
+	in, err := openInput(file.Path, file.Stdin)
+	if err == nil && table != nil {
+		// A file that is checked first is read twice, and gives each note twice.
+		noted := map[string]bool{}
+		table.Note = func(text string) {
+			if !noted[text] {
+				noted[text] = true
+				s.notef("%s", text)
+			}
+		}
+		in.table = table
+	}
+	return in, err
 }
 
 func openInput(path string, stdin io.Reader) (*input, error) {
@@ -67,7 +98,7 @@ func (in *input) check(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	for _, err := range txfile.Rows(in.name, file) {
+	for _, err := range in.rowsOf(file) {
 		if err != nil {
 			return fmt.Errorf("%w; nothing was submitted", err)
 		}
@@ -86,4 +117,11 @@ func (in *input) Read(buffer []byte) (int, error) {
 	return n, err
 }
 
-func (in *input) rows() iter.Seq2[txfile.Row, error] { return txfile.Rows(in.name, in) }
+func (in *input) rows() iter.Seq2[txfile.Row, error] { return in.rowsOf(in) }
+
+func (in *input) rowsOf(source io.Reader) iter.Seq2[txfile.Row, error] {
+	if in.table != nil {
+		return in.table.Rows(in.name, source)
+	}
+	return txfile.Rows(in.name, source)
+}

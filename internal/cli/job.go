@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"regexp"
 	"strings"
 	"time"
@@ -16,11 +15,11 @@ import (
 )
 
 // SubmitJob is [Session.Submit] as a restartable batch.
-func (s *Session) SubmitJob(ctx context.Context, path string, stdin io.Reader, parallel int, name string, options protocol.JobOptions) (int, error) {
+func (s *Session) SubmitJob(ctx context.Context, file File, parallel int, name string, options protocol.JobOptions) (int, error) {
 	if err := errors.Join(checkParallel(parallel), options.Validate()); err != nil {
 		return process.ExitOK, err
 	}
-	in, err := openInput(path, stdin)
+	in, err := s.open(file)
 	if err != nil {
 		return process.ExitOK, err
 	}

@@ -3,7 +3,6 @@ package cli
 import (
 	"context"
 	"fmt"
-	"io"
 
 	"github.com/syncpoint-go/syncpoint/internal/batch"
 	"github.com/syncpoint-go/syncpoint/internal/process"
@@ -20,13 +19,13 @@ func checkParallel(parallel int) error {
 	return nil
 }
 
-// Submit runs the transactions of a file, or of stdin if path is "-", with up to parallel of
-// them in flight, and prints each result as it comes.
-func (s *Session) Submit(ctx context.Context, path string, stdin io.Reader, parallel int) (int, error) {
+// Submit runs the transactions of a file, with up to parallel of them in flight, and prints
+// each result as it comes.
+func (s *Session) Submit(ctx context.Context, file File, parallel int) (int, error) {
 	if err := checkParallel(parallel); err != nil {
 		return process.ExitOK, err
 	}
-	in, err := openInput(path, stdin)
+	in, err := s.open(file)
 	if err != nil {
 		return process.ExitOK, err
 	}
