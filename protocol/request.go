@@ -17,6 +17,9 @@ const (
 	// VerbAwait is a lookup that is answered when the submitter would be.
 	VerbAwait Verb = "await"
 	VerbList  Verb = "list"
+	// VerbCheck asks whether a submit would be refused, and changes nothing. It is not a field
+	// of a submit, since a coordinator that did not know the field would run the work.
+	VerbCheck Verb = "check"
 
 	VerbBegin           Verb = "begin"
 	VerbCall            Verb = "call"
@@ -90,7 +93,7 @@ type Request struct {
 	// Peers names the agents of a conversation, in its commit.
 	Peers []string `json:"peers,omitempty"`
 
-	// Transaction is the work of a submit, the options of a begin, or the last work
+	// Transaction is the work of a submit or a check, the options of a begin, or the last work
 	// and the commit identification of a commit.
 	Transaction *Transaction `json:"transaction,omitempty"`
 	// Detach asks for the answer as soon as a submit or a rollback is durable. Such a

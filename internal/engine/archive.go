@@ -23,7 +23,7 @@ func (e *Engine) recall(c caller, pointer Pointer, digest string) {
 
 // Response is the answer to the request, given the entry that Pointer names.
 func (r *Recall) Response(finished *Finished) protocol.Response {
-	if (r.verb == protocol.VerbSubmit || r.verb == protocol.VerbBegin) && r.digest != finished.Digest {
+	if (r.verb == protocol.VerbSubmit || r.verb == protocol.VerbBegin || r.verb == protocol.VerbCheck) && r.digest != finished.Digest {
 		return protocol.Response{Error: reusedID(finished.Result.ID)}
 	}
 	result := finished.Result

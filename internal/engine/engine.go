@@ -140,6 +140,8 @@ func handlerOf(verb protocol.Verb) func(*Engine, caller) error {
 	switch verb {
 	case protocol.VerbSubmit:
 		return (*Engine).submit
+	case protocol.VerbCheck:
+		return (*Engine).check
 	case protocol.VerbLookup, protocol.VerbAwait:
 		return (*Engine).lookup
 	case protocol.VerbBegin:
@@ -217,7 +219,7 @@ func (e *Engine) Holds(id string) bool { return e.ids[id] != nil || e.sagaIDs[id
 
 // TakesWork reports whether the work in a request is new, and not that of a request that is repeated.
 func (e *Engine) TakesWork(request *protocol.Request) bool {
-	if request.Verb != protocol.VerbSubmit {
+	if request.Verb != protocol.VerbSubmit && request.Verb != protocol.VerbCheck {
 		t := cmp.Or(e.attempts[request.Attempt], e.ids[request.ID])
 		return t != nil && t.isOpen()
 	}

@@ -39,14 +39,7 @@ func (e *Engine) respond(g gate, c caller, response protocol.Response) {
 // refuse says that the request changed nothing. A deposed owner must not say so of
 // a request that its successor has taken, hence the barrier.
 func (e *Engine) refuse(c caller, err error) {
-	refusal, typed := errors.AsType[*protocol.Error](err)
-	if !typed {
-		id := c.ID
-		if id == "" && c.Transaction != nil {
-			id = c.Transaction.ID
-		}
-		refusal = protocol.Errorf(protocol.CodeInvalid, id, "%s", err)
-	}
+	refusal := refusalOf(c, err)
 	if e.storeFull == "" {
 		e.respond(e.barrier(), c, protocol.Response{Error: refusal})
 		return
@@ -56,6 +49,18 @@ func (e *Engine) refuse(c caller, err error) {
 			e.timers.set(r, e.now.Add(refusalsEvery))
 		}
 	}
+}
+
+func refusalOf(c caller, err error) *protocol.Error {
+	refusal, typed := errors.AsType[*protocol.Error](err)
+	if !typed {
+		id := c.ID
+		if id == "" && c.Transaction != nil {
+			id = c.Transaction.ID
+		}
+		refusal = protocol.Errorf(protocol.CodeInvalid, id, "%s", err)
+	}
+	return refusal
 }
 
 // refusals share a barrier now and then while the store is full, or callers who keep asking would
