@@ -88,6 +88,26 @@ paths:
             Problem, and is the last.
           content: {text/event-stream: {schema: {type: string}}}
         default: {$ref: "#/components/responses/Problem"}
+  /v1/check:
+    post:
+      operationId: check
+      tags: [transactions]
+      summary: Check one transaction or saga, and run nothing
+      description: >-
+        It takes the body of a submit, and gives the problem with which a submit would be refused for its content. Nothing
+        is stored, and no agent is asked.
+      requestBody:
+        required: true
+        content:
+          application/json: {schema: {$ref: "#/components/schemas/Transaction"}}
+          application/yaml: {schema: {$ref: "#/components/schemas/Transaction"}}
+      responses:
+        "200":
+          description: A submit would be taken. Its work may still roll back.
+          content:
+            application/json:
+              schema: {type: object, required: [valid], properties: {valid: {type: boolean, enum: [true]}}}
+        default: {$ref: "#/components/responses/Problem"}
   /v1/steps/{token}/complete:
     parameters: [{$ref: "#/components/parameters/StepToken"}]
     post:

@@ -35,6 +35,7 @@ func (s *Server) routes() []route {
 		{get, "/v1/transactions", process.RoleClient, endpoint(s.list)},
 		{get, "/v1/transactions/{id}", process.RoleClient, endpoint(s.lookup)},
 		{get, "/v1/transactions/{id}/watch", process.RoleClient, endpoint(s.watch)},
+		{post, "/v1/check", process.RoleClient, endpoint(s.check)},
 		{post, "/v1/steps/{token}/complete", process.RoleClient, endpoint(s.complete)},
 		{post, "/v1/steps/{token}/refuse", process.RoleClient, endpoint(s.refuse)},
 		{get, "/v1/agents", process.RoleClient, endpoint(s.agents)},

@@ -38,6 +38,14 @@ func waitOf(query url.Values, otherwise time.Duration) (time.Duration, error) {
 	}
 }
 
+func transactionOf(w http.ResponseWriter, r *http.Request) (protocol.Transaction, error) {
+	body, err := bodyOf(w, r)
+	if err != nil {
+		return protocol.Transaction{}, err
+	}
+	return txfile.One("", bytes.NewReader(body))
+}
+
 func (s *Server) submit(w http.ResponseWriter, r *http.Request) error {
 	query, err := queryOf(r, "wait")
 	if err != nil {
@@ -47,11 +55,7 @@ func (s *Server) submit(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	body, err := bodyOf(w, r)
-	if err != nil {
-		return err
-	}
-	tx, err := txfile.One("", bytes.NewReader(body))
+	tx, err := transactionOf(w, r)
 	if err != nil {
 		return err
 	}
