@@ -53,10 +53,14 @@ run before gives its first result, so a file with ids is safe to submit again.
 With --job the file is a restartable batch, and needs no ids. However a run ends,
 the same command goes on with the rows that have no outcome yet. A bad row stops
 the batch, and the mended file resumes there. A file that has changed in the
-part that is done is refused.`,
+part that is done is refused.
+
+With --dry-run every transaction is checked against the registered agents, and
+nothing runs. The status is 2 if any would be refused.`,
 		Example: `  coord submit pay.yaml
   coord submit payments.jsonl --parallel 32 --json > results.jsonl
   coord submit payroll.jsonl --job payroll-may
+  coord submit payroll.csv --template salary.yaml --dry-run
   coord submit payroll.csv --template salary.yaml --job payroll-may
   echo '{"id": "pay-17", "branches": [
     {"agent": "bank-a", "op": "debit",  "args": {"account": 1, "amount": 30}},
@@ -64,6 +68,7 @@ part that is done is refused.`,
 		Args: oneArgument("a file or - for standard input"),
 	}
 	parallel := command.Flags().Int("parallel", 1, "run up to `N` transactions at once, in any order")
+	dryRun := command.Flags().Bool("dry-run", false, "check the transactions against the registered agents, and run nothing")
 	var file cli.File
 	command.Flags().StringVar(&file.Template, "template", "", "read CSV, and put each row's cells into the transaction in this `FILE`")
 	command.Flags().StringVar(&file.Decimal, "decimal", "", "the decimal `mark` of the CSV file's numbers: point or comma (default: refuse those that are ambiguous)")
@@ -75,9 +80,12 @@ part that is done is refused.`,
 	}
 	return asClient(command, func(session *cli.Session, args []string) (err error) {
 		file.Path, file.Stdin = args[0], command.InOrStdin()
-		if job.name != "" {
+		switch {
+		case *dryRun:
+			a.status, err = session.DryRun(command.Context(), file, *parallel, job.name != "")
+		case job.name != "":
 			a.status, err = session.SubmitJob(command.Context(), file, *parallel, job.name, job.options)
-		} else {
+		default:
 			a.status, err = session.Submit(command.Context(), file, *parallel)
 		}
 		return err

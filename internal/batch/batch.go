@@ -205,12 +205,12 @@ func (r *run) start(ctx context.Context) (started bool, err error) {
 	m := mark{label: row.CommitID, row: row.number, own: row.digest.short(), sum: r.sum, open: r.open}
 	m.sum.add(row.digest)
 	row.CommitID = m.String()
-	if excess := len(row.CommitID) - protocol.MaxCommitIDBytes; excess > 0 {
+	if len(row.CommitID) > protocol.MaxCommitIDBytes {
 		if r.inFlight > 0 {
 			// The mark shrinks with each answer.
 			return false, nil
 		}
-		return false, r.badRow(row, fmt.Sprintf("commit_id has %d bytes, and in a job this row has room for %d", len(m.label), len(m.label)-excess))
+		return false, r.badRow(row, m.overflow())
 	}
 	r.resumed.Do(func() {
 		if r.tally.Skipped > 0 {

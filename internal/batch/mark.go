@@ -15,6 +15,7 @@ import (
 	"strings"
 
 	"github.com/syncpoint-go/syncpoint/internal/txfile"
+	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
 // digest names one row at its place, or a set of rows. It is to notice accidents: whoever can
@@ -82,6 +83,23 @@ func (m mark) String() string {
 		return tag
 	}
 	return m.label + " " + tag
+}
+
+// overflow says why the mark is too long for a commit identification, and is empty if it is not.
+func (m mark) overflow() string {
+	excess := len(m.String()) - protocol.MaxCommitIDBytes
+	if excess <= 0 {
+		return ""
+	}
+	return fmt.Sprintf("commit_id has %d bytes, and in a job this row has room for %d", len(m.label), len(m.label)-excess)
+}
+
+// CheckRow gives the error with which any run of a job would stop at a row that is otherwise valid.
+func CheckRow(source string, row txfile.Row) error {
+	if message := (mark{label: row.CommitID, row: uint64(row.Number)}).overflow(); message != "" { //nolint:gosec // Rows count from one.
+		return &txfile.Error{File: source, Line: row.Line, Message: message}
+	}
+	return nil
 }
 
 var markTag = regexp.MustCompile(`\[row ([1-9][0-9]*) ([\w-]+)\]$`)

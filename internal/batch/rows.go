@@ -13,7 +13,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Arrival is a row, or the error that ends the input.
+// Arrival is a row or an error, as [txfile.Rows] gives them.
 type Arrival struct {
 	Row txfile.Row
 	Err error
