@@ -88,7 +88,7 @@ func (s *sheet) isTotal(r record) bool {
 
 // amountIn is zero for a cell that is not a number.
 func (s *sheet) amountIn(cell string) float64 {
-	if cell == "" || !strings.Contains("0123456789+-.,", cell[:1]) {
+	if cell == "" || !strings.ContainsAny(cell[:1], "0123456789+-.,") {
 		return 0
 	}
 	digits, _ := numberIn(evenOut(cell), s.Decimal, s.header.separator)
