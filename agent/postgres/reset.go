@@ -3,6 +3,7 @@ package postgres
 import (
 	"context"
 	"errors"
+	"regexp"
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -46,6 +47,20 @@ func (s *session) noteResidue(sql string) {
 	if residue := sqltext.Postgres.ResidueOf(sql); residue == sqltext.Lasting || (residue == sqltext.Resettable && s.store.reset == nil) {
 		s.spoilt = true
 	}
+	s.namesRole = s.namesRole || setsRole.MatchString(sql)
+}
+
+var setsRole = regexp.MustCompile(`(?i)\bSET\s+(?:LOCAL\s+|SESSION\s+)?ROLE\b|'role'`)
+
+// resumeRole has the agent's own role write the marker, and own the prepared transaction. Deferred
+// triggers run first, under the role that the operation took.
+func (s *session) resumeRole(ctx context.Context) error {
+	if !s.namesRole {
+		return nil
+	}
+	_, err := pipeline(ctx, s.conn.Conn(), false, step{sql: "SET CONSTRAINTS ALL IMMEDIATE", meaning: endFailure},
+		step{sql: "SELECT set_config('role', $1, true)", args: texts(s.role), meaning: endFailure})
+	return err
 }
 
 // release rolls back any transaction, runs the further statements, and gives the connection to its

@@ -42,7 +42,9 @@ type session struct {
 	current bool
 	// forced says that begin found a forced decision.
 	forced bool
-	ended  atomic.Bool
+	// role is the one that the transaction began with.
+	role  string
+	ended atomic.Bool
 
 	// What operations were seen to do.
 	wrote      bool
@@ -51,6 +53,8 @@ type session struct {
 	failure    error
 	// spoilt says that the connection must serve no other session, and isReset that it can.
 	spoilt, isReset bool
+	// namesRole says that a statement may have taken another role.
+	namesRole bool
 }
 
 // Begin implements [resource.Resource].
@@ -79,8 +83,8 @@ func (s *session) begin(ctx context.Context) error {
 		batch            pgx.Batch
 	)
 	batch.BeginTx(pgx.TxOptions{})
-	batch.Queue(limitLockWait+", pg_try_advisory_xact_lock($2), "+isCurrent, milliseconds(s.claim.LockWait), markers.claimLock(key)).
-		QueryRow(func(row pgx.Row) error { return row.Scan(nil, nil, nil, &locked, &s.current) })
+	batch.Queue(limitLockWait+", pg_try_advisory_xact_lock($2), current_setting('role'), "+isCurrent, milliseconds(s.claim.LockWait), markers.claimLock(key)).
+		QueryRow(func(row pgx.Row) error { return row.Scan(nil, nil, nil, &locked, &s.role, &s.current) })
 	// A statement of its own, so that its snapshot is taken after the lock.
 	batch.Queue(markers.lookIfCurrent, markers.key(key, key.Branch+branch.ForcedSuffix)...).Query(func(rows pgx.Rows) error {
 		for rows.Next() {
@@ -174,6 +178,9 @@ func (s *session) Commit(ctx context.Context, marker resource.Marker) error {
 // end writes the marker and, if the claim still holds, runs the command.
 func (s *session) end(ctx context.Context, marker resource.Marker, command string) error {
 	if err := errors.Join(s.alive(), sqlstore.CheckMarker(marker)); err != nil {
+		return err
+	}
+	if err := s.resumeRole(ctx); err != nil {
 		return err
 	}
 	steps := make([]step, 0, 4)

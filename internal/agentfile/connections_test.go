@@ -62,7 +62,7 @@ func leaveAndLook(t *testing.T, f *fixture, skipped ...string) {
 			_, _ = f.submit(protocol.Transaction{Branches: []protocol.Branch{call("leave_"+name, ""), protocol.Call("other", "vote", false)}, Options: protocol.Options{LastAgent: "other"}})
 			f.returns("look_"+name, "", clean)
 		}
-		if _, err := f.run("leave_"+name, ""); err != nil && name != "role" {
+		if _, err := f.run("leave_"+name, ""); err != nil {
 			t.Error(err)
 		}
 		f.returns("look_"+name, "", clean)
@@ -79,6 +79,7 @@ func TestNothingThatATransactionLeavesOnItsConnectionReachesTheNext(t *testing.T
 func TestNothingIsLeftOnAPoolersConnection(t *testing.T) {
 	f := newFixture(t, "postgres")
 	f.address = dbtest.Private(t, dbtest.Postgres).PooledDatabase(t)
+	_ = f.db.Close()
 	f.db = banktest.NewStoreAt(t, banktest.Postgres, f.address+"&default_query_exec_mode=exec").DB
 	leaveAndLook(t, f, "prepared")
 }

@@ -2,6 +2,7 @@ package agentfile
 
 import (
 	"fmt"
+	"strings"
 
 	"go.yaml.in/yaml/v3"
 )
@@ -40,9 +41,13 @@ func (r reader) checkExpanded(root *yaml.Node) error {
 	walk = func(node *yaml.Node, depth int) error {
 		named := resolve(node)
 		size += valueBytes + len(named.Value)
-		for _, reference := range variable.FindAllString(named.Value, -1) {
-			value, _ := r.env(reference[len("${") : len(reference)-len("}")])
-			size += len(value)
+		for rest, found := named.Value, true; found && size <= maxFileBytes; {
+			var name string
+			_, rest, _ = strings.Cut(rest, "${")
+			if name, rest, found = strings.Cut(rest, "}"); found {
+				value, _ := r.env(name[strings.LastIndexByte(name, '{')+1:])
+				size += len(value)
+			}
 		}
 		switch {
 		case size > maxFileBytes:
