@@ -27,10 +27,10 @@ dist:
 	@sh scripts/dist.sh
 
 simulate:
-	go test ./internal/sim -run NoFault -seeds 1000000 -timeout 2h -v
+	go test ./internal/testkit/sim -run NoFault -seeds 1000000 -timeout 2h -v
 
 mutants:
-	go test ./internal/sim -tags mutants -run BrokenRule -timeout 1h -v
+	go test ./internal/testkit/sim -tags mutants -run BrokenRule -timeout 1h -v
 
 # Go fuzzes one target at a time.
 FUZZ_TIME ?= 30s
@@ -40,10 +40,10 @@ fuzz:
 
 # The long run. The tests include a short one. A failure prints its seed: CHAOS_FLAGS='-seed N'.
 chaos: databases
-	go run ./internal/chaos/cmd/chaos -transactions 100000 -faults 200 $(CHAOS_FLAGS)
+	go run ./internal/testkit/chaos/cmd/chaos -transactions 100000 -faults 200 $(CHAOS_FLAGS)
 
 scale:
-	go run ./internal/chaos/cmd/scale $(SCALE_FLAGS)
+	go run ./internal/testkit/chaos/cmd/scale $(SCALE_FLAGS)
 
 databases:
 	@sh scripts/install-databases.sh

@@ -13,8 +13,8 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
-	"github.com/syncpoint-go/syncpoint/internal/replica"
-	"github.com/syncpoint-go/syncpoint/internal/work"
+	"github.com/syncpoint-go/syncpoint/internal/participant/replica"
+	"github.com/syncpoint-go/syncpoint/internal/participant/work"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"

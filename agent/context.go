@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/syncpoint-go/syncpoint/internal/scope"
+	"github.com/syncpoint-go/syncpoint/internal/participant/scope"
 )
 
 // TransactionID gives the id of the transaction that an operation runs in, or the empty

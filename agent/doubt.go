@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
-	"github.com/syncpoint-go/syncpoint/internal/work"
+	"github.com/syncpoint-go/syncpoint/internal/participant/work"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/codec"
-	"github.com/syncpoint-go/syncpoint/internal/work"
+	"github.com/syncpoint-go/syncpoint/internal/participant/work"
+	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 

@@ -10,8 +10,8 @@ import (
 	"go.opentelemetry.io/otel/exporters/otlp/otlptrace/otlptracehttp"
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 
-	"github.com/syncpoint-go/syncpoint/internal/bench"
-	"github.com/syncpoint-go/syncpoint/internal/natsserver"
+	"github.com/syncpoint-go/syncpoint/internal/command/bench"
+	"github.com/syncpoint-go/syncpoint/internal/embedded/natsserver"
 )
 
 func rate(atLeast float64) target {

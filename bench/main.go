@@ -15,7 +15,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/bench"
+	"github.com/syncpoint-go/syncpoint/internal/command/bench"
 )
 
 var (

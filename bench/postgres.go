@@ -7,8 +7,8 @@ import (
 	"github.com/dbos-inc/dbos-transact-golang/dbos"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/syncpoint-go/syncpoint/internal/bench"
-	"github.com/syncpoint-go/syncpoint/internal/dbtest"
+	"github.com/syncpoint-go/syncpoint/internal/command/bench"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 )
 
 // databases starts a server, and gives a pool for each of so many databases on it.

@@ -12,8 +12,8 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/bench"
-	"github.com/syncpoint-go/syncpoint/internal/proctest"
+	"github.com/syncpoint-go/syncpoint/internal/command/bench"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
 // soak keeps `coord serve` at full load, and then compares it with a new one. A shared machine's own

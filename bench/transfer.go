@@ -14,8 +14,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/agent/postgres"
 	"github.com/syncpoint-go/syncpoint/agent/resource"
-	"github.com/syncpoint-go/syncpoint/internal/bench"
-	"github.com/syncpoint-go/syncpoint/internal/rig"
+	"github.com/syncpoint-go/syncpoint/internal/command/bench"
+	"github.com/syncpoint-go/syncpoint/internal/embedded/rig"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 

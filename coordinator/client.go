@@ -11,8 +11,8 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
-	"github.com/syncpoint-go/syncpoint/internal/rpc"
-	"github.com/syncpoint-go/syncpoint/internal/telemetry"
+	"github.com/syncpoint-go/syncpoint/internal/coord/telemetry"
+	"github.com/syncpoint-go/syncpoint/internal/wire/rpc"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 	"github.com/syncpoint-go/syncpoint/tracing"

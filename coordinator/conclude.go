@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/syncpoint-go/syncpoint/internal/telemetry"
+	"github.com/syncpoint-go/syncpoint/internal/coord/telemetry"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 

@@ -14,7 +14,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
-	"github.com/syncpoint-go/syncpoint/internal/telemetry"
+	"github.com/syncpoint-go/syncpoint/internal/coord/telemetry"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 

@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/syncpoint-go/syncpoint/internal/scope"
+	"github.com/syncpoint-go/syncpoint/internal/participant/scope"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/tracing"
 )

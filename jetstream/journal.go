@@ -11,7 +11,7 @@ import (
 	"github.com/nats-io/nats.go"
 	natsjs "github.com/nats-io/nats.go/jetstream"
 
-	"github.com/syncpoint-go/syncpoint/internal/fence"
+	"github.com/syncpoint-go/syncpoint/internal/wire/fence"
 )
 
 // Journal is one shard's stream of frames. Each append names the sequence that it

@@ -7,7 +7,7 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/syncpoint-go/syncpoint/internal/nesting"
+	"github.com/syncpoint-go/syncpoint/internal/wire/nesting"
 )
 
 // Validate checks all that can be checked without knowing the agents. Its error

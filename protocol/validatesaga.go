@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/syncpoint-go/syncpoint/internal/graph"
-	"github.com/syncpoint-go/syncpoint/internal/reference"
+	"github.com/syncpoint-go/syncpoint/internal/wire/graph"
+	"github.com/syncpoint-go/syncpoint/internal/wire/reference"
 )
 
 func (b *budget) saga(t Transaction) error {

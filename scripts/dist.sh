@@ -9,7 +9,7 @@ for platform in ${PLATFORMS:-linux/amd64 linux/arm64 darwin/amd64 darwin/arm64};
 	name=syncpoint-$version-${platform%/*}-${platform#*/}
 	mkdir -p "dist/$name"
 	CGO_ENABLED=0 GOOS=${platform%/*} GOARCH=${platform#*/} go build -trimpath \
-		-ldflags "-s -w -X github.com/syncpoint-go/syncpoint/internal/process.version=$version" -o "dist/$name/" ./cmd/...
+		-ldflags "-s -w -X github.com/syncpoint-go/syncpoint/internal/program/process.version=$version" -o "dist/$name/" ./cmd/...
 	cp -R README.md LICENSE docs deploy "dist/$name/"
 	tar -czf "dist/$name.tar.gz" -C dist "$name"
 	rm -r "dist/$name"

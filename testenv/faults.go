@@ -4,8 +4,8 @@ import (
 	"slices"
 
 	"github.com/syncpoint-go/syncpoint/coordinator"
-	"github.com/syncpoint-go/syncpoint/internal/fault"
-	"github.com/syncpoint-go/syncpoint/internal/rig"
+	"github.com/syncpoint-go/syncpoint/internal/embedded/rig"
+	"github.com/syncpoint-go/syncpoint/internal/support/fault"
 )
 
 // Point is a place between two phases of the protocol.

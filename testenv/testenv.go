@@ -30,7 +30,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/coordinator"
-	"github.com/syncpoint-go/syncpoint/internal/rig"
+	"github.com/syncpoint-go/syncpoint/internal/embedded/rig"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 

@@ -6,7 +6,7 @@ import (
 	gomysql "github.com/go-sql-driver/mysql"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
-	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 )
 
 // The server's error numbers.

@@ -8,7 +8,7 @@ import (
 	"fmt"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
-	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 

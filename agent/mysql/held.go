@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 

@@ -12,7 +12,7 @@ import (
 	gomysql "github.com/go-sql-driver/mysql"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
-	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 )
 
 // Tx is what operations run their statements on. It has ExecContext, QueryContext,

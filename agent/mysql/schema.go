@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 )
 
 // createTables stores the format last, as the sign that the rest is there. The

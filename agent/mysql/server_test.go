@@ -11,7 +11,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/agent/mysql"
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	rt "github.com/syncpoint-go/syncpoint/agent/resource/resourcetest"
-	"github.com/syncpoint-go/syncpoint/internal/dbtest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 )
 
 func TestBranchThatAnotherConnectionHoldsIsBusyUntilItLetsGo(t *testing.T) {

@@ -12,7 +12,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/agent/mysql"
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	rt "github.com/syncpoint-go/syncpoint/agent/resource/resourcetest"
-	"github.com/syncpoint-go/syncpoint/internal/dbtest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 )
 
 var done = rt.Marker(resource.StateCommitted)

@@ -7,7 +7,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent/postgres"
 	rt "github.com/syncpoint-go/syncpoint/agent/resource/resourcetest"
-	"github.com/syncpoint-go/syncpoint/internal/dbtest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 )
 
 // BenchmarkBranch shows what claims and markers add to a prepared transaction. The

@@ -6,7 +6,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
-	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 )
 
 // SQLSTATE codes.

@@ -10,8 +10,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/agent/postgres"
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	rt "github.com/syncpoint-go/syncpoint/agent/resource/resourcetest"
-	"github.com/syncpoint-go/syncpoint/internal/dbtest"
-	"github.com/syncpoint-go/syncpoint/internal/work"
+	"github.com/syncpoint-go/syncpoint/internal/participant/work"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 

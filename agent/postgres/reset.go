@@ -8,8 +8,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
-	"github.com/syncpoint-go/syncpoint/internal/sqltext"
+	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
+	"github.com/syncpoint-go/syncpoint/internal/participant/sqltext"
 )
 
 // A transaction can leave settings, a role, cursors, temporary tables and advisory locks on its

@@ -13,8 +13,8 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
-	"github.com/syncpoint-go/syncpoint/internal/branch"
-	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+	"github.com/syncpoint-go/syncpoint/internal/participant/branch"
+	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 )
 
 // limitLockWait bounds a transaction's waits for locks by $1.

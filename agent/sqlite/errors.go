@@ -7,7 +7,7 @@ import (
 	sqlite3 "modernc.org/sqlite/lib"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
-	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 )
 
 // code gives SQLite's extended result code, whose low byte is the primary one.

@@ -7,7 +7,7 @@ import (
 
 	modernc "modernc.org/sqlite"
 
-	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 )
 
 // guard lets a session's connection commit only when the session says so.

@@ -6,7 +6,7 @@ import (
 	"errors"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
-	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 )
 
 // LastAgent makes the initiator's own transaction the last agent. Resolver names an agent on

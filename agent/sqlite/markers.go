@@ -5,7 +5,7 @@ import (
 	"errors"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
-	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 )
 
 // markers is one owner's SQL on the marker tables. It holds no connection, so its

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
-	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
-	"github.com/syncpoint-go/syncpoint/internal/sqltext"
+	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
+	"github.com/syncpoint-go/syncpoint/internal/participant/sqltext"
 )
 
 // session is one transaction. It has the database's write lock from start to end.

@@ -15,7 +15,7 @@ import (
 	modernc "modernc.org/sqlite"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
-	"github.com/syncpoint-go/syncpoint/internal/sqlstore"
+	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 )
 
 // Tx is what operations run their statements on. It has ExecContext, QueryContext,

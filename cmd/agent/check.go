@@ -9,9 +9,9 @@ import (
 	gomysql "github.com/go-sql-driver/mysql"
 	"github.com/spf13/cobra"
 
-	"github.com/syncpoint-go/syncpoint/internal/doctor"
-	"github.com/syncpoint-go/syncpoint/internal/doctor/dbcheck"
-	"github.com/syncpoint-go/syncpoint/internal/process"
+	"github.com/syncpoint-go/syncpoint/internal/command/doctor"
+	"github.com/syncpoint-go/syncpoint/internal/command/doctor/dbcheck"
+	"github.com/syncpoint-go/syncpoint/internal/program/process"
 )
 
 type checkup struct {

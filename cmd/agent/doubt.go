@@ -12,10 +12,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/syncpoint-go/syncpoint/agent"
-	"github.com/syncpoint-go/syncpoint/internal/agentfile"
-	"github.com/syncpoint-go/syncpoint/internal/consent"
-	"github.com/syncpoint-go/syncpoint/internal/process"
-	"github.com/syncpoint-go/syncpoint/internal/render"
+	"github.com/syncpoint-go/syncpoint/internal/fileagent/agentfile"
+	"github.com/syncpoint-go/syncpoint/internal/program/consent"
+	"github.com/syncpoint-go/syncpoint/internal/program/process"
+	"github.com/syncpoint-go/syncpoint/internal/program/render"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 

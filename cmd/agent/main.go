@@ -13,9 +13,9 @@ import (
 	gomysql "github.com/go-sql-driver/mysql"
 	"github.com/spf13/cobra"
 
-	"github.com/syncpoint-go/syncpoint/internal/agentfile"
-	"github.com/syncpoint-go/syncpoint/internal/process"
-	"github.com/syncpoint-go/syncpoint/internal/prometheus"
+	"github.com/syncpoint-go/syncpoint/internal/fileagent/agentfile"
+	"github.com/syncpoint-go/syncpoint/internal/program/process"
+	"github.com/syncpoint-go/syncpoint/internal/program/prometheus"
 	"github.com/syncpoint-go/syncpoint/tracing/otlp"
 )
 

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/syncpoint-go/syncpoint/internal/serve"
+	"github.com/syncpoint-go/syncpoint/internal/command/serve"
 )
 
 func registerAccess(flags *pflag.FlagSet, config *serve.Config) {

@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/syncpoint-go/syncpoint/internal/bench"
-	"github.com/syncpoint-go/syncpoint/internal/render"
+	"github.com/syncpoint-go/syncpoint/internal/command/bench"
+	"github.com/syncpoint-go/syncpoint/internal/program/render"
 )
 
 func benchCommand() *cobra.Command {

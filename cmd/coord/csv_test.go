@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/syncpoint-go/syncpoint/coordinator"
-	"github.com/syncpoint-go/syncpoint/internal/banktest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 )
 
 const addition = `branches: [{agent: b, op: add, args: {key: {$column: key}, amount: {$column: amount, type: number}}}]`

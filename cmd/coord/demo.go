@@ -5,9 +5,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/syncpoint-go/syncpoint/internal/demo"
-	"github.com/syncpoint-go/syncpoint/internal/demo/live"
-	"github.com/syncpoint-go/syncpoint/internal/process"
+	"github.com/syncpoint-go/syncpoint/internal/command/demo"
+	"github.com/syncpoint-go/syncpoint/internal/command/demo/live"
+	"github.com/syncpoint-go/syncpoint/internal/program/process"
 )
 
 func demoCommand() *cobra.Command {

@@ -8,8 +8,8 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/spf13/cobra"
 
-	"github.com/syncpoint-go/syncpoint/internal/doctor"
-	"github.com/syncpoint-go/syncpoint/internal/process"
+	"github.com/syncpoint-go/syncpoint/internal/command/doctor"
+	"github.com/syncpoint-go/syncpoint/internal/program/process"
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/syncpoint-go/syncpoint/internal/process"
+	"github.com/syncpoint-go/syncpoint/internal/program/process"
 )
 
 func TestEveryCommandHasAnExample(t *testing.T) {

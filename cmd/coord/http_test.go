@@ -5,7 +5,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/syncpoint-go/syncpoint/internal/process"
+	"github.com/syncpoint-go/syncpoint/internal/program/process"
 )
 
 func TestHTTPBeyondLoopbackWithoutATokenIsRefusedBeforeAnythingStarts(t *testing.T) {

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/syncpoint-go/syncpoint/internal/cli"
+	"github.com/syncpoint-go/syncpoint/internal/command/cli"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 

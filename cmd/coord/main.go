@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/syncpoint-go/syncpoint/internal/process"
-	"github.com/syncpoint-go/syncpoint/internal/render"
+	"github.com/syncpoint-go/syncpoint/internal/program/process"
+	"github.com/syncpoint-go/syncpoint/internal/program/render"
 	"github.com/syncpoint-go/syncpoint/tracing/otlp"
 )
 

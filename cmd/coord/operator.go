@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/syncpoint-go/syncpoint/internal/cli"
-	"github.com/syncpoint-go/syncpoint/internal/consent"
+	"github.com/syncpoint-go/syncpoint/internal/command/cli"
+	"github.com/syncpoint-go/syncpoint/internal/program/consent"
 )
 
 // asOperator is asClient for a command that asks before it acts.

@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/syncpoint-go/syncpoint/internal/cli"
-	"github.com/syncpoint-go/syncpoint/internal/consent"
+	"github.com/syncpoint-go/syncpoint/internal/command/cli"
+	"github.com/syncpoint-go/syncpoint/internal/program/consent"
 )
 
 func (a *app) cancelCommand() *cobra.Command {

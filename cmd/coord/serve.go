@@ -7,8 +7,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/syncpoint-go/syncpoint/internal/process"
-	"github.com/syncpoint-go/syncpoint/internal/serve"
+	"github.com/syncpoint-go/syncpoint/internal/command/serve"
+	"github.com/syncpoint-go/syncpoint/internal/program/process"
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 

@@ -10,7 +10,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/agent/memory"
 	"github.com/syncpoint-go/syncpoint/coordinator"
-	"github.com/syncpoint-go/syncpoint/internal/process"
+	"github.com/syncpoint-go/syncpoint/internal/program/process"
 )
 
 // serveIn starts a coordinator with its own NATS, and gives the URL that it logs.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	. "github.com/syncpoint-go/syncpoint/internal/banktest" //nolint:revive // It reads as the end-to-end suites do.
+	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest" //nolint:revive // It reads as the end-to-end suites do.
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 )

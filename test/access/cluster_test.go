@@ -8,9 +8,9 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 
 	"github.com/syncpoint-go/syncpoint/agent/memory"
-	. "github.com/syncpoint-go/syncpoint/internal/banktest"
-	"github.com/syncpoint-go/syncpoint/internal/natsserver"
-	"github.com/syncpoint-go/syncpoint/internal/proctest"
+	"github.com/syncpoint-go/syncpoint/internal/embedded/natsserver"
+	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 

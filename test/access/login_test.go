@@ -9,7 +9,7 @@ import (
 	"github.com/nats-io/jwt/v2"
 	"github.com/nats-io/nkeys"
 
-	. "github.com/syncpoint-go/syncpoint/internal/banktest"
+	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 )
 
 // forEver makes a command that only waits fail its test.

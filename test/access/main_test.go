@@ -10,8 +10,8 @@ import (
 	"sync"
 	"testing"
 
-	. "github.com/syncpoint-go/syncpoint/internal/banktest"
-	"github.com/syncpoint-go/syncpoint/internal/proctest"
+	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
 // secret is in every password and token, so that any output can be searched for it.

@@ -7,7 +7,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	. "github.com/syncpoint-go/syncpoint/internal/banktest"
+	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"

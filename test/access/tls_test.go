@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	. "github.com/syncpoint-go/syncpoint/internal/banktest"
+	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 )
 
 // selfSigned gives the files of a certificate for 127.0.0.1 that is its own authority.

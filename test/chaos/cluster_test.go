@@ -9,8 +9,8 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/syncpoint-go/syncpoint/coordinator"
-	"github.com/syncpoint-go/syncpoint/internal/process"
-	"github.com/syncpoint-go/syncpoint/internal/proctest"
+	"github.com/syncpoint-go/syncpoint/internal/program/process"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 )

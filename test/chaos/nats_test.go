@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/syncpoint-go/syncpoint/internal/proctest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
 func TestTheShippedVariablesCompleteTheShippedConfiguration(t *testing.T) {

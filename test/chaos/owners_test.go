@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/proctest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
 func TestCommitsResumeAfterTheOwnerIsKilled(t *testing.T) {

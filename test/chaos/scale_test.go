@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/chaos/scale"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/chaos/scale"
 )
 
 func TestDiskUseFallsAfterARestartWithAShorterRetention(t *testing.T) {

@@ -7,8 +7,8 @@ import (
 	"testing"
 
 	"github.com/syncpoint-go/syncpoint/agent"
-	. "github.com/syncpoint-go/syncpoint/internal/banktest"
-	"github.com/syncpoint-go/syncpoint/internal/bench"
+	"github.com/syncpoint-go/syncpoint/internal/command/bench"
+	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
 )

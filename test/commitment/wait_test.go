@@ -9,7 +9,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/coordinator"
-	. "github.com/syncpoint-go/syncpoint/internal/banktest"
+	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
 )

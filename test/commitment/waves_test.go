@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/syncpoint-go/syncpoint/agent"
-	. "github.com/syncpoint-go/syncpoint/internal/banktest"
+	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 	"github.com/syncpoint-go/syncpoint/testenv"

@@ -15,7 +15,7 @@ import (
 	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/chromedp"
 
-	"github.com/syncpoint-go/syncpoint/internal/proctest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
 var screenshots = flag.String("screenshots", "", "`folder` for pictures of the pages, light and dark")

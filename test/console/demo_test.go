@@ -9,8 +9,8 @@ import (
 
 	"github.com/chromedp/chromedp"
 
-	"github.com/syncpoint-go/syncpoint/internal/demo/live"
-	"github.com/syncpoint-go/syncpoint/internal/process"
+	"github.com/syncpoint-go/syncpoint/internal/command/demo/live"
+	"github.com/syncpoint-go/syncpoint/internal/program/process"
 )
 
 func startDemo(t *testing.T) (url string) {

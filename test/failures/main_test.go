@@ -6,8 +6,8 @@ import (
 	"testing"
 
 	"github.com/syncpoint-go/syncpoint/agent"
-	. "github.com/syncpoint-go/syncpoint/internal/banktest"
-	"github.com/syncpoint-go/syncpoint/internal/dbtest"
+	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
 )

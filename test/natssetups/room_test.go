@@ -11,10 +11,10 @@ import (
 	natsjs "github.com/nats-io/nats.go/jetstream"
 
 	"github.com/syncpoint-go/syncpoint/coordinator"
-	. "github.com/syncpoint-go/syncpoint/internal/banktest"
-	"github.com/syncpoint-go/syncpoint/internal/doctor"
-	"github.com/syncpoint-go/syncpoint/internal/doctor/doctortest"
-	"github.com/syncpoint-go/syncpoint/internal/natsserver"
+	"github.com/syncpoint-go/syncpoint/internal/command/doctor"
+	"github.com/syncpoint-go/syncpoint/internal/embedded/natsserver"
+	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/doctortest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
 )

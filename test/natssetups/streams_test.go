@@ -8,9 +8,9 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/coordinator"
-	. "github.com/syncpoint-go/syncpoint/internal/banktest"
-	"github.com/syncpoint-go/syncpoint/internal/doctor"
-	"github.com/syncpoint-go/syncpoint/internal/doctor/doctortest"
+	"github.com/syncpoint-go/syncpoint/internal/command/doctor"
+	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/doctortest"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"

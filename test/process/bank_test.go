@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/dbtest"
-	"github.com/syncpoint-go/syncpoint/internal/proctest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/syncpoint-go/syncpoint/internal/dbtest"
-	"github.com/syncpoint-go/syncpoint/internal/proctest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
 // register is a coordinator and two agents, each of which appends numbers to a table of its own

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/syncpoint-go/syncpoint/internal/proctest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
 var memoryRows = flag.Int("memory-rows", 2000, "rows in the smaller of the two batches whose memory is compared")

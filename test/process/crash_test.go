@@ -8,8 +8,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/syncpoint-go/syncpoint/internal/fault"
-	"github.com/syncpoint-go/syncpoint/internal/proctest"
+	"github.com/syncpoint-go/syncpoint/internal/support/fault"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
 // crashes has, for each kind of transfer, the points that a process passes in it.
@@ -64,7 +64,7 @@ func TestLedgersAgreeWithTheCallerAfterAKillAtEachPoint(t *testing.T) {
 }
 
 func TestNoCrashPointIsLeftOut(t *testing.T) {
-	source, err := os.ReadFile("../../internal/fault/fault.go")
+	source, err := os.ReadFile("../../internal/support/fault/fault.go")
 	must(t, err)
 	var covered []fault.Point
 	for _, c := range crashes {

@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"github.com/syncpoint-go/syncpoint/agent"
-	"github.com/syncpoint-go/syncpoint/internal/fault"
-	"github.com/syncpoint-go/syncpoint/internal/proctest"
+	"github.com/syncpoint-go/syncpoint/internal/support/fault"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
 // inDoubt leaves a transfer committed in the journal and prepared at both banks, with the

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/syncpoint-go/syncpoint/internal/dbtest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/syncpoint-go/syncpoint/internal/proctest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
 var seed = flag.Uint64("seed", 0, "seed for the transfers and kills under load; 0 picks one")

@@ -7,8 +7,8 @@ import (
 	"os"
 	"testing"
 
-	"github.com/syncpoint-go/syncpoint/internal/dbtest"
-	"github.com/syncpoint-go/syncpoint/internal/proctest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
 var programs = proctest.NewPrograms()

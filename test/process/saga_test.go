@@ -13,7 +13,7 @@ import (
 
 	_ "modernc.org/sqlite" // The third ledger is read without the code under test.
 
-	"github.com/syncpoint-go/syncpoint/internal/proctest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/syncpoint-go/syncpoint/internal/dbtest"
-	"github.com/syncpoint-go/syncpoint/internal/proctest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
 func TestMoneyMovesWhateverTheOrderOfStarts(t *testing.T) {

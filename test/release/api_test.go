@@ -11,8 +11,8 @@ import (
 	"strings"
 	"testing"
 
-	. "github.com/syncpoint-go/syncpoint/internal/banktest"
-	"github.com/syncpoint-go/syncpoint/internal/proctest"
+	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
 // holdTo compares features with the recorded ones. Updating adds lines, and never removes one.

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	. "github.com/syncpoint-go/syncpoint/internal/banktest"
+	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 )
 
 func pages(t *testing.T) map[string]string {

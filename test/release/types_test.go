@@ -14,7 +14,7 @@ import (
 	"sync"
 	"testing"
 
-	. "github.com/syncpoint-go/syncpoint/internal/banktest"
+	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 )
 
 var update = flag.Bool("update", false, "add what is new to the recorded API")

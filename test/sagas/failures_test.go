@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/agent"
-	. "github.com/syncpoint-go/syncpoint/internal/banktest"
+	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
 )

@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/process"
-	"github.com/syncpoint-go/syncpoint/internal/proctest"
+	"github.com/syncpoint-go/syncpoint/internal/program/process"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 

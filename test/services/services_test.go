@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/process"
+	"github.com/syncpoint-go/syncpoint/internal/program/process"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 

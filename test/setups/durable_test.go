@@ -14,8 +14,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/agent/postgres"
 	"github.com/syncpoint-go/syncpoint/agent/sqlite"
 	"github.com/syncpoint-go/syncpoint/coordinator"
-	. "github.com/syncpoint-go/syncpoint/internal/banktest"
-	"github.com/syncpoint-go/syncpoint/internal/dbtest"
+	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
 )

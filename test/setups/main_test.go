@@ -12,9 +12,9 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/syncpoint-go/syncpoint/internal/agentfile"
-	. "github.com/syncpoint-go/syncpoint/internal/banktest"
-	"github.com/syncpoint-go/syncpoint/internal/dbtest"
+	"github.com/syncpoint-go/syncpoint/internal/fileagent/agentfile"
+	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
 )

@@ -1,0 +1,38 @@
+package engine_test
+
+import (
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+func TestJobPastTheLimitIsRefusedAndAKnownOneStillOpens(t *testing.T) {
+	e, now := engine.New(engine.Config{CheckpointEvery: 1 << 30}, emptyArchive{}), time.Now()
+	entries := []*engine.Entry{e.Claim("0123456789abcdef", "first")}
+	for i := range protocol.MaxJobs {
+		entries = append(entries, &engine.Entry{Kind: engine.EntryJob, Job: &engine.JobState{Name: strconv.Itoa(i)}})
+	}
+	for _, entry := range entries {
+		if err := e.Replay(entry, 1); err != nil {
+			t.Fatal(err)
+		}
+	}
+	e.Lead(now)
+	e.Tick(now)
+	open := func(name string) protocol.Response {
+		e.Request(now, &protocol.Request{Verb: protocol.VerbJobOpen, Job: &protocol.JobRun{Name: name}}, "reply")
+		e.Durable(now, append([]*engine.Entry{}, e.Take().Entries...), 2)
+		reply, _ := e.Take().Effects[0].(*engine.Reply)
+		return reply.Response
+	}
+	if response := open("new"); response.Error == nil || !strings.Contains(response.Error.Message, "100000 jobs") {
+		t.Errorf("a new name gets %+v, want a refusal", response)
+	}
+	if response := open("7"); response.Job == nil {
+		t.Errorf("a known name gets %v, want its run", response.Error)
+	}
+}

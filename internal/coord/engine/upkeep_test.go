@@ -1,0 +1,61 @@
+package engine_test
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+func TestMarkersAreSweptAfterAClockHasBeenAhead(t *testing.T) {
+	var journal []*engine.Entry
+	// serve has a new owner run one transaction, and then some sweeps.
+	serve := func(epoch string, now time.Time) (attempt, watermark string) {
+		e := engine.New(engine.Config{SweepEvery: time.Minute}, emptyArchive{})
+		replay := func(entries ...*engine.Entry) {
+			for _, entry := range entries {
+				if err := e.Replay(entry, 1); err != nil {
+					t.Fatal(err)
+				}
+			}
+		}
+		replay(journal...)
+		journal = append(journal, e.Claim("0123456789abcdef", epoch))
+		replay(journal[len(journal)-1])
+		e.SetAgent(now, protocol.Declaration{Name: "a", CanPrepare: true, Operations: map[string]protocol.Operation{"read": {}}}, []string{"r"})
+		e.Lead(now)
+		e.Heard(now, "a")
+		e.Tick(now)
+		e.Request(now, &protocol.Request{Verb: protocol.VerbSubmit, Transaction: &protocol.Transaction{
+			ID: epoch, Branches: []protocol.Branch{{Agent: "a", Op: "read"}}, Options: protocol.Options{LastAgent: protocol.NoLastAgent},
+		}}, "reply")
+		for end := now.Add(5 * time.Minute); now.Before(end); now = now.Add(time.Second) {
+			e.Heard(now, "a")
+			e.Tick(now)
+			out := e.Take()
+			entries := slices.Clone(out.Entries)
+			for _, effect := range slices.Clone(out.Effects) {
+				switch send, _ := effect.(*engine.Send); {
+				case send == nil:
+				case send.Record.Kind == protocol.KindPrepare:
+					attempt = send.Record.Attempt
+					e.Receive(now, "a", &protocol.Record{Kind: protocol.KindVote, BranchKey: send.Record.BranchKey, Vote: protocol.VoteReadOnly})
+				case send.Record.Kind == protocol.KindWatermark:
+					watermark = send.Record.Attempt
+				}
+			}
+			if len(entries) > 0 {
+				journal = append(journal, entries...)
+				e.Durable(now, entries, 2)
+			}
+		}
+		return attempt, watermark
+	}
+	today := time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
+	serve("ahead", today.AddDate(1, 0, 0))
+	if attempt, watermark := serve("right", today); attempt == "" || watermark <= attempt {
+		t.Errorf("the watermark %q does not pass the finished attempt %q", watermark, attempt)
+	}
+}

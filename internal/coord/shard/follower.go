@@ -1,0 +1,111 @@
+package shard
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/jetstream"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// follower replays the journal into an engine and the index.
+type follower struct {
+	*jetstream.Follower
+	shard      *Shard
+	journal    *jetstream.Journal
+	engine     *engine.Engine
+	identity   string
+	checkpoint uint64
+}
+
+var errDiverged = errors.New("the journal is not the one that was read before")
+
+// flushAt is how many finished transactions may wait in memory for the index.
+const flushAt = 50_000
+
+// open finds where the replay starts: at the last checkpoint, or earlier if the index is behind.
+func (s *Shard) open(ctx context.Context) (*follower, error) {
+	if _, err := s.Link.EnsureLayout(ctx, s.Shards, s.Storage); err != nil {
+		return nil, err
+	}
+	journal, err := s.Link.OpenJournal(ctx, s.number, s.Storage)
+	if err != nil {
+		return nil, err
+	}
+	first, last, err := journal.Bounds(ctx)
+	if err != nil {
+		return nil, err
+	}
+	latest := jetstream.JournalFrame{Checkpoint: 1}
+	if last > 0 {
+		if latest, err = journal.Get(ctx, last); err != nil && first <= last {
+			return nil, err
+		}
+	}
+	if latest.Checkpoint < first {
+		return nil, fmt.Errorf("%w: the journal of shard %d was purged by hand, and has lost decisions: restore it, or delete its stream to start anew",
+			jetstream.ErrIncompatible, s.number)
+	}
+	if err := s.checkIndex(ctx, journal, latest, first); err != nil {
+		return nil, err
+	}
+	from := max(first, min(latest.Checkpoint, s.archive.Position().Sequence+1))
+	return &follower{Follower: journal.Follow(from), shard: s, journal: journal, engine: engine.New(s.Engine, s.archive)}, nil
+}
+
+// checkIndex drops an index that does not belong to the journal. One that is ahead of it
+// is evidence of a restore.
+func (s *Shard) checkIndex(ctx context.Context, journal *jetstream.Journal, latest jetstream.JournalFrame, first uint64) error {
+	at := s.archive.Position()
+	if s.archive.Err() != nil || at.Journal != latest.Identity || at.Sequence < first {
+		return s.archive.Reset()
+	}
+	frame, err := journal.Get(ctx, at.Sequence)
+	if err != nil && !errors.Is(err, jetstream.ErrNoFrame) {
+		return err
+	}
+	if frame.Epoch == at.Epoch {
+		return nil
+	}
+	s.lost = append(s.lost, at)
+	return s.archive.Reset()
+}
+
+func (f *follower) catchUp(ctx context.Context) error {
+	_, last, err := f.journal.Bounds(ctx)
+	if err != nil {
+		return err
+	}
+	if last+1 < f.Next {
+		return errDiverged
+	}
+	return f.ReadTo(ctx, last, f.apply)
+}
+
+func (f *follower) apply(frame jetstream.JournalFrame) error {
+	if f.identity != "" && f.identity != frame.Identity {
+		return errDiverged
+	}
+	entries, err := decodeEntries(frame)
+	if err != nil {
+		return err
+	}
+	for _, entry := range entries {
+		if err := f.engine.Replay(entry, frame.Sequence); err != nil {
+			return fmt.Errorf("%w: %w", jetstream.ErrIncompatible, err)
+		}
+	}
+	f.identity, f.checkpoint = frame.Identity, frame.Checkpoint
+	if f.shard.archive.Add(entries, f.shard.sighting(frame), frame.Time) >= flushAt {
+		if err := f.shard.archive.Flush(); err != nil {
+			return errors.Join(errDiverged, err)
+		}
+	}
+	return nil
+}
+
+func (s *Shard) sighting(frame jetstream.JournalFrame) protocol.Sighting {
+	return protocol.Sighting{Journal: frame.Identity, Shard: s.number, Position: protocol.Position{Epoch: frame.Epoch, Sequence: frame.Sequence}}
+}

@@ -1,0 +1,235 @@
+package shard
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/telemetry"
+	"github.com/syncpoint-go/syncpoint/internal/support/fault"
+	"github.com/syncpoint-go/syncpoint/jetstream"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// owner is one term of ownership, from a claim to its loss or release.
+type owner struct {
+	*Shard
+	journal *jetstream.Journal
+	writer  *jetstream.Writer
+	fault   fault.Hook
+	// claim is the frame that began the term.
+	claim jetstream.JournalFrame
+
+	// term outlasts Run's context by the drain. Its cause is why it ended.
+	term context.Context //nolint:containedctx // Work starts from NATS callbacks.
+	end  context.CancelCauseFunc
+	work sync.WaitGroup
+	// appendNow wakes the journal's writer, and reads bounds the reads of old frames.
+	appendNow chan struct{}
+	reads     chan struct{}
+	publisher publisher
+	relay     relay
+	gauge     gauge
+
+	// lock guards the engine and all below.
+	lock    sync.Mutex
+	engine  *engine.Engine
+	metrics *telemetry.Metrics
+	// store is how full JetStream was when last looked at.
+	store      jetstream.Usage
+	spans      *telemetry.Spans
+	agents     map[string]*agentLink
+	queue      []*engine.Entry
+	urgent     bool
+	early      []earlyRequest
+	appending  time.Time
+	checkpoint uint64
+	timer      *time.Timer
+	timerAt    time.Time
+	leading    bool
+	draining   bool
+}
+
+var errReleased = errors.New("released")
+
+func newOwner(ctx context.Context, s *Shard, f *follower, claim jetstream.JournalFrame) *owner {
+	o := &owner{
+		Shard: s, journal: f.journal, writer: s.Link.NewWriter(), fault: fault.From(ctx), claim: claim,
+		appendNow: make(chan struct{}, 1), reads: make(chan struct{}, maxReads),
+		engine: f.engine, spans: telemetry.NewSpans(s.Tracer, s.Link.Namespace()), agents: map[string]*agentLink{},
+		checkpoint: claim.Checkpoint,
+		gauge:      gauge{due: make(chan struct{}, 1)},
+		publisher:  publisher{slots: make(chan struct{}, maxPublishing), sending: map[protocol.BranchKey]*sending{}},
+		relay:      relay{wake: make(chan struct{}, 1), missed: claim.Sequence},
+	}
+	o.term, o.end = context.WithCancelCause(context.WithoutCancel(ctx))
+	o.timer = time.AfterFunc(time.Hour, func() {
+		o.step(func(now time.Time) {
+			o.timerAt = time.Time{}
+			o.engine.Tick(now)
+			o.dispatchEarly(now)
+		})
+	})
+	return o
+}
+
+func (o *owner) run(ctx context.Context) error {
+	o.metrics = telemetry.NewMetrics(o.term, o.Meter, o.Link.Namespace(), o.number, o.observe)
+	defer o.metrics.Close()
+	unwatch := o.Registry.Watch(o)
+	o.step(func(now time.Time) {
+		o.leading = true
+		o.engine.Lead(now)
+		o.engine.Witness(now, "this coordinator's index", o.lost)
+		for name := range o.agents {
+			o.readAgent(name)
+		}
+	})
+	o.work.Go(func() { o.end(o.appendAll()) })
+	o.work.Go(o.maintain)
+	o.work.Go(o.watchStore)
+	o.work.Go(o.relayEvents)
+	unsubscribe, err := o.subscribe()
+	if err == nil {
+		_ = o.Link.Conn().Publish(o.Link.Namespace().RollCall(), []byte("new owner"))
+		o.serve(ctx)
+	}
+	o.end(err)
+	// Once the lock has been taken after the end, no step starts more work.
+	o.lock.Lock()
+	o.timer.Stop()
+	if !fault.Crashed(ctx) {
+		o.spans.EndAll()
+	}
+	o.lock.Unlock()
+	unsubscribe()
+	unwatch()
+	o.work.Wait()
+	o.writer.Close()
+	if err = context.Cause(o.term); errors.Is(err, errReleased) {
+		return o.archive.Flush()
+	}
+	return err
+}
+
+// serve returns when the term has ended.
+func (o *owner) serve(ctx context.Context) {
+	for {
+		changed := o.Peers.Changed()
+		switch view := o.Peers.View(o.number); {
+		case fault.Crashed(ctx):
+			o.end(fault.ErrCrashed)
+		case ctx.Err() != nil && !view.Outranked:
+			o.release(o.DrainTimeout)
+		case view.Rival > o.claim.Sequence:
+			o.end(jetstream.ErrFenced)
+		case view.Outranked:
+			o.Logger.Info("handing the shard over")
+			o.release(min(o.DrainTimeout, o.Lease/4))
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+		case <-o.term.Done():
+		}
+		if o.term.Err() != nil {
+			return
+		}
+	}
+}
+
+// release takes no new transactions, lets those in flight finish, and ends the term. What
+// is left is in the journal, or has no decision and runs again.
+func (o *owner) release(patience time.Duration) {
+	ctx, cancel := context.WithTimeout(o.term, patience)
+	defer cancel()
+	ticker := time.NewTicker(2 * time.Millisecond)
+	defer ticker.Stop()
+	for idle := false; !idle && ctx.Err() == nil && o.Link.Conn().IsConnected(); <-ticker.C {
+		o.step(func(now time.Time) {
+			o.draining = true
+			o.appendSoon(true)
+			idle = len(o.queue) == 0 && o.appending.IsZero() && !o.engine.InFlight(now)
+		})
+	}
+	o.writer.Flush(ctx)
+	if conn := o.Link.Conn(); conn.IsConnected() {
+		_ = conn.FlushTimeout(time.Second)
+	}
+	o.end(errReleased)
+}
+
+// step gives the engine an input, and carries out what comes of it. Inputs run on their
+// own goroutines under one lock, which spares each a hand-off to a loop.
+func (o *owner) step(input func(now time.Time)) {
+	o.lock.Lock()
+	defer o.lock.Unlock()
+	if o.term.Err() != nil {
+		return
+	}
+	now := time.Now()
+	input(now)
+	if !o.leading {
+		return
+	}
+	if err := o.archive.Err(); err != nil {
+		// The engine may have taken a finished id for a new one.
+		o.end(err)
+		return
+	}
+	out := o.engine.Take()
+	if len(out.Entries) > 0 || out.Urgent {
+		o.queue = append(o.queue, out.Entries...)
+		o.appendSoon(out.Urgent)
+	}
+	for _, effect := range out.Effects {
+		o.carryOut(effect)
+		o.engine.Recycle(effect)
+	}
+	if next := o.engine.Deadline(); !next.IsZero() && (o.timerAt.IsZero() || next.Before(o.timerAt)) {
+		o.timerAt = next
+		o.timer.Reset(next.Sub(now))
+	}
+}
+
+func (o *owner) carryOut(effect engine.Effect) {
+	switch effect := effect.(type) {
+	case *engine.Send:
+		o.send(effect)
+	case *engine.Reply:
+		o.reply(effect.To, &effect.Response)
+	case *engine.Note:
+		o.spans.Note(effect)
+		o.metrics.Note(o.term, effect)
+	case *engine.Notice:
+		o.notify(effect.Notice)
+	case *engine.Recall:
+		o.read(func() { o.recall(effect) })
+	case *engine.Listing:
+		o.read(func() { o.list(effect) })
+	case *engine.CloseJob:
+		o.work.Go(func() { o.closeJob(effect) })
+	}
+}
+
+func (o *owner) ready() error {
+	o.lock.Lock()
+	defer o.lock.Unlock()
+	switch {
+	case !o.leading || o.draining:
+		return errors.New("changing owners")
+	case o.engine.Alarm() != "":
+		return errors.New(o.engine.Alarm())
+	case !o.appending.IsZero() && time.Since(o.appending) > o.Engine.LinkTimeout:
+		return errors.New("the journal takes no appends")
+	}
+	for name, a := range o.agents {
+		if a.trouble != nil {
+			return fmt.Errorf("agent %s cannot be read: %w", name, a.trouble)
+		}
+	}
+	return nil
+}

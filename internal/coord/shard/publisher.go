@@ -1,0 +1,148 @@
+package shard
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/jetstream"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// publisher plays the agent that publishes a transaction's messages.
+type publisher struct {
+	slots chan struct{}
+	// sending has the branches that are being published, or have failed part of the way.
+	sending map[protocol.BranchKey]*sending
+
+	mu sync.Mutex
+	// checked has the subjects that a stream took when last asked.
+	checked map[string]checkedSubject
+}
+
+type checkedSubject struct {
+	at       time.Time
+	maxBytes int
+}
+
+// sending is guarded by the owner's lock, and while it runs belongs to its goroutine.
+type sending struct {
+	running bool
+	// next keeps a retry from publishing the earlier messages again.
+	next int
+	// failed says that the latest try did.
+	failed bool
+}
+
+const (
+	maxPublishing = 64
+	maxChecked    = 10_000
+	checkedFor    = 10 * time.Second
+)
+
+func (p *publisher) knows(messages []protocol.Message) bool {
+	if len(messages) == 0 {
+		return true
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, message := range messages {
+		if checked := p.checked[message.Subject]; time.Since(checked.at) > checkedFor || jetstream.SizeOf(message) > checked.maxBytes {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *publisher) learn(subject string, maxBytes int) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.checked == nil || len(p.checked) >= maxChecked {
+		p.checked = map[string]checkedSubject{}
+	}
+	p.checked[subject] = checkedSubject{at: time.Now(), maxBytes: maxBytes}
+}
+
+// checkMessages refuses, before any work, messages that could not be published after the commit.
+func (o *owner) checkMessages(request *protocol.Request) error {
+	work := request.Transaction
+	if len(work.Publish) > protocol.MaxCalls {
+		return work.Validate()
+	}
+	for i, message := range work.Publish {
+		if o.publisher.knows(work.Publish[i : i+1]) {
+			continue
+		}
+		maxBytes, err := o.Link.CheckSubject(o.term, message.Subject)
+		if err == nil {
+			o.publisher.learn(message.Subject, maxBytes)
+		}
+		if size := jetstream.SizeOf(message); err == nil && size > maxBytes {
+			err = protocol.Errorf(protocol.CodeInvalid, work.ID, "message %d is too large: up to %d bytes with its headers, and its stream takes %d", i+1, size, maxBytes)
+		}
+		if err != nil {
+			// The repeat of a request that was taken must not be told that nothing changed.
+			isNew := false
+			if o.step(func(time.Time) { isNew = o.engine.TakesWork(request) }); isNew {
+				return err
+			}
+			return nil
+		}
+	}
+	return nil
+}
+
+// publish answers a record as an agent would. The caller holds the lock.
+func (o *owner) publish(r *protocol.Record) {
+	s := o.publisher.sending[r.BranchKey]
+	if s == nil {
+		s = &sending{}
+		o.publisher.sending[r.BranchKey] = s
+	}
+	if s.running {
+		return
+	}
+	s.running = true
+	o.work.Go(func() {
+		answer := protocol.Record{Kind: protocol.KindAck, BranchKey: r.BranchKey, Answers: r.Kind, Outcome: protocol.Committed}
+		if r.Kind == protocol.KindRollback {
+			answer.Outcome = protocol.RolledBack
+		}
+		if err := o.publishAll(r, s); err != nil {
+			answer.Kind, answer.Outcome = protocol.KindFailure, ""
+			answer.Reason = &protocol.Reason{Code: protocol.ReasonFailed, Message: err.Error()}
+		}
+		o.step(func(now time.Time) {
+			if s.running = false; answer.Kind == protocol.KindAck {
+				delete(o.publisher.sending, r.BranchKey)
+			}
+			o.engine.Receive(now, protocol.Publisher, &answer)
+		})
+	})
+}
+
+func (o *owner) publishAll(r *protocol.Record, s *sending) error {
+	select {
+	case o.publisher.slots <- struct{}{}:
+		defer func() { <-o.publisher.slots }()
+	case <-o.term.Done():
+		return o.term.Err()
+	}
+	messages, err := engine.Messages(r)
+	if err == nil && s.failed && s.next < len(messages) {
+		// A stream that has been changed to no_ack would store a copy at each try.
+		_, err = o.Link.CheckSubject(o.term, messages[s.next].Subject)
+		if !errors.Is(err, protocol.ErrInvalid) {
+			err = nil
+		}
+	}
+	for s.next < len(messages) && err == nil {
+		if err = o.Link.Publish(o.term, messages[s.next], fmt.Sprintf("%s.%d", r.Attempt, s.next), r.Trace); err == nil {
+			s.next++
+		}
+	}
+	s.failed = err != nil
+	return err
+}

@@ -1,0 +1,108 @@
+package shard
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"slices"
+
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
+	"github.com/syncpoint-go/syncpoint/jetstream"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+const (
+	maxReads        = 1024
+	defaultPageSize = 100
+	maxPageBytes    = 768 << 10
+)
+
+// read answers from the journal beside the engine. When too many do, the request is
+// dropped, and its sender repeats it.
+func (o *owner) read(answer func()) {
+	select {
+	case o.reads <- struct{}{}:
+		o.work.Go(func() {
+			defer func() { <-o.reads }()
+			answer()
+		})
+	default:
+	}
+}
+
+// finished reads the entry that a pointer names. Frame is the one read last.
+func (o *owner) finished(pointer engine.Pointer, frame *jetstream.JournalFrame) (*engine.Finished, error) {
+	if frame.Sequence != pointer.Sequence {
+		var err error
+		if *frame, err = o.journal.Get(o.term, pointer.Sequence); err != nil {
+			return nil, err
+		}
+	}
+	for line := range bytes.Lines(frame.Entries) {
+		var entry engine.Entry
+		if bytes.Contains(line, []byte(pointer.Attempt)) && codec.Decode(line, &entry) == nil &&
+			entry.Finished != nil && entry.Finished.Result.Attempt == pointer.Attempt {
+			return entry.Finished, nil
+		}
+	}
+	return nil, jetstream.ErrNoFrame
+}
+
+func (o *owner) recall(recall *engine.Recall) {
+	finished, err := o.finished(recall.Pointer, &jetstream.JournalFrame{})
+	switch {
+	case err == nil:
+		response := recall.Response(finished)
+		o.reply(recall.To, &response)
+	case errors.Is(err, jetstream.ErrNoFrame):
+		o.reply(recall.To, &protocol.Response{Error: protocol.Errorf(protocol.CodeUnknown, "",
+			"attempt %s was %s, but its result is no longer in the journal", recall.Pointer.Attempt, recall.Pointer.Outcome)})
+	}
+}
+
+// list merges what the engine holds with the archive.
+func (o *owner) list(listing *engine.Listing) {
+	filter, results := listing.Filter, listing.Results
+	// Below this attempt the archive was not read, so the page must end there.
+	horizon := ""
+	if !filter.Unfinished && !filter.Attention && !filter.Managed {
+		pointers, err := o.archive.List(filter.Cursor, filter.Limit+1, filter.Outcome)
+		if refusal, ok := errors.AsType[*protocol.Error](err); ok {
+			o.reply(listing.To, &protocol.Response{Error: refusal})
+		}
+		if err != nil {
+			return
+		}
+		if len(pointers) > filter.Limit {
+			pointers, horizon = pointers[:filter.Limit], pointers[filter.Limit-1].Attempt
+		}
+		var frame jetstream.JournalFrame
+		for _, pointer := range pointers {
+			finished, err := o.finished(pointer, &frame)
+			if err != nil && !errors.Is(err, jetstream.ErrNoFrame) {
+				return
+			}
+			if err == nil && engine.Selects(filter, finished.Result) {
+				results = append(results, engine.Summary(finished.Result))
+			}
+		}
+	}
+	slices.SortStableFunc(results, func(a, b protocol.Result) int { return cmp.Compare(b.Attempt, a.Attempt) })
+	results = slices.CompactFunc(results, func(a, b protocol.Result) bool { return a.Attempt == b.Attempt })
+	o.reply(listing.To, &protocol.Response{Page: paginate(results, filter.Limit, horizon)})
+}
+
+func paginate(results []protocol.Result, limit int, horizon string) *protocol.Page {
+	size := 0
+	for i := range results {
+		if results[i].Attempt < horizon {
+			return &protocol.Page{Results: results[:i], Next: horizon}
+		}
+		line, _ := codec.Encode(&results[i])
+		if size += len(line); i == limit || (i > 0 && size > maxPageBytes) {
+			return &protocol.Page{Results: results[:i], Next: results[i-1].Attempt}
+		}
+	}
+	return &protocol.Page{Results: results, Next: horizon}
+}

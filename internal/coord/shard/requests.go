@@ -1,0 +1,197 @@
+package shard
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
+	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/subjects"
+	"github.com/syncpoint-go/syncpoint/tracing"
+)
+
+// subscribe uses no queue group. While a deposed owner lingers, both get each request, and
+// only the one that can append answers it.
+func (o *owner) subscribe() (unsubscribe func(), err error) {
+	namespace, conn := o.Link.Namespace(), o.Link.Conn()
+	initiators, initiatorErr := conn.Subscribe(namespace.Request(o.number), func(msg *nats.Msg) { o.receiveRequest(msg, false) })
+	operators, operatorErr := conn.Subscribe(namespace.Operate(o.number), func(msg *nats.Msg) { o.receiveRequest(msg, true) })
+	return func() {
+		_ = initiators.Unsubscribe()
+		_ = operators.Unsubscribe()
+	}, errors.Join(initiatorErr, operatorErr)
+}
+
+func (o *owner) receiveRequest(msg *nats.Msg, operator bool) {
+	if !o.Link.Namespace().IsReplySubject(msg.Reply) {
+		return
+	}
+	o.gauge.spend(len(msg.Data))
+	request := &protocol.Request{}
+	if err := o.parseRequest(msg.Data, request, operator); err != nil {
+		o.reply(msg.Reply, &protocol.Response{Error: protocol.Errorf(protocol.CodeInvalid, "", "%s", err)})
+		return
+	}
+	switch {
+	case request.Verb == protocol.VerbAgents:
+		o.listAgents(msg.Reply)
+	case request.Verb == protocol.VerbJobOpen && request.JobOp != nil:
+		o.handleChecked(request, msg.Reply, func() error { return o.checkNotifyObject(o.term, request.JobOp.Options.Notify) })
+	case request.Transaction != nil && !o.publisher.knows(request.Transaction.Publish):
+		o.handleChecked(request, msg.Reply, func() error { return o.checkMessages(request) })
+	default:
+		o.handleRequest(request, msg.Reply)
+	}
+}
+
+// handleChecked handles a request after a check that needs JetStream. If the check itself fails,
+// the sender repeats the request.
+func (o *owner) handleChecked(request *protocol.Request, reply string, check func() error) {
+	o.step(func(time.Time) {
+		o.read(func() {
+			err := check()
+			if refusal, ok := errors.AsType[*protocol.Error](err); ok {
+				o.reply(reply, &protocol.Response{Error: refusal})
+			} else if err == nil {
+				o.handleRequest(request, reply)
+			}
+		})
+	})
+}
+
+func (o *owner) listAgents(reply string) {
+	response := &protocol.Response{}
+	for _, a := range o.Registry.Agents() {
+		response.Agents = append(response.Agents, protocol.AgentStatus{
+			Declaration: a.Declaration, Online: len(a.Replicas) > 0, Replicas: len(a.Replicas), LastSeen: a.LastSeen,
+		})
+	}
+	o.reply(reply, response)
+}
+
+func (o *owner) parseRequest(data []byte, request *protocol.Request, operator bool) error {
+	const maxTraceBytes = 1024
+	if err := codec.Decode(data, request); err != nil {
+		return fmt.Errorf("the request is not valid JSON: %w", err)
+	}
+	if len(request.Traceparent)+len(request.Tracestate) > maxTraceBytes {
+		request.Trace, request.Traced = protocol.Trace{}, false
+	}
+	switch name := routedBy(request); {
+	case request.Version != protocol.Version:
+		return fmt.Errorf("the request has version %d, and this release reads %d", request.Version, protocol.Version)
+	case request.Verb.Operator() && !operator:
+		return fmt.Errorf("%s is an operator's verb: send it to %s", request.Verb, o.Link.Namespace().Operate(o.number))
+	case name != "" && subjects.Shard(name, o.Shards) != o.number:
+		return fmt.Errorf("%.200q belongs to shard %d of %d, not to shard %d", name, subjects.Shard(name, o.Shards), o.Shards, o.number)
+	}
+	return nil
+}
+
+// routedBy gives the name that must hash to this shard, if the request claims one.
+func routedBy(request *protocol.Request) string {
+	switch {
+	case request.Verb == protocol.VerbJobOpen && request.Job != nil:
+		return request.Job.Name
+	case request.Attempt != "" || request.Superior != nil:
+		return ""
+	case request.Transaction != nil:
+		return cmp.Or(request.Transaction.ID, request.ID)
+	}
+	return request.ID
+}
+
+func (o *owner) handleRequest(request *protocol.Request, reply string) {
+	unknown := false
+	o.step(func(now time.Time) {
+		if unknown = !o.engine.Knows(request); !unknown {
+			o.dispatch(now, request, reply)
+		}
+	})
+	// While agents are registering, "unknown" may be wrong. The sender asks again.
+	if unknown && !o.Registry.Settling() {
+		o.step(func(now time.Time) { o.dispatch(now, request, reply) })
+	}
+}
+
+func (o *owner) dispatch(now time.Time, request *protocol.Request, reply string) {
+	switch request.Verb {
+	case protocol.VerbInfo:
+		status := o.engine.Status(now)
+		status.Shards, status.Owner = o.Shards, o.Peers.Name()
+		o.reply(reply, &protocol.Response{Info: &status, NowMillis: now.UnixMilli()})
+		return
+	case protocol.VerbList:
+		filter := *cmp.Or(request.Filter, &protocol.Filter{})
+		filter.Limit = min(cmp.Or(max(0, filter.Limit), defaultPageSize), protocol.MaxPageSize)
+		o.engine.List(now, filter, reply)
+		return
+	}
+	if o.engine.PutsOff(request) {
+		if len(o.early) < maxEarly {
+			o.early = append(o.early, earlyRequest{request, reply})
+		}
+		return
+	}
+	work := request.Transaction
+	starts := (request.Verb == protocol.VerbSubmit || request.Verb == protocol.VerbBegin) &&
+		work != nil && request.Superior == nil && !o.engine.Holds(work.ID)
+	if starts && o.draining {
+		// The next owner gets the repeat.
+		return
+	}
+	if starts && !request.Traced {
+		request.Trace = o.spans.StartRoot(tracing.SpanName(work), work.ID, request.Trace)
+	}
+	o.engine.Request(now, request, reply)
+	if starts && !o.engine.Holds(work.ID) {
+		o.spans.EndRoot(work.ID, "")
+	}
+}
+
+// earlyRequest came before the engine takes new work. Keeping it spares its sender the wait for a repeat.
+type earlyRequest struct {
+	request *protocol.Request
+	reply   string
+}
+
+const maxEarly = 1024
+
+func (o *owner) dispatchEarly(now time.Time) {
+	if early := o.early; len(early) > 0 && !o.engine.PutsOff(early[0].request) {
+		o.early = nil
+		for _, e := range early {
+			o.dispatch(now, e.request, e.reply)
+		}
+	}
+}
+
+func (o *owner) reply(to string, response *protocol.Response) {
+	data, err := codec.Encode(response)
+	if err == nil && o.Link.Conn().IsConnected() {
+		err = o.Link.Conn().Publish(to, data)
+	}
+	if err != nil && !errors.Is(err, nats.ErrConnectionClosed) {
+		o.Logger.Warn("a response cannot be sent", "error", err)
+	}
+}
+
+func (o *owner) notify(notice protocol.Notice) {
+	level := slog.LevelWarn
+	if notice.Kind == protocol.NoticeDamage || notice.Kind == protocol.NoticeJournal {
+		level = slog.LevelError
+	}
+	o.Logger.Log(o.term, level, notice.Message, "notice", notice.Kind, "id", notice.ID, "trace_id", notice.TraceID, "agent", notice.Agent, "repeats", notice.Repeats)
+	o.publishNotice(notice)
+}
+
+func (o *owner) publishNotice(notice protocol.Notice) {
+	if data, err := codec.Encode(&notice); err == nil {
+		_ = o.Link.Conn().Publish(o.Link.Namespace().Notice(), data)
+	}
+}

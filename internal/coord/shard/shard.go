@@ -1,0 +1,216 @@
+// Package shard runs the engine of one shard: it follows the journal as a standby, claims
+// it when the peers say so, and then connects the engine to NATS and the clock.
+package shard
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/syncpoint-go/syncpoint/internal/coord/archive"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/peers"
+	"github.com/syncpoint-go/syncpoint/internal/coord/registry"
+	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
+	"github.com/syncpoint-go/syncpoint/internal/wire/rpc"
+	"github.com/syncpoint-go/syncpoint/jetstream"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Config has what the shards of one coordinator share. All of it is required, and has
+// its defaults filled in.
+type Config struct {
+	Engine       engine.Config
+	Shards       int
+	Storage      jetstream.Storage
+	Lease        time.Duration
+	DrainTimeout time.Duration
+	NotifyDir    string
+
+	Link     *jetstream.Link
+	Registry *registry.Registry
+	Peers    *peers.Group
+	Caller   *rpc.Caller
+	Logger   *slog.Logger
+	Tracer   trace.Tracer
+	Meter    metric.Meter
+}
+
+// Shard is one shard in one coordinator.
+type Shard struct {
+	Config
+	number  int
+	archive *archive.Archive
+	// lost has positions that this coordinator saw, and that the journal no longer has.
+	lost []protocol.Sighting
+	// slowClaims counts the claims in a row that timed out. Each doubles the next one's time.
+	slowClaims int
+
+	mu      sync.Mutex
+	owner   *owner
+	trouble error
+}
+
+// New makes a Shard, whose Run must be called.
+func New(config Config, number int, index *archive.Archive) *Shard {
+	config.Engine.Shard, config.Engine.Shards, config.Logger = number, config.Shards, config.Logger.With("shard", number)
+	return &Shard{Config: config, number: number, archive: index, trouble: errors.New("starting")}
+}
+
+// Run follows and owns the shard in turn until the context ends. It fails only for what
+// retrying cannot mend.
+func (s *Shard) Run(ctx context.Context) error {
+	for wait := s.Lease / 16; ctx.Err() == nil; wait = min(2*wait, s.Lease/4) {
+		started := time.Now()
+		err := s.runOnce(ctx)
+		s.Peers.Release(s.number)
+		if errors.Is(err, jetstream.ErrIncompatible) {
+			return err
+		}
+		if ctx.Err() != nil || err == nil {
+			continue
+		}
+		s.setTrouble(err)
+		if time.Since(started) > s.Lease {
+			wait = s.Lease / 16
+		}
+		if errors.Is(err, jetstream.ErrFenced) {
+			// The new owner's heartbeat must get here before this coordinator claims again.
+			wait = s.Lease / 2
+		}
+		select {
+		case <-time.After(wait):
+		case <-ctx.Done():
+		}
+	}
+	return nil
+}
+
+func (s *Shard) runOnce(ctx context.Context) error {
+	f, err := s.open(ctx)
+	if err != nil {
+		return err
+	}
+	for {
+		changed := s.Peers.Changed()
+		err := f.catchUp(ctx)
+		view := s.Peers.View(s.number)
+		// A coordinator that cannot claim yet must not draw the shard away from its owner.
+		s.Peers.Follow(s.number, err == nil && view.Settled)
+		switch {
+		case errors.Is(err, jetstream.ErrIncompatible), errors.Is(err, errDiverged), errors.Is(err, jetstream.ErrNoFrame), jetstream.IsGone(err):
+			return err
+		case err != nil:
+			s.setTrouble(err)
+		case view.Rival > 0:
+			s.setTrouble(nil)
+		case view.Settled && s.Peers.View(s.number).Preferred:
+			return s.claim(ctx, f)
+		default:
+			s.setTrouble(errNoOwner)
+		}
+		if err := s.archive.Flush(); err != nil {
+			return err
+		}
+		select {
+		case <-changed:
+		case <-time.After(s.Lease / 4):
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}
+
+var errNoOwner = errors.New("it has no owner yet")
+
+func (s *Shard) setTrouble(err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err != nil && !errors.Is(err, errNoOwner) && !errors.Is(err, context.Canceled) && (s.trouble == nil || s.trouble.Error() != err.Error()) {
+		s.Logger.Warn("the shard is not served here", "error", err)
+	}
+	s.trouble = err
+}
+
+// Ready is nil while this coordinator serves the shard, or stands by for one that does.
+func (s *Shard) Ready() error {
+	s.mu.Lock()
+	o, err := s.owner, s.trouble
+	s.mu.Unlock()
+	if o != nil {
+		err = o.ready()
+	}
+	if err != nil {
+		return fmt.Errorf("shard %d: %w", s.number, err)
+	}
+	return nil
+}
+
+func (s *Shard) claim(ctx context.Context, f *follower) error {
+	if err := s.Registry.Load(ctx); err != nil {
+		return fmt.Errorf("read the registered agents: %w", err)
+	}
+	entry := f.engine.Claim(randomName(8), randomName(4))
+	entry.Millis = time.Now().UnixMilli()
+	line, err := codec.Encode(entry)
+	if err != nil {
+		return err
+	}
+	frame := jetstream.JournalFrame{
+		Sequence: f.Next, Identity: entry.Journal, Epoch: entry.Epoch, Checkpoint: max(1, f.checkpoint), Entries: append(line, '\n'),
+	}
+	// If the claim lands after all, the next catch-up reads it like anyone else's.
+	claiming, cancel := context.WithTimeout(ctx, 2*s.Lease<<min(s.slowClaims, 4))
+	defer cancel()
+	if err := f.journal.Append(claiming, frame); err != nil {
+		if claiming.Err() != nil {
+			s.slowClaims++
+		}
+		return fmt.Errorf("claim the journal: %w", err)
+	}
+	s.slowClaims = 0
+	frame.Time = time.Now()
+	if err := f.apply(frame); err != nil {
+		return err
+	}
+	s.Peers.Own(s.number, frame.Sequence)
+	s.Logger.Info("this coordinator owns the shard", "journal", frame.Identity, "sequence", frame.Sequence)
+	o := newOwner(ctx, s, f, frame)
+	s.setOwner(o)
+	defer s.setOwner(nil)
+	return o.run(ctx)
+}
+
+func (s *Shard) setOwner(o *owner) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.owner, s.trouble = o, errNoOwner
+}
+
+func randomName(length int) string {
+	name := make([]byte, length)
+	_, _ = rand.Read(name)
+	return hex.EncodeToString(name)
+}
+
+func decodeEntries(frame jetstream.JournalFrame) ([]*engine.Entry, error) {
+	var entries []*engine.Entry
+	for line := range bytes.Lines(frame.Entries) {
+		entry := &engine.Entry{}
+		if err := codec.Decode(line, entry); err != nil {
+			// Skipping it could drop a decision.
+			return nil, fmt.Errorf("%w: sequence %d of the journal cannot be read: %w", jetstream.ErrIncompatible, frame.Sequence, err)
+		}
+		entries = append(entries, entry)
+	}
+	return entries, nil
+}

@@ -1,0 +1,241 @@
+// Package telemetry makes a coordinator's spans and metrics from the events that also
+// make up the timelines.
+package telemetry
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/codes"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/subjects"
+	"github.com/syncpoint-go/syncpoint/tracing"
+)
+
+// Spans holds the open spans of one shard. It is not safe for concurrent use.
+type Spans struct {
+	tracer    trace.Tracer
+	namespace subjects.Namespace
+	// roots has the spans of transactions whose initiators made none, by id.
+	roots    map[string]trace.Span
+	attempts map[string]*attemptSpans
+}
+
+type attemptSpans struct {
+	wave *openSpan
+	// aside has the spans of resyncs by agent, and of steps by name.
+	aside map[string]*openSpan
+}
+
+type openSpan struct {
+	trace.Span
+	context protocol.Trace
+}
+
+// NewSpans makes Spans.
+func NewSpans(tracer trace.Tracer, namespace subjects.Namespace) *Spans {
+	return &Spans{tracer: tracer, namespace: namespace, roots: map[string]trace.Span{}, attempts: map[string]*attemptSpans{}}
+}
+
+// StartRoot starts a transaction's own span below the caller's, and gives its context.
+func (s *Spans) StartRoot(name, id string, caller protocol.Trace) protocol.Trace {
+	ctx, span := s.tracer.Start(tracing.Extract(context.Background(), caller), name, trace.WithAttributes(tracing.AttrID.String(id)))
+	if span.IsRecording() {
+		s.roots[id] = span
+	} else if caller.Traceparent == "" {
+		return caller
+	}
+	return tracing.Inject(ctx)
+}
+
+// EndRoot ends the span that StartRoot made, if it made one.
+func (s *Spans) EndRoot(id string, outcome protocol.Outcome) {
+	if span := s.roots[id]; span != nil {
+		delete(s.roots, id)
+		EndTransaction(span, outcome)
+	}
+}
+
+// EndTransaction ends a transaction's own span. An empty outcome is a request that
+// started nothing.
+func EndTransaction(span trace.Span, outcome protocol.Outcome) {
+	if outcome != "" && span.IsRecording() {
+		span.SetAttributes(tracing.AttrOutcome.String(string(outcome)))
+	}
+	if outcome != "" && outcome != protocol.Committed && outcome != protocol.Completed && outcome != protocol.Pending {
+		span.SetAttributes(attribute.String("error.type", string(outcome)))
+		span.SetStatus(codes.Error, string(outcome))
+	}
+	span.End()
+}
+
+// Note starts, marks or ends spans for an event.
+func (s *Spans) Note(n *engine.Note) {
+	if !tracing.Sampled(n.Trace) {
+		return
+	}
+	a := s.attempts[n.Attempt]
+	if a == nil {
+		a = &attemptSpans{aside: map[string]*openSpan{}}
+		s.attempts[n.Attempt] = a
+	}
+	event := n.Event
+	if event.Step != "" {
+		s.noteStep(a, n)
+		return
+	}
+	switch event.Kind {
+	case protocol.EventCall:
+		s.startWave(a, n, tracing.SpanCall, protocol.KindCall)
+	case protocol.EventPrepareWave:
+		s.startWave(a, n, tracing.SpanPrepareWave, protocol.KindPrepare)
+	case protocol.EventHandoff:
+		s.startWave(a, n, tracing.SpanLastAgent, protocol.KindHandoff)
+	case protocol.EventCommitWave:
+		s.startWave(a, n, tracing.SpanCommitWave, protocol.KindCommit)
+	case protocol.EventRollbackWave:
+		s.startWave(a, n, tracing.SpanRollbackWave, protocol.KindRollback)
+	case protocol.EventResync:
+		if a.aside[event.Agent] == nil {
+			a.aside[event.Agent] = s.start(n, tracing.SpanResync, protocol.KindResync)
+		}
+		mark(a.aside[event.Agent], n)
+	case protocol.EventVote, protocol.EventAck, protocol.EventReturn:
+		mark(a.wave, n)
+		a.endAside(event.Agent, n.Time)
+		if event.Kind == protocol.EventReturn {
+			a.endWave(n.Time)
+		}
+	case protocol.EventDecision, protocol.EventPrepared:
+		mark(a.wave, n)
+		a.endWave(n.Time)
+	case protocol.EventFinished:
+		a.end(n.Time)
+		delete(s.attempts, n.Attempt)
+		if n.Root {
+			s.EndRoot(n.ID, protocol.Outcome(event.Detail))
+		}
+	default:
+		mark(a.wave, n)
+	}
+}
+
+// noteStep makes a span for each try of a step or a compensation.
+func (s *Spans) noteStep(a *attemptSpans, n *engine.Note) {
+	step := n.Event.Step
+	start := func(name string, kind protocol.Kind) {
+		a.endAside(step, n.Time)
+		a.aside[step] = s.start(n, name, kind)
+	}
+	switch span := a.aside[step]; n.Event.Kind {
+	case protocol.EventStep:
+		start(tracing.SpanStep, protocol.KindStep)
+	case protocol.EventCompensate:
+		start(tracing.SpanCompensate, protocol.KindCompensate)
+	case protocol.EventResync:
+		start(tracing.SpanResync, protocol.KindAsk)
+	case protocol.EventAck, protocol.EventFailure:
+		mark(span, n)
+		if span != nil && n.Event.Kind == protocol.EventFailure {
+			span.SetAttributes(attribute.String("error.type", string(protocol.ReasonFailed)))
+			span.SetStatus(codes.Error, "the try failed")
+		}
+		a.endAside(step, n.Time)
+	default:
+		mark(span, n)
+	}
+}
+
+func (s *Spans) startWave(a *attemptSpans, n *engine.Note, name string, kind protocol.Kind) {
+	a.endWave(n.Time)
+	a.wave = s.start(n, name, kind)
+}
+
+func (s *Spans) start(n *engine.Note, name string, kind protocol.Kind) *openSpan {
+	agent := "*"
+	more := []attribute.KeyValue{
+		tracing.AttrID.String(n.ID), tracing.AttrAttempt.String(n.Attempt), attribute.String("messaging.message.conversation_id", n.Attempt),
+	}
+	if n.Event.Agent != "" {
+		agent, more = n.Event.Agent, append(more, tracing.AttrAgent.String(n.Event.Agent))
+	}
+	if n.Event.Step != "" {
+		more = append(more, tracing.AttrStep.String(n.Event.Step))
+	}
+	parent := n.Trace
+	if saga := s.attempts[n.Saga]; saga != nil && saga.aside[n.SagaStep] != nil {
+		parent = saga.aside[n.SagaStep].context
+	}
+	ctx, span := s.tracer.Start(tracing.Extract(context.Background(), parent), name,
+		trace.WithTimestamp(n.Time), trace.WithSpanKind(trace.SpanKindProducer),
+		trace.WithAttributes(tracing.Messaging("send", kind, s.namespace.ToAgent(agent, ""), more...)...))
+	return &openSpan{Span: span, context: tracing.Inject(ctx)}
+}
+
+// mark adds the event to a span. Details that may quote arguments stay out.
+func mark(span *openSpan, n *engine.Note) {
+	if span == nil {
+		return
+	}
+	var attributes []attribute.KeyValue
+	if n.Event.Agent != "" {
+		attributes = append(attributes, tracing.AttrAgent.String(n.Event.Agent))
+	}
+	switch n.Event.Kind {
+	case protocol.EventVote:
+		attributes = append(attributes, tracing.AttrVote.String(n.Event.Detail))
+	case protocol.EventAck, protocol.EventDecision:
+		attributes = append(attributes, tracing.AttrOutcome.String(n.Event.Detail))
+	}
+	span.AddEvent(string(n.Event.Kind), trace.WithTimestamp(n.Time), trace.WithAttributes(attributes...))
+}
+
+func (a *attemptSpans) endWave(at time.Time) {
+	if a.wave != nil {
+		a.wave.End(trace.WithTimestamp(at))
+		a.wave = nil
+	}
+}
+
+func (a *attemptSpans) endAside(name string, at time.Time) {
+	if span := a.aside[name]; span != nil {
+		span.End(trace.WithTimestamp(at))
+		delete(a.aside, name)
+	}
+}
+
+func (a *attemptSpans) end(at time.Time) {
+	a.endWave(at)
+	for name := range a.aside {
+		a.endAside(name, at)
+	}
+}
+
+// Address puts a record below the span that it belongs to.
+func (s *Spans) Address(send *engine.Send) {
+	a := s.attempts[send.Record.Attempt]
+	if a == nil {
+		return
+	}
+	if span := a.aside[cmp.Or(send.Step, send.Agent)]; span != nil {
+		send.Record.Trace = span.context
+	} else if a.wave != nil {
+		send.Record.Trace = a.wave.context
+	}
+}
+
+// EndAll ends every span, as the shard is given up.
+func (s *Spans) EndAll() {
+	for _, a := range s.attempts {
+		a.end(time.Now())
+	}
+	for id := range s.roots {
+		s.EndRoot(id, protocol.Pending)
+	}
+	clear(s.attempts)
+}

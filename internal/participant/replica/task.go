@@ -1,0 +1,96 @@
+package replica
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/codes"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/syncpoint-go/syncpoint/internal/participant/branch"
+	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/subjects"
+	"github.com/syncpoint-go/syncpoint/tracing"
+)
+
+func (r *Replica) run(ctx context.Context, task *protocol.Record) branch.Report {
+	ctx = tracing.Extract(ctx, task.Trace)
+	var span trace.Span
+	if tracing.Sampled(task.Trace) {
+		ctx, span = r.config.Tracer.Start(ctx, "process "+string(task.Kind),
+			trace.WithSpanKind(trace.SpanKindConsumer), trace.WithAttributes(r.attributes(task)...))
+	}
+	started := time.Now()
+	report := r.worker.Do(ctx, task)
+	r.metrics.count(ctx, task.Kind, &report.Reply, time.Since(started))
+	if span != nil {
+		endSpan(span, &report.Reply)
+	}
+	switch {
+	case report.Reply.Kind == protocol.KindFailure && ctx.Err() == nil:
+		cause := "see `coord show`"
+		if task.Kind == protocol.KindWatermark || task.Kind == protocol.KindNoted {
+			// No operation has run, so the error cannot quote arguments.
+			cause = report.Reply.Reason.Message
+		}
+		r.config.Logger.WarnContext(ctx, "a task failed, and will be repeated", "kind", task.Kind, "id", task.ID,
+			"attempt", task.Attempt, "trace_id", traceID(ctx), "error", cause)
+	case task.Kind == branch.KindForce && report.Forced != nil:
+		r.config.Logger.Warn("a decision was forced", "attempt", task.Attempt, "outcome", report.Forced.Outcome, "by", report.Forced.By)
+	}
+	if !task.Kind.Known() || task.Kind == protocol.KindWatermark || task.Kind == protocol.KindNoted {
+		// Nobody waits for the answer. The next scan or watermark brings the task again.
+		report.Reply = protocol.Record{}
+	}
+	return report
+}
+
+func traceID(ctx context.Context) string {
+	if span := trace.SpanContextFromContext(ctx); span.HasTraceID() {
+		return span.TraceID().String()
+	}
+	return ""
+}
+
+func (r *Replica) attributes(task *protocol.Record) []attribute.KeyValue {
+	attributes := tracing.Messaging("process", task.Kind, r.link.Namespace().ToAgent(r.config.Agent, ""),
+		attribute.String("messaging.consumer.group.name", subjects.AgentConsumer("")),
+		attribute.String("messaging.client.id", r.config.Replica),
+		attribute.String("messaging.message.conversation_id", task.Attempt),
+		tracing.AttrID.String(task.ID), tracing.AttrAttempt.String(task.Attempt), tracing.AttrAgent.String(r.config.Agent),
+	)
+	if len(task.Calls) > 0 {
+		ops := make([]string, len(task.Calls))
+		for i, call := range task.Calls {
+			ops[i] = call.Op
+		}
+		attributes = append(attributes, tracing.AttrOps.String(strings.Join(ops, ",")))
+	}
+	if task.Redelivered {
+		attributes = append(attributes, tracing.AttrRedelivered.Bool(true))
+	}
+	if task.Repeat > 0 {
+		attributes = append(attributes, tracing.AttrRepeat.Int(task.Repeat))
+	}
+	return attributes
+}
+
+// endSpan gives only the code of a reason. Its message may quote arguments.
+func endSpan(span trace.Span, reply *protocol.Record) {
+	if reply.Vote != "" {
+		span.SetAttributes(tracing.AttrVote.String(string(reply.Vote)))
+	}
+	if reply.Outcome != "" {
+		span.SetAttributes(tracing.AttrOutcome.String(string(reply.Outcome)))
+	}
+	if reply.Reason != nil {
+		span.SetAttributes(tracing.AttrReason.String(string(reply.Reason.Code)))
+	}
+	if reply.Kind == protocol.KindFailure {
+		span.SetAttributes(attribute.String("error.type", string(protocol.ReasonFailed)))
+		span.SetStatus(codes.Error, "the task failed, and will be repeated")
+	}
+	span.End()
+}

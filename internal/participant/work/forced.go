@@ -1,0 +1,183 @@
+package work
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/participant/branch"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Scan is what the resource holds open.
+type Scan struct {
+	// InDoubt has prepared branches and reserved tries.
+	InDoubt []Doubt
+	// Forced has the branches whose forced decision has yet to be reported.
+	Forced []protocol.BranchKey
+	// Stranded has one-phase work that has come back prepared.
+	Stranded []protocol.BranchKey
+	Seen     []protocol.Sighting
+}
+
+// Doubt is a branch in doubt. Its ID is known only for a try.
+type Doubt struct {
+	resource.Prepared
+	ID string
+}
+
+// Peers gives the peers of each branch in doubt.
+func (s Scan) Peers() map[protocol.BranchKey][]string {
+	peers := make(map[protocol.BranchKey][]string, len(s.InDoubt))
+	for _, doubt := range s.InDoubt {
+		peers[doubt.Key] = doubt.Peers
+	}
+	return peers
+}
+
+// CompleteCommits commits the one-phase work that the scan found prepared. Nobody else decides that,
+// and it keeps its locks meanwhile. What fails is found again by the next scan.
+func (w *Worker[Tx]) CompleteCommits(ctx context.Context, scan Scan) {
+	for _, key := range scan.Stranded {
+		_ = w.Resource.Finish(ctx, key, true)
+	}
+}
+
+// Scan reads what the resource holds open.
+func (w *Worker[Tx]) Scan(ctx context.Context) (Scan, error) {
+	var scan Scan
+	recovery, err := w.recover(ctx)
+	if err != nil {
+		return scan, err
+	}
+	for _, prepared := range recovery.Prepared {
+		if prepared.OnePhase {
+			scan.Stranded = append(scan.Stranded, prepared.Key)
+		} else {
+			scan.InDoubt = append(scan.InDoubt, Doubt{Prepared: prepared})
+		}
+	}
+	for _, open := range recovery.Open {
+		if open.State == resource.StateForced {
+			open.Key.Branch = strings.TrimSuffix(open.Key.Branch, branch.ForcedSuffix)
+			scan.Forced = append(scan.Forced, open.Key)
+			continue
+		}
+		// A try whose detail is unreadable is still in doubt.
+		d, _ := detailOf(open.Marker)
+		scan.InDoubt = append(scan.InDoubt, Doubt{Prepared: resource.Prepared{Key: open.Key, Peers: d.Peers}, ID: d.ID})
+	}
+	for _, watermark := range recovery.Watermarks {
+		scan.Seen = append(scan.Seen, watermark.Sighting)
+	}
+	return scan, nil
+}
+
+// IsOwn reports whether an earlier process of this instance prepared the branch.
+func (w *Worker[Tx]) IsOwn(ctx context.Context, key protocol.BranchKey) (bool, error) {
+	stored, err := w.Resource.Read(ctx, beside(key, ownerSuffix))
+	if errors.Is(err, resource.ErrNoMarker) {
+		return false, nil
+	}
+	if err != nil {
+		return false, err
+	}
+	d, err := detailOf(stored)
+	return d.Instance == w.Instance, err
+}
+
+// ErrOvertaken says that the real decision reached the branch before the forced one.
+var ErrOvertaken = errors.New("the branch was no longer in doubt")
+
+// Force stores a forced decision and then applies it, so that no crash can leave it
+// applied and unreported. With a nil decision it completes one that is stored. It
+// returns the decision while that has yet to be reported.
+func (w *Worker[Tx]) Force(ctx context.Context, key protocol.BranchKey, decision *protocol.Forced) (*protocol.Forced, error) {
+	if decision != nil {
+		if _, err := w.Resource.Mark(ctx, beside(key, branch.ForcedSuffix), marker(resource.StateForced, detail{Forced: decision})); err != nil {
+			return nil, err
+		}
+	}
+	forced, open, err := w.readForced(ctx, key)
+	if err != nil || !open {
+		return nil, err
+	}
+	stored, _, err := w.finish(ctx, &protocol.Record{BranchKey: key}, forced.Outcome == protocol.Committed)
+	switch {
+	case errors.Is(err, resource.ErrStale):
+	case err != nil:
+		return nil, err
+	case (stored.State == resource.StateCommitted) != (forced.Outcome == protocol.Committed):
+		if err := w.replaceForced(ctx, key, nil); err != nil {
+			return nil, err
+		}
+		return nil, fmt.Errorf("%w: it is %s", ErrOvertaken, stored.State)
+	}
+	return forced, nil
+}
+
+func (w *Worker[Tx]) force(ctx context.Context, r *protocol.Record) branch.Report {
+	forced, err := w.Force(ctx, r.BranchKey, r.Forced)
+	switch {
+	case errors.Is(err, ErrOvertaken):
+		return branch.Report{Holds: branch.Nothing}
+	case err != nil:
+		return failure(err)
+	case forced == nil:
+		return branch.Report{}
+	}
+	return branch.Report{Holds: branch.Forced, Forced: forced}
+}
+
+// readForced gives the branch's forced decision, and whether it has yet to be reported.
+func (w *Worker[Tx]) readForced(ctx context.Context, key protocol.BranchKey) (forced *protocol.Forced, open bool, err error) {
+	stored, err := w.Resource.Read(ctx, beside(key, branch.ForcedSuffix))
+	if errors.Is(err, resource.ErrNoMarker) {
+		return nil, false, nil
+	}
+	if err != nil {
+		return nil, false, err
+	}
+	d, err := detailOf(stored)
+	return d.Forced, d.Forced != nil && stored.State == resource.StateForced, err
+}
+
+// checkNotForced stops a second run of a branch. A forced rollback frees the key a moment before it
+// bars it. A late copy of the prepare that ran then could be committed, though the first run's
+// results were reported. The caller holds the claim, so a decision that freed the key is stored by now.
+func (w *Worker[Tx]) checkNotForced(ctx context.Context, s *session[Tx], key protocol.BranchKey) error {
+	if seen, ok := s.Session.(branch.Unforced); ok && seen.Unforced() {
+		return nil
+	}
+	forced, _, err := w.readForced(ctx, key)
+	if err == nil && forced != nil {
+		return &Refusal{Code: protocol.ReasonInterrupted, Message: "a decision was forced on the branch"}
+	}
+	return err
+}
+
+// retireForced lets the record of a forced decision be swept, as the journal has it.
+func (w *Worker[Tx]) retireForced(ctx context.Context, key protocol.BranchKey) branch.Report {
+	forced, open, err := w.readForced(ctx, key)
+	if err == nil && open {
+		err = w.replaceForced(ctx, key, forced)
+	}
+	if err != nil {
+		return failure(err)
+	}
+	return branch.Report{Holds: branch.Nothing}
+}
+
+func (w *Worker[Tx]) replaceForced(ctx context.Context, key protocol.BranchKey, forced *protocol.Forced) error {
+	s, err := w.Resource.Begin(ctx, resource.Claim{Key: beside(key, branch.ForcedSuffix), From: resource.StateForced, LockWait: time.Second, OnePhase: true})
+	if errors.Is(err, resource.ErrMarked) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	return s.Commit(ctx, marker(resource.StateNote, detail{Forced: forced}))
+}

@@ -1,0 +1,269 @@
+// Package work carries out an agent's tasks at its resource. Each procedure is
+// safe to cut short at any point, to repeat, and to run at two replicas at once,
+// because the marker in the resource's own transaction settles what happened.
+//
+// The procedures touch nothing but the resource and the operations, so the simulator
+// runs them as they are.
+package work
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/participant/branch"
+	"github.com/syncpoint-go/syncpoint/internal/support/fault"
+	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Operation is an operation with its arguments and result as JSON.
+type Operation[Tx any] struct {
+	Run func(ctx context.Context, tx Tx, args json.RawMessage) (json.RawMessage, error)
+	// Confirm and Cancel make Run a try. Compensate undoes a saga's step.
+	Confirm, Cancel, Compensate FollowUp[Tx]
+	// ReadOnly has Run refused if it changes anything.
+	ReadOnly bool
+	// Ignores reports whether the operation would drop an argument. It may be nil.
+	Ignores func(name string) bool
+}
+
+// FollowUp is given what an operation was given, and what it returned.
+type FollowUp[Tx any] func(ctx context.Context, tx Tx, args, result json.RawMessage) error
+
+// Refusal is an operation's final no.
+type Refusal struct {
+	Code    protocol.ReasonCode
+	Message string
+}
+
+func (r *Refusal) Error() string { return r.Message }
+
+// Delay is an error that says when to try again.
+type Delay struct {
+	Err error
+	For time.Duration
+}
+
+func (d *Delay) Error() string { return fmt.Sprintf("%v (retry after %s)", d.Err, d.For) }
+func (d *Delay) Unwrap() error { return d.Err }
+
+// NoEffect is an error of a run that is known to have done nothing.
+type NoEffect struct{ Err error }
+
+func (n *NoEffect) Error() string { return n.Err.Error() }
+func (n *NoEffect) Unwrap() error { return n.Err }
+
+// Worker runs the tasks of one replica: any number at once, but one for each branch.
+type Worker[Tx any] struct {
+	Resource resource.Resource[Tx]
+	Traits   resource.Traits
+	Owner    resource.Owner
+	// Operation finds an operation by name.
+	Operation func(name string) (Operation[Tx], bool)
+	// Replica makes the names of sessions unique.
+	Replica string
+	// Instance is set if the agent forces decisions by option. It is stored beside each
+	// prepared branch, so that the next start can tell its own from a sibling's.
+	Instance string
+	// Starting and Undoing bound the sessions that run new work and follow-ups. They are
+	// apart so that a backlog of the first never delays the second. Nil is no bound.
+	Starting, Undoing Slots
+	Fault             fault.Hook
+
+	// reserves says that this replica has committed a try.
+	reserves atomic.Bool
+	// store is what the latest scan found, and needPrepare has the operations that a resource
+	// would not run in a session for one phase.
+	store       atomic.Pointer[Store]
+	needPrepare sync.Map
+
+	mu       sync.Mutex
+	open     map[protocol.BranchKey]*session[Tx]
+	sessions int
+}
+
+// New makes the worker of a new replica, for a resource that is open.
+func New[Tx any](ctx context.Context, res resource.Resource[Tx], owner resource.Owner, traits resource.Traits, find func(string) (Operation[Tx], bool)) *Worker[Tx] {
+	sessions := max(1, traits.Sessions)
+	return &Worker[Tx]{
+		Resource: res, Traits: traits, Owner: owner, Operation: find, Replica: uuid.Must(uuid.NewV7()).String(),
+		Starting: make(Slots, sessions), Undoing: make(Slots, sessions), Fault: fault.From(ctx),
+	}
+}
+
+// Slots is a semaphore.
+type Slots chan struct{}
+
+func (s Slots) acquire(ctx context.Context) error {
+	if s == nil {
+		return nil
+	}
+	if ctx.Err() == nil {
+		// Watching the context sets its timer, which a free slot does not need.
+		select {
+		case s <- struct{}{}:
+			return nil
+		default:
+		}
+		select {
+		case s <- struct{}{}:
+			return nil
+		case <-ctx.Done():
+		}
+	}
+	return fmt.Errorf("wait for a free worker: %w", context.Cause(ctx))
+}
+
+func (s Slots) release() {
+	if s != nil {
+		<-s
+	}
+}
+
+// Do runs one task.
+func (w *Worker[Tx]) Do(ctx context.Context, r *protocol.Record) branch.Report {
+	if err := w.Store().check(r); err != nil {
+		return failure(err)
+	}
+	if branch.IsWork(r.Kind) && r.Session == "" {
+		if err := w.Starting.acquire(ctx); err != nil {
+			return failure(&NoEffect{err})
+		}
+		defer w.Starting.release()
+	}
+	switch r.Kind {
+	case protocol.KindCall:
+		return w.call(ctx, r)
+	case protocol.KindPrepare:
+		return w.prepare(ctx, r)
+	case protocol.KindHandoff, protocol.KindStep:
+		return w.commitOnePhase(ctx, r)
+	case protocol.KindCommit, protocol.KindRollback, protocol.KindAsk:
+		return w.applyDecision(ctx, r)
+	case protocol.KindCompensate:
+		return w.compensate(ctx, r)
+	case protocol.KindNoted:
+		return w.retireForced(ctx, r.BranchKey)
+	case branch.KindForce:
+		return w.force(ctx, r)
+	case branch.KindExpire:
+		return w.expire(ctx, r.BranchKey)
+	case protocol.KindWatermark:
+		return w.sweep(ctx, r)
+	}
+	return failure(fmt.Errorf("this release does not know records of kind %.40q", r.Kind))
+}
+
+func (w *Worker[Tx]) sweep(ctx context.Context, r *protocol.Record) branch.Report {
+	sighting := protocol.Sighting{Journal: r.Journal, Shard: r.Shard, Position: r.Position}
+	if err := w.Resource.Sweep(ctx, resource.Watermark{Sighting: sighting, Attempt: r.Attempt}); err != nil {
+		return failure(err)
+	}
+	return branch.Report{}
+}
+
+// detail is the agent's part of a marker.
+type detail struct {
+	ID          string            `json:"id,omitempty"`
+	Results     []json.RawMessage `json:"results,omitempty"`
+	Reason      *protocol.Reason  `json:"reason,omitempty"`
+	Subordinate string            `json:"subordinate,omitempty"`
+	// Delegates marks a last agent that prepared, to pass the decision on. Its commit is not the decision.
+	Delegates bool `json:"delegates,omitempty"`
+	Later     bool `json:"later,omitempty"`
+	// Undone marks a step whose compensation has run.
+	Undone   bool                  `json:"undone,omitempty"`
+	Calls    []protocol.Invocation `json:"calls,omitempty"`
+	Peers    []string              `json:"peers,omitempty"`
+	Forced   *protocol.Forced      `json:"forced,omitempty"`
+	Instance string                `json:"instance,omitempty"`
+	// Memos are those of [scope.Branch].
+	Memos map[int]json.RawMessage `json:"memos,omitempty"`
+}
+
+func marker(state resource.State, d detail) resource.Marker {
+	// Its raw values are valid JSON, so encoding cannot fail.
+	text, _ := codec.Encode(&d)
+	return resource.Marker{State: state, Detail: text}
+}
+
+func detailOf(m resource.Marker) (detail, error) {
+	if len(m.Detail) == 0 {
+		return detail{}, nil
+	}
+	var d detail
+	if err := codec.Decode(m.Detail, &d); err != nil {
+		return d, fmt.Errorf("read a marker: %w", err)
+	}
+	return d, nil
+}
+
+// beside gives the key of a fact that is kept beside a branch.
+func beside(key protocol.BranchKey, suffix string) protocol.BranchKey {
+	key.Branch += suffix
+	return key
+}
+
+const ownerSuffix = ".owner"
+
+func failure(err error) branch.Report {
+	reply := protocol.Record{Kind: protocol.KindFailure, Reason: &protocol.Reason{Code: protocol.ReasonFailed, Message: bounded(err.Error())}}
+	if delay, ok := errors.AsType[*Delay](err); ok {
+		reply.RetryAfterMillis = delay.For.Milliseconds()
+	}
+	_, reply.NoEffect = errors.AsType[*NoEffect](err)
+	return branch.Report{Reply: reply}
+}
+
+func holding(holds branch.Holding, report branch.Report) branch.Report {
+	report.Holds = holds
+	return report
+}
+
+func bounded(message string) string {
+	const limit = 1000
+	if len(message) > limit {
+		return fmt.Sprintf("%.*s...", limit/4, message)
+	}
+	return message
+}
+
+// reasonFor sorts an error into a refusal, a conflict, or a failure that may pass.
+func (w *Worker[Tx]) reasonFor(err error) *protocol.Reason {
+	reason := &protocol.Reason{Code: protocol.ReasonFailed, Message: bounded(err.Error())}
+	refusal, refused := errors.AsType[*Refusal](err)
+	below, fromBelow := errors.AsType[*protocol.Error](err)
+	switch {
+	case refused:
+		reason.Code = refusal.Code
+	case errors.Is(err, resource.ErrConflict) || (w.Traits.IsConflict != nil && w.Traits.IsConflict(err)):
+		reason.Code = protocol.ReasonConflict
+	case errors.Is(err, resource.ErrAborted):
+		reason.Code = protocol.ReasonRefused
+	case fromBelow && below.Code == protocol.CodeInvalid:
+		reason.Code = protocol.ReasonRefused
+	case fromBelow && below.Reason != nil:
+		// A subordinate's no is this branch's no, and its conflict is this one's.
+		switch below.Reason.Code {
+		case protocol.ReasonRefused, protocol.ReasonBadArguments, protocol.ReasonRequested:
+			reason.Code = protocol.ReasonRefused
+		case protocol.ReasonConflict:
+			reason.Code = protocol.ReasonConflict
+		}
+	}
+	return reason
+}
+
+// afterwards gives a context for cleaning up when the task's own may have ended.
+func afterwards(ctx context.Context) (context.Context, context.CancelFunc) {
+	const patience = 10 * time.Second
+	return context.WithTimeout(context.WithoutCancel(ctx), patience)
+}

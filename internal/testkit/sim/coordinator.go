@@ -1,0 +1,284 @@
+package sim
+
+import (
+	"errors"
+	"strconv"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
+	"github.com/syncpoint-go/syncpoint/internal/wire/fence"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// coordinator drives an engine as package shard does, for one term.
+type coordinator struct {
+	*world
+	epoch   string
+	skew    time.Duration
+	engine  *engine.Engine
+	archive archive
+
+	sequence    uint64
+	queue       []*engine.Entry
+	appending   bool
+	timerAt     time.Time
+	pausedUntil time.Duration
+	leading     bool
+	down        bool
+	work        []*process
+}
+
+func (w *world) startCoordinator() {
+	c := &coordinator{
+		world: w, epoch: "e" + strconv.Itoa(w.next()),
+		archive: archive{world: w, ids: map[string]archived{}, attempts: map[string]archived{}},
+	}
+	if !w.forgets() {
+		// What has expired, or was sent before a restore, is judged by the coordinators' clocks.
+		c.skew = pick(w, 0, w.upTo(5*time.Second), -w.upTo(5*time.Second))
+	}
+	c.engine = engine.New(engine.Config{
+		LinkTimeout: linkTimeout, Retention: w.retention(), SweepEvery: pick(w, linkTimeout/2, 5*linkTimeout), CheckpointEvery: pick(w, 4, 1000), StepWindow: pick(w, 1, 100),
+	}, c.archive)
+	w.coordinators = append(w.coordinators, c)
+	checkpoint := w.journal.checkpoint()
+	if checkpoint > 0 {
+		w.marks["a replay from a checkpoint"]++
+	}
+	for i, f := range w.journal {
+		c.archive.add(f.entries, f.stored)
+		if i >= checkpoint {
+			c.replay(f.entries, i+1)
+		}
+	}
+	c.sequence = uint64(len(w.journal))
+	claim := []*engine.Entry{c.engine.Claim("0123456789abcdef", c.epoch)}
+	claim[0].Millis = c.clock().UnixMilli()
+	w.log("coordinator %s starts with skew %s", c.epoch, c.skew)
+	c.append(claim, func() {
+		c.replay(claim, int(c.sequence)) //nolint:gosec // A run has a few hundred frames.
+		for _, a := range w.agents {
+			c.engine.SetAgent(c.clock(), a.declaration, a.alive())
+		}
+		c.leading = true
+		c.step(c.engine.Lead)
+		for _, a := range w.agents {
+			a.rollCall()
+		}
+	})
+}
+
+func (c *coordinator) replay(entries []*engine.Entry, sequence int) {
+	for _, entry := range entries {
+		if err := c.engine.Replay(entry, uint64(sequence)); err != nil { //nolint:gosec // It is positive.
+			c.fail("replay: %v", err)
+		}
+	}
+}
+
+func (c *coordinator) clock() time.Time { return epoch.Add(c.now + c.skew) }
+
+func (c *coordinator) crash() {
+	if !c.down {
+		c.log("coordinator %s stops", c.epoch)
+		c.down = true
+		for _, p := range c.work {
+			p.kill()
+		}
+	}
+}
+
+// owners lists those that take themselves for the owner.
+func (w *world) owners() []*coordinator {
+	var owners []*coordinator
+	for _, c := range w.coordinators {
+		if c.leading && !c.down {
+			owners = append(owners, c)
+		}
+	}
+	return owners
+}
+
+func (c *coordinator) append(entries []*engine.Entry, stored func()) {
+	c.appending = true
+	c.work = append(c.work, c.spawn(func(p *process) {
+		switch err := fence.Append(appending{p, c, frame{epoch: c.epoch, entries: entries}}, c.sequence+1); {
+		case p.dead:
+		case errors.Is(err, fence.ErrFenced):
+			c.marks["an owner that is fenced"]++
+			c.after(0, c.crash)
+		case p.sleep(max(0, c.pausedUntil-c.now)):
+			c.sequence++
+			c.appending = false
+			stored()
+		}
+	}))
+}
+
+// step gives the engine an input, once the process runs.
+func (c *coordinator) step(input func(now time.Time)) {
+	if c.down || !c.leading {
+		return
+	}
+	if c.now < c.pausedUntil {
+		c.after(c.pausedUntil-c.now, func() { c.step(input) })
+		return
+	}
+	if c.epoch != c.journal.owner() {
+		c.marks["two owners at once"]++
+	}
+	input(c.clock())
+	out := c.engine.Take()
+	c.queue = append(c.queue, out.Entries...)
+	for _, effect := range out.Effects {
+		c.carryOut(effect)
+	}
+	if len(c.queue) > 0 && !c.appending {
+		// A frame may end after any entry.
+		count := pick(c.world, len(c.queue), len(c.queue), 1+c.random.IntN(len(c.queue)))
+		entries := c.queue[:count:count]
+		c.queue = c.queue[count:]
+		c.append(entries, func() {
+			c.step(func(now time.Time) {
+				c.archive.add(entries, c.now)
+				c.engine.Durable(now, entries, c.sequence)
+			})
+		})
+	}
+	if next := c.engine.Deadline(); !next.IsZero() && (c.timerAt.IsZero() || next.Before(c.timerAt)) {
+		c.timerAt = next
+		c.after(max(0, next.Sub(c.clock())), func() {
+			if c.timerAt.Equal(next) {
+				c.timerAt = time.Time{}
+				c.step(c.engine.Tick)
+			}
+		})
+	}
+}
+
+func (c *coordinator) carryOut(effect engine.Effect) {
+	switch effect := effect.(type) {
+	case *engine.Send:
+		c.logRecord(c.epoch+" to "+effect.Agent, &effect.Record)
+		c.checkSend(effect)
+		if effect.Agent == protocol.Publisher {
+			c.publish(effect.Record)
+		} else {
+			c.agent(effect.Agent).deliver(effect)
+		}
+	case *engine.Reply:
+		c.respond(effect.To, effect.Response)
+	case *engine.Recall:
+		c.respond(effect.To, effect.Response(c.archive.attempts[effect.Pointer.Attempt].Finished))
+	case *engine.CloseJob:
+		c.work = append(c.work, c.spawn(func(p *process) { closeJob(p, effect) }))
+	case *engine.Note:
+		c.marks["event "+string(effect.Event.Kind)]++
+	}
+}
+
+func closeJob(p *process, job *engine.CloseJob) {
+	commits := p.call(&protocol.Request{Verb: protocol.VerbJobCommits, Job: &job.Run, JobOp: &protocol.JobRequest{Fence: true}})
+	if commits.Job != nil {
+		p.call(&protocol.Request{Verb: protocol.VerbJobDone, Job: &job.Run, JobOp: &protocol.JobRequest{Progress: commits.Job.Progress}})
+	}
+}
+
+func (c *coordinator) publish(r protocol.Record) {
+	answer := protocol.Record{Kind: protocol.KindAck, BranchKey: r.BranchKey, Answers: r.Kind, Outcome: protocol.Committed}
+	if r.Kind == protocol.KindRollback {
+		answer.Outcome = protocol.RolledBack
+	}
+	messages, _ := engine.Messages(&r)
+	for _, message := range messages {
+		if first, seen := c.published[message.Subject]; seen && first != r.Attempt {
+			c.fail("the message of %s was published by two attempts", message.Subject)
+		}
+		c.published[message.Subject] = r.Attempt
+	}
+	c.transmit(func() { c.step(func(now time.Time) { c.engine.Receive(now, protocol.Publisher, &answer) }) })
+}
+
+// fromAgent delivers a record to one of the owners, as they share the consumer.
+func (w *world) fromAgent(agent string, r protocol.Record) {
+	w.logRecord(agent+" to the coordinator", &r)
+	w.transmit(func() {
+		if owners := w.owners(); len(owners) > 0 {
+			c := pick(w, owners...)
+			c.step(func(now time.Time) { c.engine.Receive(now, agent, &r) })
+		}
+	})
+}
+
+func (w *world) logRecord(way string, r *protocol.Record) {
+	if w.trace != nil {
+		line, _ := codec.Encode(r)
+		w.log("%s: %s", way, line)
+	}
+}
+
+type reply = protocol.Response
+
+func (w *world) respond(to string, response protocol.Response) {
+	w.transmit(func() {
+		if receive := w.inbox[to]; receive != nil {
+			receive(response)
+		}
+	})
+}
+
+// call repeats a request until it is answered, as package rpc does. If the process dies first, the
+// response has an error.
+func (p *process) call(request *protocol.Request) protocol.Response {
+	w := p.world
+	if request.Ref == "" {
+		request.Ref = "r" + strconv.Itoa(w.next())
+	}
+	var response *protocol.Response
+	cut := false
+	for response == nil {
+		if p.dead {
+			return protocol.Response{Error: &protocol.Error{Code: protocol.CodeUnknown, Cause: errDead}}
+		}
+		if w.forgets() && request.SinceMillis == 0 && len(w.owners()) > 0 && (request.Verb == protocol.VerbSubmit || request.Verb == protocol.VerbCommit) {
+			request.SinceMillis = epoch.Add(w.now).UnixMilli()
+		}
+		to, wake := strconv.Itoa(w.next()), p.waker()
+		w.inbox[to] = func(got reply) {
+			if w.expiring && w.strikes(0.3) {
+				w.marks["an initiator whose link is cut"]++
+				cut = true
+				return
+			}
+			if got.NowMillis != 0 {
+				w.marks["work that may have been forgotten"]++
+			}
+			response = &got
+			wake()
+		}
+		sent := *request
+		w.transmit(func() {
+			// A copy has a date if it can arrive, as its sender would otherwise be told that nobody listens.
+			if w.forgets() && sent.SinceMillis == 0 && (sent.Verb == protocol.VerbSubmit || sent.Verb == protocol.VerbCommit) {
+				return
+			}
+			for _, c := range w.owners() {
+				copied := sent
+				c.step(func(now time.Time) { c.engine.Request(now, &copied, to) })
+			}
+		})
+		p.sleep(linkTimeout / 2)
+		delete(w.inbox, to)
+		if cut && response == nil {
+			p.sleep(w.upTo(2 * w.retention()))
+		}
+		cut = false
+	}
+	if w.trace != nil {
+		asked, _ := codec.Encode(request)
+		answered, _ := codec.Encode(response)
+		w.log("%s was answered %s", asked, answered)
+	}
+	return *response
+}

@@ -1,0 +1,74 @@
+//go:build mutants
+
+package sim_test
+
+import (
+	"encoding/json"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+)
+
+// mutants break each safety rule on purpose. Each needs a build of its own, so they run with
+// `make mutants`, and not with the other tests.
+var mutants = []struct{ name, file, old, broken string }{
+	{"a decision is announced before it is journalled", "coord/engine/effects.go", "if !e.isOpen(g) {", "if false {"},
+	{"a presumed rollback is announced without an append", "coord/engine/receive.go", "stored := e.barrier()", "stored := gate(0)"},
+	{"a handoff is not journalled", "coord/engine/lastagent.go", "e.journal(t)\n\te.announce(t, event)", "e.announce(t, event)"},
+	{"a step is sent before it is journalled", "coord/engine/sagastep.go", "\n\te.emit(s.gate, send)", "\n\te.emit(0, send)"},
+	{"a subordinate's yes is not journalled", "coord/engine/subordinate.go", "e.journal(t)\n\te.announce(t, event)", "e.announce(t, event)"},
+	{"a resync about an undecided attempt gets a rollback", "coord/engine/receive.go", "e.answer(b.Agent, r, protocol.KindPending)", "e.answer(b.Agent, r, protocol.KindRollback)"},
+	{"a timeout overrules a decision", "coord/engine/advance.go", "case t.State == protocol.StatePreparing:", "case t.State == protocol.StateCommitting && e.now.After(t.voteBy):\n\t\tt.Decision = \"\"\n\t\te.decide(t, protocol.RolledBack, &protocol.Reason{})\n\tcase t.State == protocol.StatePreparing:"},
+	{"a deposed owner goes on", "wire/fence/fence.go", "return ErrFenced", "return nil"},
+	{"the end of a job fences nothing", "coord/engine/jobs.go", "return run != nil && e.jobs", "return false && e.jobs"},
+	{"an append that timed out counts as stored", "wire/fence/fence.go", "if err == nil {", "if true {"},
+	{"a commit whose connection broke counts as failed", "participant/work/onephase.go", "if r.Insist || (passes && !spent) {\n\t\treturn failure(err)", "if passes && !r.Insist {\n\t\treturn acknowledge(protocol.RolledBack, detail{Reason: reason})\n\t} else if r.Insist {\n\t\treturn failure(err)"},
+	{"a refusal is said and not stored", "participant/work/onephase.go", "w.Resource.Mark(ctx, r.BranchKey, marker(resource.StateRolledBack, detail{Reason: reason}))", "marker(resource.StateRolledBack, detail{Reason: reason}), ctx.Err()"},
+	{"a compensation that comes first leaves no marker", "participant/work/finish.go", "stored, err := w.Resource.Mark(ctx, r.BranchKey, barred)\n", "stored, err := w.Resource.Read(ctx, r.BranchKey)\n\tif errors.Is(err, resource.ErrNoMarker) {\n\t\treturn false, nil\n\t}\n"},
+	{"work from below the watermark is done", "../agent/memory/memory.go", "func (s *Store) isStale(key markerKey) bool { return ", "func (s *Store) isStale(key markerKey) bool { return s.markers[key].State != \"\" && "},
+	{"the watermark passes unfinished attempts", "coord/engine/upkeep.go", "mark = min(mark, held)", "_ = held"},
+	{"a marker is reported before it is durable", "testkit/sim/database.go", "return stored, d.agent.confirm()", "return stored, nil"},
+	{"a marker that stops the work is taken for its commit", "participant/work/onephase.go", "return w.answerAsStored(w.Resource.Read(ctx, r.BranchKey))", "return acknowledge(protocol.Committed, detail{})"},
+	{"one-phase work that comes back prepared is left so", "participant/work/forced.go", "_ = w.Resource.Finish(ctx, key, true)", "_ = key"},
+	{"a replica drops an argument that it does not know", "participant/work/session.go", "if operation.Ignores != nil {", "if false {"},
+	{"an id that may have expired is taken for a new one", "coord/engine/history.go", "return c.SinceMillis != 0 && c.SinceMillis < horizon", "return horizon < 0"},
+	{"a two-phase step runs again after a restore", "coord/engine/sagatx.go", "if st.Doubtful {", "if false {"},
+	{"the absence of an entry is trusted before its witnesses are heard", "coord/engine/history.go", "if !e.names.made(attempt) {", "if false {"},
+	{"a compensation that ran after it was done by hand is kept quiet", "coord/engine/sagabyhand.go", "case r.Undone && r.Answers", "case false && r.Answers"},
+	{"lost work passes for none", "participant/work/session.go", "if r.Session != \"\" || r.Done > 0 {", "if false {"},
+}
+
+func TestSimulatorCatchesEachBrokenRule(t *testing.T) {
+	for _, m := range mutants {
+		t.Run(m.name, func(t *testing.T) {
+			path, err := filepath.Abs(filepath.Join("..", "..", m.file))
+			check(t, err)
+			source, err := os.ReadFile(path)
+			check(t, err)
+			if strings.Count(string(source), m.old) != 1 {
+				t.Fatalf("%s does not have %q exactly once", m.file, m.old)
+			}
+			mutated, overlay := filepath.Join(t.TempDir(), "mutant.go"), filepath.Join(t.TempDir(), "overlay.json")
+			replace, err := json.Marshal(map[string]map[string]string{"Replace": {path: mutated}})
+			check(t, err)
+			check(t, os.WriteFile(mutated, []byte(strings.Replace(string(source), m.old, m.broken, 1)), 0o600))
+			check(t, os.WriteFile(overlay, replace, 0o600))
+			output, _ := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", overlay, "-run", "NoFault", ".", "-seeds", "100000").CombinedOutput()
+			caught := regexp.MustCompile(`seed \d+: .*`).Find(output)
+			if caught == nil {
+				t.Fatalf("it was not caught:\n%.500s", output)
+			}
+			t.Logf("%s", caught)
+		})
+	}
+}
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}

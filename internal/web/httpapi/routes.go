@@ -1,0 +1,99 @@
+package httpapi
+
+import (
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/syncpoint-go/syncpoint/coordinator"
+	"github.com/syncpoint-go/syncpoint/internal/program/problem"
+	"github.com/syncpoint-go/syncpoint/internal/program/process"
+	"github.com/syncpoint-go/syncpoint/internal/web/console"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+type route struct {
+	method, path string
+	role         process.Role
+	handler      http.Handler
+}
+
+// endpoint is a handler whose error becomes the answer.
+type endpoint func(w http.ResponseWriter, r *http.Request) error
+
+func (e endpoint) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if err := e(w, r); err != nil {
+		problem.Write(w, err)
+	}
+}
+
+func (s *Server) routes() []route {
+	const get, post = http.MethodGet, http.MethodPost
+	return []route{
+		{post, "/v1/transactions", process.RoleClient, endpoint(s.submit)},
+		{get, "/v1/transactions", process.RoleClient, endpoint(s.list)},
+		{get, "/v1/transactions/{id}", process.RoleClient, endpoint(s.lookup)},
+		{get, "/v1/transactions/{id}/watch", process.RoleClient, endpoint(s.watch)},
+		{post, "/v1/check", process.RoleClient, endpoint(s.check)},
+		{post, "/v1/steps/{token}/complete", process.RoleClient, endpoint(s.complete)},
+		{post, "/v1/steps/{token}/refuse", process.RoleClient, endpoint(s.refuse)},
+		{get, "/v1/agents", process.RoleClient, endpoint(s.agents)},
+		{get, "/v1/status", process.RoleClient, endpoint(s.status)},
+		{get, "/metrics", process.RoleClient, endpoint(s.metrics)},
+
+		{post, "/v1/transactions/{id}/cancel", process.RoleOperator, s.plainVerb(coordinator.Operator.Cancel)},
+		{post, "/v1/transactions/{id}/retry", process.RoleOperator, s.plainVerb(coordinator.Operator.Retry)},
+		{post, "/v1/transactions/{id}/cancel-resync", process.RoleOperator, s.plainVerb(coordinator.Operator.CancelResync)},
+		{post, "/v1/transactions/{id}/forget", process.RoleOperator, s.plainVerb(coordinator.Operator.Forget)},
+		{post, "/v1/transactions/{id}/force", process.RoleOperator, endpoint(s.force)},
+		{post, "/v1/transactions/{id}/mark-compensated", process.RoleOperator, s.stepVerb(coordinator.Operator.MarkCompensated)},
+		{post, "/v1/transactions/{id}/mark-done", process.RoleOperator, s.stepVerb(coordinator.Operator.MarkDone)},
+		{post, "/v1/transactions/{id}/mark-refused", process.RoleOperator, s.stepVerb(coordinator.Operator.MarkRefused)},
+		{post, "/v1/accept-journal", process.RoleOperator, endpoint(s.acceptJournal)},
+
+		{get, "/healthz", process.RoleAnyone, http.HandlerFunc(process.Alive)},
+		{get, "/readyz", process.RoleAnyone, process.Ready(s.config.Ready)},
+		{get, "/openapi.yaml", process.RoleAnyone, http.HandlerFunc(serveDocument)},
+		// The console's files hold no data, and must load before it can ask for a token.
+		{get, "/", process.RoleAnyone, http.HandlerFunc(console.ServePage)},
+		{get, "/console/{file}", process.RoleAnyone, http.HandlerFunc(console.ServeFile)},
+	}
+}
+
+// newMux also answers what matches no route, since the mux would do that in plain text.
+func newMux(routes []route) *http.ServeMux {
+	mux := http.NewServeMux()
+	methods := map[string][]string{}
+	for _, r := range routes {
+		if r.path == "/" {
+			r.path = "/{$}"
+		}
+		mux.Handle(r.method+" "+r.path, process.Require(r.role, r.handler))
+		methods[r.path] = append(methods[r.path], r.method)
+	}
+	for _, path := range slices.Sorted(maps.Keys(methods)) {
+		allowed := strings.Join(methods[path], ", ")
+		mux.HandleFunc(path, func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Allow", allowed)
+			problem.Writef(w, problem.MethodNotAllowed, "this path takes %s", allowed)
+		})
+	}
+	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
+		problem.Writef(w, protocol.CodeNotFound, "there is no such path: /openapi.yaml lists them, and a slash in an id is written %%2F")
+	})
+	return mux
+}
+
+func serveDocument(w http.ResponseWriter, _ *http.Request) {
+	w.Header().Set("Content-Type", "application/yaml")
+	_, _ = w.Write(document)
+}
+
+func (s *Server) metrics(w http.ResponseWriter, r *http.Request) error {
+	if s.config.Metrics == nil {
+		return protocol.Errorf(protocol.CodeNotFound, "", "this server has no metrics")
+	}
+	s.config.Metrics.ServeHTTP(w, r)
+	return nil
+}
