@@ -18,6 +18,9 @@ build:
 # Results are not cached, since they depend on servers and programs that Go cannot see.
 test: databases chromium node $(OLDEST_NATS)
 	SYNCPOINT_REQUIRE_SERVICES=1 go test -race -count=1 $(TEST_FLAGS) $(PACKAGES)
+ifeq ($(PACKAGES),./...)
+	SYNCPOINT_REQUIRE_SERVICES=1 go -C test/external test -race -count=1 $(TEST_FLAGS) ./...
+endif
 
 # BENCH_FLAGS='-only saga' runs some of the cases; '-only soak' runs the ten-minute one.
 bench: databases
@@ -59,6 +62,7 @@ lint: $(GOLANGCI_LINT)
 	$(GOLANGCI_LINT) run $(PACKAGES)
 	$(GOLANGCI_LINT) run --build-tags crashpoints,mutants $(PACKAGES)
 	cd bench && ../$(GOLANGCI_LINT) run ./...
+	cd test/external && ../../$(GOLANGCI_LINT) run ./...
 
 $(GOLANGCI_LINT):
 	GOBIN="$(CURDIR)/$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)

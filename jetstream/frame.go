@@ -11,7 +11,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
-	"github.com/syncpoint-go/syncpoint/internal/wire/nesting"
+	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
@@ -66,7 +66,7 @@ func checkRecord(r *protocol.Record) error {
 		return errors.New("branch is not a branch's name")
 	case r.Outcome != "" && r.Outcome != protocol.Committed && r.Outcome != protocol.RolledBack:
 		return fmt.Errorf("outcome is %.40q", r.Outcome)
-	case slices.ContainsFunc(r.Results, func(result json.RawMessage) bool { return nesting.Depth(result) > protocol.MaxNesting }):
+	case slices.ContainsFunc(r.Results, func(result json.RawMessage) bool { return payload.Depth(result) > protocol.MaxNesting }):
 		return fmt.Errorf("a result nests deeper than %d levels", protocol.MaxNesting)
 	case r.Replica != "":
 		return subjects.CheckName("replica", r.Replica)

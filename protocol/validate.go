@@ -7,7 +7,7 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/syncpoint-go/syncpoint/internal/wire/nesting"
+	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 )
 
 // Validate checks all that can be checked without knowing the agents. Its error
@@ -131,7 +131,7 @@ func checkJSON(what string, value json.RawMessage) error {
 	if len(value) == 0 {
 		return nil
 	}
-	if nesting.Depth(value) > MaxNesting {
+	if payload.Depth(value) > MaxNesting {
 		return fmt.Errorf("%s nest deeper than the limit of %d levels", what, MaxNesting)
 	}
 	if !utf8.Valid(value) || !json.Valid(value) {

@@ -6,8 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/syncpoint-go/syncpoint/internal/wire/graph"
-	"github.com/syncpoint-go/syncpoint/internal/wire/reference"
+	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 )
 
 func (b *budget) saga(t Transaction) error {
@@ -17,14 +16,14 @@ func (b *budget) saga(t Transaction) error {
 	if t.LastAgent != "" {
 		return errors.New("a saga has no last_agent")
 	}
-	nodes := make([]graph.Node, len(t.Steps))
+	nodes := make([]payload.Node, len(t.Steps))
 	for i, step := range t.Steps {
-		nodes[i] = graph.Node{Name: t.StepName(i), After: step.After}
+		nodes[i] = payload.Node{Name: t.StepName(i), After: step.After}
 		if err := b.step(step); err != nil {
 			return fmt.Errorf("step %.80q: %w", nodes[i].Name, err)
 		}
 	}
-	order, err := graph.Sort(nodes)
+	order, err := payload.Sort(nodes)
 	if err != nil {
 		return err
 	}
@@ -71,16 +70,16 @@ func (b *budget) step(step Step) error {
 	return errors.Join(b.branches(step.Branches), b.branches(step.Undo))
 }
 
-func checkReferences(step Step, self int, nodes []graph.Node, order graph.Order) error {
+func checkReferences(step Step, self int, nodes []payload.Node, order payload.Order) error {
 	calls := slices.Concat([]Branch{{Args: step.Args}}, step.Branches, step.Undo)
 	for i, call := range calls {
-		names, err := reference.Steps(call.Args)
+		names, err := payload.References(call.Args)
 		if err != nil {
 			return err
 		}
 		undoes := i >= len(calls)-len(step.Undo)
 		for _, name := range names {
-			switch target := slices.IndexFunc(nodes, func(node graph.Node) bool { return node.Name == name }); {
+			switch target := slices.IndexFunc(nodes, func(node payload.Node) bool { return node.Name == name }); {
 			case target < 0:
 				return fmt.Errorf("it uses the result of the unknown step %.80q", name)
 			case !order.Before(target, self) && (target != self || !undoes):

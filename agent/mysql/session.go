@@ -193,7 +193,7 @@ func (s *session) checkAtomic(ctx context.Context, seen sqlstore.Seen) error {
 	return nil
 }
 
-// SetPeers implements [branch.PeerKeeper].
+// SetPeers implements [capability.PeerKeeper].
 func (s *session) SetPeers(peers []string) { s.peers = peers }
 
 func (s *session) run(ctx context.Context, statements ...string) error {

@@ -13,7 +13,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
-	"github.com/syncpoint-go/syncpoint/internal/participant/branch"
+	"github.com/syncpoint-go/syncpoint/internal/participant/capability"
 	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 )
 
@@ -86,14 +86,14 @@ func (s *session) begin(ctx context.Context) error {
 	batch.Queue(limitLockWait+", pg_try_advisory_xact_lock($2), current_setting('role'), "+isCurrent, milliseconds(s.claim.LockWait), markers.claimLock(key)).
 		QueryRow(func(row pgx.Row) error { return row.Scan(nil, nil, nil, &locked, &s.role, &s.current) })
 	// A statement of its own, so that its snapshot is taken after the lock.
-	batch.Queue(markers.lookIfCurrent, markers.key(key, key.Branch+branch.ForcedSuffix)...).Query(func(rows pgx.Rows) error {
+	batch.Queue(markers.lookIfCurrent, markers.key(key, key.Branch+capability.ForcedSuffix)...).Query(func(rows pgx.Rows) error {
 		for rows.Next() {
 			switch row := rows.RawValues(); string(row[0]) {
 			case "":
 				watermark = string(row[1])
 			case key.Branch:
 				state = string(row[1])
-			case key.Branch + branch.ForcedSuffix:
+			case key.Branch + capability.ForcedSuffix:
 				s.forced = true
 			}
 		}
@@ -118,7 +118,7 @@ func (s *session) begin(ctx context.Context) error {
 
 func (s *session) Tx() pgx.Tx { return &s.root }
 
-// Unforced implements [branch.Unforced].
+// Unforced implements [capability.Unforced].
 func (s *session) Unforced() bool { return s.current && !s.forced }
 
 // alive says why the transaction cannot commit, if the connection shows it.
@@ -149,7 +149,7 @@ func (s *session) Changed(ctx context.Context) (bool, error) {
 	return s.wrote, err
 }
 
-// SetPeers implements [branch.PeerKeeper].
+// SetPeers implements [capability.PeerKeeper].
 func (s *session) SetPeers(peers []string) { s.claim.Peers = peers }
 
 func (s *session) Prepare(ctx context.Context, marker resource.Marker) error {

@@ -13,7 +13,6 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/internal/fileagent/agentfile"
-	"github.com/syncpoint-go/syncpoint/internal/program/consent"
 	"github.com/syncpoint-go/syncpoint/internal/program/process"
 	"github.com/syncpoint-go/syncpoint/internal/program/render"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -24,7 +23,7 @@ type offline struct {
 	*options
 	json    bool
 	timeout time.Duration
-	consent consent.Flags
+	consent render.Consent
 }
 
 func (o *offline) register(command *cobra.Command) *cobra.Command {
@@ -121,7 +120,7 @@ func (o *offline) inDoubt(cmd *cobra.Command, _ []string) error {
 
 func (o *offline) force(cmd *cobra.Command, args []string) error {
 	ctx, attempt, decision, by := cmd.Context(), args[0], args[1], o.consent.By()
-	outcome, err := consent.Decision(decision)
+	outcome, err := render.Decision(decision)
 	if err != nil {
 		return err
 	}
@@ -133,9 +132,9 @@ func (o *offline) force(cmd *cobra.Command, args []string) error {
 	if i < 0 {
 		return fmt.Errorf("%s has no branch in doubt in attempt %.40q: `agent in-doubt` lists those that can be forced", file.Name, attempt)
 	}
-	err = o.consent.Ask(ctx, cmd.InOrStdin(), cmd.ErrOrStderr(), consent.Question{
+	err = o.consent.Ask(ctx, cmd.InOrStdin(), cmd.ErrOrStderr(), render.Question{
 		Show: func(p *render.Printer) { p.Doubts(doubts[i]) },
-		Risk: consent.ForcingRisk(outcome) + "\nIf a coordinator runs, `coord show " + render.Escape(attempt) + "` may know the decision.",
+		Risk: render.ForcingRisk(outcome) + "\nIf a coordinator runs, `coord show " + render.Escape(attempt) + "` may know the decision.",
 		Text: fmt.Sprintf("Force a %s of this branch at %s?", decision, file.Name),
 	})
 	if err != nil {

@@ -15,7 +15,6 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/internal/fileagent/agentfile"
 	"github.com/syncpoint-go/syncpoint/internal/program/process"
-	"github.com/syncpoint-go/syncpoint/internal/program/prometheus"
 	"github.com/syncpoint-go/syncpoint/tracing/otlp"
 )
 
@@ -112,7 +111,7 @@ func (o *options) run(cmd *cobra.Command, _ []string) error {
 	defer conn.Close()
 	var metrics http.Handler
 	if o.http.Address != "" {
-		if file.Config.MeterProvider, metrics, err = prometheus.New(); err != nil {
+		if file.Config.MeterProvider, metrics, err = process.Prometheus(); err != nil {
 			return err
 		}
 	}

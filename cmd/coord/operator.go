@@ -7,12 +7,12 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/syncpoint-go/syncpoint/internal/command/cli"
-	"github.com/syncpoint-go/syncpoint/internal/program/consent"
+	"github.com/syncpoint-go/syncpoint/internal/program/render"
 )
 
 // asOperator is asClient for a command that asks before it acts.
 func asOperator(command *cobra.Command, run func(operator cli.Operator, args []string) error) *cobra.Command {
-	var flags consent.Flags
+	var flags render.Consent
 	flags.Register(command.Flags())
 	return asClient(command, func(session *cli.Session, args []string) error {
 		return run(cli.Operator{Session: session, Flags: &flags, Stdin: command.InOrStdin()}, args)
@@ -53,7 +53,7 @@ agent that comes back and asks.`,
 		Example: "  coord cancel-resync pay-17",
 		Args:    oneArgument("the id of a transaction"),
 	}
-	var flags consent.Flags
+	var flags render.Consent
 	flags.RegisterBy(command.Flags())
 	return asClient(command, func(session *cli.Session, args []string) (err error) {
 		a.status, err = cli.Operator{Session: session, Flags: &flags}.CancelResync(command.Context(), args[0])

@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/syncpoint-go/syncpoint/internal/command/cli"
-	"github.com/syncpoint-go/syncpoint/internal/program/consent"
+	"github.com/syncpoint-go/syncpoint/internal/program/render"
 )
 
 func (a *app) cancelCommand() *cobra.Command {
@@ -19,7 +19,7 @@ result decides.`,
 		Example: "  coord cancel trip-9\n  coord show trip-9",
 		Args:    oneArgument("the id of a saga"),
 	}
-	var flags consent.Flags
+	var flags render.Consent
 	flags.RegisterBy(command.Flags())
 	return asClient(command, func(session *cli.Session, args []string) (err error) {
 		a.status, err = cli.Operator{Session: session, Flags: &flags}.Cancel(command.Context(), args[0])

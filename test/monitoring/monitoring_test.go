@@ -21,7 +21,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/coordinator"
-	"github.com/syncpoint-go/syncpoint/internal/program/prometheus"
+	"github.com/syncpoint-go/syncpoint/internal/program/process"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -64,7 +64,7 @@ func expressions(t *testing.T) (queries []string) {
 
 func TestMetricsTellWhatHappenedUnderTheNamesThatDashboardAndAlertsUse(t *testing.T) {
 	t.Parallel()
-	provider, handler, err := prometheus.New()
+	provider, handler, err := process.Prometheus()
 	Succeeds(t, err)
 	scrape := func() string {
 		recorder := httptest.NewRecorder()

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/coordinator"
-	"github.com/syncpoint-go/syncpoint/internal/program/consent"
 	"github.com/syncpoint-go/syncpoint/internal/program/process"
 	"github.com/syncpoint-go/syncpoint/internal/program/render"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -19,14 +18,14 @@ import (
 // apply before it asks, so that nobody agrees to a risk for nothing.
 type Operator struct {
 	*Session
-	Flags *consent.Flags
+	Flags *render.Consent
 	Stdin io.Reader
 }
 
 func (o Operator) verbs() coordinator.Operator { return o.client.Operator(o.Flags.By()) }
 
 func (o Operator) ask(ctx context.Context, show func(*render.Printer), risk, text string) error {
-	return o.Flags.Ask(ctx, o.Stdin, o.stderr, consent.Question{Show: show, Risk: risk, Text: text})
+	return o.Flags.Ask(ctx, o.Stdin, o.stderr, render.Question{Show: show, Risk: risk, Text: text})
 }
 
 // find takes an id, or an attempt as agents list it. The verbs go by id, so an attempt stands for
@@ -61,7 +60,7 @@ const forceAtAgent = "\nA branch that is in doubt at an agent is forced there: s
 
 // Force decides a transaction that is in doubt, and waits up to wait for the real decision.
 func (o Operator) Force(ctx context.Context, name, decision string, wait time.Duration) (int, error) {
-	outcome, err := consent.Decision(decision)
+	outcome, err := render.Decision(decision)
 	if err != nil {
 		return process.ExitOK, err
 	}
@@ -93,7 +92,7 @@ func (o Operator) force(ctx context.Context, name, decision string, outcome prot
 		return result, protocol.Errorf(protocol.CodeWrongState, result.ID, "it is %s, and only a transaction in doubt can be forced", result.State)
 	}
 	show := func(p *render.Printer) { p.Result(result) }
-	if err := o.ask(ctx, show, consent.ForcingRisk(outcome), fmt.Sprintf("Force a %s of %s?", decision, render.ID(result.ID))); err != nil {
+	if err := o.ask(ctx, show, render.ForcingRisk(outcome), fmt.Sprintf("Force a %s of %s?", decision, render.ID(result.ID))); err != nil {
 		return result, err
 	}
 	return o.verbs().Force(ctx, result.ID, outcome)

@@ -14,7 +14,6 @@ import (
 	"github.com/syncpoint-go/syncpoint/coordinator"
 	"github.com/syncpoint-go/syncpoint/internal/embedded/natsserver"
 	"github.com/syncpoint-go/syncpoint/internal/program/process"
-	"github.com/syncpoint-go/syncpoint/internal/program/prometheus"
 )
 
 // Config has the settings of the process.
@@ -71,7 +70,7 @@ func Run(ctx context.Context, config Config) error {
 	}
 	defer conn.Close()
 	if config.HTTP.Address != "" {
-		if config.MeterProvider, config.metrics, err = prometheus.New(); err != nil {
+		if config.MeterProvider, config.metrics, err = process.Prometheus(); err != nil {
 			return err
 		}
 	}

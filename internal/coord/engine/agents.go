@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
-	"github.com/syncpoint-go/syncpoint/internal/wire/reference"
+	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -153,7 +153,7 @@ func checkArguments(operation protocol.Operation, args json.RawMessage) error {
 	if len(args) > 0 && codec.Decode(args, &given) != nil {
 		return fmt.Errorf("args must be an object (it takes: %s)", listNames(slices.Concat(operation.Required, operation.Optional)))
 	}
-	if _, whole := given[reference.Key]; whole {
+	if _, whole := given[payload.ReferenceKey]; whole {
 		// The arguments are an earlier step's result, which is not known yet.
 		return nil
 	}

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/wire/graph"
+	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -133,7 +133,7 @@ func (st *step) touch() { st.set(st.State) }
 
 func newSaga(attempt string, start *SagaStart) (*Saga, error) {
 	s := &Saga{SagaStart: start, attempt: attempt, steps: make([]step, len(start.Plan)), pivot: -1}
-	edges, err := graph.Edges(nodesOf(start.Plan))
+	edges, err := payload.Edges(nodesOf(start.Plan))
 	if err != nil {
 		return nil, err
 	}
@@ -146,10 +146,10 @@ func newSaga(attempt string, start *SagaStart) (*Saga, error) {
 	return s, nil
 }
 
-func nodesOf(plan []protocol.Step) []graph.Node {
-	nodes := make([]graph.Node, len(plan))
+func nodesOf(plan []protocol.Step) []payload.Node {
+	nodes := make([]payload.Node, len(plan))
 	for i, planned := range plan {
-		nodes[i] = graph.Node{Name: planned.Name, After: planned.After}
+		nodes[i] = payload.Node{Name: planned.Name, After: planned.After}
 	}
 	return nodes
 }
@@ -198,10 +198,10 @@ func planOf(work *protocol.Transaction) []protocol.Step {
 
 // checkSteps checks the plan against the agents' declarations.
 func (e *Engine) checkSteps(s *Saga) error {
-	var order graph.Order
+	var order payload.Order
 	if s.pivot >= 0 {
 		var err error
-		if order, err = graph.Sort(nodesOf(s.Plan)); err != nil {
+		if order, err = payload.Sort(nodesOf(s.Plan)); err != nil {
 			return err
 		}
 	}

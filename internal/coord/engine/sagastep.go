@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/wire/reference"
+	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -176,7 +176,7 @@ func (e *Engine) resolve(st *step, args json.RawMessage) (json.RawMessage, error
 	if st.plan().Agent == protocol.Publisher {
 		return args, nil
 	}
-	return reference.Resolve(args, protocol.MaxPayloadBytes, func(name string) json.RawMessage {
+	return payload.Resolve(args, protocol.MaxPayloadBytes, func(name string) json.RawMessage {
 		s := st.saga
 		return s.steps[slices.IndexFunc(s.Plan, func(planned protocol.Step) bool { return planned.Name == name })].Result
 	})

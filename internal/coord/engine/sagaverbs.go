@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/wire/nesting"
+	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -79,7 +79,7 @@ func (e *Engine) answerStep(c caller) error {
 	if err != nil {
 		return err
 	}
-	if len(c.Value) > protocol.MaxResultBytes || nesting.Depth(c.Value) > protocol.MaxNesting || (len(c.Value) > 0 && !json.Valid(c.Value)) {
+	if len(c.Value) > protocol.MaxResultBytes || payload.Depth(c.Value) > protocol.MaxNesting || (len(c.Value) > 0 && !json.Valid(c.Value)) {
 		return fmt.Errorf("the result of a step is JSON of at most %d bytes and %d levels", protocol.MaxResultBytes, protocol.MaxNesting)
 	}
 	s := e.sagas[token.Attempt]

@@ -18,7 +18,7 @@ import (
 	"golang.org/x/text/encoding/htmlindex"
 
 	"github.com/syncpoint-go/syncpoint/internal/program/textfile"
-	"github.com/syncpoint-go/syncpoint/internal/wire/nesting"
+	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -38,7 +38,7 @@ func (a answer) result() (json.RawMessage, error) {
 		err = errTooLarge
 	case !json.Valid(body):
 		err = errors.New("it is not JSON")
-	case nesting.Depth(body) > protocol.MaxNesting:
+	case payload.Depth(body) > protocol.MaxNesting:
 		err = fmt.Errorf("it nests deeper than %d levels", protocol.MaxNesting)
 	default:
 		return body, nil

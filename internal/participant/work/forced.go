@@ -9,6 +9,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/participant/branch"
+	"github.com/syncpoint-go/syncpoint/internal/participant/capability"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -62,7 +63,7 @@ func (w *Worker[Tx]) Scan(ctx context.Context) (Scan, error) {
 	}
 	for _, open := range recovery.Open {
 		if open.State == resource.StateForced {
-			open.Key.Branch = strings.TrimSuffix(open.Key.Branch, branch.ForcedSuffix)
+			open.Key.Branch = strings.TrimSuffix(open.Key.Branch, capability.ForcedSuffix)
 			scan.Forced = append(scan.Forced, open.Key)
 			continue
 		}
@@ -97,7 +98,7 @@ var ErrOvertaken = errors.New("the branch was no longer in doubt")
 // returns the decision while that has yet to be reported.
 func (w *Worker[Tx]) Force(ctx context.Context, key protocol.BranchKey, decision *protocol.Forced) (*protocol.Forced, error) {
 	if decision != nil {
-		if _, err := w.Resource.Mark(ctx, beside(key, branch.ForcedSuffix), marker(resource.StateForced, detail{Forced: decision})); err != nil {
+		if _, err := w.Resource.Mark(ctx, beside(key, capability.ForcedSuffix), marker(resource.StateForced, detail{Forced: decision})); err != nil {
 			return nil, err
 		}
 	}
@@ -134,7 +135,7 @@ func (w *Worker[Tx]) force(ctx context.Context, r *protocol.Record) branch.Repor
 
 // readForced gives the branch's forced decision, and whether it has yet to be reported.
 func (w *Worker[Tx]) readForced(ctx context.Context, key protocol.BranchKey) (forced *protocol.Forced, open bool, err error) {
-	stored, err := w.Resource.Read(ctx, beside(key, branch.ForcedSuffix))
+	stored, err := w.Resource.Read(ctx, beside(key, capability.ForcedSuffix))
 	if errors.Is(err, resource.ErrNoMarker) {
 		return nil, false, nil
 	}
@@ -149,7 +150,7 @@ func (w *Worker[Tx]) readForced(ctx context.Context, key protocol.BranchKey) (fo
 // bars it. A late copy of the prepare that ran then could be committed, though the first run's
 // results were reported. The caller holds the claim, so a decision that freed the key is stored by now.
 func (w *Worker[Tx]) checkNotForced(ctx context.Context, s *session[Tx], key protocol.BranchKey) error {
-	if seen, ok := s.Session.(branch.Unforced); ok && seen.Unforced() {
+	if seen, ok := s.Session.(capability.Unforced); ok && seen.Unforced() {
 		return nil
 	}
 	forced, _, err := w.readForced(ctx, key)
@@ -172,7 +173,7 @@ func (w *Worker[Tx]) retireForced(ctx context.Context, key protocol.BranchKey) b
 }
 
 func (w *Worker[Tx]) replaceForced(ctx context.Context, key protocol.BranchKey, forced *protocol.Forced) error {
-	s, err := w.Resource.Begin(ctx, resource.Claim{Key: beside(key, branch.ForcedSuffix), From: resource.StateForced, LockWait: time.Second, OnePhase: true})
+	s, err := w.Resource.Begin(ctx, resource.Claim{Key: beside(key, capability.ForcedSuffix), From: resource.StateForced, LockWait: time.Second, OnePhase: true})
 	if errors.Is(err, resource.ErrMarked) {
 		return nil
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/participant/branch"
+	"github.com/syncpoint-go/syncpoint/internal/participant/capability"
 	"github.com/syncpoint-go/syncpoint/internal/support/fault"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -75,7 +76,7 @@ func (w *Worker[Tx]) makeDurable(ctx context.Context, r *protocol.Record, s *ses
 			peers = append(peers, agent)
 		}
 	}
-	if keeper, ok := s.Session.(branch.PeerKeeper); ok {
+	if keeper, ok := s.Session.(capability.PeerKeeper); ok {
 		keeper.SetPeers(peers)
 	}
 	var err error

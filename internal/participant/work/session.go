@@ -13,7 +13,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/participant/branch"
 	"github.com/syncpoint-go/syncpoint/internal/participant/scope"
-	"github.com/syncpoint-go/syncpoint/internal/wire/nesting"
+	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -171,7 +171,7 @@ func (w *Worker[Tx]) run(ctx context.Context, s *session[Tx], calls []protocol.I
 				Message: fmt.Sprintf("operation %q brings the branch's results to %d bytes, and the limit is %d", call.Op, s.size, protocol.MaxResultBytes),
 			}
 		}
-		if nesting.Depth(call.Result) > protocol.MaxNesting {
+		if payload.Depth(call.Result) > protocol.MaxNesting {
 			return nil, &Refusal{Code: protocol.ReasonRefused, Message: fmt.Sprintf("the result of %q nests deeper than the limit of %d levels", call.Op, protocol.MaxNesting)}
 		}
 		s.calls = append(s.calls, call)

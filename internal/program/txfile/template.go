@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/syncpoint-go/syncpoint/internal/program/textfile"
-	"github.com/syncpoint-go/syncpoint/internal/wire/reference"
+	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -88,8 +88,8 @@ func (t *Template) findSlots(n *node) (bool, error) {
 			return false, err
 		case strings.HasPrefix(strings.ToLower(key), "$col"):
 			return false, errorAt(n.keys[i].line, "unknown key %.64q: a cell is written {%s: name}", key, columnKey)
-		case holds && key == reference.Key:
-			return false, errorAt(value.line, "%s cannot take a cell: a row's text never chooses a result", reference.Key)
+		case holds && key == payload.ReferenceKey:
+			return false, errorAt(value.line, "%s cannot take a cell: a row's text never chooses a result", payload.ReferenceKey)
 		case holds:
 			t.above[n] = true
 		}

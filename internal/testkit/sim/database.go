@@ -8,7 +8,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent/memory"
 	"github.com/syncpoint-go/syncpoint/agent/resource"
-	"github.com/syncpoint-go/syncpoint/internal/participant/branch"
+	"github.com/syncpoint-go/syncpoint/internal/participant/capability"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -134,10 +134,10 @@ type session struct {
 	resource.Session[*memory.Tx]
 }
 
-// SetPeers implements branch.PeerKeeper.
+// SetPeers implements capability.PeerKeeper.
 func (s *session) SetPeers(peers []string) {
 	s.claim.Peers = peers
-	s.Session.(branch.PeerKeeper).SetPeers(peers) //nolint:forcetypeassert // That of package memory is one.
+	s.Session.(capability.PeerKeeper).SetPeers(peers) //nolint:forcetypeassert // That of package memory is one.
 }
 
 func (s *session) Prepare(ctx context.Context, marker resource.Marker) error {

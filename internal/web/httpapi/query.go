@@ -86,7 +86,8 @@ func (s *Server) agents(w http.ResponseWriter, r *http.Request) error {
 	return writeJSON(w, http.StatusOK, map[string][]protocol.AgentStatus{"agents": append([]protocol.AgentStatus{}, agents...)})
 }
 
-type status struct {
+// Status is the answer of GET /v1/status.
+type Status struct {
 	Namespace subjects.Namespace `json:"namespace"`
 	// Time lets a reader work out ages and rates without trusting its own clock.
 	Time     time.Time              `json:"time"`
@@ -99,5 +100,5 @@ func (s *Server) status(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	return writeJSON(w, http.StatusOK, status{Namespace: s.config.Namespace.OrDefault(), Time: time.Now(), TraceURL: s.config.TraceURL, Shards: shards})
+	return writeJSON(w, http.StatusOK, Status{Namespace: s.config.Namespace.OrDefault(), Time: time.Now(), TraceURL: s.config.TraceURL, Shards: shards})
 }

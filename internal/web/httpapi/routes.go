@@ -13,9 +13,10 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-type route struct {
-	method, path string
-	role         process.Role
+// Route is a method and a path, with the role that may use it.
+type Route struct {
+	Method, Path string
+	Role         process.Role
 	handler      http.Handler
 }
 
@@ -28,9 +29,16 @@ func (e endpoint) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func (s *Server) routes() []route {
+// Pattern gives that of the route which serves the request.
+func (s *Server) Pattern(r *http.Request) string {
+	_, pattern := s.mux.Handler(liftID(r))
+	return pattern
+}
+
+// Routes lists what the server offers.
+func (s *Server) Routes() []Route {
 	const get, post = http.MethodGet, http.MethodPost
-	return []route{
+	return []Route{
 		{post, "/v1/transactions", process.RoleClient, endpoint(s.submit)},
 		{get, "/v1/transactions", process.RoleClient, endpoint(s.list)},
 		{get, "/v1/transactions/{id}", process.RoleClient, endpoint(s.lookup)},
@@ -62,15 +70,15 @@ func (s *Server) routes() []route {
 }
 
 // newMux also answers what matches no route, since the mux would do that in plain text.
-func newMux(routes []route) *http.ServeMux {
+func newMux(routes []Route) *http.ServeMux {
 	mux := http.NewServeMux()
 	methods := map[string][]string{}
 	for _, r := range routes {
-		if r.path == "/" {
-			r.path = "/{$}"
+		if r.Path == "/" {
+			r.Path = "/{$}"
 		}
-		mux.Handle(r.method+" "+r.path, process.Require(r.role, r.handler))
-		methods[r.path] = append(methods[r.path], r.method)
+		mux.Handle(r.Method+" "+r.Path, process.Require(r.Role, r.handler))
+		methods[r.Path] = append(methods[r.Path], r.Method)
 	}
 	for _, path := range slices.Sorted(maps.Keys(methods)) {
 		allowed := strings.Join(methods[path], ", ")

@@ -74,7 +74,7 @@ func New(conn *nats.Conn, config Config) (*Server, error) {
 		return nil, err
 	}
 	s := &Server{config: config, client: client, watchers: make(chan struct{}, cmp.Or(config.MaxWatchers, 256))}
-	s.mux = newMux(s.routes())
+	s.mux = newMux(s.Routes())
 	return s, nil
 }
 

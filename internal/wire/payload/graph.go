@@ -1,5 +1,4 @@
-// Package graph works out the order of a saga's steps.
-package graph
+package payload
 
 import (
 	"fmt"

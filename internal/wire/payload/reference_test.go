@@ -1,11 +1,11 @@
-package reference_test
+package payload_test
 
 import (
 	"encoding/json"
 	"strings"
 	"testing"
 
-	"github.com/syncpoint-go/syncpoint/internal/wire/reference"
+	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 )
 
 func results(step string) json.RawMessage {
@@ -25,7 +25,7 @@ func TestReferencesAreReplacedAndAllElseKeepsItsDigits(t *testing.T) {
 		`{"$from":"rows","and":1}`:            `nothing but "$from"`,
 		`[{"$from":"rows"},{"$from":"rows"}]`: `pass the limit`,
 	} {
-		got, err := reference.Resolve(json.RawMessage(args), 100, results)
+		got, err := payload.Resolve(json.RawMessage(args), 100, results)
 		if (err == nil && string(got) != want) || (err != nil && !strings.Contains(err.Error(), want)) {
 			t.Errorf("%s gives %s and %v, want %s", args, got, err, want)
 		}
@@ -38,7 +38,7 @@ func FuzzResolve(f *testing.F) {
 		if !json.Valid(args) {
 			return
 		}
-		if got, err := reference.Resolve(args, 1<<20, results); err == nil && !json.Valid(got) {
+		if got, err := payload.Resolve(args, 1<<20, results); err == nil && !json.Valid(got) {
 			t.Fatalf("%s gives %s, which is not JSON", args, got)
 		}
 	})

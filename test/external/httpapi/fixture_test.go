@@ -1,4 +1,4 @@
-package httpapi
+package httpapi_test
 
 import (
 	"bytes"
@@ -22,11 +22,14 @@ import (
 	"github.com/syncpoint-go/syncpoint/agent/memory"
 	"github.com/syncpoint-go/syncpoint/internal/program/problem"
 	"github.com/syncpoint-go/syncpoint/internal/program/process"
+	"github.com/syncpoint-go/syncpoint/internal/web/httpapi"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
 )
 
-var loadDocument = sync.OnceValues(func() (*openapi3.T, error) { return openapi3.NewLoader().LoadFromData(document) })
+var loadDocument = sync.OnceValues(func() (*openapi3.T, error) {
+	return openapi3.NewLoader().LoadFromFile("../../../internal/web/httpapi/openapi.yaml")
+})
 
 func must(t *testing.T, err error) {
 	t.Helper()
@@ -39,7 +42,7 @@ func must(t *testing.T, err error) {
 type fixture struct {
 	*testenv.Env
 	t        *testing.T
-	server   *Server
+	server   *httpapi.Server
 	listener *process.HTTPServer
 	// release lets the operation "hold" return. tokens gets those of the operation "later".
 	release func()
@@ -48,10 +51,10 @@ type fixture struct {
 
 func newFixture(t *testing.T) *fixture {
 	t.Parallel()
-	return serve(t, testenv.New(t), Config{}, process.HTTPConfig{})
+	return serve(t, testenv.New(t), httpapi.Config{}, process.HTTPConfig{})
 }
 
-func serve(t *testing.T, env *testenv.Env, config Config, guards process.HTTPConfig) *fixture {
+func serve(t *testing.T, env *testenv.Env, config httpapi.Config, guards process.HTTPConfig) *fixture {
 	released := make(chan struct{})
 	f := &fixture{Env: env, t: t, release: sync.OnceFunc(func() { close(released) }), tokens: make(chan string, 8)}
 	add := func(ctx context.Context, tx *memory.Tx, n int64) (int64, error) {
@@ -85,7 +88,7 @@ func serve(t *testing.T, env *testenv.Env, config Config, guards process.HTTPCon
 	}
 	t.Cleanup(f.release)
 	var err error
-	f.server, err = New(env.Conn(), config)
+	f.server, err = httpapi.New(env.Conn(), config)
 	must(t, err)
 	t.Cleanup(f.server.Close)
 	guards.Address = "127.0.0.1:0"
@@ -148,7 +151,7 @@ func (f *fixture) holdToDocument(response *http.Response, body []byte) {
 	f.t.Helper()
 	spec, err := loadDocument()
 	must(f.t, err)
-	_, pattern := f.server.mux.Handler(liftID(response.Request))
+	pattern := f.server.Pattern(response.Request)
 	method, path, routed := strings.Cut(strings.TrimSuffix(pattern, "{$}"), " ")
 	if !routed {
 		return

@@ -1,5 +1,4 @@
-// Package prometheus serves OpenTelemetry metrics, with Go's and the process's own, in the format of Prometheus.
-package prometheus
+package process
 
 import (
 	"fmt"
@@ -13,8 +12,9 @@ import (
 	sdk "go.opentelemetry.io/otel/sdk/metric"
 )
 
-// New gives a provider, and the handler that shows its metrics. Neither needs closing.
-func New() (metric.MeterProvider, http.Handler, error) {
+// Prometheus gives a provider, and the handler that shows its metrics with those of Go and the process.
+// Neither needs closing.
+func Prometheus() (metric.MeterProvider, http.Handler, error) {
 	registry := client.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	reader, err := exporter.New(exporter.WithRegisterer(registry), exporter.WithoutScopeInfo(), exporter.WithoutTargetInfo())

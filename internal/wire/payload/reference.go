@@ -1,6 +1,4 @@
-// Package reference replaces each {"$from": "step.path"} in a step's arguments with part of an
-// earlier step's result.
-package reference
+package payload
 
 import (
 	"bytes"
@@ -13,11 +11,11 @@ import (
 	"strings"
 )
 
-// Key marks an object as a reference.
-const Key = "$from"
+// ReferenceKey marks an object as a reference.
+const ReferenceKey = "$from"
 
-// Steps lists the steps that valid JSON refers to.
-func Steps(args json.RawMessage) ([]string, error) {
+// References lists the steps that valid JSON refers to.
+func References(args json.RawMessage) ([]string, error) {
 	var steps []string
 	_, err := rewrite(args, func(target string) (json.RawMessage, error) {
 		step, _, _ := strings.Cut(target, ".")
@@ -69,7 +67,7 @@ func descend(value json.RawMessage, part string) json.RawMessage {
 type replacer func(target string) (json.RawMessage, error)
 
 func rewrite(args json.RawMessage, replace replacer) (json.RawMessage, error) {
-	if !bytes.Contains(args, []byte(`"`+Key+`"`)) {
+	if !bytes.Contains(args, []byte(`"`+ReferenceKey+`"`)) {
 		return args, nil
 	}
 	decoder := json.NewDecoder(bytes.NewReader(args))
@@ -96,10 +94,10 @@ func walk(value any, replace replacer) (_ any, err error) {
 			value[i], err = walk(value[i], replace)
 		}
 	case map[string]any:
-		if target, refers := value[Key]; refers {
+		if target, refers := value[ReferenceKey]; refers {
 			text, ok := target.(string)
 			if !ok || len(value) != 1 {
-				return nil, errors.New(`a reference is an object with nothing but "` + Key + `" and a text, such as "hold.id"`)
+				return nil, errors.New(`a reference is an object with nothing but "` + ReferenceKey + `" and a text, such as "hold.id"`)
 			}
 			return replace(text)
 		}

@@ -1,4 +1,4 @@
-package httpapi
+package httpapi_test
 
 import (
 	"net/http"
@@ -10,6 +10,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/coordinator"
 	"github.com/syncpoint-go/syncpoint/internal/program/problem"
 	"github.com/syncpoint-go/syncpoint/internal/program/process"
+	"github.com/syncpoint-go/syncpoint/internal/program/txfile"
+	"github.com/syncpoint-go/syncpoint/internal/web/httpapi"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
 	"github.com/syncpoint-go/syncpoint/tracing"
@@ -43,7 +45,7 @@ func TestBadRequestsAreProblemsThatSayWhatIsWrong(t *testing.T) {
 	for _, query := range []string{"wait=soon", "wait=6m", "wait=-1s", "wiat=false", "wait=1s&wait=2s", "wait=%zz"} {
 		f.post(submit+"?"+query, pair("u", "add", 1)).fails(400, protocol.CodeInvalid)
 	}
-	f.post(submit, strings.Repeat(" ", maxBodyBytes+1)).fails(413, problem.TooLarge)
+	f.post(submit, strings.Repeat(" ", txfile.MaxRowBytes+1)).fails(413, problem.TooLarge)
 	f.get(submit+"/a/b").fails(404, protocol.CodeNotFound, "%2F")
 	f.get(submit+"/%ff").fails(400, protocol.CodeInvalid)
 	f.get(submit+"/t?id=u").fails(400, protocol.CodeInvalid)
@@ -107,7 +109,7 @@ func TestTheTransactionsOneSpanIsUnderTheCallersTraceparent(t *testing.T) {
 
 func TestBusyAndUnavailableAskForARetryAndAnUnknownOutcomeSaysSo(t *testing.T) {
 	t.Parallel()
-	f := serve(t, testenv.NewWith(t, coordinator.Config{MaxUnfinished: 1}), Config{Patience: 3 * time.Second}, process.HTTPConfig{})
+	f := serve(t, testenv.NewWith(t, coordinator.Config{MaxUnfinished: 1}), httpapi.Config{Patience: 3 * time.Second}, process.HTTPConfig{})
 	f.post(submit+"?wait=false", pair("first", "hold", 1)).has(202)
 	busy := f.post(submit, pair("second", "add", 1)).fails(429, protocol.CodeBusy)
 	f.release()

@@ -1,4 +1,4 @@
-package httpapi
+package httpapi_test
 
 import (
 	"errors"
@@ -8,6 +8,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/internal/program/problem"
 	"github.com/syncpoint-go/syncpoint/internal/program/process"
+	"github.com/syncpoint-go/syncpoint/internal/web/httpapi"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
 )
@@ -75,21 +76,21 @@ func TestCancelResyncReleasesThoseWhoWait(t *testing.T) {
 
 func TestEachRouteRefusesACallerWithoutItsToken(t *testing.T) {
 	t.Parallel()
-	config := Config{Ready: func() error { return errors.New("the cause") }}
+	config := httpapi.Config{Ready: func() error { return errors.New("the cause") }}
 	f := serve(t, testenv.New(t), config, process.HTTPConfig{Token: "client", OperatorToken: "operator"})
-	for _, r := range f.server.routes() {
-		path := strings.NewReplacer("{id}", "t", "{token}", "t", "{file}", "main.js").Replace(r.path)
+	for _, r := range f.server.Routes() {
+		path := strings.NewReplacer("{id}", "t", "{token}", "t", "{file}", "main.js").Replace(r.Path)
 		for header, role := range map[string]process.Role{
 			"Accept: */*": process.RoleAnyone, "Authorization: Bearer wrong": process.RoleAnyone,
 			"Authorization: Bearer client": process.RoleClient, "Authorization: Bearer operator": process.RoleOperator,
 		} {
-			switch got := f.call(r.method, path, "", header); {
-			case role < r.role && role == process.RoleAnyone:
+			switch got := f.call(r.Method, path, "", header); {
+			case role < r.Role && role == process.RoleAnyone:
 				got.fails(401, problem.Unauthorized)
-			case role < r.role:
+			case role < r.Role:
 				got.fails(403, problem.OperatorOnly)
 			case got.status == 401 || got.status == 403:
-				t.Errorf("%s %s with %q is refused: %s", r.method, path, header, got.body)
+				t.Errorf("%s %s with %q is refused: %s", r.Method, path, header, got.body)
 			}
 		}
 	}

@@ -1,4 +1,4 @@
-package httpapi
+package httpapi_test
 
 import (
 	"maps"
@@ -9,6 +9,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/internal/program/problem"
 	"github.com/syncpoint-go/syncpoint/internal/program/process"
+	"github.com/syncpoint-go/syncpoint/internal/web/httpapi"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -28,8 +29,8 @@ func TestTheDocumentIsValidAndHasExactlyTheServersRoutesAndRoles(t *testing.T) {
 			documented[method+" "+path] = role
 		}
 	}
-	for _, r := range new(Server).routes() {
-		served[r.method+" "+r.path] = r.role
+	for _, r := range new(httpapi.Server).Routes() {
+		served[r.Method+" "+r.Path] = r.Role
 	}
 	if !maps.Equal(documented, served) {
 		t.Errorf("documented: %v\nserved: %v", documented, served)
@@ -45,7 +46,7 @@ func TestEachSchemaHasExactlyTheFieldsOfItsType(t *testing.T) {
 		"Message": protocol.Message{}, "Result": protocol.Result{}, "Reason": protocol.Reason{}, "Forced": protocol.Forced{},
 		"BranchResult": protocol.BranchResult{}, "StepResult": protocol.StepResult{}, "Event": protocol.Event{}, "Page": protocol.Page{},
 		"Agent": protocol.AgentStatus{}, "Operation": protocol.Operation{}, "Shard": protocol.ShardStatus{},
-		"Status": status{}, "Problem": problem.Details{},
+		"Status": httpapi.Status{}, "Problem": problem.Details{},
 	} {
 		var fields []string
 		for _, field := range reflect.VisibleFields(reflect.TypeOf(value)) {

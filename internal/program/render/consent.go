@@ -1,6 +1,4 @@
-// Package consent has what the commands that override the protocol share: who does it, what
-// decision they mean, and whether they are sure.
-package consent
+package render
 
 import (
 	"bufio"
@@ -15,29 +13,28 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/syncpoint-go/syncpoint/internal/program/render"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Flags holds --by and --yes.
-type Flags struct {
+// Consent holds --by and --yes, the flags of the commands that override the protocol.
+type Consent struct {
 	by  string
 	yes bool
 }
 
 // RegisterBy adds --by alone, for a verb that risks nothing.
-func (f *Flags) RegisterBy(flags *pflag.FlagSet) {
+func (f *Consent) RegisterBy(flags *pflag.FlagSet) {
 	flags.StringVar(&f.by, "by", "", "the operator's `name`, for the record (default user@host)")
 }
 
 // Register adds both flags.
-func (f *Flags) Register(flags *pflag.FlagSet) {
+func (f *Consent) Register(flags *pflag.FlagSet) {
 	f.RegisterBy(flags)
 	flags.BoolVarP(&f.yes, "yes", "y", false, "do not ask")
 }
 
 // By gives the operator's name.
-func (f *Flags) By() string {
+func (f *Consent) By() string {
 	if f.by != "" {
 		return f.by
 	}
@@ -53,23 +50,23 @@ func (f *Flags) By() string {
 // Question is what an operator must agree to.
 type Question struct {
 	// Show prints what is about to be changed.
-	Show       func(*render.Printer)
+	Show       func(*Printer)
 	Risk, Text string
 }
 
 // Ask is nil with --yes, or if the person at the terminal says yes. An answer from a pipe does
 // not count, as whoever wrote it has not read the question.
-func (f *Flags) Ask(ctx context.Context, stdin io.Reader, stderr io.Writer, q Question) error {
+func (f *Consent) Ask(ctx context.Context, stdin io.Reader, stderr io.Writer, q Question) error {
 	if f.yes {
 		return nil
 	}
-	out := render.NewPrinter(stderr)
+	out := NewPrinter(stderr)
 	q.Show(out)
 	out.Linef("\n%s\n", q.Risk)
-	if !render.IsTerminal(stdin) {
+	if !IsTerminal(stdin) {
 		return errors.New("nothing was changed: there is no terminal to ask at, so add --yes to go ahead")
 	}
-	_, _ = fmt.Fprintf(stderr, "%s [y/N] ", render.Escape(q.Text))
+	_, _ = fmt.Fprintf(stderr, "%s [y/N] ", Escape(q.Text))
 	answers := make(chan string, 1)
 	go func() {
 		answer, _ := bufio.NewReader(stdin).ReadString('\n')

@@ -1,4 +1,4 @@
-package httpapi
+package httpapi_test
 
 import (
 	"bufio"
@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/syncpoint-go/syncpoint/internal/program/process"
+	"github.com/syncpoint-go/syncpoint/internal/web/httpapi"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
 )
@@ -43,7 +44,7 @@ func TestListFiltersAndPages(t *testing.T) {
 
 func TestWatchSendsEachChangeAndEndsWithTheTransaction(t *testing.T) {
 	t.Parallel()
-	f := serve(t, testenv.New(t), Config{MaxWatchers: 1}, process.HTTPConfig{})
+	f := serve(t, testenv.New(t), httpapi.Config{MaxWatchers: 1}, process.HTTPConfig{})
 	f.get(submit+"/t/watch").fails(404, protocol.CodeNotFound)
 	f.post(submit+"?wait=false", pair("t", "hold", 1)).has(202)
 	stream := f.open(http.MethodGet, submit+"/t/watch", "")
@@ -68,7 +69,7 @@ func TestWatchSendsEachChangeAndEndsWithTheTransaction(t *testing.T) {
 func TestTheServiceDescribesItself(t *testing.T) {
 	t.Parallel()
 	metrics := http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "up 1") })
-	f := serve(t, testenv.New(t), Config{Metrics: metrics, TraceURL: "http://localhost/{trace_id}"}, process.HTTPConfig{})
+	f := serve(t, testenv.New(t), httpapi.Config{Metrics: metrics, TraceURL: "http://localhost/{trace_id}"}, process.HTTPConfig{})
 	f.post(submit, pair("t", "add", 1)).has(200)
 	f.get("/v1/agents").has(200, `"name":"a"`, `"online":true`, `"compensable":true`)
 	f.get("/v1/status").has(200, `"in_doubt":0`, "{trace_id}")
@@ -88,7 +89,7 @@ func TestTheServiceDescribesItself(t *testing.T) {
 
 func TestATraceURLMustBeAWebAddressWithThePlaceholder(t *testing.T) {
 	for _, link := range []string{"javascript:void('{trace_id}')", "http://localhost/trace", "/trace/{trace_id}"} {
-		if (Config{TraceURL: link}).Check() == nil {
+		if (httpapi.Config{TraceURL: link}).Check() == nil {
 			t.Errorf("%s is accepted", link)
 		}
 	}
