@@ -15,6 +15,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/participant/replica"
 	"github.com/syncpoint-go/syncpoint/internal/participant/work"
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
@@ -111,7 +112,7 @@ func (a *Agent[Tx]) set(running bool, r *replica.Replica, worker *work.Worker[Tx
 
 // openPatiently gives a nil worker if the context ends first, or waiting cannot help.
 func (a *Agent[Tx]) openPatiently(ctx context.Context) (*work.Worker[Tx], error) {
-	for wait := 50 * time.Millisecond; ; wait = min(2*wait, 2*time.Second) {
+	for tries := 0; ; tries++ {
 		worker, err := a.open(ctx)
 		if err == nil {
 			if err = worker.Identify(ctx, uuid.NewString()); err != nil {
@@ -125,9 +126,7 @@ func (a *Agent[Tx]) openPatiently(ctx context.Context) (*work.Worker[Tx], error)
 			a.config.Logger.Warn("waiting for the resource", "agent", a.name, "error", err)
 			a.set(true, nil, nil, err)
 		}
-		select {
-		case <-time.After(wait):
-		case <-ctx.Done():
+		if !backoff.Wait(ctx, backoff.Delay(50*time.Millisecond, 2*time.Second, tries)) {
 			return nil, nil //nolint:nilnil // Stopping is no error.
 		}
 	}

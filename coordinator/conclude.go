@@ -86,7 +86,7 @@ func (v *Conversation) Rollback(ctx context.Context) (protocol.Result, error) {
 func (v *Conversation) rollback(ctx context.Context, how protocol.Ending, why string) (protocol.Result, error) {
 	request := v.request(protocol.VerbRollback)
 	request.Ending, request.Message = how, why
-	waiting, cancel := limitWait(ctx, v.options.WaitForOutcome, v.patience)
+	waiting, cancel := limitWait(ctx, v.options.WaitForOutcome, v.waitLimit)
 	defer cancel()
 	response, err := v.client.caller.Call(waiting, v.shard, request)
 	result, err := resultOf(v.id, response, err)
@@ -134,7 +134,7 @@ func (v *Conversation) abandonLocked(ctx context.Context, cause error) {
 	if v.ended {
 		return
 	}
-	ctx, cancel := afterwards(ctx)
+	ctx, cancel := cleanupContext(ctx)
 	defer cancel()
 	request := v.request(protocol.VerbRollback)
 	request.Ending, request.Message, request.Detach = protocol.Implicit, cause.Error(), true

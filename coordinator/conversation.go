@@ -39,8 +39,8 @@ type Conversation struct {
 	worked atomic.Bool
 	// began is by the coordinator's clock, in Unix milliseconds.
 	began int64
-	// patience bounds a rollback that does not wait for its outcome.
-	patience time.Duration
+	// waitLimit bounds a rollback that does not wait for its outcome.
+	waitLimit time.Duration
 
 	mu       sync.Mutex
 	sequence int
@@ -113,7 +113,7 @@ func (v *Conversation) open(ctx, life context.Context, request *protocol.Request
 	}
 	alive, over := context.WithCancel(context.WithoutCancel(life))
 	v.attempt, v.journal, v.over = result.Attempt, response.Journal, over
-	v.options, v.patience = request.Transaction.Options, afterLease(response)
+	v.options, v.waitLimit = request.Transaction.Options, afterLease(response)
 	if result.Outcome != protocol.Pending {
 		v.end(result)
 		return nil

@@ -287,7 +287,7 @@ func (j *Job) notify(ctx context.Context) error {
 	if j.config.Notify == (protocol.NotifyObject{}) {
 		return nil
 	}
-	ctx, cancel := afterwards(ctx)
+	ctx, cancel := cleanupContext(ctx)
 	defer cancel()
 	_, err := j.client.caller.Call(ctx, j.shard, &protocol.Request{Verb: protocol.VerbJobNotify, Job: j.run()})
 	return err

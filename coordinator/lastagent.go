@@ -43,19 +43,19 @@ var errNoAnswer = errors.New("no coordinator answered in time, and wait_for_outc
 
 // afterLease is a little more than the two link timeouts for which a coordinator waits for resync.
 func afterLease(response *protocol.Response) time.Duration {
-	return cmp.Or(time.Duration(response.LeaseMillis)*time.Millisecond*5/4, cleanupPatience)
+	return cmp.Or(time.Duration(response.LeaseMillis)*time.Millisecond*5/4, cleanupTimeout)
 }
 
-// cleanupPatience bounds what is done for a caller whose context has ended.
-const cleanupPatience = 5 * time.Second
+// cleanupTimeout bounds what is done for a caller whose context has ended.
+const cleanupTimeout = 5 * time.Second
 
-func afterwards(ctx context.Context) (context.Context, context.CancelFunc) {
-	return context.WithTimeout(context.WithoutCancel(ctx), cleanupPatience)
+func cleanupContext(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(context.WithoutCancel(ctx), cleanupTimeout)
 }
 
 func discard(ctx context.Context, last resource.LastAgent) {
 	if last != nil {
-		ctx, cancel := afterwards(ctx)
+		ctx, cancel := cleanupContext(ctx)
 		defer cancel()
 		last.Rollback(ctx)
 	}
@@ -75,7 +75,7 @@ func (c *Client) conclude(ctx context.Context, e ending) (protocol.Result, error
 	if e.last != nil {
 		e.request.Resolver = e.last.Resolver()
 		var cancel context.CancelFunc
-		voting, cancel = limitWait(ctx, e.options.WaitForOutcome, cmp.Or(time.Duration(e.options.Timeout), protocol.DefaultTimeout)+cleanupPatience)
+		voting, cancel = limitWait(ctx, e.options.WaitForOutcome, cmp.Or(time.Duration(e.options.Timeout), protocol.DefaultTimeout)+cleanupTimeout)
 		defer cancel()
 	}
 	response, err := c.caller.Call(voting, e.shard, e.request)

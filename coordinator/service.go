@@ -18,6 +18,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/coord/peers"
 	"github.com/syncpoint-go/syncpoint/internal/coord/registry"
 	"github.com/syncpoint-go/syncpoint/internal/coord/shard"
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/internal/wire/natsmonitor"
 	"github.com/syncpoint-go/syncpoint/internal/wire/rpc"
 	"github.com/syncpoint-go/syncpoint/jetstream"
@@ -92,7 +93,7 @@ func (s *Service) storage() jetstream.Storage {
 
 // awaitNATS gives the number of shards, or zero if the service is not to start.
 func (s *Service) awaitNATS(ctx context.Context) (int, error) {
-	for wait := 25 * time.Millisecond; ; wait = min(2*wait, time.Second) {
+	for tries := 0; ; tries++ {
 		shards, err := s.link.EnsureLayout(ctx, s.config.Shards, s.storage())
 		switch {
 		case err == nil:
@@ -114,9 +115,7 @@ func (s *Service) awaitNATS(ctx context.Context) (int, error) {
 		}
 		s.trouble = err
 		s.mu.Unlock()
-		select {
-		case <-time.After(wait):
-		case <-ctx.Done():
+		if !backoff.Wait(ctx, backoff.Delay(25*time.Millisecond, time.Second, tries)) {
 			return 0, nil
 		}
 	}

@@ -54,7 +54,7 @@ func (l *Link) EnsureShardConsumer(ctx context.Context, agent string, shard int,
 func ensureConsumer(ctx context.Context, stream natsjs.Stream, name, subject string, idle time.Duration) error {
 	_, err := stream.Consumer(ctx, name)
 	if errors.Is(err, natsjs.ErrConsumerNotFound) {
-		ctx, cancel := context.WithTimeout(ctx, adminPatience)
+		ctx, cancel := context.WithTimeout(ctx, adminTimeout)
 		defer cancel()
 		_, err = stream.CreateConsumer(ctx, natsjs.ConsumerConfig{
 			Durable: name, FilterSubject: subject, AckPolicy: natsjs.AckExplicitPolicy, AckWait: ackWait,

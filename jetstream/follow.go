@@ -71,7 +71,7 @@ func (f *Follower) readBulk(ctx context.Context, last uint64, handle func(Journa
 		}
 	}
 	end := min(last+1, f.Next+framesPerPull)
-	batch, err := consumer.Fetch(int(end-f.Next), natsjs.FetchMaxWait(patience/4)) //nolint:gosec // At most framesPerPull.
+	batch, err := consumer.Fetch(int(end-f.Next), natsjs.FetchMaxWait(requestTimeout/4)) //nolint:gosec // At most framesPerPull.
 	if err != nil {
 		return context.Cause(ctx)
 	}

@@ -72,7 +72,7 @@ type streamPage struct {
 func (l *Link) listStreams(ctx context.Context, offset int) (page streamPage, err error) {
 	if _, bounded := ctx.Deadline(); !bounded {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, ListTime+patience)
+		ctx, cancel = context.WithTimeout(ctx, ListTime+requestTimeout)
 		defer cancel()
 	}
 	msg, err := l.conn.RequestWithContext(ctx, l.apiPrefix()+"STREAM.LIST", fmt.Appendf(nil, `{"subject": "%s.>", "offset": %d}`, l.namespace, offset))

@@ -11,6 +11,7 @@ import (
 	"github.com/nats-io/nats.go"
 	natsjs "github.com/nats-io/nats.go/jetstream"
 
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/internal/wire/fence"
 )
 
@@ -106,7 +107,7 @@ func (a *appending) Holder(sequence uint64) fence.Holder {
 	if !a.link.conn.IsConnected() {
 		return fence.Undecided
 	}
-	ctx, cancel := context.WithTimeout(a.ctx, patience/2)
+	ctx, cancel := context.WithTimeout(a.ctx, requestTimeout/2)
 	defer cancel()
 	stored, err := a.Get(ctx, sequence)
 	switch {
@@ -126,7 +127,7 @@ func (a *appending) Pause(cause error) error {
 	if a.failures++; a.failures%100 == 10 {
 		a.link.logger.Warn("the journal takes no appends, so nothing is decided until it does", "subject", a.subject, "error", cause)
 	}
-	pause(a.ctx, retryPause/2)
+	backoff.Wait(a.ctx, retryPause/2)
 	return context.Cause(a.ctx)
 }
 
@@ -199,7 +200,7 @@ func (j *Journal) Trim(ctx context.Context, checkpoint uint64, cutoff time.Time)
 	if err != nil || old == 0 {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, adminPatience)
+	ctx, cancel := context.WithTimeout(ctx, adminTimeout)
 	defer cancel()
 	return j.stream.Purge(ctx, natsjs.WithPurgeSequence(first+uint64(old))) //nolint:gosec // old is not negative.
 }

@@ -95,14 +95,14 @@ func (l *Link) agentConsumer(ctx context.Context, agent, name string) (natsjs.Co
 	if l.domain != "" || !IsAbsent(err) && !errors.Is(err, natsjs.ErrStreamNotFound) {
 		return consumer, l.apiPrefix(), err
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	offer, relayErr := l.conn.RequestWithContext(ctx, l.namespace.Announce(agent), nil)
 	if relayErr != nil {
 		return nil, "", err
 	}
 	prefix := offer.Header.Get(relayHeader)
-	relayed, relayErr := natsjs.NewWithAPIPrefix(l.conn, prefix, natsjs.WithDefaultTimeout(patience))
+	relayed, relayErr := natsjs.NewWithAPIPrefix(l.conn, prefix, natsjs.WithDefaultTimeout(requestTimeout))
 	if relayErr == nil {
 		consumer, relayErr = relayed.Consumer(ctx, stream, name)
 	}
@@ -116,7 +116,7 @@ func (l *Link) agentConsumer(ctx context.Context, agent, name string) (natsjs.Co
 // tryPull shows that pulls are answered, which a permission or an import can prevent by itself. The
 // server refuses the pull that it is sent, so no frame is taken.
 func (l *Link) tryPull(ctx context.Context, prefix, agent, consumer string) error {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	subject := prefix + "CONSUMER.MSG.NEXT." + l.namespace.AgentStream(agent) + "." + consumer
 	if _, err := l.conn.RequestWithContext(ctx, subject, []byte("{")); err != nil {
@@ -146,7 +146,7 @@ func (l *Link) reachConsumer(ctx context.Context, agent, name string) (natsjs.Co
 // takerOf names the stream that stores a subject's messages, in whichever JetStream, or is empty. A
 // stream refuses a message that is meant for another, and gives its own name.
 func (l *Link) takerOf(ctx context.Context, subject string) string {
-	ctx, cancel := context.WithTimeout(ctx, patience/2)
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout/2)
 	defer cancel()
 	refusal, err := l.conn.RequestMsgWithContext(ctx, &nats.Msg{Subject: subject, Header: nats.Header{natsjs.ExpectedStreamHeader: {"~"}}})
 	var ack natsjs.PubAck

@@ -51,11 +51,11 @@ type Storage struct {
 }
 
 const (
-	// patience bounds one request to JetStream. What becomes of one that outlasts it is unknown.
-	patience = 2 * time.Second
-	// adminPatience bounds the making of a stream or consumer, which may hold an election.
-	adminPatience = 10 * time.Second
-	retryPause    = 100 * time.Millisecond
+	// requestTimeout bounds one request to JetStream. What becomes of one that outlasts it is unknown.
+	requestTimeout = 2 * time.Second
+	// adminTimeout bounds the making of a stream or consumer, which may hold an election.
+	adminTimeout = 10 * time.Second
+	retryPause   = 100 * time.Millisecond
 
 	// maxFrameBytes leaves room for headers below NATS's default payload limit.
 	maxFrameBytes = 1<<20 - 8<<10
@@ -76,9 +76,9 @@ func NewInDomain(conn *nats.Conn, namespace subjects.Namespace, domain string, l
 	if err := cmp.Or(subjects.CheckName("namespace", string(namespace)), CheckDomain(domain)); err != nil {
 		return nil, err
 	}
-	js, err := natsjs.New(conn, natsjs.WithDefaultTimeout(patience))
+	js, err := natsjs.New(conn, natsjs.WithDefaultTimeout(requestTimeout))
 	if domain != "" {
-		js, err = natsjs.NewWithDomain(conn, domain, natsjs.WithDefaultTimeout(patience))
+		js, err = natsjs.NewWithDomain(conn, domain, natsjs.WithDefaultTimeout(requestTimeout))
 	}
 	if err != nil {
 		return nil, fmt.Errorf("use JetStream: %w", err)
@@ -97,7 +97,7 @@ func (l *Link) Namespace() subjects.Namespace { return l.namespace }
 // publish waits for the stream's acknowledgement. It refuses while disconnected,
 // where nats.go would pile up copies to send after the reconnect.
 func (l *Link) publish(ctx context.Context, msg *nats.Msg) (sequence uint64, err error) {
-	return l.publishWithin(ctx, msg, patience)
+	return l.publishWithin(ctx, msg, requestTimeout)
 }
 
 func (l *Link) publishWithin(ctx context.Context, msg *nats.Msg, wait time.Duration) (sequence uint64, err error) {
@@ -112,18 +112,6 @@ func (l *Link) publishWithin(ctx context.Context, msg *nats.Msg, wait time.Durat
 		return 0, err
 	}
 	return ack.Sequence, nil
-}
-
-// pause waits before the next try, and reports whether there should be one.
-func pause(ctx context.Context, d time.Duration) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }
 
 func errorCode(err error) natsjs.ErrorCode {

@@ -66,7 +66,7 @@ func (l *Link) PublishNotice(ctx context.Context, subject, id string, data []byt
 		if err := l.conn.PublishMsg(msg); err != nil {
 			return err
 		}
-		return l.conn.FlushTimeout(patience)
+		return l.conn.FlushTimeout(requestTimeout)
 	case err == nil:
 		_, err = l.publish(ctx, msg)
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/nats-io/nats.go"
 	natsjs "github.com/nats-io/nats.go/jetstream"
 
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -34,21 +35,21 @@ type Reader struct {
 // Read runs the reader until the context ends. It outlasts lost connections, changes
 // of leader and the deletion of the consumer.
 func (l *Link) Read(ctx context.Context, r Reader) {
-	for wait := retryPause / 4; ; wait = min(2*wait, 5*retryPause) {
+	for tries := 0; ; tries++ {
 		started := time.Now()
 		err := l.readOnce(ctx, r)
 		if ctx.Err() != nil {
 			return
 		}
 		r.Status(err)
-		if time.Since(started) > patience {
-			wait = retryPause / 4
+		if time.Since(started) > requestTimeout {
+			tries = 0
 		}
 		if _, refused := errors.AsType[*protocol.Error](err); refused {
 			// Someone must change a setting first, and the coordinators log each try.
-			pause(ctx, patience)
+			backoff.Wait(ctx, requestTimeout)
 		}
-		if !pause(ctx, wait) {
+		if !backoff.Wait(ctx, backoff.Delay(retryPause/4, 5*retryPause, tries)) {
 			return
 		}
 	}
@@ -107,7 +108,7 @@ func consume(ctx context.Context, consumer natsjs.Consumer, batch int, started f
 	consuming.Stop()
 	select {
 	case <-closed:
-	case <-time.After(patience):
+	case <-time.After(requestTimeout):
 	}
 	return err
 }

@@ -17,7 +17,7 @@ import (
 func (l *Link) ensureStream(ctx context.Context, config natsjs.StreamConfig, storage Storage) (natsjs.Stream, error) {
 	config.Storage, config.Replicas = natsjs.FileStorage, max(1, storage.Replicas)
 	stream, err := l.js.Stream(ctx, config.Name)
-	ctx, cancel := context.WithTimeout(ctx, adminPatience)
+	ctx, cancel := context.WithTimeout(ctx, adminTimeout)
 	defer cancel()
 	switch {
 	case errors.Is(err, natsjs.ErrStreamNotFound):

@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
 	natsjs "github.com/nats-io/nats.go/jetstream"
 
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -53,7 +55,7 @@ func (l *Link) Subscribe(ctx context.Context, s Subscription) error {
 			}
 			l.logger.Warn("a stream cannot be read, and is tried again", "stream", s.Stream, "error", err)
 		}
-		pause(ctx, 2*retryPause)
+		backoff.Wait(ctx, 2*retryPause)
 	}
 }
 
@@ -112,7 +114,7 @@ func (l *Link) handleMessage(ctx context.Context, s Subscription, msg natsjs.Msg
 	working, done := context.WithCancel(ctx)
 	defer done()
 	go func() {
-		for pause(working, subscriptionAckWait/3) {
+		for backoff.Wait(working, subscriptionAckWait/3) {
 			_ = msg.InProgress()
 		}
 	}()
@@ -138,7 +140,6 @@ func (l *Link) handleMessage(ctx context.Context, s Subscription, msg natsjs.Msg
 		_ = msg.Nak()
 	default:
 		l.logger.Error("a message was not handled, and will come again", "stream", s.Stream, "sequence", meta.Sequence.Stream, "deliveries", meta.NumDelivered, "error", err)
-		const doublings = 9
-		_ = msg.NakWithDelay(retryPause << min(meta.NumDelivered, doublings))
+		_ = msg.NakWithDelay(backoff.Delay(retryPause, 512*retryPause, int(min(meta.NumDelivered, math.MaxInt16))))
 	}
 }

@@ -113,7 +113,7 @@ func (l *Link) usageOf(info *natsjs.StreamInfo) Usage {
 // account. Without a server's monitoring port, that is the first sign of what other accounts store.
 func (l *Link) Refusal() error {
 	// A write that was refused is tried again well within that time.
-	if latest := l.refusal.Load(); latest != nil && time.Since(latest.at) < patience {
+	if latest := l.refusal.Load(); latest != nil && time.Since(latest.at) < requestTimeout {
 		return latest.err
 	}
 	return nil

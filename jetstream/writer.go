@@ -12,6 +12,7 @@ import (
 	"github.com/nats-io/nats.go"
 	natsjs "github.com/nats-io/nats.go/jetstream"
 
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -164,7 +165,7 @@ func (w *Writer) store(subject string, l *lane, frame []byte) error {
 	defer copies.Wait()
 	ctx, cancel := context.WithCancel(w.ctx)
 	defer cancel()
-	late := time.NewTimer(patience)
+	late := time.NewTimer(requestTimeout)
 	defer late.Stop()
 	answers := make(chan error)
 	l.slow = false
@@ -194,10 +195,10 @@ func (w *Writer) store(subject string, l *lane, frame []byte) error {
 		if tries == warnAfter {
 			w.link.logger.Warn("frames cannot be stored, and are retried", "subject", subject, "error", err)
 		}
-		if !pause(ctx, retryPause) {
+		if !backoff.Wait(ctx, retryPause) {
 			return ctx.Err()
 		}
-		late.Reset(patience)
+		late.Reset(requestTimeout)
 	}
 }
 
@@ -208,7 +209,7 @@ func frameHeader() nats.Header {
 // Flush waits until all that was queued is stored, or the context ends.
 func (w *Writer) Flush(ctx context.Context) {
 	for w.sending() && w.link.conn.IsConnected() {
-		if !pause(ctx, time.Millisecond) {
+		if !backoff.Wait(ctx, time.Millisecond) {
 			return
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/syncpoint-go/syncpoint/internal/support/excerpt"
 	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 )
 
@@ -169,5 +170,5 @@ func clip(id string) string {
 	if len(id) <= MaxIDBytes {
 		return id
 	}
-	return fmt.Sprintf("%.40s...", id)
+	return excerpt.Of(id, 40)
 }

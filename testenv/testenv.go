@@ -31,12 +31,13 @@ import (
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/coordinator"
 	"github.com/syncpoint-go/syncpoint/internal/embedded/rig"
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// patience bounds each wait of this package. It is generous, as a test that passes never
+// waitLimit bounds each wait of this package. It is generous, as a test that passes never
 // uses it up.
-const patience = time.Minute
+const waitLimit = time.Minute
 
 // Env is one test's deployment.
 type Env struct {
@@ -75,7 +76,7 @@ func NewAt(t testing.TB, url string, config coordinator.Config) *Env {
 	config.Logger = cmp.Or(config.Logger, slog.New(slog.NewTextHandler(log, &slog.HandlerOptions{Level: slog.LevelWarn})))
 	config.LinkTimeout = cmp.Or(config.LinkTimeout, 500*time.Millisecond)
 	config.Lease = cmp.Or(config.Lease, 500*time.Millisecond)
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), waitLimit)
 	defer cancel()
 	var err error
 	if e.rig, err = rig.New(ctx, t.TempDir(), url, config); err != nil {
@@ -118,7 +119,7 @@ func Agent[Tx any](e *Env, name string, res resource.Resource[Tx]) *agent.Agent[
 // AgentWith is [Agent] with settings.
 func AgentWith[Tx any](e *Env, name string, res resource.Resource[Tx], config agent.Config) *agent.Agent[Tx] {
 	e.t.Helper()
-	ctx, cancel := context.WithTimeout(e.t.Context(), patience)
+	ctx, cancel := context.WithTimeout(e.t.Context(), waitLimit)
 	defer cancel()
 	a, p, err := rig.AddAgent(ctx, e.rig, name, res, config, nil)
 	if err != nil {
@@ -155,12 +156,10 @@ func (e *Env) Eventually(what string, condition func() bool) {
 }
 
 func (e *Env) poll(condition func(context.Context) bool) bool {
-	ctx, cancel := context.WithTimeout(e.t.Context(), patience)
+	ctx, cancel := context.WithTimeout(e.t.Context(), waitLimit)
 	defer cancel()
-	for wait := time.Millisecond; !condition(ctx); wait = min(2*wait, 20*time.Millisecond) {
-		select {
-		case <-time.After(wait):
-		case <-ctx.Done():
+	for tries := 0; !condition(ctx); tries++ {
+		if !backoff.Wait(ctx, backoff.Delay(time.Millisecond, 20*time.Millisecond, tries)) {
 			return false
 		}
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -52,8 +53,8 @@ func (r *Resource) Finish(ctx context.Context, key protocol.BranchKey, commit bo
 
 // finishLetGo finishes a branch whose connection has closed.
 func (s *store) finishLetGo(ctx context.Context, key protocol.BranchKey, commit bool) error {
-	if err := sqlstore.Pause(ctx, handoverTime); err != nil {
-		return err
+	if !backoff.Wait(ctx, handoverTime) {
+		return ctx.Err()
 	}
 	err := withConn(ctx, s.finishing, func(conn *sql.Conn) error {
 		_, err := conn.ExecContext(ctx, s.xids.decision(key, commit))

@@ -42,7 +42,7 @@ func (h *Handle[Tx]) open() {
 
 // ctx bounds a call, so that a resource that hangs fails the test.
 func (h *Handle[Tx]) ctx() context.Context {
-	ctx, cancel := context.WithTimeout(h.t.Context(), patience)
+	ctx, cancel := context.WithTimeout(h.t.Context(), waitLimit)
 	h.t.Cleanup(cancel)
 	return ctx
 }

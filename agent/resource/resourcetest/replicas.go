@@ -25,7 +25,7 @@ func replicaChecks[Tx any]() []check[Tx] {
 }
 
 func replicasOpenAtOnce[Tx any](t *testing.T, store Store[Tx]) {
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), waitLimit)
 	defer cancel()
 	var replicas []resource.Resource[Tx]
 	for range 6 {

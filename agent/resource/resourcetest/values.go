@@ -15,8 +15,8 @@ const (
 	journal      = "0123456789abcdef"
 	otherJournal = "fedcba9876543210"
 	lockWait     = 200 * time.Millisecond
-	// patience is how long anything that must be brief may take on a loaded machine.
-	patience = 20 * time.Second
+	// waitLimit is how long anything that must be brief may take on a loaded machine.
+	waitLimit = 20 * time.Second
 )
 
 // Owner is the owner that most checks use.
@@ -90,7 +90,7 @@ func Want(t *testing.T, what string, err error, allowed ...error) {
 func Patiently(try func() error) error {
 	poll := time.NewTicker(2 * time.Millisecond)
 	defer poll.Stop()
-	for deadline := time.Now().Add(patience); ; <-poll.C {
+	for deadline := time.Now().Add(waitLimit); ; <-poll.C {
 		if err := try(); !isAny(err, resource.ErrBusy, resource.ErrConflict) || time.Now().After(deadline) {
 			return err
 		}

@@ -62,8 +62,8 @@ type Batch struct {
 }
 
 const (
-	// abortPatience bounds the wait for an abnormal end. Without us, the lease brings it about.
-	abortPatience = 5 * time.Second
+	// abortTimeout bounds the wait for an abnormal end. Without us, the lease brings it about.
+	abortTimeout = 5 * time.Second
 	// lastAnswers is how long answers may trail the job's end. All are decided by then, but a
 	// rollback would wait for an agent that is away.
 	lastAnswers = time.Second
@@ -310,7 +310,7 @@ func (r *run) settleAll(ctx context.Context, whole mark) error {
 
 // abort ends the job abnormally, and reports what that makes of the rows in flight.
 func (r *run) abort(flying context.Context, ground context.CancelFunc) {
-	ctx, cancel := context.WithTimeout(flying, abortPatience)
+	ctx, cancel := context.WithTimeout(flying, abortTimeout)
 	defer cancel()
 	if r.Job.Abort(ctx) != nil {
 		r.Observer.Note("the job has not ended yet; it will without this process, and the next run waits for that")

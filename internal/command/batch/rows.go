@@ -6,10 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"iter"
-	"math/rand/v2"
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/program/txfile"
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -75,7 +75,7 @@ func (a Answer) final() bool {
 // Insist submits a row until it has an answer that is about the row itself. It waits out
 // admission control, of which it tells busy, and rollbacks that a failure elsewhere caused.
 func Insist(ctx context.Context, row txfile.Row, submit func(context.Context, protocol.Transaction) (protocol.Result, error), busy func(Answer)) Answer {
-	for wait := 20 * time.Millisecond; ; wait = min(2*wait, 2*time.Second) {
+	for tries := 0; ; tries++ {
 		result, err := submit(ctx, row.Transaction)
 		answer := Answer{row.Line, result, err}
 		if errors.Is(err, protocol.ErrBusy) {
@@ -85,9 +85,7 @@ func Insist(ctx context.Context, row txfile.Row, submit func(context.Context, pr
 		}
 		// A generated id must stay the same from one try to the next.
 		row.ID = result.ID
-		select {
-		case <-time.After(wait/2 + rand.N(wait/2)): //nolint:gosec // Jitter, so that parallel rows do not return together.
-		case <-ctx.Done():
+		if !backoff.Wait(ctx, backoff.Jitter(backoff.Delay(20*time.Millisecond, 2*time.Second, tries), row.ID, tries)) {
 			return answer
 		}
 	}

@@ -37,7 +37,7 @@ func (e *exam) checkAgentRights(ctx context.Context, agent string) bool {
 }
 
 func (e *exam) checkAgentStream(ctx context.Context, agent string) {
-	ctx, cancel := e.patience(ctx)
+	ctx, cancel := e.withTimeout(ctx)
 	defer cancel()
 	switch provisioned, err := e.link.IsProvisioned(ctx, agent); {
 	case err != nil:

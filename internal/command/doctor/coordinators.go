@@ -65,7 +65,7 @@ func (e *exam) checkCoordinators(ctx context.Context, streams []jetstream.Stream
 }
 
 func (e *exam) askShard(ctx context.Context, caller *rpc.Caller, number int) shard {
-	ctx, cancel := e.patience(ctx)
+	ctx, cancel := e.withTimeout(ctx)
 	defer cancel()
 	info, infoErr := caller.Call(ctx, number, &protocol.Request{Verb: protocol.VerbInfo})
 	list, listErr := caller.Call(ctx, number, &protocol.Request{Verb: protocol.VerbList, Filter: &protocol.Filter{Attention: true, Limit: protocol.MaxPageSize}})
@@ -93,7 +93,7 @@ func (e *exam) checkJournals(shards []shard) {
 }
 
 func (e *exam) checkAgents(ctx context.Context, caller *rpc.Caller, shard int) {
-	ctx, cancel := e.patience(ctx)
+	ctx, cancel := e.withTimeout(ctx)
 	defer cancel()
 	response, err := caller.Call(ctx, shard, &protocol.Request{Verb: protocol.VerbAgents})
 	if err != nil {

@@ -84,6 +84,6 @@ func (e *exam) takesReplies() bool {
 	return true
 }
 
-func (e *exam) patience(ctx context.Context) (context.Context, context.CancelFunc) {
+func (e *exam) withTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
 	return context.WithTimeoutCause(ctx, e.Timeout, fmt.Errorf("no answer within %s", e.Timeout))
 }

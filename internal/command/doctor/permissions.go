@@ -45,7 +45,7 @@ func (e *exam) api(request string) string {
 // If the server does not tell, the rights allow all.
 func (e *exam) readRights(ctx context.Context) (granted rights, known bool) {
 	const subject = "$SYS.REQ.USER.INFO"
-	ctx, cancel := e.patience(ctx)
+	ctx, cancel := e.withTimeout(ctx)
 	defer cancel()
 	var response struct {
 		Data *struct {

@@ -93,7 +93,7 @@ func (e *exam) checkStore(ctx context.Context, streams []jetstream.StreamStatus,
 			storage.MaxBytes = server.MaxStorage
 		}
 	}
-	ctx, cancel := e.patience(ctx)
+	ctx, cancel := e.withTimeout(ctx)
 	defer cancel()
 	usage, err := e.link.StoreUsage(ctx, storage)
 	if err != nil {

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -114,7 +115,7 @@ func (l *link) hurry(at time.Time) {
 func (e *Engine) fail(t *Tx, b *Branch, reason *protocol.Reason) {
 	l := &b.link
 	l.failure, l.answered = reason.Message, true
-	l.due = e.now.Add(jitter(doubled(e.config.LinkTimeout/64, e.config.LinkTimeout, l.failures), t.Attempt, l.failures))
+	l.due = e.now.Add(backoff.Jitter(backoff.Delay(e.config.LinkTimeout/64, e.config.LinkTimeout, l.failures), t.Attempt, l.failures))
 	l.failures++
 	e.note(t, protocol.EventFailure, b.Agent, reason.Message)
 }
@@ -152,7 +153,7 @@ func (e *Engine) repeatAfter(t *Tx, b *Branch, repeats int) time.Duration {
 	if !e.needsResync(t, b) {
 		return longest
 	}
-	return doubled(e.config.LinkTimeout, longest, repeats)
+	return backoff.Delay(e.config.LinkTimeout, longest, repeats)
 }
 
 func (e *Engine) repeat(t *Tx, b *Branch) {

@@ -4,7 +4,6 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
-	"hash/fnv"
 	"strings"
 	"time"
 
@@ -70,19 +69,4 @@ func attemptMillis(attempt string) int64 {
 		return 0
 	}
 	return int64(binary.BigEndian.Uint64(id[:8]) >> 16)
-}
-
-// jitter gives between half of d and d, as a function of the name and the count.
-func jitter(d time.Duration, name string, count int) time.Duration {
-	hash := fnv.New32a()
-	_, _ = hash.Write(append([]byte{byte(count)}, name...)) //nolint:gosec // Any bits of count will do.
-	return d/2 + d/2/1024*time.Duration(hash.Sum32()>>8%1024)
-}
-
-// doubled gives first, doubled count times, up to limit.
-func doubled(first, limit time.Duration, count int) time.Duration {
-	for ; count > 0 && first < limit; count-- {
-		first *= 2
-	}
-	return min(first, limit)
 }

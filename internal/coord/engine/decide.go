@@ -8,9 +8,9 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// rollbackPatience is how long a rollback waits for a presumed-abort agent. The
+// rollbackTimeout is how long a rollback waits for a presumed-abort agent. The
 // agent needs no record of it: if it ever asks, the absence of one is its answer.
-const rollbackPatience = time.Hour
+const rollbackTimeout = time.Hour
 
 func waveState(decision protocol.Outcome) protocol.State {
 	if decision == protocol.Committed {
@@ -71,7 +71,7 @@ func (e *Engine) deliverDecision(t *Tx) {
 			continue
 		}
 		if b.State == protocol.StateRollingBack && !b.PresumeNothing && !t.Damaged &&
-			t.agenda.reached(e.now, t.decided.Add(rollbackPatience)) {
+			t.agenda.reached(e.now, t.decided.Add(rollbackTimeout)) {
 			continue
 		}
 		waiting = true

@@ -200,8 +200,8 @@ func (e *Engine) mayHaveForgotten(c caller) bool {
 // run it, and one of its agents has yet to be heard. Work may be for an agent that is away, so the
 // wait has an end.
 func (e *Engine) lacksWitnessOf(c caller) bool {
-	const patience = 10 // Link timeouts.
-	if c.SinceMillis == 0 || c.SinceMillis >= e.ledSince.UnixMilli() || e.now.Sub(e.ledSince) > patience*e.config.LinkTimeout {
+	const timeout = 10 // Link timeouts.
+	if c.SinceMillis == 0 || c.SinceMillis >= e.ledSince.UnixMilli() || e.now.Sub(e.ledSince) > timeout*e.config.LinkTimeout {
 		return false
 	}
 	lacks := false

@@ -34,11 +34,11 @@ func (e *Engine) awaitLastAgent(t *Tx, last *Branch) {
 	if t.ResyncCancelled || (t.recovered && !e.mayPresume()) {
 		return
 	}
-	patience := t.voteBy
+	timeout := t.voteBy
 	if last.Holder != "" {
-		patience = last.link.since.Add(e.config.LinkTimeout)
+		timeout = last.link.since.Add(e.config.LinkTimeout)
 	}
-	if !last.asked && t.agenda.reached(e.now, patience) {
+	if !last.asked && t.agenda.reached(e.now, timeout) {
 		last.asked = true
 	}
 	switch {

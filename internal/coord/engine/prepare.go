@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -26,7 +27,7 @@ func (e *Engine) lockWait(t *Tx) time.Duration {
 		return parallelLockWait
 	}
 	// Conversations and trees pick their own order. Unequal waits let one side win.
-	return jitter(doubled(orderedLockWait, longestLockWait, t.Attempts-2), t.Attempt, 0)
+	return backoff.Jitter(backoff.Delay(orderedLockWait, longestLockWait, t.Attempts-2), t.Attempt, 0)
 }
 
 func (e *Engine) startPreparing(t *Tx) {
@@ -178,7 +179,7 @@ func sizeOf(values []json.RawMessage) int {
 // refused rolls back after an agent's no. If the cause may pass, that is not the
 // result of the id.
 func (e *Engine) refused(t *Tx, reason *protocol.Reason) {
-	if !passes(reason) {
+	if !isTransient(reason) {
 		e.decide(t, protocol.RolledBack, reason)
 		return
 	}
@@ -195,7 +196,7 @@ func (e *Engine) refused(t *Tx, reason *protocol.Reason) {
 	e.abandon(t, reason)
 }
 
-func passes(reason *protocol.Reason) bool {
+func isTransient(reason *protocol.Reason) bool {
 	switch reason.Code {
 	case protocol.ReasonConflict, protocol.ReasonLostWork, protocol.ReasonInterrupted, protocol.ReasonFailed, protocol.ReasonJobEnded:
 		return true

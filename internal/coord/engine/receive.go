@@ -165,9 +165,9 @@ func (e *Engine) receiveForeign(agent string, r *protocol.Record) {
 	if r.Kind != protocol.KindResync {
 		return
 	}
-	const patience = 20 // Link timeouts.
+	const timeout = 20 // Link timeouts.
 	began := attemptMillis(r.Attempt)
-	if began > e.history.Born && began > e.now.Add(-patience*e.config.LinkTimeout).UnixMilli() {
+	if began > e.history.Born && began > e.now.Add(-timeout*e.config.LinkTimeout).UnixMilli() {
 		e.emit(0, e.answer(agent, r, protocol.KindPending))
 		return
 	}

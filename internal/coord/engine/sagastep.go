@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -18,8 +19,8 @@ const (
 	// up is shown as stuck.
 	stuckFailures = 5
 	stuckSilence  = 10
-	// stepPatience bounds one try of a step that has no deadline.
-	stepPatience = 24 * time.Hour
+	// stepTimeout bounds one try of a step that has no deadline.
+	stepTimeout = 24 * time.Hour
 
 	markerGone = "the agent no longer has the marker of this step"
 )
@@ -108,7 +109,7 @@ func (e *Engine) markStuck(st *step) {
 
 func (e *Engine) repeatStep(st *step) {
 	l := &st.link
-	l.due = e.now.Add(doubled(e.config.LinkTimeout, 8*e.config.LinkTimeout, l.repeats))
+	l.due = e.now.Add(backoff.Delay(e.config.LinkTimeout, 8*e.config.LinkTimeout, l.repeats))
 	if e.isOpen(st.saga.gate) && e.isOnline(st.plan().Agent) {
 		l.repeats++
 		e.sendStep(st)
@@ -147,13 +148,13 @@ func (e *Engine) sendStep(st *step) {
 		}
 		r.Calls = []protocol.Invocation{e.invocation(planned.Agent, planned.Op, args, known)}
 		send.Replica = e.route(planned.Agent, r)
-		r.LockWaitMillis = jitter(orderedLockWait, s.attempt, st.Failures).Milliseconds()
+		r.LockWaitMillis = backoff.Jitter(orderedLockWait, s.attempt, st.Failures).Milliseconds()
 	}
 	switch kind {
 	case protocol.KindStep:
 		st.sent++
 		event, r.Insist, r.Token = protocol.EventStep, s.isCommitted(), formatToken(r.BranchKey)
-		r.TimeoutMillis = cmp.Or(time.Duration(planned.Timeout), stepPatience).Milliseconds()
+		r.TimeoutMillis = cmp.Or(time.Duration(planned.Timeout), stepTimeout).Milliseconds()
 	case protocol.KindCompensate:
 		event, r.Calls[0].Result = protocol.EventCompensate, st.Result
 		r.TimeoutMillis = max(time.Duration(planned.Timeout), protocol.DefaultTimeout).Milliseconds()
@@ -331,9 +332,9 @@ func (e *Engine) stepFailed(st *step, message string) {
 	s, retry := st.saga, st.plan().Retry
 	e.hangUp(st)
 	initial := cmp.Or(time.Duration(retry.Initial), protocol.DefaultRetryInitial)
-	delay := doubled(initial, max(initial, cmp.Or(time.Duration(retry.Max), protocol.DefaultRetryMax)), st.Failures)
+	delay := backoff.Delay(initial, max(initial, cmp.Or(time.Duration(retry.Max), protocol.DefaultRetryMax)), st.Failures)
 	st.Failures++
-	st.Error, st.NextTry = clip(message), e.now.Add(jitter(delay, s.attempt, st.Index+st.Failures))
+	st.Error, st.NextTry = clip(message), e.now.Add(backoff.Jitter(delay, s.attempt, st.Index+st.Failures))
 	st.touch()
 	e.noteStep(s, st, protocol.EventFailure, message)
 	if st.State == protocol.StateRunning && s.Reason == nil && !s.isCommitted() && st.Failures >= cmp.Or(retry.Tries, protocol.DefaultTries) {

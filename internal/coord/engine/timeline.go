@@ -6,6 +6,7 @@ import (
 	"time"
 	"unicode"
 
+	"github.com/syncpoint-go/syncpoint/internal/support/excerpt"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -86,15 +87,12 @@ func (e *Engine) announce(t *Tx, event protocol.Event) {
 // clip bounds a text from outside. Control characters go too, as JSON would write
 // each of them in six bytes.
 func clip(text string) string {
-	if len(text) > maxText {
-		text = strings.ToValidUTF8(text[:maxText], "") + "..."
-	}
 	return strings.Map(func(c rune) rune {
 		if unicode.IsControl(c) {
 			return ' '
 		}
 		return c
-	}, text)
+	}, excerpt.Of(text, maxText))
 }
 
 // reasonFrom is an agent's reason, with its name and within bounds.

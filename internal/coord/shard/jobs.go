@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -23,7 +24,7 @@ func (o *owner) closeJob(job *engine.CloseJob) {
 		if failures%30 == 0 {
 			o.Logger.Error("a job cannot end yet", "job", job.Run.Name, "error", err)
 		}
-		o.sleep(o.Engine.LinkTimeout / 3)
+		backoff.Wait(o.term, o.Engine.LinkTimeout/3)
 	}
 }
 

@@ -143,8 +143,8 @@ func (o *owner) serve(ctx context.Context) {
 
 // release takes no new transactions, lets those in flight finish, and ends the term. What
 // is left is in the journal, or has no decision and runs again.
-func (o *owner) release(patience time.Duration) {
-	ctx, cancel := context.WithTimeout(o.term, patience)
+func (o *owner) release(timeout time.Duration) {
+	ctx, cancel := context.WithTimeout(o.term, timeout)
 	defer cancel()
 	ticker := time.NewTicker(2 * time.Millisecond)
 	defer ticker.Stop()

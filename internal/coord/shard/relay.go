@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 )
@@ -78,18 +79,9 @@ func (o *owner) relayEvents() {
 		if failures%50 == 10 && o.term.Err() == nil {
 			o.Logger.Warn("lifecycle events cannot be published, and are retried", "error", err)
 		}
-		if !o.sleep(4 * relayPause) {
+		if !backoff.Wait(o.term, 4*relayPause) {
 			return
 		}
-	}
-}
-
-func (o *owner) sleep(d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-o.term.Done():
-		return false
 	}
 }
 
@@ -104,7 +96,7 @@ func (o *owner) relayUntilFailure() error {
 	}
 	// The events are ahead only of a journal that was restored.
 	out := eventFrame{owner: o, log: log, done: max(first-1, min(log.Covered, last))}
-	for o.sleep(relayPause) {
+	for backoff.Wait(o.term, relayPause) {
 		queue, missed := o.relay.take()
 		err := o.journal.Follow(out.done+1).ReadTo(o.term, missed, out.addStored)
 		for i := 0; i < len(queue) && err == nil; i++ {

@@ -20,6 +20,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
 	"github.com/syncpoint-go/syncpoint/internal/coord/peers"
 	"github.com/syncpoint-go/syncpoint/internal/coord/registry"
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
 	"github.com/syncpoint-go/syncpoint/internal/wire/rpc"
 	"github.com/syncpoint-go/syncpoint/jetstream"
@@ -69,7 +70,7 @@ func New(config Config, number int, index *archive.Archive) *Shard {
 // Run follows and owns the shard in turn until the context ends. It fails only for what
 // retrying cannot mend.
 func (s *Shard) Run(ctx context.Context) error {
-	for wait := s.Lease / 16; ctx.Err() == nil; wait = min(2*wait, s.Lease/4) {
+	for tries := 0; ctx.Err() == nil; tries++ {
 		started := time.Now()
 		err := s.runOnce(ctx)
 		s.Peers.Release(s.number)
@@ -81,16 +82,14 @@ func (s *Shard) Run(ctx context.Context) error {
 		}
 		s.setTrouble(err)
 		if time.Since(started) > s.Lease {
-			wait = s.Lease / 16
+			tries = 0
 		}
+		wait := backoff.Delay(s.Lease/16, s.Lease/4, tries)
 		if errors.Is(err, jetstream.ErrFenced) {
 			// The new owner's heartbeat must get here before this coordinator claims again.
 			wait = s.Lease / 2
 		}
-		select {
-		case <-time.After(wait):
-		case <-ctx.Done():
-		}
+		backoff.Wait(ctx, wait)
 	}
 	return nil
 }
@@ -169,7 +168,7 @@ func (s *Shard) claim(ctx context.Context, f *follower) error {
 		Sequence: f.Next, Identity: entry.Journal, Epoch: entry.Epoch, Checkpoint: max(1, f.checkpoint), Entries: append(line, '\n'),
 	}
 	// If the claim lands after all, the next catch-up reads it like anyone else's.
-	claiming, cancel := context.WithTimeout(ctx, 2*s.Lease<<min(s.slowClaims, 4))
+	claiming, cancel := context.WithTimeout(ctx, backoff.Delay(2*s.Lease, 32*s.Lease, s.slowClaims))
 	defer cancel()
 	if err := f.journal.Append(claiming, frame); err != nil {
 		if claiming.Err() != nil {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/agent"
+	"github.com/syncpoint-go/syncpoint/internal/support/excerpt"
 )
 
 // maxRetryAfter keeps one wrong header from parking a compensation for days.
@@ -41,7 +42,7 @@ func (a answer) excerpt() string {
 	if text == "" {
 		return ""
 	}
-	return fmt.Sprintf(": %.200s", text)
+	return ": " + excerpt.Of(text, 200)
 }
 
 func (a answer) failure(p phase) error {

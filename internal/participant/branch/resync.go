@@ -7,22 +7,23 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// openPatience is how many link timeouts an unprepared branch keeps its locks
+// openTimeout is how many link timeouts an unprepared branch keeps its locks
 // without a word from the coordinator. It may always roll back by itself.
-const openPatience = 5
+const openTimeout = 5
 
 // Tick asks about the branches that have waited long enough.
 func (m *Machine) Tick(now time.Time) {
 	for _, key := range m.keys(func(s *state) bool { return s.running == nil && !s.due.After(now) }) {
 		s := m.branches[key]
-		if s.holds == Open && now.Sub(s.heard) >= openPatience*m.linkTimeout {
+		if s.holds == Open && now.Sub(s.heard) >= openTimeout*m.linkTimeout {
 			m.local(key, &protocol.Record{Kind: KindExpire})
 			continue
 		}
-		s.due = now.Add(min(m.linkTimeout/4<<min(s.unanswered, 4), 2*m.linkTimeout))
+		s.due = now.Add(backoff.Delay(m.linkTimeout/4, 2*m.linkTimeout, s.unanswered))
 		s.unanswered++
 		m.out.Send = append(m.out.Send, protocol.Record{
 			Kind: protocol.KindResync, BranchKey: key, ID: s.id, Trace: s.trace, Replica: m.replica,

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 )
 
 const (
@@ -21,7 +22,7 @@ const (
 
 // Acquire calls take to get a connection, and gives [resource.ErrConflict] if none
 // comes free in time. A queue for connections is no sign of a deadlock, so it gets
-// more patience than a short lockWait would give.
+// more timeout than a short lockWait would give.
 func Acquire[Conn any](ctx context.Context, lockWait time.Duration, take func(context.Context) (Conn, error)) (Conn, error) {
 	wait := max(lockWait, minPoolWait)
 	bounded, cancel := context.WithTimeout(ctx, wait)
@@ -33,27 +34,17 @@ func Acquire[Conn any](ctx context.Context, lockWait time.Duration, take func(co
 	return conn, err
 }
 
-// WhileBusy repeats try for as long as it gives [resource.ErrBusy], up to patience.
-func WhileBusy(ctx context.Context, patience time.Duration, try func() error) error {
-	deadline := time.Now().Add(patience)
-	for pause := time.Millisecond; ; pause = min(2*pause, 25*time.Millisecond) {
+// WhileBusy repeats try for as long as it gives [resource.ErrBusy], up to timeout.
+func WhileBusy(ctx context.Context, timeout time.Duration, try func() error) error {
+	deadline := time.Now().Add(timeout)
+	for tries := 0; ; tries++ {
 		err := try()
 		if !errors.Is(err, resource.ErrBusy) || time.Now().After(deadline) {
 			return err
 		}
-		if err := Pause(ctx, pause); err != nil {
-			return err
+		if !backoff.Wait(ctx, backoff.Delay(time.Millisecond, 25*time.Millisecond, tries)) {
+			return ctx.Err()
 		}
-	}
-}
-
-// Pause waits for d, or until ctx ends.
-func Pause(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
 	}
 }
 

@@ -144,7 +144,7 @@ func (w *Worker[Tx]) undoIn(ctx context.Context, claim resource.Claim, r *protoc
 	}
 	in := &scope.Branch{Namespace: w.Owner.Namespace, Agent: w.Owner.Agent, ID: r.ID, Key: r.BranchKey, Memos: done.Memos}
 	if err := w.followUp(ctx, s.Tx(), in, done.Calls, kind); err != nil {
-		ctx, cancel := afterwards(ctx)
+		ctx, cancel := cleanupContext(ctx)
 		defer cancel()
 		s.Rollback(ctx)
 		return err

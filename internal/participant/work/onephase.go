@@ -72,11 +72,11 @@ func (w *Worker[Tx]) answerAfter(ctx context.Context, r *protocol.Record, err er
 	// A confirm may be the first to ask for another kind of session. The repeat gets one.
 	w.declines(r.Calls, err)
 	reason := w.reasonFor(err)
-	passes := reason.Code == protocol.ReasonFailed || (reason.Code == protocol.ReasonConflict && r.Kind == protocol.KindStep)
-	if r.Insist || (passes && !spent) {
+	isTransient := reason.Code == protocol.ReasonFailed || (reason.Code == protocol.ReasonConflict && r.Kind == protocol.KindStep)
+	if r.Insist || (isTransient && !spent) {
 		return failure(err)
 	}
-	ctx, cancel := afterwards(ctx)
+	ctx, cancel := cleanupContext(ctx)
 	defer cancel()
 	return w.answerAsStored(w.Resource.Mark(ctx, r.BranchKey, marker(resource.StateRolledBack, detail{Reason: reason})))
 }

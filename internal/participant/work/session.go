@@ -144,7 +144,7 @@ func (w *Worker[Tx]) expire(ctx context.Context, key protocol.BranchKey) branch.
 }
 
 func (s *session[Tx]) discard(ctx context.Context) {
-	ctx, cancel := afterwards(ctx)
+	ctx, cancel := cleanupContext(ctx)
 	defer cancel()
 	s.Rollback(ctx)
 	if s.scope.Subordinate != nil {

@@ -19,6 +19,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/participant/branch"
+	"github.com/syncpoint-go/syncpoint/internal/support/excerpt"
 	"github.com/syncpoint-go/syncpoint/internal/support/fault"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -212,10 +213,13 @@ func beside(key protocol.BranchKey, suffix string) protocol.BranchKey {
 	return key
 }
 
+// maxMessageBytes bounds the text of an error in a record or a marker.
+const maxMessageBytes = 1000
+
 const ownerSuffix = ".owner"
 
 func failure(err error) branch.Report {
-	reply := protocol.Record{Kind: protocol.KindFailure, Reason: &protocol.Reason{Code: protocol.ReasonFailed, Message: bounded(err.Error())}}
+	reply := protocol.Record{Kind: protocol.KindFailure, Reason: &protocol.Reason{Code: protocol.ReasonFailed, Message: excerpt.Of(err.Error(), maxMessageBytes)}}
 	if delay, ok := errors.AsType[*Delay](err); ok {
 		reply.RetryAfterMillis = delay.For.Milliseconds()
 	}
@@ -228,17 +232,9 @@ func holding(holds branch.Holding, report branch.Report) branch.Report {
 	return report
 }
 
-func bounded(message string) string {
-	const limit = 1000
-	if len(message) > limit {
-		return fmt.Sprintf("%.*s...", limit/4, message)
-	}
-	return message
-}
-
 // reasonFor sorts an error into a refusal, a conflict, or a failure that may pass.
 func (w *Worker[Tx]) reasonFor(err error) *protocol.Reason {
-	reason := &protocol.Reason{Code: protocol.ReasonFailed, Message: bounded(err.Error())}
+	reason := &protocol.Reason{Code: protocol.ReasonFailed, Message: excerpt.Of(err.Error(), maxMessageBytes)}
 	refusal, refused := errors.AsType[*Refusal](err)
 	below, fromBelow := errors.AsType[*protocol.Error](err)
 	switch {
@@ -262,8 +258,8 @@ func (w *Worker[Tx]) reasonFor(err error) *protocol.Reason {
 	return reason
 }
 
-// afterwards gives a context for cleaning up when the task's own may have ended.
-func afterwards(ctx context.Context) (context.Context, context.CancelFunc) {
-	const patience = 10 * time.Second
-	return context.WithTimeout(context.WithoutCancel(ctx), patience)
+// cleanupContext gives a context for cleaning up when the task's own may have ended.
+func cleanupContext(ctx context.Context) (context.Context, context.CancelFunc) {
+	const timeout = 10 * time.Second
+	return context.WithTimeout(context.WithoutCancel(ctx), timeout)
 }

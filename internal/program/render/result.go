@@ -10,6 +10,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/syncpoint-go/syncpoint/internal/support/excerpt"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -135,7 +136,7 @@ func appendReturned(notes []string, value json.RawMessage) []string {
 	case text == "" || text == "null" || text == "{}":
 		return notes
 	case utf8.RuneCountInString(text) > 80:
-		return append(notes, "returned "+shorten(text, 60)+" (all of it with --json)")
+		return append(notes, "returned "+excerpt.Of(text, 60)+" (all of it with --json)")
 	default:
 		return append(notes, "returned "+text)
 	}
@@ -150,19 +151,12 @@ func (p *Printer) ResultTable() *Table {
 func ResultRow(r protocol.Result) []Cell {
 	notes := remarks(r)
 	if r.CommitID != "" {
-		notes = strings.TrimPrefix(notes+"; commit id: "+shorten(r.CommitID, 60), "; ")
+		notes = strings.TrimPrefix(notes+"; commit id: "+excerpt.Of(r.CommitID, 60), "; ")
 	}
 	return []Cell{
 		{Text: ID(r.ID)}, {string(r.Outcome), styleOf(r.Outcome)}, {Text: string(r.Ending)}, {Text: clock(r.Started)},
 		{Text: agentsInLine(r.Branches) + agentsOfSteps(r.Steps)}, {Text: notes},
 	}
-}
-
-func shorten(text string, limit int) string {
-	if characters := []rune(text); len(characters) > limit {
-		return string(characters[:limit]) + "..."
-	}
-	return text
 }
 
 // Agents writes a table of agents.

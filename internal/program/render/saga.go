@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/syncpoint-go/syncpoint/internal/support/excerpt"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -20,7 +21,7 @@ func sagaProgress(r protocol.Result) string {
 			part += ", and stuck"
 		}
 		if step.Failures > 0 {
-			part += fmt.Sprintf(" (try %d failed: %s)", step.Failures, shorten(step.Error, 60))
+			part += fmt.Sprintf(" (try %d failed: %s)", step.Failures, excerpt.Of(step.Error, 60))
 		}
 		// Only the first few are named, and one that is stuck must be among them.
 		if step.Stuck {
@@ -53,7 +54,7 @@ func (p *Printer) steps(steps []protocol.StepResult) {
 		if step.Failures > 0 {
 			failures = fmt.Sprint(step.Failures)
 		}
-		table.Add(Cell{Text: step.Name}, Cell{Text: agent}, Cell{Text: step.Op}, Cell{Text: shorten(strings.Join(step.After, ","), 40)},
+		table.Add(Cell{Text: step.Name}, Cell{Text: agent}, Cell{Text: step.Op}, Cell{Text: excerpt.Of(strings.Join(step.After, ","), 40)},
 			Cell{string(step.State), styleOfStep(step)}, Cell{Text: failures}, stepNotes(step))
 	}
 	table.Flush()

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
@@ -101,7 +102,7 @@ func (in *injector) await(ctx context.Context, transfers int) error {
 }
 
 func (in *injector) apply(ctx context.Context, f fault) error {
-	sleep(ctx, f.delay)
+	backoff.Wait(ctx, f.delay)
 	f.target.turn.Lock()
 	defer f.target.turn.Unlock()
 	if ctx.Err() != nil {
@@ -111,7 +112,7 @@ func (in *injector) apply(ctx context.Context, f fault) error {
 	defer in.end(f)
 	ctx, cancel := context.WithTimeout(ctx, healTimeout)
 	defer cancel()
-	return f.harm.apply(ctx, func() { sleep(ctx, f.duration) })
+	return f.harm.apply(ctx, func() { backoff.Wait(ctx, f.duration) })
 }
 
 func (in *injector) begin(f fault) {
@@ -133,11 +134,4 @@ func (in *injector) end(f fault) {
 	defer in.mu.Unlock()
 	in.active--
 	in.log.Info("healed", "what", f)
-}
-
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
 }

@@ -62,22 +62,22 @@ func (l *load) noteDone() {
 }
 
 func (l *load) call(ctx context.Context, t *transfer) {
-	t.told = l.submit(ctx, t, t.patience)
+	t.told = l.submit(ctx, t, t.timeout)
 	if t.persists && (t.told == protocol.Unknown || t.told == notStarted) {
 		// That the second call changed nothing says nothing of the first.
-		if second := l.submit(ctx, t, fullPatience); second != notStarted {
+		if second := l.submit(ctx, t, fullTimeout); second != notStarted {
 			t.told = second
 		}
 	}
 	if t.repeats && isDone(t.told) {
-		if second := l.submit(ctx, t, fullPatience); second != t.told && second != protocol.Unknown && second != notStarted {
+		if second := l.submit(ctx, t, fullTimeout); second != t.told && second != protocol.Unknown && second != notStarted {
 			t.contradiction = fmt.Sprintf("it was %s, and when submitted again %s", t.told, second)
 		}
 	}
 }
 
-func (l *load) submit(ctx context.Context, t *transfer, patience time.Duration) protocol.Outcome {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+func (l *load) submit(ctx context.Context, t *transfer, timeout time.Duration) protocol.Outcome {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	var (
 		result protocol.Result

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -42,7 +43,7 @@ func (w *world) settle(ctx context.Context, report *Report) error {
 			}
 		}
 		// InnoDB renews its list of transactions only after a pause between reads.
-		sleep(waiting, 200*time.Millisecond)
+		backoff.Wait(waiting, 200*time.Millisecond)
 		return w.settled(waiting)
 	})
 	report.Settling = time.Since(started)

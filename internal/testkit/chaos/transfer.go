@@ -30,9 +30,9 @@ type transfer struct {
 	// accounts has the account at each bank. A refused transfer names one that does not exist.
 	accounts [2]int
 	amount   int
-	// patience is how long the caller waits at first. One that persists then submits the id again,
+	// timeout is how long the caller waits at first. One that persists then submits the id again,
 	// and one that repeats does so after a success.
-	patience          time.Duration
+	timeout           time.Duration
 	persists, repeats bool
 
 	// told is what the caller learned. It is empty until the caller has returned.
@@ -41,7 +41,7 @@ type transfer struct {
 	contradiction string
 }
 
-const fullPatience = 2 * time.Minute
+const fullTimeout = 2 * time.Minute
 
 func planTransfers(seed uint64, count int) []transfer {
 	random := rand.New(rand.NewPCG(seed, 1)) //nolint:gosec // It must repeat.
@@ -50,13 +50,13 @@ func planTransfers(seed uint64, count int) []transfer {
 		t := transfer{
 			id: "transfer-" + strconv.Itoa(i), style: styles[random.IntN(len(styles))], from: random.IntN(2), last: random.IntN(2),
 			accounts: [2]int{random.IntN(accounts), random.IntN(accounts)}, amount: 1 + random.IntN(100),
-			patience: fullPatience, persists: random.IntN(2) == 0, repeats: random.IntN(50) == 0,
+			timeout: fullTimeout, persists: random.IntN(2) == 0, repeats: random.IntN(50) == 0,
 		}
 		if random.IntN(20) == 0 {
 			t.accounts[random.IntN(2)] = accounts
 		}
 		if random.IntN(10) == 0 {
-			t.patience = time.Duration(20+random.IntN(2000)) * time.Millisecond
+			t.timeout = time.Duration(20+random.IntN(2000)) * time.Millisecond
 		}
 		transfers[i] = t
 	}

@@ -19,8 +19,8 @@ func (s *Server) check(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	allowWait(w, s.config.Patience)
-	passed, err := within(r.Context(), s.config.Patience, func(ctx context.Context) (verdict, error) {
+	allowWait(w, s.config.Timeout)
+	passed, err := within(r.Context(), s.config.Timeout, func(ctx context.Context) (verdict, error) {
 		return verdict{Valid: true}, s.client.Check(ctx, tx)
 	})
 	if err != nil {

@@ -13,7 +13,7 @@ import (
 )
 
 func (s *Server) find(ctx context.Context, id string) (protocol.Result, error) {
-	return read(ctx, s.config.Patience, func(ctx context.Context) (protocol.Result, error) { return s.client.Lookup(ctx, id) })
+	return read(ctx, s.config.Timeout, func(ctx context.Context) (protocol.Result, error) { return s.client.Lookup(ctx, id) })
 }
 
 func (s *Server) lookup(w http.ResponseWriter, r *http.Request) error {
@@ -26,7 +26,7 @@ func (s *Server) lookup(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	if wait > 0 {
-		allowWait(w, wait+s.config.Patience)
+		allowWait(w, wait+s.config.Timeout)
 		// However the wait ends, the lookup tells how things stand, and has the timeline.
 		_, _ = within(r.Context(), wait, func(ctx context.Context) (protocol.Result, error) { return s.client.Await(ctx, id) })
 	}
@@ -46,7 +46,7 @@ func (s *Server) list(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	page, err := read(r.Context(), s.config.Patience, func(ctx context.Context) (protocol.Page, error) { return s.client.List(ctx, filter) })
+	page, err := read(r.Context(), s.config.Timeout, func(ctx context.Context) (protocol.Page, error) { return s.client.List(ctx, filter) })
 	if err != nil {
 		return err
 	}
@@ -79,7 +79,7 @@ func filterOf(query url.Values) (protocol.Filter, error) {
 }
 
 func (s *Server) agents(w http.ResponseWriter, r *http.Request) error {
-	agents, err := read(r.Context(), s.config.Patience, s.client.Agents)
+	agents, err := read(r.Context(), s.config.Timeout, s.client.Agents)
 	if err != nil {
 		return err
 	}
@@ -96,7 +96,7 @@ type Status struct {
 }
 
 func (s *Server) status(w http.ResponseWriter, r *http.Request) error {
-	shards, err := read(r.Context(), s.config.Patience, s.client.Status)
+	shards, err := read(r.Context(), s.config.Timeout, s.client.Status)
 	if err != nil {
 		return err
 	}

@@ -31,9 +31,9 @@ type Config struct {
 	Metrics http.Handler
 	// TraceURL has {trace_id} in it, and is where the console links to for a trace.
 	TraceURL string
-	// Patience bounds each request to a coordinator that should be answered at once. It outlasts
+	// Timeout bounds each request to a coordinator that should be answered at once. It outlasts
 	// a takeover. Zero means 10 s.
-	Patience time.Duration
+	Timeout time.Duration
 	// MaxWatchers bounds the open event streams, each of which polls a coordinator. Zero means 256.
 	MaxWatchers int
 }
@@ -63,7 +63,7 @@ func New(conn *nats.Conn, config Config) (*Server, error) {
 	if err := config.Check(); err != nil {
 		return nil, err
 	}
-	config.Patience = cmp.Or(config.Patience, 10*time.Second)
+	config.Timeout = cmp.Or(config.Timeout, 10*time.Second)
 	if config.Ready == nil {
 		config.Ready = func() error { return nil }
 	}

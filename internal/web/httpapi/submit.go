@@ -63,7 +63,7 @@ func (s *Server) submit(w http.ResponseWriter, r *http.Request) error {
 		// It may be sent twice below, and must be the same transaction each time.
 		tx.ID = uuid.Must(uuid.NewV7()).String()
 	}
-	allowWait(w, wait+2*s.config.Patience)
+	allowWait(w, wait+2*s.config.Timeout)
 	ctx := tracing.Extract(r.Context(), protocol.Trace{Traceparent: r.Header.Get("Traceparent"), Tracestate: r.Header.Get("Tracestate")})
 	result, status, err := s.run(ctx, tx, wait)
 	if err != nil {
@@ -94,7 +94,7 @@ func (s *Server) run(ctx context.Context, tx protocol.Transaction, wait time.Dur
 			return result, 0, waited
 		}
 	}
-	_, err := within(ctx, s.config.Patience, func(ctx context.Context) (string, error) { return s.client.Start(ctx, tx) })
+	_, err := within(ctx, s.config.Timeout, func(ctx context.Context) (string, error) { return s.client.Start(ctx, tx) })
 	if isSilence(err) && errors.Is(waited, protocol.ErrUnknown) {
 		// "Unavailable" would say that nothing has happened.
 		err = waited

@@ -23,7 +23,7 @@ func (s *Server) operator(r *http.Request, signed signature) coordinator.Operato
 
 // answer carries out a verb, and answers with the state after it.
 func (s *Server) answer(w http.ResponseWriter, r *http.Request, verb func(context.Context) (protocol.Result, error)) error {
-	result, err := within(r.Context(), s.config.Patience, verb)
+	result, err := within(r.Context(), s.config.Timeout, verb)
 	if err != nil {
 		return err
 	}
@@ -88,7 +88,7 @@ func (s *Server) acceptJournal(w http.ResponseWriter, r *http.Request) error {
 	if err := readJSON(w, r, &body); err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(r.Context(), s.config.Patience)
+	ctx, cancel := context.WithTimeout(r.Context(), s.config.Timeout)
 	defer cancel()
 	if err := s.operator(r, body).AcceptJournal(ctx); err != nil {
 		return err

@@ -17,6 +17,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
@@ -162,14 +163,14 @@ func (c *Caller) Call(ctx context.Context, shard int, request *protocol.Request)
 	}
 	call := call{Caller: c, replies: make(chan *nats.Msg, 4), timer: time.NewTimer(firstRepeat)}
 	defer call.end()
-	for wait := firstRepeat; ; wait = min(2*wait, lastRepeat) {
+	for tries := 0; ; tries++ {
 		data, err := call.encode(request)
 		if err != nil {
 			return nil, &protocol.Error{Code: protocol.CodeInvalid, ID: idOf(request), Message: "the request cannot be encoded", Cause: err}
 		}
 		var response *protocol.Response
 		if err = context.Cause(ctx); err == nil {
-			response, err = call.try(ctx, subject, data, wait)
+			response, err = call.try(ctx, subject, data, backoff.Delay(firstRepeat, lastRepeat, tries))
 		}
 		switch {
 		case err != nil && call.decision != nil:

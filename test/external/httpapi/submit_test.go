@@ -109,7 +109,7 @@ func TestTheTransactionsOneSpanIsUnderTheCallersTraceparent(t *testing.T) {
 
 func TestBusyAndUnavailableAskForARetryAndAnUnknownOutcomeSaysSo(t *testing.T) {
 	t.Parallel()
-	f := serve(t, testenv.NewWith(t, coordinator.Config{MaxUnfinished: 1}), httpapi.Config{Patience: 3 * time.Second}, process.HTTPConfig{})
+	f := serve(t, testenv.NewWith(t, coordinator.Config{MaxUnfinished: 1}), httpapi.Config{Timeout: 3 * time.Second}, process.HTTPConfig{})
 	f.post(submit+"?wait=false", pair("first", "hold", 1)).has(202)
 	busy := f.post(submit, pair("second", "add", 1)).fails(429, protocol.CodeBusy)
 	f.release()
