@@ -33,7 +33,7 @@ func appendFrame(records []protocol.Record, version string, frame []byte, reject
 		}
 		records = append(records, protocol.Record{})
 		record := &records[len(records)-1]
-		err := codec.DecodeSmall(line, record)
+		err := codec.Decode(line, record)
 		if err == nil {
 			err = checkRecord(record)
 		}

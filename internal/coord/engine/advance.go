@@ -189,7 +189,7 @@ func (l *link) describe() string {
 }
 
 func (e *Engine) send(t *Tx, b *Branch, kind protocol.Kind) {
-	s := e.outbox.sends.Take()
+	s := &Send{}
 	s.Agent, s.Replica, s.Tied = b.Agent, b.Replica, b.Session != ""
 	r := &s.Record
 	r.Kind, r.BranchKey, r.ID, r.Trace, r.Repeat = kind, e.keyOf(t, b), t.ID, t.Trace, b.link.repeats

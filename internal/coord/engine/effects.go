@@ -3,7 +3,6 @@ package engine
 import (
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/support/spare"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -104,8 +103,6 @@ type outbox struct {
 	written  gate
 	durable  gate
 	position protocol.Position
-	sends    spare.List[Send]
-	notes    spare.List[Note]
 }
 
 // Take returns and clears the output.
@@ -113,17 +110,6 @@ func (e *Engine) Take() Output {
 	out := e.outbox.ready
 	e.outbox.ready = Output{Entries: out.Entries[:0], Effects: out.Effects[:0]}
 	return out
-}
-
-// Recycle takes back an effect that the driver has carried out, and keeps no pointer into.
-// A driver need not call it.
-func (e *Engine) Recycle(effect Effect) {
-	switch effect := effect.(type) {
-	case *Send:
-		e.outbox.sends.Put(effect)
-	case *Note:
-		e.outbox.notes.Put(effect)
-	}
 }
 
 // Durable says that the next entries, in order, are stored, the last of them at

@@ -340,7 +340,7 @@ func (e *Engine) noteStep(s *Saga, st *step, kind protocol.EventKind, detail str
 
 func (e *Engine) tell(s *Saga) {
 	for _, event := range s.untold {
-		note := e.outbox.notes.Take()
+		note := &Note{}
 		*note = Note{ID: s.ID, Attempt: s.attempt, Trace: s.Trace, Time: e.now, Event: event, Root: event.Kind == protocol.EventFinished}
 		e.emit(s.gate, note)
 	}

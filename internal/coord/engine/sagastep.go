@@ -125,7 +125,7 @@ func (st *step) branchName() string {
 
 func (e *Engine) sendStep(st *step) {
 	s, planned, kind := st.saga, st.plan(), st.link.kind
-	send := e.outbox.sends.Take()
+	send := &Send{}
 	send.Agent, send.Step = planned.Agent, planned.Name
 	r := &send.Record
 	r.Kind, r.BranchKey, r.ID, r.Trace, r.Repeat = kind, e.key(s.attempt, st.branchName()), s.ID, s.Trace, st.link.repeats

@@ -63,7 +63,7 @@ func (e *Engine) announce(t *Tx, event protocol.Event) {
 		// Only spans show these.
 		return
 	}
-	note := e.outbox.notes.Take()
+	note := &Note{}
 	*note = Note{
 		ID: t.ID, Attempt: t.Attempt, Trace: t.Trace, Time: e.now, Event: event,
 		Root: event.Kind == protocol.EventFinished && t.ownsID(),

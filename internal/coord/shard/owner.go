@@ -187,7 +187,6 @@ func (o *owner) step(input func(now time.Time)) {
 	}
 	for _, effect := range out.Effects {
 		o.carryOut(effect)
-		o.engine.Recycle(effect)
 	}
 	if next := o.engine.Deadline(); !next.IsZero() && (o.timerAt.IsZero() || next.Before(o.timerAt)) {
 		o.timerAt = next

@@ -15,10 +15,8 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/participant/branch"
-	"github.com/syncpoint-go/syncpoint/internal/participant/deadline"
 	"github.com/syncpoint-go/syncpoint/internal/participant/work"
 	"github.com/syncpoint-go/syncpoint/internal/support/fault"
-	"github.com/syncpoint-go/syncpoint/internal/support/spare"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
@@ -59,15 +57,14 @@ type Replica struct {
 	// life outlasts Run's context by the drain.
 	life  context.Context //nolint:containedctx // Tasks start from NATS callbacks.
 	end   context.CancelFunc
-	tasks sync.WaitGroup
+	tasks pool
 	// database is the one that the replica started on, and fatal gets what ends Run early.
 	database string
 	fatal    chan error
 
 	mu       sync.Mutex
 	machine  *branch.Machine
-	crew     crew
-	records  spare.List[protocol.Record]
+	cancels  map[*protocol.Record]context.CancelFunc
 	subjects map[int]string
 	// troubles has what keeps the replica from being ready, by source.
 	troubles map[string]error
@@ -86,7 +83,7 @@ func New(link *jetstream.Link, worker Worker, config Config) *Replica {
 		config: config, link: link, worker: worker, writer: link.NewWriter(), life: life, end: end,
 		database: worker.Store().Database, fatal: make(chan error, 1),
 		machine: branch.New(config.Replica, config.LinkTimeout),
-		crew:    crew{contexts: map[*protocol.Record]*deadline.Context{}}, subjects: map[int]string{},
+		cancels: map[*protocol.Record]context.CancelFunc{}, subjects: map[int]string{},
 		troubles: map[string]error{
 			subjects.AgentConsumer(""): errStarting, subjects.AgentConsumer(config.Replica): errStarting,
 			resourceSource: errors.New("the resource has not been scanned yet"),
@@ -101,7 +98,7 @@ func (r *Replica) Run(ctx context.Context) error {
 		r.step(r.stopTasks)
 		r.end()
 		loops.Wait()
-		r.tasks.Wait()
+		r.tasks.close()
 		r.worker.DiscardOpen(r.life)
 		r.writer.Close()
 	}()
@@ -166,9 +163,7 @@ func (r *Replica) read(consumer string) {
 		Handle: func(records []protocol.Record) {
 			r.step(func(now time.Time) {
 				for i := range records {
-					record := r.records.Take()
-					*record = records[i]
-					r.machine.Receive(now, record)
+					r.machine.Receive(now, new(records[i]))
 				}
 			})
 		},
@@ -179,10 +174,6 @@ func (r *Replica) read(consumer string) {
 func (r *Replica) step(input func(now time.Time)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.stepLocked(input)
-}
-
-func (r *Replica) stepLocked(input func(now time.Time)) {
 	if r.stopped {
 		return
 	}
@@ -193,7 +184,7 @@ func (r *Replica) stepLocked(input func(now time.Time)) {
 		r.start(now, task)
 	}
 	for _, task := range out.Cancel {
-		r.crew.contexts[task].Cancel()
+		r.cancels[task]()
 	}
 	for i := range out.Send {
 		r.writer.Send(r.subject(out.Send[i].Shard), &out.Send[i])

@@ -15,6 +15,35 @@ import (
 	"github.com/syncpoint-go/syncpoint/tracing"
 )
 
+// finishTimeout bounds a task whose record names no timeout.
+const finishTimeout = 30 * time.Second
+
+// start has a task run, and its report given to the machine. The caller holds the lock.
+func (r *Replica) start(now time.Time, task *protocol.Record) {
+	timeout := finishTimeout
+	if task.TimeoutMillis > 0 {
+		timeout = time.Duration(min(task.TimeoutMillis, protocol.MaxTimeout.Milliseconds())) * time.Millisecond
+	}
+	ctx, cancel := context.WithDeadline(context.Background(), now.Add(timeout))
+	r.cancels[task] = cancel
+	r.tasks.start(func() {
+		report := r.run(ctx, task)
+		cancel()
+		r.step(func(now time.Time) {
+			delete(r.cancels, task)
+			r.machine.Done(now, task.BranchKey, report)
+		})
+	})
+}
+
+// stopTasks cancels the tasks, and lets no more start. The caller holds the lock.
+func (r *Replica) stopTasks(time.Time) {
+	r.stopped = true
+	for _, cancel := range r.cancels {
+		cancel()
+	}
+}
+
 func (r *Replica) run(ctx context.Context, task *protocol.Record) branch.Report {
 	ctx = tracing.Extract(ctx, task.Trace)
 	var span trace.Span

@@ -108,12 +108,6 @@ func (s Slots) acquire(ctx context.Context) error {
 		return nil
 	}
 	if ctx.Err() == nil {
-		// Watching the context sets its timer, which a free slot does not need.
-		select {
-		case s <- struct{}{}:
-			return nil
-		default:
-		}
 		select {
 		case s <- struct{}{}:
 			return nil

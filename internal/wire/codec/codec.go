@@ -1,6 +1,8 @@
 // Package codec is the JSON of the hot path: frames, journal entries, requests.
 // It reads and writes the same values as encoding/json, faster, and without escaping
 // HTML, so that a payload is no larger on the wire than it was when it was checked.
+//
+// BenchmarkSpeedTricks measures what the library gains, and a fuzz test holds it to encoding/json.
 package codec
 
 import (
@@ -12,7 +14,8 @@ import (
 
 // Encode writes the value on one line, without a line break.
 func Encode[T any](value *T) ([]byte, error) {
-	return json.MarshalWithOption(value, json.DisableHTMLEscape())
+	line, err := AppendLine(nil, value)
+	return bytes.TrimSuffix(line, []byte("\n")), err
 }
 
 // appender is an encoder that writes to the end of any text.
@@ -45,13 +48,3 @@ func AppendLine[T any](text []byte, value *T) ([]byte, error) {
 
 // Decode reads one value. The value keeps no reference to data.
 func Decode[T any](data []byte, value *T) error { return json.Unmarshal(data, value) }
-
-// DecodeSmall is Decode for a value that has many short strings. If data is short, they share
-// one copy of it, which any of them keeps alive.
-func DecodeSmall[T any](data []byte, value *T) error {
-	const short = 512
-	if len(data) > short {
-		return Decode(data, value)
-	}
-	return json.UnmarshalWithOption(bytes.Clone(data), value, json.DecodeNoCopyString())
-}

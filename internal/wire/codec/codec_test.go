@@ -17,11 +17,11 @@ func TestADecodedValueOutlivesItsInput(t *testing.T) {
 	for _, plain := range []string{"short", strings.Repeat("long", 500)} {
 		data := []byte(`{"Plain":"` + plain + `","Escaped":"a\nb","Raw":[1]}`)
 		var got, other value
-		if err := codec.DecodeSmall(data, &got); err != nil {
+		if err := codec.Decode(data, &got); err != nil {
 			t.Fatal(err)
 		}
 		clear(data)
-		if err := codec.DecodeSmall([]byte(`{"Plain":"other","Escaped":"c\td","Raw":[2]}`), &other); err != nil {
+		if err := codec.Decode([]byte(`{"Plain":"other","Escaped":"c\td","Raw":[2]}`), &other); err != nil {
 			t.Fatal(err)
 		}
 		if got.Plain != plain || got.Escaped != "a\nb" || string(got.Raw) != "[1]" {

@@ -339,7 +339,7 @@ func (c *call) read(msg *nats.Msg, latest string) (*protocol.Response, error) {
 		c.timer.Reset(absentRepeat)
 	default:
 		response = &protocol.Response{}
-		if err := codec.DecodeSmall(msg.Data, response); err != nil {
+		if err := codec.Decode(msg.Data, response); err != nil {
 			return nil, fmt.Errorf("read the coordinator's response: %w", err)
 		}
 		if response.Interim {
