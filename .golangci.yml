@@ -10,6 +10,7 @@ linters:
     - bodyclose
     - containedctx
     - copyloopvar
+    - depguard
     - durationcheck
     - errchkjson
     - errorlint
@@ -28,6 +29,71 @@ linters:
     - usetesting
     - wastedassign
   settings:
+    # Imports point one way. docs/architecture.md has the order.
+    depguard:
+      rules:
+        product:
+          files: ["$all", "!**/internal/testkit/**", "!**/bench/*.go", "!$test"]
+          deny:
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/testkit}
+        below-commands:
+          files: ["**/internal/program/**", "**/internal/fileagent/**", "**/internal/web/**", "**/internal/embedded/**", "!$test"]
+          deny:
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/command}
+        program:
+          files: ["**/internal/program/**", "!$test"]
+          deny:
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/fileagent}
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/web}
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/embedded}
+            - {pkg: github.com/syncpoint-go/syncpoint/coordinator}
+        libraries:
+          files: ["**/internal/support/**", "**/internal/wire/**", "**/internal/coord/**", "**/internal/participant/**", "${base-path}/agent/**", "${base-path}/coordinator/**", "${base-path}/jetstream/**", "${base-path}/protocol/**", "!$test"]
+          deny:
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/fileagent}
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/web}
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/embedded}
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/command}
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/program}
+        base:
+          files: ["**/internal/support/**", "**/internal/wire/**", "${base-path}/jetstream/**", "${base-path}/protocol/**", "!$test"]
+          deny:
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/coord}
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/participant}
+            - {pkg: github.com/syncpoint-go/syncpoint/coordinator}
+            - {pkg: github.com/syncpoint-go/syncpoint/agent}
+        coordinator:
+          files: ["**/internal/coord/**", "!$test"]
+          deny:
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/participant}
+            - {pkg: github.com/syncpoint-go/syncpoint/coordinator}
+            - {pkg: github.com/syncpoint-go/syncpoint/agent}
+        participant:
+          files: ["**/internal/participant/**", "${base-path}/agent/**", "!$test"]
+          deny:
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/coord}
+            - {pkg: github.com/syncpoint-go/syncpoint/coordinator}
+        resources:
+          files: ["${base-path}/agent/*/*.go", "**/internal/participant/sqlstore/**", "!$test"]
+          deny:
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/participant/branch}
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/participant/work}
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/participant/replica}
+        machines:
+          files: ["**/internal/coord/engine/**", "**/internal/participant/branch/**", "!$test"]
+          deny:
+            - {pkg: github.com/syncpoint-go/syncpoint/jetstream}
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/coord/shard}
+            - {pkg: github.com/nats-io}
+            - {pkg: context$}
+            - {pkg: sync$}
+            - {pkg: os$}
+            - {pkg: math/rand}
+        drivers:
+          files: ["**/internal/coord/shard/**", "**/internal/coord/archive/**", "**/internal/coord/telemetry/**", "!$test"]
+          deny:
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/coord/engine/twophase}
+            - {pkg: github.com/syncpoint-go/syncpoint/internal/coord/engine/saga}
     gosec:
       excludes:
         - G104 # errcheck reports unchecked errors.

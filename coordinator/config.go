@@ -8,7 +8,7 @@ import (
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
@@ -76,8 +76,8 @@ type Config struct {
 func (c Config) withDefaults() Config {
 	c.Namespace = c.Namespace.OrDefault()
 	c.Logger = cmp.Or(c.Logger, slog.Default())
-	c.Retention = cmp.Or(c.Retention, engine.DefaultRetention)
-	c.LinkTimeout = cmp.Or(c.LinkTimeout, engine.DefaultLinkTimeout)
+	c.Retention = cmp.Or(c.Retention, kernel.DefaultRetention)
+	c.LinkTimeout = cmp.Or(c.LinkTimeout, kernel.DefaultLinkTimeout)
 	c.Lease = cmp.Or(c.Lease, 2*time.Second)
 	c.DrainTimeout = cmp.Or(c.DrainTimeout, 10*time.Second)
 	return c

@@ -14,7 +14,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/archive"
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/internal/coord/peers"
 	"github.com/syncpoint-go/syncpoint/internal/coord/registry"
 	"github.com/syncpoint-go/syncpoint/internal/coord/shard"
@@ -187,7 +187,7 @@ func (s *Service) serve(ctx context.Context, count int, indexDir string) (err er
 	}
 	defer caller.Close()
 	config := shard.Config{
-		Engine: engine.Config{LinkTimeout: c.LinkTimeout, Retention: c.Retention, MaxUnfinished: c.MaxUnfinished, MaxPerAgent: c.MaxPerAgent},
+		Engine: kernel.Config{LinkTimeout: c.LinkTimeout, Retention: c.Retention, MaxUnfinished: c.MaxUnfinished, MaxPerAgent: c.MaxPerAgent},
 		Shards: count, Storage: s.storage(), Lease: c.Lease, DrainTimeout: c.DrainTimeout, NotifyDir: c.NotifyDir,
 		Link: s.link, Caller: caller, Logger: c.Logger, Tracer: tracing.Tracer(c.TracerProvider), Meter: tracing.Meter(c.MeterProvider),
 		Registry: registry.New(s.link, s.storage(), c.LinkTimeout, c.Logger),

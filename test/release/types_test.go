@@ -72,3 +72,25 @@ func TestLibrariesLinkNoServerDriverOrExporter(t *testing.T) {
 		}
 	}
 }
+
+func TestNoTypeHasMoreMethodsThanAReaderCanKeepInMind(t *testing.T) {
+	t.Parallel()
+	files, own := token.NewFileSet(), map[string]string{}
+	for _, line := range goList(t, "-export", "-deps", "-f", "{{.ImportPath}} {{.Export}}", "./cmd/...", "./testenv") {
+		path, file, _ := strings.Cut(line, " ")
+		own[path] = file
+	}
+	imported := importer.ForCompiler(files, "gc", func(path string) (io.ReadCloser, error) { return os.Open(own[path]) })
+	for path := range own {
+		if !strings.HasPrefix(path, module) || strings.Contains(path, "/cmd/") {
+			continue
+		}
+		found, err := imported.Import(path)
+		Succeeds(t, err)
+		for _, name := range found.Scope().Names() {
+			if count := types.NewMethodSet(types.NewPointer(found.Scope().Lookup(name).Type())).Len(); count > 100 {
+				t.Errorf("%s.%s has %d methods", path, name, count)
+			}
+		}
+	}
+}

@@ -13,7 +13,7 @@ import (
 	"testing"
 	"testing/synctest"
 
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/job"
 	"github.com/syncpoint-go/syncpoint/internal/program/txfile"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -52,7 +52,7 @@ func (s *scripted) SubmitAt(_ context.Context, tx protocol.Transaction, place pr
 func (s *scripted) commit(c protocol.JobCommit) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.progress = engine.MergeProgress(s.progress, protocol.JobProgress{Last: c, Settled: c.Settled, Ahead: []uint64{c.Number}})
+	s.progress = job.MergeProgress(s.progress, protocol.JobProgress{Last: c, Settled: c.Settled, Ahead: []uint64{c.Number}})
 }
 
 func (s *scripted) SettleThrough(_ context.Context, number uint64, commitID string) error {

@@ -3,7 +3,7 @@ package cli
 import (
 	"crypto/sha256"
 
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/program/txfile"
 )
 
@@ -30,7 +30,7 @@ func (r *recentIDs) add(row txfile.Row) (line int, same bool) {
 	if row.ID == "" {
 		return 0, false
 	}
-	id, content := fingerprintOf(row.ID), fingerprintOf(engine.Digest(&row.Transaction))
+	id, content := fingerprintOf(row.ID), fingerprintOf(format.Digest(&row.Transaction))
 	first, found := r.recent[id]
 	if !found {
 		first, found = r.older[id]

@@ -19,7 +19,8 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -99,7 +100,7 @@ func (a *Archive) Position() protocol.Sighting {
 
 // Add indexes the entries of a frame, unless it has seen that frame. It gives the number
 // of transactions that wait for Flush.
-func (a *Archive) Add(entries []*engine.Entry, frame protocol.Sighting, at time.Time) int {
+func (a *Archive) Add(entries []*format.Entry, frame protocol.Sighting, at time.Time) int {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if frame.Sequence <= a.position.Sequence {
@@ -140,7 +141,7 @@ func (a *Archive) fail(err error) error {
 }
 
 // ByID finds the result of an id.
-func (a *Archive) ByID(id string) (engine.Pointer, bool) {
+func (a *Archive) ByID(id string) (kernel.Pointer, bool) {
 	return a.find(func(b *batch) (uuid.UUID, bool) {
 		attempt, ok := b.ids[id]
 		return attempt, ok
@@ -148,10 +149,10 @@ func (a *Archive) ByID(id string) (engine.Pointer, bool) {
 }
 
 // ByAttempt finds the result of an attempt.
-func (a *Archive) ByAttempt(text string) (engine.Pointer, bool) {
+func (a *Archive) ByAttempt(text string) (kernel.Pointer, bool) {
 	attempt, err := uuid.Parse(text)
 	if err != nil {
-		return engine.Pointer{}, false
+		return kernel.Pointer{}, false
 	}
 	return a.find(func(b *batch) (uuid.UUID, bool) {
 		_, ok := b.attempts[attempt]
@@ -160,7 +161,7 @@ func (a *Archive) ByAttempt(text string) (engine.Pointer, bool) {
 }
 
 // find looks from the newest to the oldest. What moves meanwhile only moves that way.
-func (a *Archive) find(inBatch func(*batch) (uuid.UUID, bool), id []byte, attempt uuid.UUID) (engine.Pointer, bool) {
+func (a *Archive) find(inBatch func(*batch) (uuid.UUID, bool), id []byte, attempt uuid.UUID) (kernel.Pointer, bool) {
 	a.mu.Lock()
 	for _, b := range [...]*batch{a.fresh, a.sealed} {
 		if b == nil {
@@ -184,14 +185,14 @@ func (a *Archive) find(inBatch func(*batch) (uuid.UUID, bool), id []byte, attemp
 			return it.pointer(found), a.retains(it)
 		}
 	}
-	return engine.Pointer{}, false
+	return kernel.Pointer{}, false
 }
 
 func (a *Archive) retains(it item) bool { return time.Since(it.time()) < a.retention }
 
 // List gives up to limit results of ids, newest attempt first, below the cursor if there
 // is one, and of one outcome if that is set.
-func (a *Archive) List(cursor string, limit int, outcome protocol.Outcome) ([]engine.Pointer, error) {
+func (a *Archive) List(cursor string, limit int, outcome protocol.Outcome) ([]kernel.Pointer, error) {
 	below := uuid.Max
 	if cursor != "" {
 		var err error
@@ -219,7 +220,7 @@ func (a *Archive) List(cursor string, limit int, outcome protocol.Outcome) ([]en
 		}
 	}
 	attempts := slices.SortedFunc(maps.Keys(found), func(x, y uuid.UUID) int { return bytes.Compare(y[:], x[:]) })
-	pointers := make([]engine.Pointer, min(limit, len(attempts)))
+	pointers := make([]kernel.Pointer, min(limit, len(attempts)))
 	for i := range pointers {
 		pointers[i] = found[attempts[i]].pointer(attempts[i])
 	}

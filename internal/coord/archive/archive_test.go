@@ -9,7 +9,8 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/archive"
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -33,8 +34,8 @@ func attempt(sequence uint64) string { return fmt.Sprintf("01900000-0000-7000-80
 // add indexes the id as committed so long ago, and writes it out.
 func add(t *testing.T, a *archive.Archive, id string, sequence uint64, age time.Duration) {
 	t.Helper()
-	finished := &engine.Finished{Result: protocol.Result{ID: id, Attempt: attempt(sequence), Outcome: protocol.Committed}, Commits: 5}
-	a.Add([]*engine.Entry{{Finished: finished}}, protocol.Sighting{Position: protocol.Position{Sequence: sequence}}, time.Now().Add(-age))
+	finished := &format.Finished{Result: protocol.Result{ID: id, Attempt: attempt(sequence), Outcome: protocol.Committed}, Commits: 5}
+	a.Add([]*format.Entry{{Finished: finished}}, protocol.Sighting{Position: protocol.Position{Sequence: sequence}}, time.Now().Add(-age))
 	check(t, a.Flush())
 }
 
@@ -54,7 +55,7 @@ func TestIndexOutlivesARestartAndDropsExpiredFiles(t *testing.T) {
 	check(t, a.Close())
 
 	a = open(t, dir)
-	want := engine.Pointer{Attempt: attempt(2), Sequence: 2, Outcome: protocol.Committed, Commits: 5}
+	want := kernel.Pointer{Attempt: attempt(2), Sequence: 2, Outcome: protocol.Committed, Commits: 5}
 	byID, _ := a.ByID("older")
 	byAttempt, _ := a.ByAttempt(attempt(2))
 	listed, err := a.List(attempt(3), 10, protocol.Committed)

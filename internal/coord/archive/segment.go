@@ -19,7 +19,8 @@ import (
 	"go.etcd.io/bbolt"
 	bbolterrors "go.etcd.io/bbolt/errors"
 
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -40,7 +41,7 @@ type item [26]byte
 
 var outcomes = [...]protocol.Outcome{protocol.Committed, protocol.RolledBack, protocol.Completed, protocol.Compensated, protocol.Damaged}
 
-func newItem(sequence uint64, at time.Time, finished *engine.Finished) item {
+func newItem(sequence uint64, at time.Time, finished *format.Finished) item {
 	var it item
 	binary.BigEndian.PutUint64(it[0:], sequence)
 	binary.BigEndian.PutUint64(it[8:], uint64(at.UnixMilli()))
@@ -59,8 +60,8 @@ func (it item) time() time.Time {
 func (it item) outcome() protocol.Outcome { return outcomes[int(it[24])%len(outcomes)] }
 func (it item) named() bool               { return it[25] == 1 }
 
-func (it item) pointer(attempt uuid.UUID) engine.Pointer {
-	return engine.Pointer{
+func (it item) pointer(attempt uuid.UUID) kernel.Pointer {
+	return kernel.Pointer{
 		Attempt: attempt.String(), Sequence: binary.BigEndian.Uint64(it[0:]),
 		Outcome: it.outcome(), Commits: binary.BigEndian.Uint64(it[16:]),
 	}

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -13,8 +15,8 @@ import (
 
 type emptyArchive struct{}
 
-func (emptyArchive) ByID(string) (engine.Pointer, bool)      { return engine.Pointer{}, false }
-func (emptyArchive) ByAttempt(string) (engine.Pointer, bool) { return engine.Pointer{}, false }
+func (emptyArchive) ByID(string) (kernel.Pointer, bool)      { return kernel.Pointer{}, false }
+func (emptyArchive) ByAttempt(string) (kernel.Pointer, bool) { return kernel.Pointer{}, false }
 
 // FuzzEngine feeds an owner lines that are requests or records. Whatever they are, it must not panic,
 // and a successor must be able to read its journal and lead.
@@ -48,7 +50,7 @@ func FuzzEngine(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, script []byte) {
 		now := time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
-		owner, successor := engine.New(engine.Config{CheckpointEvery: 4}, emptyArchive{}), engine.New(engine.Config{}, emptyArchive{})
+		owner, successor := engine.New(kernel.Config{CheckpointEvery: 4}, emptyArchive{}), engine.New(kernel.Config{}, emptyArchive{})
 		lead := func(e *engine.Engine, epoch string, readers ...*engine.Engine) {
 			claim := e.Claim("0123456789abcdef", epoch)
 			for _, reader := range readers {
@@ -73,13 +75,13 @@ func FuzzEngine(f *testing.F) {
 			owner.Tick(now)
 			for entries := owner.Take().Entries; len(entries) > 0; entries = owner.Take().Entries {
 				for _, entry := range entries {
-					var stored engine.Entry
+					var stored format.Entry
 					text, err := codec.Encode(entry)
 					if err != nil || codec.Decode(text, &stored) != nil || successor.Replay(&stored, 2) != nil {
 						t.Fatalf("an entry cannot be read back: %v: %s", err, text)
 					}
 				}
-				owner.Durable(now, append([]*engine.Entry{}, entries...), 2)
+				owner.Durable(now, append([]*format.Entry{}, entries...), 2)
 			}
 		}
 		lead(successor, "second", successor)

@@ -1,72 +1,56 @@
 package engine
 
-import "github.com/syncpoint-go/syncpoint/protocol"
+import (
+	"cmp"
+
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
 
 // upkeep issues watermarks, and starts a checkpoint when the last one is so old
 // that it keeps the journal from being trimmed.
 type upkeep struct {
-	timer
+	timer kernel.Timer
+	// watermarks has the last one that each agent was sent.
+	watermarks map[string]string
 	// passed is above the times in the names of all attempts that were made before the last wake.
 	passed int64
 }
 
-func (u *upkeep) wake(e *Engine) {
+func (e *Engine) keepUp() {
+	u := &e.upkeep
 	// After a clock has been ahead, names stay ahead of it. Markers must not wait for it to catch up.
-	floor := max(e.now.Add(-e.config.SweepEvery).UnixMilli(), u.passed)
-	u.passed = e.names.skip()
+	floor := max(e.k.Now.Add(-e.k.Config.SweepEvery).UnixMilli(), u.passed)
+	u.passed = e.k.SkipMillisecond()
 	e.issueWatermarks(floor)
-	if c := &e.checkpoint; !c.running && e.now.Sub(c.last) > e.config.Retention/4 {
+	if c := &e.checkpoint; !c.running && e.k.Now.Sub(c.last) > e.k.Config.Retention/4 {
 		e.startCheckpoint()
 		e.continueCheckpoint()
 	}
-	e.timers.set(u, e.now.Add(e.config.SweepEvery))
+	u.timer.Set(e.k.Now.Add(e.k.Config.SweepEvery))
 }
 
 // issueWatermarks tells each agent below which attempt it may drop its markers.
 // The floor is journalled first, so that no later owner makes an attempt below it.
 func (e *Engine) issueWatermarks(floor int64) {
-	if !e.mayPresume() {
+	if !e.k.MayPresume() {
 		return
 	}
-	common, oldest := attemptFloor(floor), map[string]string{}
-	hold := func(agent, attempt string) {
-		if held, ok := oldest[agent]; !ok || attempt < held {
-			oldest[agent] = attempt
-		}
-	}
-	for _, t := range e.attempts {
-		if t.isOpen() {
-			// A conversation may yet call any agent.
-			common = min(common, t.Attempt)
-		}
-		for _, b := range t.Branches {
-			if !t.Forgotten || !b.ended() {
-				hold(b.Agent, t.Attempt)
-			}
-		}
-	}
-	for _, s := range e.sagas {
-		for i := range s.Plan {
-			if !s.Ended || s.steps[i].Unconfirmed {
-				hold(s.Plan[i].Agent, s.attempt)
-			}
-		}
-	}
-	var stored gate
-	for _, a := range e.sortedAgents() {
-		mark := common
-		if held, ok := oldest[a.Name]; ok {
-			mark = min(mark, held)
-		}
-		if !a.online() || a.Stateless || mark <= a.watermark || (a.watermark != "" && a.newest < a.watermark) {
+	oldest := map[string]string{"": kernel.AttemptFloor(floor)}
+	hold := func(agent, attempt string) { oldest[agent] = min(cmp.Or(oldest[agent], attempt), attempt) }
+	e.transactions.HoldMarkers(hold)
+	e.sagas.HoldMarkers(hold)
+	stored := kernel.Open
+	for _, a := range e.k.Agents() {
+		hold(a.Name, oldest[""])
+		mark, last := oldest[a.Name], e.upkeep.watermarks[a.Name]
+		if len(a.Replicas) == 0 || a.Stateless || mark <= last || (last != "" && e.k.NewestAt(a.Name) < last) {
 			continue
 		}
-		if stored == 0 {
-			e.names.raise(floor)
-			e.history.Floor = max(e.history.Floor, floor)
-			stored = e.write(&Entry{Kind: EntryWatermark, Floor: floor})
+		if stored == kernel.Open {
+			stored = e.k.RaiseFloor(floor)
 		}
-		a.watermark = mark
-		e.emit(stored, &Send{Agent: a.Name, Record: protocol.Record{Kind: protocol.KindWatermark, BranchKey: e.key(mark, "")}})
+		e.upkeep.watermarks[a.Name] = mark
+		e.k.Emit(stored, &kernel.Send{Agent: a.Name, Record: protocol.Record{Kind: protocol.KindWatermark, BranchKey: e.k.Key(mark, "")}})
 	}
 }

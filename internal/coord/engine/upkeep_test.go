@@ -6,15 +6,17 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
 func TestMarkersAreSweptAfterAClockHasBeenAhead(t *testing.T) {
-	var journal []*engine.Entry
+	var journal []*format.Entry
 	// serve has a new owner run one transaction, and then some sweeps.
 	serve := func(epoch string, now time.Time) (attempt, watermark string) {
-		e := engine.New(engine.Config{SweepEvery: time.Minute}, emptyArchive{})
-		replay := func(entries ...*engine.Entry) {
+		e := engine.New(kernel.Config{SweepEvery: time.Minute}, emptyArchive{})
+		replay := func(entries ...*format.Entry) {
 			for _, entry := range entries {
 				if err := e.Replay(entry, 1); err != nil {
 					t.Fatal(err)
@@ -37,7 +39,7 @@ func TestMarkersAreSweptAfterAClockHasBeenAhead(t *testing.T) {
 			out := e.Take()
 			entries := slices.Clone(out.Entries)
 			for _, effect := range slices.Clone(out.Effects) {
-				switch send, _ := effect.(*engine.Send); {
+				switch send, _ := effect.(*kernel.Send); {
 				case send == nil:
 				case send.Record.Kind == protocol.KindPrepare:
 					attempt = send.Record.Attempt

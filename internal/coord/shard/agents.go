@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/internal/coord/registry"
 	"github.com/syncpoint-go/syncpoint/internal/support/fault"
 	"github.com/syncpoint-go/syncpoint/jetstream"
@@ -37,7 +37,7 @@ func (o *owner) AgentChanged(agent registry.Agent) {
 		}
 		a.replicas = agent.Replicas
 		o.engine.SetAgent(now, agent.Declaration, agent.Replicas)
-		o.engine.SetVersions(now, agent.Name, agent.Versions)
+		o.engine.SetVersions(agent.Name, agent.Versions)
 	})
 }
 
@@ -79,7 +79,7 @@ func (o *owner) crashesOn(r protocol.Record) bool {
 
 // send addresses a record to the replica that holds its branch, if that one is alive. With
 // one replica the shared subject reaches it too, and saves a frame.
-func (o *owner) send(s *engine.Send) {
+func (o *owner) send(s *kernel.Send) {
 	o.spans.Address(s)
 	switch a := o.agents[s.Agent]; {
 	case s.Agent == protocol.Publisher:

@@ -6,7 +6,7 @@ import (
 	"runtime"
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/support/fault"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
 	"github.com/syncpoint-go/syncpoint/jetstream"
@@ -66,11 +66,11 @@ func (o *owner) appendAll() error {
 	}
 }
 
-func (o *owner) takeQueue(overdue bool) (entries []*engine.Entry, waiting bool) {
+func (o *owner) takeQueue(overdue bool) (entries []*format.Entry, waiting bool) {
 	o.lock.Lock()
 	defer o.lock.Unlock()
 	if len(o.queue) > 0 && (o.urgent || overdue) {
-		entries, o.queue, o.appending = o.queue, make([]*engine.Entry, 0, len(o.queue)), time.Now()
+		entries, o.queue, o.appending = o.queue, make([]*format.Entry, 0, len(o.queue)), time.Now()
 	}
 	o.urgent = false
 	return entries, len(o.queue) > 0
@@ -78,7 +78,7 @@ func (o *owner) takeQueue(overdue bool) (entries []*engine.Entry, waiting bool) 
 
 // fillFrame makes the next frame from as many entries as fit. Started is the sequence of
 // the checkpoint that is being written.
-func fillFrame(frame *jetstream.JournalFrame, entries []*engine.Entry, started *uint64) (int, error) {
+func fillFrame(frame *jetstream.JournalFrame, entries []*format.Entry, started *uint64) (int, error) {
 	frame.Sequence++
 	frame.Entries = frame.Entries[:0]
 	for i, entry := range entries {
@@ -94,16 +94,16 @@ func fillFrame(frame *jetstream.JournalFrame, entries []*engine.Entry, started *
 		}
 		frame.Entries = grown
 		switch entry.Kind {
-		case engine.EntryCheckpoint:
+		case format.EntryCheckpoint:
 			*started = frame.Sequence
-		case engine.EntryCheckpointEnd:
+		case format.EntryCheckpointEnd:
 			frame.Checkpoint = *started
 		}
 	}
 	return len(entries), nil
 }
 
-func (o *owner) appendFrame(frame jetstream.JournalFrame, entries []*engine.Entry, last bool) error {
+func (o *owner) appendFrame(frame jetstream.JournalFrame, entries []*format.Entry, last bool) error {
 	if o.crashesAt(entries, false) {
 		return fault.ErrCrashed
 	}
@@ -125,14 +125,14 @@ func (o *owner) appendFrame(frame jetstream.JournalFrame, entries []*engine.Entr
 	return nil
 }
 
-func (o *owner) crashesAt(entries []*engine.Entry, stored bool) bool {
+func (o *owner) crashesAt(entries []*format.Entry, stored bool) bool {
 	if o.fault == nil {
 		return false
 	}
 	for _, entry := range entries {
 		var before, after fault.Point
 		switch {
-		case entry.Kind == engine.EntryFinished && !entry.Finished.Nameless:
+		case entry.Kind == format.EntryFinished && !entry.Finished.Nameless:
 			before = fault.BeforeFinish
 		case entry.Saga != nil && entry.Saga.Start == nil:
 			before, after = fault.BeforeDecision, fault.AfterDecision

@@ -11,7 +11,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
@@ -36,7 +36,7 @@ func (o *owner) checkNotifyObject(ctx context.Context, notify protocol.NotifyObj
 	return nil
 }
 
-func (o *owner) writeNotifyObject(ctx context.Context, job *engine.CloseJob, last protocol.JobCommit) error {
+func (o *owner) writeNotifyObject(ctx context.Context, job *kernel.CloseJob, last protocol.JobCommit) error {
 	notify, identification := job.Notify, []byte(last.CommitID)
 	var err error
 	switch {

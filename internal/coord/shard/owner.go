@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/internal/coord/telemetry"
 	"github.com/syncpoint-go/syncpoint/internal/support/fault"
 	"github.com/syncpoint-go/syncpoint/jetstream"
@@ -42,7 +44,7 @@ type owner struct {
 	store      jetstream.Usage
 	spans      *telemetry.Spans
 	agents     map[string]*agentLink
-	queue      []*engine.Entry
+	queue      []*format.Entry
 	urgent     bool
 	early      []earlyRequest
 	appending  time.Time
@@ -194,22 +196,22 @@ func (o *owner) step(input func(now time.Time)) {
 	}
 }
 
-func (o *owner) carryOut(effect engine.Effect) {
+func (o *owner) carryOut(effect kernel.Effect) {
 	switch effect := effect.(type) {
-	case *engine.Send:
+	case *kernel.Send:
 		o.send(effect)
-	case *engine.Reply:
+	case *kernel.Reply:
 		o.reply(effect.To, &effect.Response)
-	case *engine.Note:
+	case *kernel.Note:
 		o.spans.Note(effect)
 		o.metrics.Note(o.term, effect)
-	case *engine.Notice:
+	case *kernel.Notice:
 		o.notify(effect.Notice)
-	case *engine.Recall:
+	case *kernel.Recall:
 		o.read(func() { o.recall(effect) })
-	case *engine.Listing:
+	case *kernel.Listing:
 		o.read(func() { o.list(effect) })
-	case *engine.CloseJob:
+	case *kernel.CloseJob:
 		o.work.Go(func() { o.closeJob(effect) })
 	}
 }

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -130,7 +130,7 @@ func (o *owner) publishAll(r *protocol.Record, s *sending) error {
 	case <-o.term.Done():
 		return o.term.Err()
 	}
-	messages, err := engine.Messages(r)
+	messages, err := format.Messages(r)
 	if err == nil && s.failed && s.next < len(messages) {
 		// A stream that has been changed to no_ack would store a copy at each try.
 		_, err = o.Link.CheckSubject(o.term, messages[s.next].Subject)

@@ -7,6 +7,8 @@ import (
 	"slices"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -32,7 +34,7 @@ func (o *owner) read(answer func()) {
 }
 
 // finished reads the entry that a pointer names. Frame is the one read last.
-func (o *owner) finished(pointer engine.Pointer, frame *jetstream.JournalFrame) (*engine.Finished, error) {
+func (o *owner) finished(pointer kernel.Pointer, frame *jetstream.JournalFrame) (*format.Finished, error) {
 	if frame.Sequence != pointer.Sequence {
 		var err error
 		if *frame, err = o.journal.Get(o.term, pointer.Sequence); err != nil {
@@ -40,7 +42,7 @@ func (o *owner) finished(pointer engine.Pointer, frame *jetstream.JournalFrame) 
 		}
 	}
 	for line := range bytes.Lines(frame.Entries) {
-		var entry engine.Entry
+		var entry format.Entry
 		if bytes.Contains(line, []byte(pointer.Attempt)) && codec.Decode(line, &entry) == nil &&
 			entry.Finished != nil && entry.Finished.Result.Attempt == pointer.Attempt {
 			return entry.Finished, nil
@@ -49,7 +51,7 @@ func (o *owner) finished(pointer engine.Pointer, frame *jetstream.JournalFrame) 
 	return nil, jetstream.ErrNoFrame
 }
 
-func (o *owner) recall(recall *engine.Recall) {
+func (o *owner) recall(recall *kernel.Recall) {
 	finished, err := o.finished(recall.Pointer, &jetstream.JournalFrame{})
 	switch {
 	case err == nil:
@@ -62,7 +64,7 @@ func (o *owner) recall(recall *engine.Recall) {
 }
 
 // list merges what the engine holds with the archive.
-func (o *owner) list(listing *engine.Listing) {
+func (o *owner) list(listing *kernel.Listing) {
 	filter, results := listing.Filter, listing.Results
 	// Below this attempt the archive was not read, so the page must end there.
 	horizon := ""

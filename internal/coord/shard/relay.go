@@ -4,7 +4,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
 	"github.com/syncpoint-go/syncpoint/jetstream"
@@ -34,7 +34,7 @@ const (
 	relayPause = 50 * time.Millisecond
 )
 
-func eventsOf(sequence uint64, entries []*engine.Entry, stored time.Time) relayed {
+func eventsOf(sequence uint64, entries []*format.Entry, stored time.Time) relayed {
 	events := relayed{sequence: sequence}
 	for _, entry := range entries {
 		if event := entry.Lifecycle(stored); event != nil {
@@ -44,7 +44,7 @@ func eventsOf(sequence uint64, entries []*engine.Entry, stored time.Time) relaye
 	return events
 }
 
-func (r *relay) add(sequence uint64, entries []*engine.Entry) {
+func (r *relay) add(sequence uint64, entries []*format.Entry) {
 	events := eventsOf(sequence, entries, time.Now())
 	if len(events.lines) == 0 {
 		return

@@ -132,7 +132,7 @@ func (o *owner) dispatch(now time.Time, request *protocol.Request, reply string)
 		o.engine.List(now, filter, reply)
 		return
 	}
-	if o.engine.PutsOff(request) {
+	if o.engine.Defers(request) {
 		if len(o.early) < maxEarly {
 			o.early = append(o.early, earlyRequest{request, reply})
 		}
@@ -163,7 +163,7 @@ type earlyRequest struct {
 const maxEarly = 1024
 
 func (o *owner) dispatchEarly(now time.Time) {
-	if early := o.early; len(early) > 0 && !o.engine.PutsOff(early[0].request) {
+	if early := o.early; len(early) > 0 && !o.engine.Defers(early[0].request) {
 		o.early = nil
 		for _, e := range early {
 			o.dispatch(now, e.request, e.reply)

@@ -17,7 +17,8 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/archive"
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/internal/coord/peers"
 	"github.com/syncpoint-go/syncpoint/internal/coord/registry"
 	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
@@ -30,7 +31,7 @@ import (
 // Config has what the shards of one coordinator share. All of it is required, and has
 // its defaults filled in.
 type Config struct {
-	Engine       engine.Config
+	Engine       kernel.Config
 	Shards       int
 	Storage      jetstream.Storage
 	Lease        time.Duration
@@ -201,10 +202,10 @@ func randomName(length int) string {
 	return hex.EncodeToString(name)
 }
 
-func decodeEntries(frame jetstream.JournalFrame) ([]*engine.Entry, error) {
-	var entries []*engine.Entry
+func decodeEntries(frame jetstream.JournalFrame) ([]*format.Entry, error) {
+	var entries []*format.Entry
 	for line := range bytes.Lines(frame.Entries) {
-		entry := &engine.Entry{}
+		entry := &format.Entry{}
 		if err := codec.Decode(line, entry); err != nil {
 			// Skipping it could drop a decision.
 			return nil, fmt.Errorf("%w: sequence %d of the journal cannot be read: %w", jetstream.ErrIncompatible, frame.Sequence, err)

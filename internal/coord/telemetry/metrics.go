@@ -10,7 +10,7 @@ import (
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
 
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/internal/support/instrument"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
@@ -138,7 +138,7 @@ func (m *Metrics) with(extra attribute.KeyValue) labels {
 }
 
 // Note counts an event.
-func (m *Metrics) Note(ctx context.Context, n *engine.Note) {
+func (m *Metrics) Note(ctx context.Context, n *kernel.Note) {
 	if n.Wave != "" {
 		m.waves.Record(ctx, n.WaveTook.Seconds(), m.with(tracing.AttrWave.String(strings.TrimPrefix(string(n.Wave), "wave."))).record...)
 	}

@@ -11,7 +11,7 @@ import (
 	"go.opentelemetry.io/otel/codes"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 	"github.com/syncpoint-go/syncpoint/tracing"
@@ -75,7 +75,7 @@ func EndTransaction(span trace.Span, outcome protocol.Outcome) {
 }
 
 // Note starts, marks or ends spans for an event.
-func (s *Spans) Note(n *engine.Note) {
+func (s *Spans) Note(n *kernel.Note) {
 	if !tracing.Sampled(n.Trace) {
 		return
 	}
@@ -126,7 +126,7 @@ func (s *Spans) Note(n *engine.Note) {
 }
 
 // noteStep makes a span for each try of a step or a compensation.
-func (s *Spans) noteStep(a *attemptSpans, n *engine.Note) {
+func (s *Spans) noteStep(a *attemptSpans, n *kernel.Note) {
 	step := n.Event.Step
 	start := func(name string, kind protocol.Kind) {
 		a.endAside(step, n.Time)
@@ -151,12 +151,12 @@ func (s *Spans) noteStep(a *attemptSpans, n *engine.Note) {
 	}
 }
 
-func (s *Spans) startWave(a *attemptSpans, n *engine.Note, name string, kind protocol.Kind) {
+func (s *Spans) startWave(a *attemptSpans, n *kernel.Note, name string, kind protocol.Kind) {
 	a.endWave(n.Time)
 	a.wave = s.start(n, name, kind)
 }
 
-func (s *Spans) start(n *engine.Note, name string, kind protocol.Kind) *openSpan {
+func (s *Spans) start(n *kernel.Note, name string, kind protocol.Kind) *openSpan {
 	agent := "*"
 	more := []attribute.KeyValue{
 		tracing.AttrID.String(n.ID), tracing.AttrAttempt.String(n.Attempt), attribute.String("messaging.message.conversation_id", n.Attempt),
@@ -178,7 +178,7 @@ func (s *Spans) start(n *engine.Note, name string, kind protocol.Kind) *openSpan
 }
 
 // mark adds the event to a span. Details that may quote arguments stay out.
-func mark(span *openSpan, n *engine.Note) {
+func mark(span *openSpan, n *kernel.Note) {
 	if span == nil {
 		return
 	}
@@ -217,7 +217,7 @@ func (a *attemptSpans) end(at time.Time) {
 }
 
 // Address puts a record below the span that it belongs to.
-func (s *Spans) Address(send *engine.Send) {
+func (s *Spans) Address(send *kernel.Send) {
 	a := s.attempts[send.Record.Attempt]
 	if a == nil {
 		return

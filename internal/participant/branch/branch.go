@@ -4,7 +4,24 @@
 //
 // It runs one task at a time for each branch, drops duplicates of the task that is
 // running, and asks the coordinator about whatever stays open. What a task does at
-// the resource is the business of package work.
+// the resource is the business of package work. A branch's state is what it holds there:
+//
+//	nothing ---call--> open ---call--> open
+//	nothing or open ---prepare, and a yes vote--> prepared ---commit or rollback--> nothing
+//	nothing or open ---a no or read-only vote, a handoff, a step--> nothing
+//	open ---rollback, or a long silence--> nothing
+//	prepared ---an operator, or on_end--> forced ---the coordinator has noted it--> nothing
+//
+// None of that is stored but by the resource, which a new replica scans.
+//
+// A driver has these duties:
+//
+//  1. Pass a first scan of the resource to [Machine.Scanned] before any record, and further ones now and then.
+//  2. Pass records to [Machine.Receive]. Call [Machine.Tick] often, and [Machine.Hurry] for a new owner.
+//  3. After each input, call [Machine.Take]. Start and cancel its tasks, and send its records.
+//  4. End each task with [Machine.Done].
+//  5. Tell the coordinators what [Machine.Seen] gives.
+//  6. To stop, call [Machine.Drain], and go on while [Machine.Busy] holds.
 package branch
 
 import (

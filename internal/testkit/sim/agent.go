@@ -8,7 +8,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent/memory"
 	"github.com/syncpoint-go/syncpoint/agent/resource"
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/internal/participant/branch"
 	"github.com/syncpoint-go/syncpoint/internal/participant/work"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -43,7 +43,7 @@ func (w *world) newAgent(name string) *agent {
 		Operations: map[string]protocol.Operation{"write": {Compensable: true, Optional: newArguments}, "try": {Reserves: true, Optional: newArguments}},
 	}}
 	a.storage = storage{store: memory.NewStore(), changes: map[*memory.Tx][]change{}, stranded: map[protocol.BranchKey]bool{}}
-	for i := range 1 + w.random.IntN(2) {
+	for i := range pick(w, 1, 2) {
 		a.replicas = append(a.replicas, a.newReplica(i))
 	}
 	return a
@@ -89,7 +89,7 @@ func (a *agent) announce(delay time.Duration) {
 		for _, c := range a.owners() {
 			c.step(func(now time.Time) {
 				c.engine.SetAgent(now, a.declaration, a.alive())
-				c.engine.SetVersions(now, a.name, a.versions())
+				c.engine.SetVersions(a.name, a.versions())
 				for _, r := range a.replicas {
 					c.engine.Witness(now, r.id, r.machine.Seen())
 				}
@@ -126,7 +126,7 @@ func (a *agent) crashReplica(i int) {
 }
 
 // deliver sends a record to the replica that it names. A copy may reach any other.
-func (a *agent) deliver(send *engine.Send) {
+func (a *agent) deliver(send *kernel.Send) {
 	a.transmit(func() {
 		r, record := pick(a.world, a.replicas...), send.Record
 		if i := slices.IndexFunc(a.replicas, func(r *replica) bool { return r.id == send.Replica }); i >= 0 && !a.strikes(a.duplication/4) {

@@ -7,7 +7,8 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -32,7 +33,7 @@ func newAudits() audits {
 	}
 }
 
-func (w *world) checkEntry(entry *engine.Entry) {
+func (w *world) checkEntry(entry *format.Entry) {
 	var attempt string
 	var decision protocol.Outcome
 	switch {
@@ -70,7 +71,7 @@ func (w *world) checkEntry(entry *engine.Entry) {
 	}
 }
 
-func (w *world) checkSend(send *engine.Send) {
+func (w *world) checkSend(send *kernel.Send) {
 	r := &send.Record
 	if (r.Kind != protocol.KindCommit && r.Kind != protocol.KindRollback) || w.damaged {
 		return

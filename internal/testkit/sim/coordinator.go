@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
 	"github.com/syncpoint-go/syncpoint/internal/wire/fence"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -20,7 +22,7 @@ type coordinator struct {
 	archive archive
 
 	sequence    uint64
-	queue       []*engine.Entry
+	queue       []*format.Entry
 	appending   bool
 	timerAt     time.Time
 	pausedUntil time.Duration
@@ -38,8 +40,8 @@ func (w *world) startCoordinator() {
 		// What has expired, or was sent before a restore, is judged by the coordinators' clocks.
 		c.skew = pick(w, 0, w.upTo(5*time.Second), -w.upTo(5*time.Second))
 	}
-	c.engine = engine.New(engine.Config{
-		LinkTimeout: linkTimeout, Retention: w.retention(), SweepEvery: pick(w, linkTimeout/2, 5*linkTimeout), CheckpointEvery: pick(w, 4, 1000), StepWindow: pick(w, 1, 100),
+	c.engine = engine.New(kernel.Config{
+		LinkTimeout: linkTimeout, Retention: w.retention(), SweepEvery: pick(w, 5*linkTimeout, linkTimeout/2), CheckpointEvery: pick(w, 1000, 4), StepWindow: pick(w, 100, 1),
 	}, c.archive)
 	w.coordinators = append(w.coordinators, c)
 	checkpoint := w.journal.checkpoint()
@@ -53,7 +55,7 @@ func (w *world) startCoordinator() {
 		}
 	}
 	c.sequence = uint64(len(w.journal))
-	claim := []*engine.Entry{c.engine.Claim("0123456789abcdef", c.epoch)}
+	claim := []*format.Entry{c.engine.Claim("0123456789abcdef", c.epoch)}
 	claim[0].Millis = c.clock().UnixMilli()
 	w.log("coordinator %s starts with skew %s", c.epoch, c.skew)
 	c.append(claim, func() {
@@ -69,7 +71,7 @@ func (w *world) startCoordinator() {
 	})
 }
 
-func (c *coordinator) replay(entries []*engine.Entry, sequence int) {
+func (c *coordinator) replay(entries []*format.Entry, sequence int) {
 	for _, entry := range entries {
 		if err := c.engine.Replay(entry, uint64(sequence)); err != nil { //nolint:gosec // It is positive.
 			c.fail("replay: %v", err)
@@ -100,7 +102,7 @@ func (w *world) owners() []*coordinator {
 	return owners
 }
 
-func (c *coordinator) append(entries []*engine.Entry, stored func()) {
+func (c *coordinator) append(entries []*format.Entry, stored func()) {
 	c.appending = true
 	c.work = append(c.work, c.spawn(func(p *process) {
 		switch err := fence.Append(appending{p, c, frame{epoch: c.epoch, entries: entries}}, c.sequence+1); {
@@ -157,28 +159,29 @@ func (c *coordinator) step(input func(now time.Time)) {
 	}
 }
 
-func (c *coordinator) carryOut(effect engine.Effect) {
+func (c *coordinator) carryOut(effect kernel.Effect) {
 	switch effect := effect.(type) {
-	case *engine.Send:
-		c.logRecord(c.epoch+" to "+effect.Agent, &effect.Record)
-		c.checkSend(effect)
+	case *kernel.Send:
+		if c.checkSend(effect); c.loses("coordinator "+c.epoch, effect.Agent, &effect.Record) {
+			return
+		}
 		if effect.Agent == protocol.Publisher {
 			c.publish(effect.Record)
 		} else {
 			c.agent(effect.Agent).deliver(effect)
 		}
-	case *engine.Reply:
+	case *kernel.Reply:
 		c.respond(effect.To, effect.Response)
-	case *engine.Recall:
+	case *kernel.Recall:
 		c.respond(effect.To, effect.Response(c.archive.attempts[effect.Pointer.Attempt].Finished))
-	case *engine.CloseJob:
+	case *kernel.CloseJob:
 		c.work = append(c.work, c.spawn(func(p *process) { closeJob(p, effect) }))
-	case *engine.Note:
+	case *kernel.Note:
 		c.marks["event "+string(effect.Event.Kind)]++
 	}
 }
 
-func closeJob(p *process, job *engine.CloseJob) {
+func closeJob(p *process, job *kernel.CloseJob) {
 	commits := p.call(&protocol.Request{Verb: protocol.VerbJobCommits, Job: &job.Run, JobOp: &protocol.JobRequest{Fence: true}})
 	if commits.Job != nil {
 		p.call(&protocol.Request{Verb: protocol.VerbJobDone, Job: &job.Run, JobOp: &protocol.JobRequest{Progress: commits.Job.Progress}})
@@ -190,7 +193,7 @@ func (c *coordinator) publish(r protocol.Record) {
 	if r.Kind == protocol.KindRollback {
 		answer.Outcome = protocol.RolledBack
 	}
-	messages, _ := engine.Messages(&r)
+	messages, _ := format.Messages(&r)
 	for _, message := range messages {
 		if first, seen := c.published[message.Subject]; seen && first != r.Attempt {
 			c.fail("the message of %s was published by two attempts", message.Subject)
@@ -202,7 +205,9 @@ func (c *coordinator) publish(r protocol.Record) {
 
 // fromAgent delivers a record to one of the owners, as they share the consumer.
 func (w *world) fromAgent(agent string, r protocol.Record) {
-	w.logRecord(agent+" to the coordinator", &r)
+	if w.loses(agent, "coordinator", &r) {
+		return
+	}
 	w.transmit(func() {
 		if owners := w.owners(); len(owners) > 0 {
 			c := pick(w, owners...)
@@ -211,11 +216,13 @@ func (w *world) fromAgent(agent string, r protocol.Record) {
 	})
 }
 
-func (w *world) logRecord(way string, r *protocol.Record) {
+// loses logs a record, and reports whether the script has it lost.
+func (w *world) loses(from, to string, r *protocol.Record) bool {
 	if w.trace != nil {
 		line, _ := codec.Encode(r)
-		w.log("%s: %s", way, line)
+		w.log("%s to %s: %s", from, to, line)
 	}
+	return w.script != nil && w.script.sent(from, to, r)
 }
 
 type reply = protocol.Response
@@ -279,6 +286,9 @@ func (p *process) call(request *protocol.Request) protocol.Response {
 		asked, _ := codec.Encode(request)
 		answered, _ := codec.Encode(response)
 		w.log("%s was answered %s", asked, answered)
+	}
+	if w.script != nil {
+		w.script.answered(request, response)
 	}
 	return *response
 }

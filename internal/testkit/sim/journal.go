@@ -4,7 +4,8 @@ import (
 	"errors"
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
 	"github.com/syncpoint-go/syncpoint/internal/wire/fence"
 )
@@ -14,7 +15,7 @@ type journal []frame
 
 type frame struct {
 	epoch   string
-	entries []*engine.Entry
+	entries []*format.Entry
 	stored  time.Duration
 }
 
@@ -31,9 +32,9 @@ func (j journal) checkpoint() int {
 	for i, f := range j {
 		for _, entry := range f.entries {
 			switch entry.Kind {
-			case engine.EntryCheckpoint:
+			case format.EntryCheckpoint:
 				started = i
-			case engine.EntryCheckpointEnd:
+			case format.EntryCheckpointEnd:
 				complete = started
 			}
 		}
@@ -101,9 +102,9 @@ func (a appending) Pause(error) error {
 
 func (w *world) storeFrame(f frame) {
 	if w.wire || w.trace != nil {
-		stored := make([]*engine.Entry, len(f.entries))
+		stored := make([]*format.Entry, len(f.entries))
 		for i, entry := range f.entries {
-			stored[i] = &engine.Entry{}
+			stored[i] = &format.Entry{}
 			line, err := codec.Encode(entry)
 			if err = errors.Join(err, codec.Decode(line, stored[i])); err != nil {
 				w.fail("an entry does not survive JSON: %v", err)
@@ -117,7 +118,9 @@ func (w *world) storeFrame(f frame) {
 	f.stored = w.now
 	w.journal = append(w.journal, f)
 	for _, entry := range f.entries {
-		w.checkEntry(entry)
+		if w.checkEntry(entry); w.script != nil {
+			w.script.stored(entry)
+		}
 	}
 }
 
@@ -128,11 +131,11 @@ type archive struct {
 }
 
 type archived struct {
-	*engine.Finished
+	*format.Finished
 	stored time.Duration
 }
 
-func (a archive) add(entries []*engine.Entry, stored time.Duration) {
+func (a archive) add(entries []*format.Entry, stored time.Duration) {
 	for _, entry := range entries {
 		if f := entry.Finished; f != nil && !f.Abandoned {
 			a.attempts[f.Result.Attempt] = archived{f, stored}
@@ -143,14 +146,14 @@ func (a archive) add(entries []*engine.Entry, stored time.Duration) {
 	}
 }
 
-func (a archive) pointerTo(f archived) (engine.Pointer, bool) {
+func (a archive) pointerTo(f archived) (kernel.Pointer, bool) {
 	if f.Finished == nil || a.world.now-f.stored >= a.world.retention() {
-		return engine.Pointer{}, false
+		return kernel.Pointer{}, false
 	}
-	return engine.Pointer{Attempt: f.Result.Attempt, Outcome: f.Result.Outcome, Commits: f.Commits}, true
+	return kernel.Pointer{Attempt: f.Result.Attempt, Outcome: f.Result.Outcome, Commits: f.Commits}, true
 }
 
-func (a archive) ByID(id string) (engine.Pointer, bool) { return a.pointerTo(a.ids[id]) }
-func (a archive) ByAttempt(attempt string) (engine.Pointer, bool) {
+func (a archive) ByID(id string) (kernel.Pointer, bool) { return a.pointerTo(a.ids[id]) }
+func (a archive) ByAttempt(attempt string) (kernel.Pointer, bool) {
 	return a.pointerTo(a.attempts[attempt])
 }

@@ -26,6 +26,8 @@ type effect struct {
 	op    string
 	// fickle effects sometimes only read. Hot ones all want the same lock.
 	fickle, hot bool
+	// reads and refuses say that every run does.
+	reads, refuses bool
 	// below are the effects that this one calls, and dependents the steps that come after it.
 	below, dependents []*effect
 	later             bool
@@ -127,11 +129,11 @@ func (r *replica) run(ctx context.Context, tx *memory.Tx, args json.RawMessage) 
 	switch {
 	case !a.roundTrip() || ctx.Err() != nil || a.strikes(a.trouble):
 		return nil, errBroken
-	case a.strikes(a.refusal):
+	case e.refuses || a.strikes(a.refusal):
 		return nil, &work.Refusal{Code: protocol.ReasonRefused, Message: "no"}
 	case e.undoes != nil:
 		return json.RawMessage("0"), r.followUp(undone)(ctx, tx, e.undoes.call().Args, nil)
-	case e.fickle && a.chance(0.5):
+	case e.reads || (e.fickle && a.chance(0.5)):
 		return json.RawMessage("0"), nil
 	}
 	run := int64(a.next())

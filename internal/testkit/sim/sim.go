@@ -15,6 +15,9 @@ import (
 	"iter"
 	"math/rand/v2"
 	"time"
+
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
 const (
@@ -44,15 +47,19 @@ func Run(seed uint64, marks Marks, trace io.Writer) (err error) {
 		}
 	}()
 	w.build()
-	for w.failure == nil && !w.over && len(w.events) > 0 {
-		next := heap.Pop(&w.events).(event) //nolint:forcetypeassert // The heap has nothing else.
-		w.now = next.at
-		next.run()
-	}
+	w.runUntil(2 * calmLength)
 	if w.failure == nil {
 		w.audit()
 	}
 	return nil
+}
+
+// script watches a run.
+type script interface {
+	// sent reports whether the record is to be lost.
+	sent(from, to string, r *protocol.Record) bool
+	stored(entry *format.Entry)
+	answered(request *protocol.Request, response *protocol.Response)
 }
 
 // world is all of one run.
@@ -60,6 +67,8 @@ type world struct {
 	random *rand.Rand
 	marks  Marks
 	trace  io.Writer
+	// script is set for a run that follows one. Chance then plays no part.
+	script script
 
 	now       time.Duration
 	events    events
@@ -83,6 +92,14 @@ type world struct {
 	audits
 }
 
+func (w *world) runUntil(end time.Duration) {
+	for w.failure == nil && !w.over && len(w.events) > 0 && w.events[0].at <= end {
+		next := heap.Pop(&w.events).(event) //nolint:forcetypeassert // The heap has nothing else.
+		w.now = next.at
+		next.run()
+	}
+}
+
 func (w *world) fail(format string, args ...any) {
 	if w.failure == nil {
 		w.failure = fmt.Errorf("at %s: "+format, append([]any{w.now}, args...)...)
@@ -95,14 +112,22 @@ func (w *world) log(format string, args ...any) {
 	}
 }
 
-func (w *world) chance(p float64) bool { return w.random.Float64() < p }
+func (w *world) chance(p float64) bool { return w.script == nil && w.random.Float64() < p }
 
 // upTo gives a random time above zero.
 func (w *world) upTo(d time.Duration) time.Duration {
+	if w.script != nil {
+		return d / 2
+	}
 	return time.Duration(1+w.random.Int64N(int64(d/time.Microsecond))) * time.Microsecond
 }
 
-func pick[T any](w *world, from ...T) T { return from[w.random.IntN(len(from))] }
+func pick[T any](w *world, from ...T) T {
+	if w.script != nil {
+		return from[0]
+	}
+	return from[w.random.IntN(len(from))]
+}
 
 func (w *world) next() int {
 	w.serial++

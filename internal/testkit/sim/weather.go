@@ -75,11 +75,7 @@ func (w *world) build() {
 		*[]*bool{&w.forcing, &w.mending, &w.expiring, &w.restoring}[i] = true
 	}
 	w.log("weather %+v", w.weather)
-	w.inbox, w.roots, w.audits = map[string]func(reply){}, map[string]string{}, newAudits()
-	for _, name := range []string{"a", "b", "c"} {
-		w.agents = append(w.agents, w.newAgent(name))
-	}
-	w.startCoordinator()
+	w.populate()
 	for range 1 + w.random.IntN(3) {
 		w.tell()
 	}
@@ -98,6 +94,15 @@ func (w *world) build() {
 		}
 	}
 	w.after(stormLength, w.heal)
+}
+
+// populate starts the agents and a coordinator.
+func (w *world) populate() {
+	w.inbox, w.roots, w.audits = map[string]func(reply){}, map[string]string{}, newAudits()
+	for _, name := range []string{"a", "b", "c"} {
+		w.agents = append(w.agents, w.newAgent(name))
+	}
+	w.startCoordinator()
 	w.after(linkTimeout/4, w.tick)
 }
 

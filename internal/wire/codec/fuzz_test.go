@@ -7,7 +7,7 @@ import (
 	"reflect"
 	"testing"
 
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -34,7 +34,7 @@ func FuzzCodecAgreesWithTheStandardLibrary(f *testing.F) {
 		compare[protocol.Record](t, data)
 		compare[protocol.Request](t, data)
 		compare[protocol.Response](t, data)
-		compare[engine.Entry](t, data)
+		compare[format.Entry](t, data)
 	})
 }
 

@@ -1,0 +1,79 @@
+package format
+
+import (
+	"encoding/json"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// SagaEntry is a saga in the journal. One with a Start replaces all that is known. One without
+// has the steps and the events that are new, so that a saga's entries grow no faster than its steps.
+type SagaEntry struct {
+	Attempt string     `json:"attempt"`
+	Start   *SagaStart `json:"start,omitempty"`
+	SagaCourse
+	Steps  []StepState `json:"steps,omitempty"`
+	Events Timeline    `json:"events,omitempty"`
+}
+
+// SagaStart is what never changes.
+type SagaStart struct {
+	ID     string `json:"id"`
+	Digest string `json:"digest"`
+	// Plan has the steps, each with its name. Messages are a last step of protocol.Publisher.
+	Plan    []protocol.Step  `json:"plan"`
+	Options protocol.Options `json:"options,omitzero"`
+	Job     *protocol.JobRun `json:"job,omitempty"`
+	Started time.Time        `json:"started"`
+	Trace   protocol.Trace   `json:"trace,omitzero"`
+	// Uses has, for each step, the arguments that counted when the saga was accepted.
+	Uses [][]string `json:"uses,omitempty"`
+}
+
+// SagaCourse is where the saga as a whole is going.
+type SagaCourse struct {
+	State protocol.State `json:"state"`
+	// Reason is set when the saga is to be compensated. While it is still running, that waits for
+	// the pivot's result.
+	Reason  *protocol.Reason `json:"reason,omitempty"`
+	Damaged bool             `json:"damaged,omitempty"`
+	// Restored says that the journal may have lost later entries of the saga. Its deadlines no longer
+	// apply: going forward finds the steps that were done, where compensating would miss them.
+	Restored bool `json:"restored,omitempty"`
+	// Ended says that the outcome has been announced. The saga stays in memory while a step is
+	// unconfirmed, and while it has a Damage that no operator has forgotten.
+	Ended     bool             `json:"ended,omitempty"`
+	Damage    *protocol.Reason `json:"damage,omitempty"`
+	Forgotten bool             `json:"forgotten,omitempty"`
+}
+
+// StepState is the journalled part of a step.
+type StepState struct {
+	Index   int             `json:"index"`
+	State   protocol.State  `json:"state"`
+	Started time.Time       `json:"started,omitzero"`
+	Result  json.RawMessage `json:"result,omitempty"`
+	// Round counts the runs under a new key: two-phase transactions, and steps after the pivot
+	// whose later answer was no.
+	Round    int       `json:"round,omitempty"`
+	Failures int       `json:"failures,omitempty"`
+	Error    string    `json:"error,omitempty"`
+	NextTry  time.Time `json:"next_try,omitzero"`
+	Stuck    bool      `json:"stuck,omitempty"`
+	// Database and Stateless are from the agent's declaration.
+	Database  string  `json:"database,omitempty"`
+	Stateless bool    `json:"stateless,omitempty"`
+	Answer    *Answer `json:"answer,omitempty"`
+	DoneBy    string  `json:"done_by,omitempty"`
+	// Unconfirmed says that an operator has settled the step, and its agent may yet differ.
+	Unconfirmed bool `json:"unconfirmed,omitempty"`
+	// Doubtful says that the journal may have lost what became of the step.
+	Doubtful bool `json:"doubtful,omitempty"`
+}
+
+// Answer is what came for a step's token.
+type Answer struct {
+	Value   json.RawMessage `json:"value,omitempty"`
+	Refusal string          `json:"refusal,omitempty"`
+}

@@ -1,0 +1,121 @@
+package format
+
+import (
+	"encoding/json"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Tx is one attempt of a two-phase transaction.
+type Tx struct {
+	TxState
+	Branches []Branch `json:"branches,omitempty"`
+	// Conversation says that the work came call by call. Managed says that an outside manager takes the
+	// decision, and Idle that its work has ended.
+	Conversation bool `json:"conversation,omitempty"`
+	Managed      bool `json:"managed,omitempty"`
+	Idle         bool `json:"idle,omitempty"`
+}
+
+// TxState is the part of a Tx that is held in memory as it is stored.
+type TxState struct {
+	ID       string           `json:"id"`
+	Attempt  string           `json:"attempt"`
+	Attempts int              `json:"attempts,omitempty"`
+	Digest   string           `json:"digest,omitempty"`
+	State    protocol.State   `json:"state"`
+	Options  protocol.Options `json:"options,omitzero"`
+	// Wait is the resolved value of the option.
+	Wait protocol.Wait `json:"wait,omitempty"`
+
+	// Decision is set once, and never changed.
+	Decision protocol.Outcome `json:"decision,omitempty"`
+	Reason   *protocol.Reason `json:"reason,omitempty"`
+	Ending   protocol.Ending  `json:"ending,omitempty"`
+	// Abandoned says that the rollback is not the result of the id, which may run again.
+	Abandoned bool `json:"abandoned,omitempty"`
+	// Forced is set if Decision was forced, and Answer once the real one is known.
+	Forced          *protocol.Forced `json:"forced,omitempty"`
+	Answer          protocol.Outcome `json:"answer,omitempty"`
+	Damaged         bool             `json:"damaged,omitempty"`
+	ResyncCancelled bool             `json:"resync_cancelled,omitempty"`
+	Forgotten       bool             `json:"forgotten,omitempty"`
+	// Doubtful says that the journal has lost entries, in which the work may have committed.
+	Doubtful bool `json:"doubtful,omitempty"`
+
+	// Detached says that the submitter was told "accepted", so that the work is
+	// journalled and runs again after a takeover.
+	Detached bool `json:"detached,omitempty"`
+	// Owner is the Ref of the request that began the conversation.
+	Owner    string             `json:"owner,omitempty"`
+	Job      *protocol.JobRun   `json:"job,omitempty"`
+	Superior *protocol.Superior `json:"superior,omitempty"`
+	Step     *StepRef           `json:"step,omitempty"`
+
+	Started  time.Time      `json:"started"`
+	Trace    protocol.Trace `json:"trace,omitzero"`
+	Timeline Timeline       `json:"timeline,omitempty"`
+}
+
+// Branch is one agent's part of a transaction.
+type Branch struct {
+	Agent string         `json:"agent"`
+	State protocol.State `json:"state"`
+	// Last marks the last agent. If Holder is set, it is in the process that sent the
+	// request with that Ref, and Agent is its resolver.
+	Last   bool   `json:"last,omitempty"`
+	Holder string `json:"holder,omitempty"`
+	// Delegated says that the last agent has prepared, and passed the decision on to
+	// a last agent of its own.
+	Delegated bool `json:"delegated,omitempty"`
+	// Calls are the operations that go with prepare or handoff.
+	Calls   []protocol.Invocation `json:"calls,omitempty"`
+	Results []json.RawMessage     `json:"results,omitempty"`
+	// Commits says that the branch's work is part of a commit.
+	Commits     bool             `json:"commits,omitempty"`
+	Replica     string           `json:"replica,omitempty"`
+	Reliable    bool             `json:"reliable,omitempty"`
+	Subordinate string           `json:"subordinate,omitempty"`
+	Forced      *protocol.Forced `json:"forced,omitempty"`
+	Damaged     bool             `json:"damaged,omitempty"`
+	// Below has the branches of subordinates that have finished.
+	Below []protocol.BranchResult `json:"below,omitempty"`
+
+	// These are from the agent's declaration, which may change meanwhile.
+	Database       string        `json:"database,omitempty"`
+	Wait           protocol.Wait `json:"wait,omitempty"`
+	Stateless      bool          `json:"stateless,omitempty"`
+	PresumeNothing bool          `json:"presume_nothing,omitempty"`
+	NobodyWaits    bool          `json:"nobody_waits,omitempty"`
+}
+
+// StepRef ties a transaction to the step that started it.
+type StepRef struct {
+	Attempt string `json:"attempt"`
+	Index   int    `json:"index"`
+}
+
+// Job is a job as one shard knows it. The shard that the job's name hashes
+// to is its home, and holds its lease. Its transactions hash by their own ids, so
+// every shard keeps the fence and the commits that it has seen.
+type Job struct {
+	Name string `json:"name"`
+
+	// Fenced is the latest run that may commit no more on this shard.
+	Fenced string `json:"fenced,omitempty"`
+	// Seen is the progress that the run SeenRun has made on this shard.
+	SeenRun string               `json:"seen_run,omitempty"`
+	Seen    protocol.JobProgress `json:"seen,omitzero"`
+
+	// The rest is kept at home only.
+	Run      string               `json:"run,omitempty"`
+	Origin   string               `json:"origin,omitempty"`
+	State    protocol.JobState    `json:"state,omitempty"`
+	Owner    string               `json:"owner,omitempty"`
+	Probe    string               `json:"probe,omitempty"`
+	Options  protocol.JobOptions  `json:"options,omitzero"`
+	Abnormal bool                 `json:"abnormal,omitempty"`
+	Notify   bool                 `json:"notify,omitempty"`
+	Progress protocol.JobProgress `json:"progress,omitzero"`
+}

@@ -1,0 +1,64 @@
+package engine
+
+import (
+	"cmp"
+	"fmt"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Claim makes the entry with which an owner starts. The epoch is random. So is the
+// identity, which is used only if the journal has none yet. The driver adds the time.
+func (e *Engine) Claim(identity, epoch string) *format.Entry {
+	return &format.Entry{Kind: format.EntryClaim, Journal: cmp.Or(e.k.Journal(), identity), Epoch: epoch}
+}
+
+// Replay applies an entry that is stored at the given sequence.
+func (e *Engine) Replay(entry *format.Entry, sequence uint64) error {
+	history := e.k.History()
+	switch {
+	case entry.Kind == format.EntryClaim:
+		history.Claim(entry.Journal, protocol.Position{Epoch: entry.Epoch, Sequence: sequence}, entry.Millis)
+	case entry.Kind == format.EntryWatermark:
+		history.Floor = max(history.Floor, entry.Floor)
+	case entry.Kind == format.EntryBarrier, entry.Kind == format.EntryCheckpointEnd:
+	case (entry.Kind == format.EntryHistory || entry.Kind == format.EntryCheckpoint) && entry.History != nil:
+		*history = *entry.History.Clone()
+	case entry.Kind == format.EntryTx && entry.Tx != nil:
+		e.transactions.Replay(entry.Tx)
+	case entry.Kind == format.EntrySaga && entry.Saga != nil:
+		if err := e.sagas.Replay(entry.Saga); err != nil {
+			return fmt.Errorf("the journal at sequence %d: %w", sequence, err)
+		}
+	case entry.Kind == format.EntryJob && entry.Job != nil:
+		e.jobs.Replay(entry.Job)
+	case entry.Kind == format.EntryFinished && entry.Finished != nil:
+		e.remove(entry.Finished.Result.Attempt)
+	default:
+		return fmt.Errorf("the journal has an entry of kind %q at sequence %d, which this release cannot read", entry.Kind, sequence)
+	}
+	if entry.Kind == format.EntryCheckpoint {
+		e.checkpoint.replayed = 0
+	}
+	e.checkpoint.replayed++
+	return nil
+}
+
+// Durable says that the next entries, in order, are stored, the last of them at this sequence.
+func (e *Engine) Durable(now time.Time, entries []*format.Entry, sequence uint64) {
+	e.k.Now = now
+	e.k.Durable(len(entries), sequence)
+	for _, entry := range entries {
+		if entry.Kind == format.EntryFinished {
+			e.remove(entry.Finished.Result.Attempt)
+		}
+	}
+	e.continueCheckpoint()
+}
+
+func (e *Engine) remove(attempt string) {
+	e.sagas.Remove(attempt)
+	e.transactions.Remove(attempt)
+}

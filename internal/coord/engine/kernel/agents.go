@@ -1,0 +1,160 @@
+package kernel
+
+import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
+	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Agent is what the engine knows of a registered agent. None of it is journalled.
+type Agent struct {
+	protocol.Declaration
+	// Replicas has those that are alive, and Versions the declaration of each while they differ.
+	Replicas  []string
+	Versions  map[string]protocol.Declaration
+	witnessed bool
+}
+
+// Register stores an agent's declaration and its replicas, and gives those that it had before.
+func (k *Kernel) Register(declaration protocol.Declaration, replicas []string) (before []string) {
+	a := k.agents[declaration.Name]
+	if a == nil {
+		// One that registers under this owner has just said what it has seen.
+		a = &Agent{witnessed: k.Leads()}
+		k.agents[declaration.Name] = a
+	}
+	before, a.Declaration, a.Replicas = a.Replicas, declaration, replicas
+	return before
+}
+
+// Agent gives a registered agent, or nil.
+func (k *Kernel) Agent(name string) *Agent { return k.agents[name] }
+
+// IsOnline reports whether a replica of the agent is alive.
+func (k *Kernel) IsOnline(name string) bool {
+	a := k.agents[name]
+	return name == protocol.Publisher || (a != nil && len(a.Replicas) > 0)
+}
+
+// NoteWork says that an attempt has work at the agent.
+func (k *Kernel) NoteWork(agent, attempt string) { k.newest[agent] = max(k.newest[agent], attempt) }
+
+// NewestAt gives the latest attempt that has had work at the agent.
+func (k *Kernel) NewestAt(agent string) string { return k.newest[agent] }
+
+// Agents lists the registered ones by name.
+func (k *Kernel) Agents() []*Agent {
+	return slices.SortedFunc(maps.Values(k.agents), func(a, b *Agent) int { return cmp.Compare(a.Name, b.Name) })
+}
+
+// Knows reports whether every agent and operation that a request names is registered.
+func (k *Kernel) Knows(request *protocol.Request) bool {
+	known := request.Resolver == "" || k.agents[request.Resolver] != nil
+	check := func(agent, op string) {
+		_, _, err := k.operation(agent, op)
+		known = known && err == nil
+	}
+	if request.Call != nil {
+		check(request.Call.Agent, request.Call.Op)
+	}
+	if request.Transaction != nil {
+		EachCall(request.Transaction, check)
+	}
+	return known
+}
+
+// EachCall visits the operations that a transaction names.
+func EachCall(tx *protocol.Transaction, visit func(agent, op string)) {
+	for _, b := range tx.Branches {
+		visit(b.Agent, b.Op)
+	}
+	for _, step := range tx.Steps {
+		if len(step.Branches) == 0 {
+			visit(step.Agent, step.Op)
+		}
+		for _, b := range slices.Concat(step.Branches, step.Undo) {
+			visit(b.Agent, b.Op)
+		}
+	}
+}
+
+// Registered is Agent with an error for a name that is not known.
+func (k *Kernel) Registered(name string) (*Agent, error) {
+	if a := k.agents[name]; a != nil {
+		return a, nil
+	}
+	return nil, fmt.Errorf("unknown agent %q: start it once to register it (registered: %s)",
+		Clip(name), listNames(slices.Sorted(maps.Keys(k.agents))))
+}
+
+func (k *Kernel) operation(agent, op string) (*Agent, protocol.Operation, error) {
+	a, err := k.Registered(agent)
+	if err != nil {
+		return nil, protocol.Operation{}, err
+	}
+	operation, ok := a.Operations[op]
+	if !ok {
+		return nil, operation, fmt.Errorf("unknown operation %q at agent %q (it has: %s)",
+			Clip(op), agent, listNames(slices.Sorted(maps.Keys(a.Operations))))
+	}
+	return a, operation, nil
+}
+
+// CheckCall checks an operation and the names of its arguments against the
+// agent's declaration.
+func (k *Kernel) CheckCall(call protocol.Branch) (*Agent, protocol.Operation, error) {
+	a, operation, err := k.operation(call.Agent, call.Op)
+	if err != nil {
+		return nil, operation, err
+	}
+	if err := checkArguments(operation, call.Args); err != nil {
+		return nil, operation, fmt.Errorf("operation %q at agent %q: %w", call.Op, call.Agent, err)
+	}
+	return a, operation, nil
+}
+
+func checkArguments(operation protocol.Operation, args json.RawMessage) error {
+	if len(operation.Required) == 0 && (!operation.Closed || string(args) == "{}") {
+		return nil
+	}
+	var given map[string]json.RawMessage
+	if len(args) > 0 && codec.Decode(args, &given) != nil {
+		return fmt.Errorf("args must be an object (it takes: %s)", listNames(slices.Concat(operation.Required, operation.Optional)))
+	}
+	if _, whole := given[payload.ReferenceKey]; whole {
+		// The arguments are an earlier step's result, which is not known yet.
+		return nil
+	}
+	for _, name := range operation.Required {
+		if _, ok := given[name]; !ok {
+			return fmt.Errorf("missing argument %q", name)
+		}
+		delete(given, name)
+	}
+	for _, name := range operation.Optional {
+		delete(given, name)
+	}
+	if operation.Closed && len(given) > 0 {
+		return fmt.Errorf("unknown argument %q (it takes: %s)",
+			Clip(slices.Min(slices.Collect(maps.Keys(given)))), listNames(slices.Concat(operation.Required, operation.Optional)))
+	}
+	return nil
+}
+
+func listNames(names []string) string {
+	const most = 20
+	switch {
+	case len(names) == 0:
+		return "none"
+	case len(names) > most:
+		return fmt.Sprintf("%s and %d more", strings.Join(names[:most], ", "), len(names)-most)
+	}
+	return strings.Join(names, ", ")
+}

@@ -1,0 +1,85 @@
+package kernel
+
+import (
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Effect is something for the driver to do: a *Send, *Reply, *Recall, *Listing,
+// *Note, *Notice or *CloseJob.
+type Effect interface{ effect() }
+
+// Send sends a record to an agent. It may be lost: the engine repeats what matters.
+type Send struct {
+	Agent string
+	// Replica should get the record if it is alive. Tied says that no other can
+	// serve it.
+	Replica string
+	Tied    bool
+	// Step is set for a saga.
+	Step   string
+	Record protocol.Record
+}
+
+// Reply answers a request.
+type Reply struct {
+	To       string
+	Response protocol.Response
+}
+
+// Recall answers a request from the archive. The driver reads the entry that
+// Pointer names and replies with [Recall.Response].
+type Recall struct {
+	To      string
+	Pointer Pointer
+	verb    protocol.Verb
+	digest  string
+	check   func(*protocol.Result) *protocol.Error
+}
+
+// Listing is the part of a list that is in memory. It has one result more than the
+// filter's limit if there are more.
+type Listing struct {
+	To      string
+	Filter  protocol.Filter
+	Results []protocol.Result
+}
+
+// Note is an event of a transaction's timeline, from which spans and metrics are made.
+type Note struct {
+	ID      string
+	Attempt string
+	// Trace is the context of the transaction's own span.
+	Trace protocol.Trace
+	Time  time.Time
+	Event protocol.Event
+	// Root is set on the finished event of a transaction that owns its id.
+	Root bool
+	// Wave is set if the event ends one: the kind of event that began it, WaveTook earlier.
+	Wave     protocol.EventKind
+	WaveTook time.Duration
+	// Saga and SagaStep are the attempt and the step that a transaction runs for.
+	Saga, SagaStep string
+}
+
+// Notice tells the operators.
+type Notice struct{ protocol.Notice }
+
+// CloseJob asks the driver to collect a run's commits from every shard, this one
+// last, and to write the notify object if Notify is set and the last commit has an
+// identification. If To is empty the run is ending: the driver fences it on every
+// shard, and ends with VerbJobDone. Otherwise it ends with an empty response to To.
+type CloseJob struct {
+	Run    protocol.JobRun
+	Notify protocol.NotifyObject
+	To     string
+}
+
+func (*Send) effect()     {}
+func (*Reply) effect()    {}
+func (*Recall) effect()   {}
+func (*Listing) effect()  {}
+func (*Note) effect()     {}
+func (*Notice) effect()   {}
+func (*CloseJob) effect() {}

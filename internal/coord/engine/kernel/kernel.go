@@ -1,0 +1,131 @@
+// Package kernel has what the engine's machines share, and knows none of them.
+//
+// The outbox numbers the journal's entries, and holds each effect behind a gate until the entry that it
+// depends on is durable. Timers wake a transaction, a saga or a job, later or as soon as the present input
+// has been handled. The history and the recovery window say whether the absence of an entry can be
+// trusted. The kernel also names attempts, and knows the registered agents.
+package kernel
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Config has the settings of an Engine. A zero field takes its default.
+type Config struct {
+	// Shard is this one of Shards.
+	Shard, Shards int
+	// LinkTimeout is how long an answer may take before its link counts as failed.
+	LinkTimeout time.Duration
+	// Retention is how long the archive answers for a finished transaction.
+	Retention time.Duration
+	// SweepEvery is the time between watermarks, and how far they lag.
+	SweepEvery time.Duration
+	// CheckpointEvery is the least number of entries between checkpoints.
+	CheckpointEvery int
+	// MaxUnfinished bounds what is held in memory, and MaxPerAgent the two-phase
+	// transactions of one agent within that.
+	MaxUnfinished int
+	MaxPerAgent   int
+	// StepWindow bounds the steps that one agent has been sent and has not answered.
+	StepWindow int
+}
+
+// The defaults of Config.
+const (
+	DefaultLinkTimeout   = 3 * time.Second
+	DefaultRetention     = 24 * time.Hour
+	DefaultSweepEvery    = 30 * time.Second
+	DefaultMaxUnfinished = 250_000
+	DefaultMaxPerAgent   = 10_000
+)
+
+func (c Config) withDefaults() Config {
+	c.LinkTimeout = cmp.Or(c.LinkTimeout, DefaultLinkTimeout)
+	c.Retention = cmp.Or(c.Retention, DefaultRetention)
+	c.SweepEvery = cmp.Or(c.SweepEvery, min(DefaultSweepEvery, c.Retention/4))
+	c.CheckpointEvery = cmp.Or(c.CheckpointEvery, 20_000)
+	c.MaxUnfinished = cmp.Or(c.MaxUnfinished, DefaultMaxUnfinished)
+	c.MaxPerAgent = cmp.Or(c.MaxPerAgent, min(DefaultMaxPerAgent, max(1, c.MaxUnfinished/2)))
+	c.StepWindow = cmp.Or(c.StepWindow, 1024)
+	c.Shards = max(c.Shards, c.Shard+1)
+	return c
+}
+
+// Router is what the kernel needs of the package above the machines. It calls it only from its queue.
+type Router interface {
+	// Handle takes a request that a machine has passed to Requeue.
+	Handle(c Caller)
+	// WakeAll has every transaction and saga looked at again.
+	WakeAll()
+}
+
+// Kernel is what the machines of one shard share. It is not safe for concurrent use.
+type Kernel struct {
+	Config  Config
+	Archive Archive
+	// Now is the time of the input that is being handled.
+	Now time.Time
+	// Unfinished counts the transactions and sagas in memory, and Outcomes those that have ended under this owner.
+	Unfinished int
+	Outcomes   map[protocol.Outcome]uint64
+	// StoreFull says why no new work is taken, if none is.
+	StoreFull string
+
+	router   Router
+	history  format.History
+	agents   map[string]*Agent
+	newest   map[string]string
+	outbox   outbox
+	timers   timers
+	queue    []*Timer
+	names    attemptNames
+	recovery recoveryWindow
+	rejected rejections
+	notices  map[noticeKey]*noticeState
+	ledSince time.Time
+}
+
+// New makes the kernel of an empty shard.
+func New(config Config, archive Archive, router Router) *Kernel {
+	k := &Kernel{
+		Config: config.withDefaults(), Archive: archive, Outcomes: map[protocol.Outcome]uint64{}, router: router,
+		agents: map[string]*Agent{}, newest: map[string]string{}, notices: map[noticeKey]*noticeState{},
+	}
+	k.outbox.held = map[Gate][]Effect{}
+	k.recovery.timer, k.rejected.timer = k.NewTimer(k.endRecoveryWindow), k.NewTimer(k.sendRejections)
+	return k
+}
+
+// Lead starts the term of an owner, whose claim is the latest in the history.
+func (k *Kernel) Lead() {
+	k.ledSince, k.outbox.position = k.Now, k.history.Latest()
+	k.names.start(k.outbox.position.Epoch, k.history.Floor)
+	k.recovery.timer.Set(k.Now.Add(min(k.Config.LinkTimeout/2, longestRecoveryWindow)))
+	k.endRecoveryWindowIfAllSpoke()
+}
+
+// Leads reports whether Lead has been called. Until then the journal is being replayed.
+func (k *Kernel) Leads() bool { return !k.ledSince.IsZero() }
+
+// Key names a branch or a step of this shard.
+func (k *Kernel) Key(attempt, branch string) protocol.BranchKey {
+	return protocol.BranchKey{Journal: k.history.Journal, Shard: k.Config.Shard, Attempt: attempt, Branch: branch}
+}
+
+// Admit refuses new work early enough to leave room for finishing the old.
+func (k *Kernel) Admit(id string) error {
+	switch {
+	case k.history.Alarm != "":
+		return protocol.Errorf(protocol.CodeUnavailable, id, "no new work is taken: %s", k.history.Alarm)
+	case k.StoreFull != "":
+		return protocol.Errorf(protocol.CodeBusy, id, "busy: %s", k.StoreFull)
+	case k.Unfinished >= k.Config.MaxUnfinished:
+		return protocol.Errorf(protocol.CodeBusy, id, "busy: shard %d has %d unfinished transactions, which is its limit; try again later",
+			k.Config.Shard, k.Unfinished)
+	}
+	return nil
+}

@@ -1,0 +1,41 @@
+package kernel
+
+import (
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+type noticeKey struct {
+	kind  protocol.NoticeKind
+	agent string
+}
+
+type noticeState struct {
+	last    time.Time
+	repeats int
+}
+
+const noticeEvery = 30 * time.Second
+
+// Notify tells the operators once the gate has opened.
+func (k *Kernel) Notify(g Gate, notice protocol.Notice) {
+	notice.Time = k.Now
+	k.Emit(g, &Notice{notice})
+}
+
+// NotifyFolded is Notify for a condition that lasts: one notice in a while for
+// each agent, with the count of those left out.
+func (k *Kernel) NotifyFolded(g Gate, notice protocol.Notice) {
+	key := noticeKey{notice.Kind, notice.Agent}
+	state := k.notices[key]
+	if state != nil && k.Now.Sub(state.last) < noticeEvery {
+		state.repeats++
+		return
+	}
+	if state != nil {
+		notice.Repeats = state.repeats
+	}
+	k.notices[key] = &noticeState{last: k.Now}
+	k.Notify(g, notice)
+}

@@ -1,0 +1,110 @@
+package kernel
+
+import (
+	"container/heap"
+	"time"
+)
+
+// Timer wakes one transaction, saga or job. It must not be copied once it is in use.
+type Timer struct {
+	k    *Kernel
+	wake func()
+	at   time.Time
+	// slot is the place in the heap plus one, or zero outside it.
+	slot   int
+	queued bool
+}
+
+// NewTimer makes a timer that is stopped.
+func (k *Kernel) NewTimer(wake func()) Timer { return Timer{k: k, wake: wake} }
+
+// WakeSoon queues a wake-up for the end of the present input. That is how machines reach each other
+// without re-entering.
+func (t *Timer) WakeSoon() {
+	if !t.queued {
+		t.queued, t.k.queue = true, append(t.k.queue, t)
+	}
+}
+
+// Set replaces the time of the wake-up.
+func (t *Timer) Set(at time.Time) {
+	if t.at = at; t.slot == 0 {
+		heap.Push(&t.k.timers, t)
+	} else {
+		heap.Fix(&t.k.timers, t.slot-1)
+	}
+}
+
+// Stop cancels the wake-up that was set.
+func (t *Timer) Stop() {
+	if t.slot > 0 {
+		heap.Remove(&t.k.timers, t.slot-1)
+	}
+}
+
+// WakeBy brings the wake-up forward to a time that is yet to come.
+func (t *Timer) WakeBy(at time.Time) {
+	if at.After(t.k.Now) && (t.slot == 0 || at.Before(t.at)) {
+		t.Set(at)
+	}
+}
+
+// WaitedUntil reports whether the time has come. If it has not, the timer wakes by then.
+func (t *Timer) WaitedUntil(at time.Time) bool {
+	t.WakeBy(at)
+	return !at.After(t.k.Now)
+}
+
+// RunQueue carries out the wake-ups that are queued, and those that they queue, in order.
+func (k *Kernel) RunQueue() {
+	for i := 0; i < len(k.queue); i++ {
+		t := k.queue[i]
+		k.queue[i], t.queued = nil, false
+		t.wake()
+	}
+	k.queue = k.queue[:0]
+}
+
+// RunTimers carries out the wake-ups that are due.
+func (k *Kernel) RunTimers() {
+	for len(k.timers) > 0 && !k.Deadline().After(k.Now) {
+		t := k.timers[0]
+		t.Stop()
+		t.WakeSoon()
+		k.RunQueue()
+	}
+}
+
+// Deadline is when the next timer is due, or zero.
+func (k *Kernel) Deadline() time.Time {
+	if len(k.timers) == 0 {
+		return time.Time{}
+	}
+	return k.timers[0].at
+}
+
+// timers is a heap, earliest first.
+type timers []*Timer
+
+func (h *timers) Len() int           { return len(*h) }
+func (h *timers) Less(i, j int) bool { return (*h)[i].at.Before((*h)[j].at) }
+
+func (h *timers) Swap(i, j int) {
+	s := *h
+	s[i], s[j] = s[j], s[i]
+	s[i].slot, s[j].slot = i+1, j+1
+}
+
+func (h *timers) Push(x any) {
+	s := x.(*Timer) //nolint:forcetypeassert // Only Set pushes.
+	*h = append(*h, s)
+	s.slot = len(*h)
+}
+
+func (h *timers) Pop() any {
+	last := len(*h) - 1
+	s := (*h)[last]
+	(*h)[last], *h = nil, (*h)[:last]
+	s.slot = 0
+	return s
+}

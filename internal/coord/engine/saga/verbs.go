@@ -1,0 +1,81 @@
+package saga
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+var verbs = map[protocol.Verb]func(*Saga, kernel.Caller) error{
+	protocol.VerbCancel: cancel, protocol.VerbRetry: retry, protocol.VerbNotDone: markNotDone,
+}
+
+// Operates reports whether the verb is one for Operate.
+func Operates(verb protocol.Verb) bool { return verbs[verb] != nil }
+
+// Operate finds the saga for a verb, and answers with its state once the verb is durable.
+func (m *Machine) Operate(c kernel.Caller) error {
+	s := m.ids[c.ID]
+	if s == nil {
+		pointer, found := m.k.Archive.ByID(c.ID)
+		switch {
+		case !found && m.transactions.ByID(c.ID) == nil:
+			return m.k.NotFound(c.ID)
+		case pointer.Outcome == protocol.Compensated:
+			m.k.Recall(c, pointer, "", nil)
+			return nil
+		}
+		return protocol.Errorf(protocol.CodeWrongState, c.ID, "it is not a saga that is going on, so there is nothing to %s", c.Verb)
+	}
+	if s.State != protocol.StateCompensated {
+		if err := verbs[c.Verb](s, c); err != nil {
+			return err
+		}
+	}
+	s.advance()
+	s.showTo(c)
+	return nil
+}
+
+// OperateAsTransaction takes a verb that is meant for two-phase transactions. Of those, a saga knows only forget.
+func (s *Saga) OperateAsTransaction(c kernel.Caller) error {
+	if s.Damage == nil || c.Verb != protocol.VerbForget {
+		return protocol.Errorf(protocol.CodeWrongState, c.ID, "it is a saga, which is never in doubt: use cancel or retry, or name the transaction of one of its steps")
+	}
+	s.forget(c)
+	return nil
+}
+
+func cancel(s *Saga, c kernel.Caller) error {
+	if s.isCommitted() || s.Ended {
+		return protocol.Errorf(protocol.CodeWrongState, s.ID, "the saga is past its point of no return, so it cannot be cancelled")
+	}
+	if s.Reason == nil {
+		message := "cancelled by " + cmp.Or(kernel.Clip(c.By), "the initiator")
+		s.note(nil, protocol.EventOperator, message)
+		s.abort(&protocol.Reason{Code: protocol.ReasonCancelled, Message: message})
+	}
+	return nil
+}
+
+// retry skips the delay of whatever has failed, or marks a stuck step as done.
+func retry(s *Saga, c kernel.Caller) error {
+	if c.Step != "" {
+		return markDone(s, c)
+	}
+	found := false
+	for i := range s.steps {
+		if st := &s.steps[i]; st.wanted() != "" {
+			found, st.NextTry = true, time.Time{}
+			st.request.hurry(s.k.Now)
+			st.touch()
+		}
+	}
+	if !found {
+		return protocol.Errorf(protocol.CodeWrongState, s.ID, "no step or compensation is waiting to be tried")
+	}
+	s.note(nil, protocol.EventOperator, kernel.OperatorName(c)+" asked for a retry")
+	return nil
+}

@@ -1,0 +1,149 @@
+package twophase
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// rollbackTimeout is how long a rollback waits for a presumed-abort agent. The
+// agent needs no record of it: if it ever asks, the absence of one is its answer.
+const rollbackTimeout = time.Hour
+
+func waveState(decision protocol.Outcome) protocol.State {
+	if decision == protocol.Committed {
+		return protocol.StateCommitting
+	}
+	return protocol.StateRollingBack
+}
+
+// decide takes the attempt's decision. The first one is final.
+func (t *Tx) decide(decision protocol.Outcome, reason *protocol.Reason) {
+	if t.Decision != "" {
+		return
+	}
+	t.Decision, t.Reason, t.State, t.decided = decision, reason, waveState(decision), t.k.Now
+	t.Ending = cmp.Or(t.Ending, protocol.Explicit)
+	wave := false
+	for _, b := range t.Branches {
+		switch {
+		case b.ended() || b.State == protocol.StateLastAgentPending || b.Delegated:
+			wave = wave || b.Delegated
+		case b.contact == unsent && decision == protocol.RolledBack:
+			b.State = protocol.StateRolledBack
+		default:
+			b.State, b.Commits, b.link, wave = t.State, decision == protocol.Committed, link{}, true
+		}
+	}
+	event := t.event(t.k.Now, protocol.EventDecision, "", string(decision))
+	// Without a second wave, the finished entry follows at once and says it all.
+	if wave || t.Damaged || t.Job != nil || t.Forced != nil || t.Superior != nil || t.Step != nil || len(t.children) > 0 || t.lingers() {
+		t.countJobCommit()
+		t.journal()
+	} else {
+		t.gate = t.k.Written() + 1
+	}
+	t.announce(event)
+	if wave && decision == protocol.Committed {
+		t.note(protocol.EventCommitWave, "", "")
+	} else if wave {
+		t.note(protocol.EventRollbackWave, "", "")
+	}
+	for _, child := range t.children {
+		child.WakeSoon()
+	}
+	t.superior().WakeSoon()
+	if !wave && t.gate > t.k.Written() {
+		t.finish()
+	}
+}
+
+// deliverDecision runs the second wave, for as long as it takes.
+func (t *Tx) deliverDecision() {
+	if t.isArchived() {
+		return
+	}
+	waiting := false
+	for _, b := range t.Branches {
+		if b.ended() {
+			continue
+		}
+		if b.State == protocol.StateRollingBack && !b.PresumeNothing && !t.Damaged &&
+			t.timer.WaitedUntil(t.decided.Add(rollbackTimeout)) {
+			continue
+		}
+		waiting = true
+		kind := protocol.KindRollback
+		switch b.State {
+		case protocol.StateCommitting:
+			kind = protocol.KindCommit
+		case protocol.StateRollingBack:
+		default:
+			continue
+		}
+		if !t.ResyncCancelled || b.link.kind != kind {
+			t.request(b, kind)
+		}
+	}
+	if t.Forgotten && !slices.ContainsFunc(t.Branches, func(b *Branch) bool { return !b.ended() && b.State != protocol.StateLastAgentPending }) {
+		// An operator has decided in place of a last agent that cannot answer.
+		t.leaveSaga()
+	}
+	keep := t.Damaged || (t.role == roleManaged && t.Forced != nil && t.Answer == "")
+	if waiting || len(t.children) > 0 || (keep && !t.Forgotten) || t.superiorAwaits() {
+		return
+	}
+	if t.lingers() && !t.timer.WaitedUntil(t.conversation.leaseEnds) {
+		return
+	}
+	t.finish()
+}
+
+func (t *Tx) receiveAck(b *Branch, r *protocol.Record) {
+	if b.State == protocol.StateLastAgentPending {
+		t.receiveLastAgent(b, r)
+		return
+	}
+	if b.State != protocol.StateCommitting && b.State != protocol.StateRollingBack {
+		return
+	}
+	wanted := b.decision()
+	// A branch without a marker is below the watermark: it was acknowledged before.
+	done := cmp.Or(r.Outcome, wanted)
+	t.note(protocol.EventAck, b.Agent, string(done))
+	b.State, b.link, b.Session = protocol.StateRolledBack, link{}, ""
+	if done == protocol.Committed {
+		b.State = protocol.StateCommitted
+	}
+	if done != wanted {
+		b.Damaged = true
+		t.damage()
+	}
+}
+
+// finish moves the attempt to the archive. Callers do not wait for that entry if
+// the decision has its own.
+func (t *Tx) finish() {
+	event := t.event(t.k.Now, protocol.EventFinished, "", "")
+	finished := &format.Finished{Result: t.Result(), Digest: t.Digest, Nameless: !t.ownsID(), Abandoned: t.Abandoned}
+	finished.Result.Timeline = t.Timeline
+	for i, b := range t.Branches {
+		if b.Commits {
+			finished.Commits |= 1 << i
+		}
+	}
+	t.leaveSaga()
+	t.storage = archived
+	t.k.Write(&format.Entry{Kind: format.EntryFinished, Finished: finished})
+	event.Detail = string(finished.Result.Outcome)
+	t.announce(event)
+	t.timer.Stop()
+	if t.ownsID() {
+		t.k.Outcomes[finished.Result.Outcome]++
+	}
+	t.m.jobs.Leave(t.Job, t.Attempt)
+	t.leaveSuperior()
+}

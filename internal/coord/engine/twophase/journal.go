@@ -1,0 +1,114 @@
+package twophase
+
+import (
+	"slices"
+
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// entry gives all that a successor needs of the transaction.
+func (t *Tx) entry() *format.Entry {
+	stored := &format.Tx{
+		TxState: t.TxState, Branches: make([]format.Branch, len(t.Branches)),
+		Conversation: t.converses(), Managed: t.role == roleManaged, Idle: t.isIdle(),
+	}
+	stored.Timeline = t.Timeline.Clone()
+	for i, b := range t.Branches {
+		stored.Branches[i] = b.Branch
+		if !b.Stateless && (!t.Detached || t.Decision != "") {
+			stored.Branches[i].Calls = nil
+		}
+	}
+	return &format.Entry{Kind: format.EntryTx, Tx: stored}
+}
+
+// journal writes the transaction, and holds its later effects until that is durable.
+func (t *Tx) journal() *format.Entry {
+	entry := t.entry()
+	t.storage, t.gate = max(t.storage, journalled), t.k.Write(entry)
+	return entry
+}
+
+// Snapshot gives a function for each transaction that makes its entry, or nil if it needs none by then.
+func (m *Machine) Snapshot() (entries []func() *format.Entry) {
+	for _, t := range m.transactions() {
+		entries = append(entries, func() *format.Entry {
+			if t.storage != journalled {
+				return nil
+			}
+			return t.entry()
+		})
+	}
+	return entries
+}
+
+// Replay applies a stored transaction, which replaces all that was known of its attempt.
+func (m *Machine) Replay(stored *format.Tx) {
+	m.Remove(stored.Attempt)
+	t := m.newTx(stored.TxState)
+	t.storage, t.Timeline = journalled, t.Timeline.Clone()
+	for _, b := range stored.Branches {
+		b.Results, b.Below = slices.Clip(b.Results), slices.Clip(b.Below)
+		t.Branches = append(t.Branches, &Branch{Branch: b, contact: asked})
+	}
+	switch {
+	case stored.Managed:
+		t.role = roleManaged
+	case stored.Superior != nil:
+		t.role = roleSubordinate
+	case stored.Conversation:
+		t.role = roleConversation
+	}
+	if stored.Idle {
+		t.conversation.phase = idling
+	}
+	m.k.Replayed(t.Attempt)
+	t.insert()
+	t.countJobCommit()
+}
+
+// Recover takes up the transactions of an earlier owner.
+func (m *Machine) Recover() {
+	for _, t := range m.transactions() {
+		t.recover()
+		t.WakeSoon()
+	}
+}
+
+// recover restores what the journal does not hold of a transaction.
+func (t *Tx) recover() {
+	t.recovered, t.decided = true, t.k.Now
+	t.voteBy = t.k.Now.Add(t.timeout())
+	t.repeatable = t.Detached && t.m.ids[t.ID] == t
+	t.conversation.told = true
+	if parent := t.superior(); parent != nil {
+		parent.children = append(parent.children, t)
+	}
+	t.m.jobs.Join(t.Job, t.Attempt, t)
+	t.note(protocol.EventTakeover, "", "")
+	for _, b := range t.Branches {
+		if b.State == protocol.StateCommitting || b.State == protocol.StateRollingBack {
+			t.note(protocol.EventResync, b.Agent, "repeating the decision after a takeover")
+		}
+	}
+}
+
+// mayPresumeRollback is mayPresume for an attempt that an earlier owner left without a decision.
+func (t *Tx) mayPresumeRollback() bool {
+	agents := t.peersOf(&Branch{})
+	if t.Superior != nil {
+		agents = append(agents, t.Superior.Agent)
+	}
+	return t.k.MayPresume() && t.k.Unheard(t.Attempt, agents) == ""
+}
+
+// Doubt marks the work that may have committed in entries that the journal has lost.
+func (m *Machine) Doubt() {
+	for _, t := range m.transactions() {
+		if t.Detached && t.Decision == "" && t.recovered {
+			t.Doubtful = true
+			t.journal()
+		}
+	}
+}

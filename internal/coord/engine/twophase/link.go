@@ -1,0 +1,159 @@
+package twophase
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// link is the state of the one request that is outstanding at a branch or step.
+type link struct {
+	kind protocol.Kind
+	// since is when the request was first sent, and due when to send it again.
+	since, due time.Time
+	repeats    int
+	failures   int
+	// failure is the agent's latest error. Answered says that it came after the last send.
+	failure  string
+	answered bool
+}
+
+func (l *link) hurry(at time.Time) {
+	if l.due.After(at) {
+		l.due = at
+	}
+}
+
+func (l *link) describe() string {
+	if l.failure != "" {
+		return l.failure
+	}
+	return "no answer to " + string(l.kind)
+}
+
+// fail notes an error that may pass, and has the request repeated soon.
+func (t *Tx) fail(b *Branch, reason *protocol.Reason) {
+	l := &b.link
+	l.failure, l.answered = reason.Message, true
+	l.due = t.k.Now.Add(backoff.Jitter(backoff.Delay(t.k.Config.LinkTimeout/64, t.k.Config.LinkTimeout, l.failures), t.Attempt, l.failures))
+	l.failures++
+	t.note(protocol.EventFailure, b.Agent, reason.Message)
+}
+
+// request sees to it that the branch has been sent a record of this kind, and
+// repeats it for as long as it is called and no answer comes.
+func (t *Tx) request(b *Branch, kind protocol.Kind) {
+	l := &b.link
+	if l.kind != kind {
+		*l = link{kind: kind, since: t.k.Now, due: t.k.Now.Add(t.repeatAfter(b, 0)), failure: l.failure}
+		b.contact = max(b.contact, sent)
+		t.send(b, kind)
+	} else if t.timer.WaitedUntil(l.due) {
+		t.repeat(b)
+	}
+	t.timer.WakeBy(l.due)
+}
+
+// needsResync is false for a rollback that nobody waits for, and that its agent can presume. That is
+// repeated only now and then, so that the transaction can leave memory.
+func (t *Tx) needsResync(b *Branch) bool {
+	return b.State != protocol.StateRollingBack || b.PresumeNothing || b.Forced != nil || t.root().Wait != protocol.WaitNo
+}
+
+func (t *Tx) repeatAfter(b *Branch, repeats int) time.Duration {
+	longest := 8 * t.k.Config.LinkTimeout
+	if !t.needsResync(b) {
+		return longest
+	}
+	return backoff.Delay(t.k.Config.LinkTimeout, longest, repeats)
+}
+
+func (t *Tx) repeat(b *Branch) {
+	l := &b.link
+	l.due = t.k.Now.Add(t.repeatAfter(b, l.repeats))
+	if !t.k.IsDurable(t.gate) {
+		return
+	}
+	l.repeats++
+	if (t.Decision != "" || t.State == protocol.StateLastAgentPending) && t.needsResync(b) {
+		if !l.answered {
+			t.note(protocol.EventResync, b.Agent, "no answer to "+string(l.kind))
+		}
+		if t.k.Now.Sub(l.since) >= 2*t.k.Config.LinkTimeout {
+			t.k.NotifyFolded(kernel.Open, protocol.Notice{
+				TraceID: kernel.TraceID(t.Trace), Kind: protocol.NoticeResyncFailed, ID: t.ID, Agent: b.Agent,
+				Message: "resync failed, and goes on in the background; `coord show` has the cause",
+			})
+		}
+	}
+	l.answered = false
+	// The first copy waits in the stream for an agent that is away.
+	if t.k.IsOnline(b.Agent) {
+		t.send(b, l.kind)
+	}
+}
+
+func (t *Tx) send(b *Branch, kind protocol.Kind) {
+	s := &kernel.Send{}
+	s.Agent, s.Replica, s.Tied = b.Agent, b.Replica, b.Session != ""
+	r := &s.Record
+	r.Kind, r.BranchKey, r.ID, r.Trace, r.Repeat = kind, t.key(b), t.ID, t.Trace, b.link.repeats
+	r.Database = b.Database
+	switch kind {
+	case protocol.KindCall, protocol.KindPrepare, protocol.KindHandoff:
+		r.Calls, r.Session, r.Done, r.BothWaves = b.Calls, b.Session, b.Done, t.Options.BothWaves
+		if t.converses() && kind == protocol.KindCall {
+			r.Calls = []protocol.Invocation{t.k.Invocation(b.Agent, t.conversation.pending.Op, t.conversation.pending.Args, nil)}
+		} else if b.Session != "" && !t.converses() {
+			r.Calls = nil
+		}
+		r.LockWaitMillis = t.lockWait().Milliseconds()
+		r.TimeoutMillis = max(t.voteBy.Sub(t.k.Now), t.k.Config.LinkTimeout).Milliseconds()
+		r.Peers = t.peersOf(b)
+	default:
+		if b.Stateless {
+			r.Calls = withResults(b.Calls, b)
+		}
+		// The replica may be alive and yet cut off from its database.
+		if b.link.repeats%2 == 1 && !s.Tied {
+			s.Replica = ""
+		}
+	}
+	if !s.Tied {
+		s.Replica = cmp.Or(t.k.Route(b.Agent, r), s.Replica)
+	}
+	t.k.Emit(t.gate, s)
+}
+
+// peersOf names the attempt's other branches in their order, and then the rest of its tree.
+func (t *Tx) peersOf(b *Branch) (peers []string) {
+	for _, peer := range t.Branches {
+		if peer != b && !peer.publishes() {
+			peers = append(peers, peer.Agent)
+		}
+	}
+	if t.Superior == nil && len(t.children) == 0 {
+		return peers
+	}
+	for _, peer := range t.root().branchResults() {
+		if peer.Agent != b.Agent && peer.Agent != protocol.Publisher && !slices.Contains(peers, peer.Agent) {
+			peers = append(peers, peer.Agent)
+		}
+	}
+	return peers
+}
+
+func withResults(calls []protocol.Invocation, b *Branch) []protocol.Invocation {
+	out := make([]protocol.Invocation, len(calls))
+	for i, call := range calls {
+		out[i] = call
+		if i < len(b.Results) {
+			out[i].Result = b.Results[i]
+		}
+	}
+	return out
+}

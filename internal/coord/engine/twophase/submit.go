@@ -1,0 +1,88 @@
+package twophase
+
+import (
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Submit starts a transaction whose id is free.
+func (m *Machine) Submit(c kernel.Caller, digest string) error {
+	work := c.Transaction
+	t := m.newAttempt(c, work.ID, work.Options)
+	t.Digest, t.Detached, t.repeatable = digest, c.Detach, true
+	if err := t.plan(work, c); err != nil {
+		return err
+	}
+	if err := t.admit(); err != nil {
+		return err
+	}
+	t.waiters.Add(c)
+	t.adopt()
+	t.startPreparing()
+	t.advance()
+	return nil
+}
+
+// Check gives the error with which Submit would refuse the work for its content.
+func (m *Machine) Check(work *protocol.Transaction) error {
+	return m.newTx(format.TxState{Options: work.Options}).plan(work, ownSubmit)
+}
+
+// ownSubmit stands for the caller of a transaction that the engine starts by itself.
+var ownSubmit = kernel.Caller{Request: &protocol.Request{Verb: protocol.VerbSubmit}}
+
+// Join adds a caller to the attempt that runs under its id.
+func (t *Tx) Join(c kernel.Caller, digest string) error {
+	if t.Digest != digest {
+		return kernel.ReusedID(t.ID)
+	}
+	if t.Decision == "" && !t.repeatable && t.Forced == nil {
+		t.conversation.successor = &c
+	}
+	if c.Detach && !t.Detached && t.Decision == "" {
+		if !t.repeatable {
+			// The work is not at hand. The caller is answered by the next attempt, or by
+			// the decision.
+			t.waiters.Add(c)
+			return nil
+		}
+		t.Detached = true
+		t.journal()
+	}
+	t.waiters.Add(c)
+	t.advance()
+	return nil
+}
+
+func (m *Machine) newAttempt(c kernel.Caller, id string, options protocol.Options) *Tx {
+	t := m.newTx(format.TxState{
+		ID: id, Attempt: m.k.NewAttempt(), Attempts: 1, State: protocol.StateActive,
+		Options: options, Job: c.Job, Started: m.k.Now, Trace: c.Trace,
+		Timeline: make(format.Timeline, 0, 8),
+	})
+	t.voteBy = m.k.Now.Add(t.timeout())
+	return t
+}
+
+func (t *Tx) admit() error {
+	if err := t.k.Admit(t.ID); err != nil {
+		return err
+	}
+	if err := t.m.jobs.Check(t.Job); err != nil {
+		return err
+	}
+	for _, b := range t.Branches {
+		if err := t.admitAt(b.Agent); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (t *Tx) admitAt(agent string) error {
+	if load := t.m.loads[agent]; load >= t.k.Config.MaxPerAgent {
+		return protocol.Errorf(protocol.CodeBusy, t.ID, "busy: agent %q has %d unfinished transactions, which is its limit; try again later", agent, load)
+	}
+	return nil
+}
