@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -27,7 +28,7 @@ func resetFor(config *pgxpool.Config) []string {
 	last := "SELECT pg_advisory_unlock_all()"
 	// A pooler applies these with SET, so they are not the defaults to which RESET returns.
 	for name, value := range config.ConnConfig.RuntimeParams {
-		if strings.Contains(" client_encoding datestyle intervalstyle timezone application_name search_path ", " "+strings.ToLower(name)+" ") {
+		if slices.Contains([]string{"client_encoding", "datestyle", "intervalstyle", "timezone", "application_name", "search_path"}, strings.ToLower(name)) {
 			last += ", set_config(" + quote(name) + ", " + quote(value) + ", false)"
 		}
 	}

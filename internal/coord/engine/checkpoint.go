@@ -27,7 +27,8 @@ func (e *Engine) continueCheckpoint() {
 	c := &e.checkpoint
 	if !c.running {
 		// Waiting for twice the live state keeps the cost in proportion to the work.
-		if c.replayed+int(e.k.Written()-c.started) < max(e.k.Config.CheckpointEvery, 3*(e.k.Unfinished+e.jobs.Count())) {
+		entries := c.replayed + int(e.k.Written()-c.started) //nolint:gosec // No term has that many.
+		if entries < max(e.k.Config.CheckpointEvery, 3*(e.k.Unfinished+e.jobs.Count())) {
 			return
 		}
 		e.startCheckpoint()

@@ -74,7 +74,7 @@ func TestAnUndoGoesToThePathOfItsOwnBooking(t *testing.T) {
 
 func TestAnUndoLearnsAResultThatWasLost(t *testing.T) {
 	const book, step = `POST /bookings {"id":1}`, "steps: [{agent: db, op: book, args: {id: 1}, retry: {tries: 1, initial: 1ms}}]"
-	f, got := newHotel(t, "\n  book: {path: /bookings, compensate: '/undo/{id}'}", func(w http.ResponseWriter, r *http.Request, n int) {
+	f, got := newHotel(t, "\n  book: {path: /bookings, compensate: '/undo/{id}'}", func(w http.ResponseWriter, _ *http.Request, n int) {
 		switch n {
 		case 1:
 			panic(http.ErrAbortHandler)

@@ -30,7 +30,7 @@ type sampler struct {
 func (s sampler) one(choices ...string) string { return choices[s.IntN(len(choices))] }
 
 func (s sampler) quoted(text string) sample {
-	encoded, _ := json.Marshal(text)
+	encoded, _ := json.Marshal(text) //nolint:errchkjson // It is a string.
 	if s.resource == "mysql" {
 		text = strings.ReplaceAll(text, `\`, `\\`)
 	}
@@ -75,7 +75,7 @@ func (s sampler) flag() sample {
 func (s sampler) bytes() sample {
 	content := make([]byte, s.IntN(17))
 	for i := range content {
-		content[i] = []byte{0, 0xff, ' ', 'a', byte(s.UintN(256))}[s.IntN(5)] //nolint:gosec // It is below 256.
+		content[i] = []byte{0, 0xff, ' ', 'a', byte(s.UintN(256))}[s.IntN(5)]
 	}
 	return sample{sql: s.pick(`'\x`, "x'", "x'") + hex.EncodeToString(content) + "'"}
 }
@@ -178,7 +178,7 @@ func onEachType(t *testing.T, operations func(table string) string, test func(s 
 				if name == "FLOAT" {
 					shown = "CONCAT(id, '=', COALESCE(v + 0e0, 'none'))"
 				}
-				test(sampler{rand.New(rand.NewPCG(*seed, uint64(i))), &own}, fmt.Sprint("t", i), shown, columnTypes[f.resource][name]) //nolint:gosec // The values must repeat.
+				test(sampler{rand.New(rand.NewPCG(*seed, uint64(i))), &own}, fmt.Sprint("t", i), shown, columnTypes[f.resource][name])
 			})
 		}
 	})

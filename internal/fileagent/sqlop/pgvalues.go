@@ -72,7 +72,7 @@ func postgresText(t pgType, v value) (string, error) {
 // isDocument reports whether a string is JSON that its caller has encoded.
 func isDocument(content string) bool {
 	content = strings.TrimSpace(content)
-	return content != "" && strings.Contains(`{["`, content[:1]) && json.Valid([]byte(content))
+	return content != "" && strings.ContainsAny(content[:1], `{["`) && json.Valid([]byte(content))
 }
 
 var elementEscapes = strings.NewReplacer(`\`, `\\`, `"`, `\"`)

@@ -41,7 +41,7 @@ const (
 	voting
 )
 
-func (t *Tx) isIdle() bool { return t.role == roleManaged && t.conversation.phase >= idling }
+func (t *Tx) isIdle() bool { return t.role == roleManaged && t.conversation.phase != calling }
 
 // lingers reports whether an abandoned attempt stays in memory so that its
 // initiator can learn the reason, which the archive will not have.
@@ -111,7 +111,7 @@ func (t *Tx) converse() {
 		t.failCall(&protocol.Reason{Code: protocol.ReasonFailed, Agent: b.Agent, Message: fmt.Sprintf("no result within %s: %s", t.timeout(), b.link.describe())})
 		return
 	}
-	t.request(b, protocol.KindCall)
+	b.request(t, protocol.KindCall)
 }
 
 // endOpen rolls back a conversation whose initiator has gone.
@@ -138,7 +138,7 @@ func call(t *Tx, c kernel.Caller) error {
 	case c.Sequence > protocol.MaxCalls:
 		return fmt.Errorf("a transaction has at most %d operations", protocol.MaxCalls)
 	}
-	b, err := t.enlistCall(*c.Call)
+	b, err := enlistCall(t, *c.Call)
 	if err != nil {
 		return err
 	}
@@ -151,7 +151,7 @@ func call(t *Tx, c kernel.Caller) error {
 }
 
 // enlistCall refuses a call that would make the commit impossible, before any work.
-func (t *Tx) enlistCall(call protocol.Branch) (*Branch, error) {
+func enlistCall(t *Tx, call protocol.Branch) (*Branch, error) {
 	if err := call.Validate(); err != nil {
 		return nil, err
 	}
@@ -165,11 +165,11 @@ func (t *Tx) enlistCall(call protocol.Branch) (*Branch, error) {
 	if named := t.Options.LastAgent; named != protocol.NoLastAgent && named != call.Agent && t.branchOf(named) == nil {
 		draft.Options.LastAgent = ""
 	}
-	if err := draft.plan(&protocol.Transaction{Branches: []protocol.Branch{call}}, kernel.Caller{Request: &protocol.Request{Verb: protocol.VerbCall}}); err != nil {
+	if err := plan(draft, &protocol.Transaction{Branches: []protocol.Branch{call}}, kernel.Caller{Request: &protocol.Request{Verb: protocol.VerbCall}}); err != nil {
 		return nil, err
 	}
 	if t.branchOf(call.Agent) == nil {
-		if err := t.admitAt(call.Agent); err != nil {
+		if err := admitAt(t, call.Agent); err != nil {
 			return nil, err
 		}
 	}
@@ -270,7 +270,7 @@ func (t *Tx) closeConversation(c kernel.Caller) error {
 		// A conversation takes its place among the job's commits when it ends.
 		draft.Job = &protocol.JobRun{Name: t.Job.Name, Run: t.Job.Run, OnEnd: t.Job.OnEnd, Place: c.Job.Place}
 	}
-	if err := errors.Join(draft.plan(work, c), job.CheckPlace(draft.Job)); err != nil {
+	if err := errors.Join(plan(draft, work, c), job.CheckPlace(draft.Job)); err != nil {
 		return err
 	}
 	t.TxState, t.Branches = draft.TxState, draft.Branches

@@ -85,7 +85,7 @@ func (t *Tx) deliverDecision() {
 			continue
 		}
 		if !t.ResyncCancelled || b.link.kind != kind {
-			t.request(b, kind)
+			b.request(t, kind)
 		}
 	}
 	if t.Forgotten && !slices.ContainsFunc(t.Branches, func(b *Branch) bool { return !b.ended() && b.State != protocol.StateLastAgentPending }) {

@@ -47,9 +47,9 @@ func (t *Tx) awaitLastAgent(last *Branch) {
 		if last.link.kind != protocol.KindAsk {
 			t.note(protocol.EventResync, last.Agent, "asking the last agent")
 		}
-		t.request(last, protocol.KindAsk)
+		last.request(t, protocol.KindAsk)
 	case last.Holder == "":
-		t.request(last, protocol.KindHandoff)
+		last.request(t, protocol.KindHandoff)
 	}
 }
 
@@ -57,7 +57,7 @@ func (t *Tx) awaitLastAgent(last *Branch) {
 func (t *Tx) receiveLastAgent(last *Branch, r *protocol.Record) {
 	if r.Outcome != protocol.Committed && r.Outcome != protocol.RolledBack {
 		// Only a journal that lost entries asks below its own watermark.
-		t.fail(last, &protocol.Reason{Message: "the last agent no longer has the marker of this attempt"})
+		last.fail(t, &protocol.Reason{Message: "the last agent no longer has the marker of this attempt"})
 		return
 	}
 	t.note(protocol.EventAck, last.Agent, string(r.Outcome))

@@ -36,7 +36,7 @@ func (l *link) describe() string {
 }
 
 // fail notes an error that may pass, and has the request repeated soon.
-func (t *Tx) fail(b *Branch, reason *protocol.Reason) {
+func (b *Branch) fail(t *Tx, reason *protocol.Reason) {
 	l := &b.link
 	l.failure, l.answered = reason.Message, true
 	l.due = t.k.Now.Add(backoff.Jitter(backoff.Delay(t.k.Config.LinkTimeout/64, t.k.Config.LinkTimeout, l.failures), t.Attempt, l.failures))
@@ -46,40 +46,40 @@ func (t *Tx) fail(b *Branch, reason *protocol.Reason) {
 
 // request sees to it that the branch has been sent a record of this kind, and
 // repeats it for as long as it is called and no answer comes.
-func (t *Tx) request(b *Branch, kind protocol.Kind) {
+func (b *Branch) request(t *Tx, kind protocol.Kind) {
 	l := &b.link
 	if l.kind != kind {
-		*l = link{kind: kind, since: t.k.Now, due: t.k.Now.Add(t.repeatAfter(b, 0)), failure: l.failure}
+		*l = link{kind: kind, since: t.k.Now, due: t.k.Now.Add(b.repeatAfter(t, 0)), failure: l.failure}
 		b.contact = max(b.contact, sent)
-		t.send(b, kind)
+		b.send(t, kind)
 	} else if t.timer.WaitedUntil(l.due) {
-		t.repeat(b)
+		b.repeat(t)
 	}
 	t.timer.WakeBy(l.due)
 }
 
 // needsResync is false for a rollback that nobody waits for, and that its agent can presume. That is
 // repeated only now and then, so that the transaction can leave memory.
-func (t *Tx) needsResync(b *Branch) bool {
+func (b *Branch) needsResync(t *Tx) bool {
 	return b.State != protocol.StateRollingBack || b.PresumeNothing || b.Forced != nil || t.root().Wait != protocol.WaitNo
 }
 
-func (t *Tx) repeatAfter(b *Branch, repeats int) time.Duration {
+func (b *Branch) repeatAfter(t *Tx, repeats int) time.Duration {
 	longest := 8 * t.k.Config.LinkTimeout
-	if !t.needsResync(b) {
+	if !b.needsResync(t) {
 		return longest
 	}
 	return backoff.Delay(t.k.Config.LinkTimeout, longest, repeats)
 }
 
-func (t *Tx) repeat(b *Branch) {
+func (b *Branch) repeat(t *Tx) {
 	l := &b.link
-	l.due = t.k.Now.Add(t.repeatAfter(b, l.repeats))
+	l.due = t.k.Now.Add(b.repeatAfter(t, l.repeats))
 	if !t.k.IsDurable(t.gate) {
 		return
 	}
 	l.repeats++
-	if (t.Decision != "" || t.State == protocol.StateLastAgentPending) && t.needsResync(b) {
+	if (t.Decision != "" || t.State == protocol.StateLastAgentPending) && b.needsResync(t) {
 		if !l.answered {
 			t.note(protocol.EventResync, b.Agent, "no answer to "+string(l.kind))
 		}
@@ -93,15 +93,15 @@ func (t *Tx) repeat(b *Branch) {
 	l.answered = false
 	// The first copy waits in the stream for an agent that is away.
 	if t.k.IsOnline(b.Agent) {
-		t.send(b, l.kind)
+		b.send(t, l.kind)
 	}
 }
 
-func (t *Tx) send(b *Branch, kind protocol.Kind) {
+func (b *Branch) send(t *Tx, kind protocol.Kind) {
 	s := &kernel.Send{}
 	s.Agent, s.Replica, s.Tied = b.Agent, b.Replica, b.Session != ""
 	r := &s.Record
-	r.Kind, r.BranchKey, r.ID, r.Trace, r.Repeat = kind, t.key(b), t.ID, t.Trace, b.link.repeats
+	r.Kind, r.BranchKey, r.ID, r.Trace, r.Repeat = kind, b.key(t), t.ID, t.Trace, b.link.repeats
 	r.Database = b.Database
 	switch kind {
 	case protocol.KindCall, protocol.KindPrepare, protocol.KindHandoff:

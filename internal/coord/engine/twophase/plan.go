@@ -22,7 +22,7 @@ func (t *Tx) draft() *Tx {
 
 // plan adds the work to the transaction's branches and picks the last agent. It
 // changes nothing if it fails.
-func (t *Tx) plan(work *protocol.Transaction, c kernel.Caller) error {
+func plan(t *Tx, work *protocol.Transaction, c kernel.Caller) error {
 	draft := t.draft()
 	for _, call := range work.Branches {
 		b, err := enlist(draft, call)
@@ -39,7 +39,7 @@ func (t *Tx) plan(work *protocol.Transaction, c kernel.Caller) error {
 	if err := chooseLastAgent(draft, c.Verb); err != nil {
 		return err
 	}
-	draft.addMessages(work.Publish)
+	addMessages(draft, work.Publish)
 	t.Branches, t.Wait = draft.Branches, draft.Wait
 	return nil
 }
@@ -58,7 +58,7 @@ func enlist(t *Tx, call protocol.Branch) (*Branch, error) {
 		if len(t.Branches) >= protocol.MaxAgents {
 			return nil, fmt.Errorf("a transaction has at most %d agents", protocol.MaxAgents)
 		}
-		b = t.addBranch(a)
+		b = addBranch(t, a)
 	}
 	// A read is held to its word only until the branch has changed something.
 	if !operation.ReadOnly {
@@ -70,7 +70,7 @@ func enlist(t *Tx, call protocol.Branch) (*Branch, error) {
 	return b, nil
 }
 
-func (t *Tx) addBranch(a *kernel.Agent) *Branch {
+func addBranch(t *Tx, a *kernel.Agent) *Branch {
 	if t.Wait == "" {
 		t.Wait = initiatorWait(t.Options.WaitForOutcome, a.PlainDatabase)
 	}
@@ -85,7 +85,7 @@ func (t *Tx) addBranch(a *kernel.Agent) *Branch {
 	return b
 }
 
-func (t *Tx) addMessages(messages []protocol.Message) {
+func addMessages(t *Tx, messages []protocol.Message) {
 	if len(messages) > 0 {
 		t.Branches = append(t.Branches, &Branch{Branch: format.Branch{
 			Agent: protocol.Publisher, State: protocol.StatePrepared, Stateless: true,
@@ -106,7 +106,7 @@ func enlistHolder(t *Tx, c kernel.Caller) error {
 	case c.Ref == "" || c.Detach:
 		return errors.New("a local last agent needs a request that has a ref and waits")
 	}
-	b := t.addBranch(a)
+	b := addBranch(t, a)
 	b.Holder, b.work = kernel.Clip(c.Ref), cannotPrepare
 	return nil
 }

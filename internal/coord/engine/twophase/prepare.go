@@ -77,9 +77,9 @@ func (t *Tx) gatherVotes() {
 		switch {
 		case !b.Last:
 			b.State = protocol.StatePreparing
-			t.request(b, protocol.KindPrepare)
+			b.request(t, protocol.KindPrepare)
 		case t.takesLocksEarly(b):
-			t.request(b, protocol.KindCall)
+			b.request(t, protocol.KindCall)
 		}
 	}
 }

@@ -50,7 +50,7 @@ func (t *Tx) receive(b *Branch, r *protocol.Record) {
 		t.receiveAck(b, r)
 	case protocol.KindFailure:
 		if b.link.kind == r.Answers && b.link.kind != "" && !b.link.answered {
-			t.fail(b, kernel.ReasonFrom(b.Agent, r.Reason))
+			b.fail(t, kernel.ReasonFrom(b.Agent, r.Reason))
 			b.link.due = t.k.NotBefore(b.link.due, r)
 		}
 	case protocol.KindResync:
@@ -75,7 +75,7 @@ func (t *Tx) receiveResync(b *Branch, r *protocol.Record) {
 		return
 	}
 	b.Replica = kernel.Clip(r.Replica)
-	t.send(b, decisionKind(b.decision()))
+	b.send(t, decisionKind(b.decision()))
 }
 
 // receiveUnknown handles a record about an attempt that is not in memory: it has

@@ -55,7 +55,7 @@ func (t *Tx) branchResults() []protocol.BranchResult {
 		results = append(results, b.Below...)
 	}
 	for _, child := range t.children {
-		results = append(results, t.m.resultsBelow(child)...)
+		results = append(results, resultsBelow(child)...)
 	}
 	return results[:min(len(results), maxTreeBranches)]
 }

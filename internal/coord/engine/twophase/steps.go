@@ -28,7 +28,7 @@ func (m *Machine) ReportTo(sagas Sagas) { m.sagas = sagas }
 func (m *Machine) StartStep(step format.StepRef, work *protocol.Transaction, trace protocol.Trace, gate kernel.Gate) error {
 	t := m.newAttempt(ownSubmit, work.ID, work.Options)
 	t.Step, t.Trace, t.Digest, t.repeatable, t.gate = &step, trace, "step", true, gate
-	if err := t.plan(work, ownSubmit); err != nil {
+	if err := plan(t, work, ownSubmit); err != nil {
 		return err
 	}
 	t.adopt()

@@ -11,7 +11,7 @@ func (m *Machine) Submit(c kernel.Caller, digest string) error {
 	work := c.Transaction
 	t := m.newAttempt(c, work.ID, work.Options)
 	t.Digest, t.Detached, t.repeatable = digest, c.Detach, true
-	if err := t.plan(work, c); err != nil {
+	if err := plan(t, work, c); err != nil {
 		return err
 	}
 	if err := t.admit(); err != nil {
@@ -26,7 +26,7 @@ func (m *Machine) Submit(c kernel.Caller, digest string) error {
 
 // Check gives the error with which Submit would refuse the work for its content.
 func (m *Machine) Check(work *protocol.Transaction) error {
-	return m.newTx(format.TxState{Options: work.Options}).plan(work, ownSubmit)
+	return plan(m.newTx(format.TxState{Options: work.Options}), work, ownSubmit)
 }
 
 // ownSubmit stands for the caller of a transaction that the engine starts by itself.
@@ -73,14 +73,14 @@ func (t *Tx) admit() error {
 		return err
 	}
 	for _, b := range t.Branches {
-		if err := t.admitAt(b.Agent); err != nil {
+		if err := admitAt(t, b.Agent); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (t *Tx) admitAt(agent string) error {
+func admitAt(t *Tx, agent string) error {
 	if load := t.m.loads[agent]; load >= t.k.Config.MaxPerAgent {
 		return protocol.Errorf(protocol.CodeBusy, t.ID, "busy: agent %q has %d unfinished transactions, which is its limit; try again later", agent, load)
 	}

@@ -137,12 +137,12 @@ func (t *Tx) leaveSuperior() {
 	}
 	parent.children = slices.DeleteFunc(parent.children, func(child *Tx) bool { return child == t })
 	if b := parent.branchOf(t.Superior.Agent); b != nil && len(b.Below) < maxTreeBranches {
-		b.Below = append(slices.Clip(b.Below), t.m.resultsBelow(t)...)
+		b.Below = append(slices.Clip(b.Below), resultsBelow(t)...)
 	}
 	parent.WakeSoon()
 }
 
-func (m *Machine) resultsBelow(child *Tx) []protocol.BranchResult {
+func resultsBelow(child *Tx) []protocol.BranchResult {
 	results := child.branchResults()
 	for i := range results {
 		results[i].Via, results[i].Results = cmp.Or(results[i].Via, child.Superior.Agent), nil

@@ -153,7 +153,7 @@ func (b *Branch) decision() protocol.Outcome {
 	return protocol.RolledBack
 }
 
-func (t *Tx) key(b *Branch) protocol.BranchKey {
+func (b *Branch) key(t *Tx) protocol.BranchKey {
 	return t.k.Key(t.Attempt, strconv.Itoa(slices.Index(t.Branches, b)))
 }
 

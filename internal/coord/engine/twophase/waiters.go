@@ -29,7 +29,7 @@ func (t *Tx) releaseWaiters() {
 		case c.Verb == protocol.VerbPrepare && t.State == protocol.StatePrepared:
 		case last != nil && last.State == protocol.StateLastAgentPending && last.contact != asked &&
 			last.Holder != "" && last.Holder == c.Ref && c.Verb != protocol.VerbReport:
-			key := t.key(last)
+			key := last.key(t)
 			response.Handoff, response.Database, response.LeaseMillis = &key, last.Database, lease(t.k).Milliseconds()
 		default:
 			return false
