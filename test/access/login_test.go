@@ -41,10 +41,10 @@ func TestATokenComesByItsFlagItsVariableOrAsTheUser(t *testing.T) {
 func TestAnAgentsFlagsOutrankItsFileWhichOutranksTheEnvironment(t *testing.T) {
 	t.Parallel()
 	at := serve(t, "coord", "serve", "--token="+secret)
-	right, wrong := agentFile(t, "a", "nats_access:\n  token: ${TOKEN}"), agentFile(t, "a", "nats_access: {token: not-"+secret+"}")
+	right, wrong := agentFile(t, "a", "nats_access:\n  token: ${TOKEN}"), agentFile(t, "b", "nats_access: {token: not-"+secret+"}")
 	start(t, "TOKEN="+secret, "NATS_TOKEN=other", "agent", "--config", right, at).logs("msg=ready")
 	start(t, "agent", "--config", wrong, at, "--token="+secret).logs("msg=ready")
-	start(t, "NATS_TOKEN="+secret, "agent", "--config", agentFile(t, "a", ""), at).logs("msg=ready")
+	start(t, "NATS_TOKEN="+secret, "agent", "--config", agentFile(t, "c", ""), at).logs("msg=ready")
 	start(t, "agent", "--config", wrong, at).logs("level=ERROR.*NATS refuses the login")
 	start(t, "agent", "check", "--config", wrong, at).exits(3, "NATS refuses the login")
 }

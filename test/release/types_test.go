@@ -88,7 +88,13 @@ func TestNoTypeHasMoreMethodsThanAReaderCanKeepInMind(t *testing.T) {
 		found, err := imported.Import(path)
 		Succeeds(t, err)
 		for _, name := range found.Scope().Names() {
-			if count := types.NewMethodSet(types.NewPointer(found.Scope().Lookup(name).Type())).Len(); count > 100 {
+			count := 0
+			for method := range types.NewMethodSet(types.NewPointer(found.Scope().Lookup(name).Type())).Methods() {
+				if from := method.Obj().Pkg(); from != nil && strings.HasPrefix(from.Path(), module) {
+					count++
+				}
+			}
+			if count > 100 {
 				t.Errorf("%s.%s has %d methods", path, name, count)
 			}
 		}

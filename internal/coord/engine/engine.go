@@ -27,7 +27,8 @@
 //     [Engine.Deadline]. Let one input run at a time. Hold back a request for which [Engine.Knows] is false
 //     while agents are still registering.
 //  6. After each input, call [Engine.Take]. Append the entries in order, each append naming the sequence
-//     that it expects. Carry out the effects, which [kernel.Effect] lists. Play the agent [protocol.Publisher].
+//     that it expects. Carry out the effects, which [kernel.Effect] lists. A record for
+//     [protocol.Publisher] has a transaction's messages: publish them, and answer as an agent would.
 //  7. When entries are acknowledged, add the finished ones to the archive, and then call [Engine.Durable].
 //  8. Trim the journal only below the last complete checkpoint, and beyond the retention time.
 //  9. Drop the Engine when an append is refused, as another owner has claimed the shard, or when the archive

@@ -2,8 +2,9 @@
 //
 // The outbox numbers the journal's entries, and holds each effect behind a gate until the entry that it
 // depends on is durable. Timers wake a transaction, a saga or a job, later or as soon as the present input
-// has been handled. The history and the recovery window say whether the absence of an entry can be
-// trusted. The kernel also names attempts, and knows the registered agents.
+// has been handled. A journal may have been restored from an older copy. So a new owner first gives the
+// agents a moment, the recovery window, to say how far they have seen it, and compares that with the
+// journal's history of its owners. Only then does it act on the absence of an entry. The kernel also names attempts, and knows the registered agents.
 package kernel
 
 import (

@@ -12,8 +12,10 @@
 //	waiting ---those before it have completed--> running --> completed or refused
 //	running ---its agent will answer later--> awaiting_answer --> completed
 //	completed, awaiting_answer or running ---those after it are settled--> compensating --> compensated
-//	completed ---the same, and it has no compensation--> kept
+//	completed ---those after it are settled, and it has no compensation--> kept
 //	waiting ---the saga turns back--> skipped
+//
+// A step is settled when it is refused, compensated, kept or skipped.
 //
 // The saga is journalled whole when it is accepted. After that every change of a state is journalled before
 // anything is sent that rests on it: a step's result before the next step, and the turn before a compensation.
@@ -23,7 +25,7 @@
 //
 // A step is a call of an agent, or a two-phase transaction (transactions.go). A new kind of step belongs in
 // this package: check (plan.go) accepts it, and serve runs it. Its fields go into protocol.Step, and what must
-// outlast a takeover into format.StepState.
+// outlast a takeover into format.StepState. Timers are not stored: each advance sets them from the state.
 package saga
 
 import (

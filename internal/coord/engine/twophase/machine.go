@@ -15,12 +15,15 @@
 //	prepared ---its superior, or an operator*--> committing or rolling_back
 //	prepared ---its superior passes the decision on*--> last_agent_pending
 //
-//	committing, rolling_back ---all acknowledge*--> finished, and in the archive
+//	committing, rolling_back ---all acknowledge--> finished, and in the archive
+//
+// The finished entry is journalled too, and a caller that is waiting does not wait for it. Where no agent
+// needs a second wave, as when all have only read, it is the decision's entry, and the caller does.
 //
 // Prepares, votes and acknowledgements are not journalled. So an attempt that a new owner does not find
 // has rolled back, and one that it finds with a decision has that sent again. Only work that must outlast
 // its owner is journalled before its prepares: what was accepted without waiting, and a transaction with
-// an agent that presumes nothing. An attempt that fails for a cause that may pass is abandoned: it rolls
+// an agent that must be told of a rollback too. An attempt that fails for a cause that may pass is abandoned: it rolls
 // back, and a new attempt takes over its id.
 //
 // A vote arrives in Receive (receive.go), which finds its branch. receiveVote (prepare.go) records it. Then
@@ -28,8 +31,9 @@
 // (decide.go), which writes the entry. Every input works so. Nothing calls advance but an input or the
 // kernel's queue.
 //
-// Conversations, trees and outside managers are the roles of a transaction (tx.go). The saga machine
-// reaches this one through steps.go, and the job machine through job.go.
+// A transaction's role (tx.go) says whether it came whole, is a conversation, is a subordinate in a tree, or
+// belongs to an outside manager. The saga machine calls the methods in steps.go, and hears of the end through
+// the interface there. To the job machine a transaction is a member (job.go).
 package twophase
 
 import (
