@@ -83,7 +83,7 @@ func (a *Agent[Tx]) Run(ctx context.Context) error {
 		Agent: a.name, Replica: worker.Replica, Logger: a.config.Logger.With("agent", a.name),
 		Tracer: tracing.Tracer(a.config.TracerProvider), Meter: tracing.Meter(a.config.MeterProvider),
 		LinkTimeout: a.config.LinkTimeout, DrainTimeout: a.config.DrainTimeout, OnEnd: a.config.OnEnd,
-		Declaration: func() protocol.Declaration { return a.declaration(worker.Traits, worker.Store()) }, Replaces: a.config.ReplacesDatabase,
+		Declaration: func() protocol.Declaration { return a.declaration(worker) }, Replaces: a.config.ReplacesDatabase,
 	})
 	a.set(true, r, worker, nil)
 	return errors.Join(r.Run(ctx), a.resource.Close())
@@ -159,8 +159,8 @@ func (a *Agent[Tx]) Ready() error {
 	return a.replica.Ready()
 }
 
-func (a *Agent[Tx]) declaration(traits resource.Traits, store work.Store) protocol.Declaration {
-	declared := map[string]protocol.Operation{}
+func (a *Agent[Tx]) declaration(worker *work.Worker[Tx]) protocol.Declaration {
+	traits, store, declared := worker.Traits, worker.Store(), map[string]protocol.Operation{}
 	for name, op := range *a.operations.Load() {
 		op.declared.Reserves, op.declared.Compensable = op.Cancel != nil, op.Compensate != nil
 		op.declared.ReadOnly = op.ReadOnly && !traits.Stateless
@@ -169,7 +169,7 @@ func (a *Agent[Tx]) declaration(traits resource.Traits, store work.Store) protoc
 	return protocol.Declaration{
 		Name: a.name, Operations: declared, Resource: traits.Name, Database: store.Database, CanPrepare: store.CanPrepare, Stateless: traits.Stateless,
 		PresumeNothing: a.config.PresumeNothing, PlainDatabase: a.config.PlainDatabase, NobodyWaits: a.config.NobodyWaits,
-		WaitForOutcome: a.config.WaitForOutcome,
+		WaitForOutcome: a.config.WaitForOutcome, Keeps: worker.Keeps(),
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"sync"
 
 	"github.com/google/uuid"
 	"github.com/nats-io/nats.go"
@@ -13,6 +14,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/coord/telemetry"
 	"github.com/syncpoint-go/syncpoint/internal/wire/rpc"
+	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 	"github.com/syncpoint-go/syncpoint/tracing"
@@ -27,7 +29,7 @@ type ClientConfig struct {
 	// Logger hears of failures in Trigger and Follow. It is slog.Default() if nil.
 	Logger *slog.Logger
 	// JetStreamDomain names the JetStream that has the streams, for a connection to a leaf node.
-	// Empty means that of the connection's own server. Only Trigger and Follow need it.
+	// Empty means that of the connection's own server. Only Trigger, Follow and Enqueue need it.
 	JetStreamDomain string
 }
 
@@ -40,7 +42,7 @@ type ClientConfig struct {
 type Client struct {
 	conn      *nats.Conn
 	namespace subjects.Namespace
-	domain    string
+	link      func() (*jetstream.Link, error)
 	caller    *rpc.Caller
 	tracer    trace.Tracer
 	logger    *slog.Logger
@@ -54,9 +56,12 @@ func NewClient(conn *nats.Conn, config ClientConfig) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
+	logger := cmp.Or(config.Logger, slog.Default())
 	return &Client{
-		conn: conn, namespace: namespace, domain: config.JetStreamDomain, caller: caller,
-		tracer: tracing.Tracer(config.TracerProvider), logger: cmp.Or(config.Logger, slog.Default()),
+		conn: conn, namespace: namespace, caller: caller, tracer: tracing.Tracer(config.TracerProvider), logger: logger,
+		link: sync.OnceValues(func() (*jetstream.Link, error) {
+			return jetstream.NewInDomain(conn, namespace, config.JetStreamDomain, logger)
+		}),
 	}, nil
 }
 

@@ -53,15 +53,17 @@ func (o Operator) MarkCompensated(ctx context.Context, id, step string) (protoco
 	return o.MarkDone(ctx, id, step)
 }
 
-// MarkDone is [Operator.MarkCompensated], and also says that a stuck step has taken effect where no
-// agent can tell: a pivot at an outside service, or a step of a saga that was restored. The step
-// then has no result.
+// MarkDone is [Operator.MarkCompensated], and also says that a step has taken effect: one that fails, waits for
+// an answer or has no agent. The step then has no result. Before the pivot it is refused where the
+// step's agent would have to compensate what was done by hand. If the agent turns out to have run the
+// step too, the saga is damaged.
 func (o Operator) MarkDone(ctx context.Context, id, step string) (protocol.Result, error) {
 	return o.mark(ctx, protocol.VerbRetry, id, step)
 }
 
-// MarkRefused says that such a step has not taken effect. A pivot at an outside service then counts
-// as refused. A two-phase step, or its compensation, is run if the saga still needs it.
+// MarkRefused says that such a step has not taken effect. Up to the pivot, the saga is then compensated. After
+// it, the step is given up, and the saga ends as damaged. If the agent turns out to have run the step, the
+// saga is damaged too. A step that a restore has left in doubt is instead run if the saga still needs it.
 func (o Operator) MarkRefused(ctx context.Context, id, step string) (protocol.Result, error) {
 	return o.mark(ctx, protocol.VerbNotDone, id, step)
 }
@@ -71,6 +73,20 @@ func (o Operator) mark(ctx context.Context, verb protocol.Verb, id, step string)
 		return protocol.Result{ID: id}, protocol.Errorf(protocol.CodeInvalid, id, "name the step that is to be marked")
 	}
 	return o.client.about(ctx, &protocol.Request{Verb: verb, ID: id, Step: step, By: o.name})
+}
+
+// Terminate ends a saga where it stands, as damaged. Nothing more is run or compensated, so the steps that
+// were done stay.
+func (o Operator) Terminate(ctx context.Context, id string) (protocol.Result, error) {
+	return o.client.about(ctx, &protocol.Request{Verb: protocol.VerbTerminate, ID: id, By: o.name})
+}
+
+// Retire has new work for an agent refused, and takes it off the lists and alerts. If it is away, so are the
+// transactions that wait only for it to apply their decision. Its sagas wait to be marked or terminated. An
+// agent that is started again is no longer retired.
+func (o Operator) Retire(ctx context.Context, agent string) error {
+	_, err := o.client.everyShard(ctx, protocol.Request{Verb: protocol.VerbRetire, Agent: agent, By: o.name})
+	return err
 }
 
 // ForgetJob makes a job that has ended start from the beginning when it next runs.

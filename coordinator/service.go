@@ -129,7 +129,10 @@ func (s *Service) openStreams(ctx context.Context, shards int) error {
 			return err
 		}
 	}
-	return s.link.EnsureEvents(ctx, s.config.Retention, s.storage())
+	err := s.link.EnsureEvents(ctx, s.config.Retention, s.storage())
+	// All else works without the queue, so the owner of the first shard only warns of its failures.
+	_ = s.link.EnsureQueue(ctx, s.storage())
+	return err
 }
 
 // readServers leaves out a server that does not answer soon, as admission waits for it.
@@ -186,12 +189,13 @@ func (s *Service) serve(ctx context.Context, count int, indexDir string) (err er
 		return err
 	}
 	defer caller.Close()
+	group := peers.New(s.link.Conn(), c.Namespace.Peers(), c.Lease)
 	config := shard.Config{
 		Engine: kernel.Config{LinkTimeout: c.LinkTimeout, Retention: c.Retention, MaxUnfinished: c.MaxUnfinished, MaxPerAgent: c.MaxPerAgent},
 		Shards: count, Storage: s.storage(), Lease: c.Lease, DrainTimeout: c.DrainTimeout, NotifyDir: c.NotifyDir,
 		Link: s.link, Caller: caller, Logger: c.Logger, Tracer: tracing.Tracer(c.TracerProvider), Meter: tracing.Meter(c.MeterProvider),
-		Registry: registry.New(s.link, s.storage(), c.LinkTimeout, c.Logger),
-		Peers:    peers.New(s.link.Conn(), c.Namespace.Peers(), c.Lease),
+		Registry: registry.New(s.link, s.storage(), c.LinkTimeout, func() bool { return group.View(0).Settled }, c.Logger),
+		Peers:    group,
 	}
 	shards := make([]*shard.Shard, count)
 	for number := range shards {

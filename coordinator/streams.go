@@ -7,7 +7,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/nats-io/nats.go"
 
@@ -43,7 +42,7 @@ func (c *Client) Trigger(ctx context.Context, config TriggerConfig, build func(c
 		Stream: config.Stream, Consumer: config.Consumer, Subject: config.Subject, Parallel: cmp.Or(max(0, config.Parallel), defaultParallel),
 		WasHandled: (&formerIDs{client: c}).hasStarted,
 		Handle: func(ctx context.Context, msg *nats.Msg, name string) error {
-			ctx = tracing.Extract(ctx, protocol.Trace{Traceparent: header(msg, "traceparent"), Tracestate: header(msg, "tracestate")})
+			ctx = tracing.Extract(ctx, jetstream.TraceOf(msg))
 			tx, err := build(ctx, msg)
 			if err != nil || !tx.HasWork() {
 				return err
@@ -57,16 +56,6 @@ func (c *Client) Trigger(ctx context.Context, config TriggerConfig, build func(c
 			return err
 		},
 	})
-}
-
-// header ignores case, which NATS keeps and instrumentations do not agree on.
-func header(msg *nats.Msg, name string) string {
-	for key, values := range msg.Header {
-		if strings.EqualFold(key, name) && len(values) > 0 {
-			return values[0]
-		}
-	}
-	return ""
 }
 
 // Follow passes on the lifecycle events of all transactions, in order, until the context ends. It
@@ -97,7 +86,7 @@ func (c *Client) subscribe(ctx context.Context, subscription jetstream.Subscript
 	if err := subjects.CheckName("consumer", subscription.Consumer); err != nil {
 		return err
 	}
-	link, err := jetstream.NewInDomain(c.conn, c.namespace, c.domain, c.logger)
+	link, err := c.link()
 	if err != nil {
 		return err
 	}

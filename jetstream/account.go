@@ -32,7 +32,7 @@ const (
 var advice = map[natsjs.ErrorCode]string{
 	codeReplicasNeedCluster: "more than one replica needs a NATS cluster",
 	codeNoTier:              "the account has no tier for this number of replicas: set --replicas to one that it has",
-	codeMaxStreams:          "raise the account's max_streams: a namespace has three streams, and one for each shard and each agent",
+	codeMaxStreams:          "raise the account's max_streams: a namespace has four streams, and one for each shard and each agent",
 	codeMaxConsumers:        "raise max_consumers: an agent's stream has one consumer, and one for each shard and each replica",
 	codeCannotReserve:       "streams have reserved all the room: raise the account's max_file or the server's max_file_store, or lower another stream's max_bytes",
 	codeMaxBytesRequired:    "the account has max_bytes_required: give the stream a max_bytes",
@@ -96,13 +96,15 @@ func (l *Link) shareOf(stream string, room int64) (share, least int64) {
 		share = room / 4
 	case roleAgent:
 		share = min(room/32, 256<<20)
+	case roleQueue:
+		share = min(room/8, 256<<20)
 	default:
 		share, least = min(room/256, 4<<20), leastReserved/4
 	}
 	return max(share, least), least
 }
 
-// createWithLimit makes a stream in an account that wants each to reserve its size.
+// createWithLimit makes a stream that reserves its size, as some accounts want each to.
 func (l *Link) createWithLimit(ctx context.Context, config natsjs.StreamConfig, storage Storage) (natsjs.Stream, error) {
 	tier, err := l.tier(ctx, config.Replicas)
 	if err != nil {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -151,14 +152,9 @@ func SizeOf(message protocol.Message) int {
 
 // Publish publishes a user's message, and waits until its stream has stored it.
 func (l *Link) Publish(ctx context.Context, message protocol.Message, id string, trace protocol.Trace) error {
-	msg := &nats.Msg{Subject: message.Subject, Header: nats.Header{natsjs.MsgIDHeader: {id}}, Data: message.Bytes}
+	msg := &nats.Msg{Subject: message.Subject, Header: withTrace(nats.Header{natsjs.MsgIDHeader: {id}}, trace), Data: message.Bytes}
 	if message.Data != nil {
 		msg.Data = message.Data
-	}
-	for name, value := range map[string]string{"traceparent": trace.Traceparent, "tracestate": trace.Tracestate} {
-		if value != "" {
-			msg.Header.Set(name, value)
-		}
 	}
 	for name, value := range message.Header {
 		msg.Header.Set(name, value)
@@ -167,4 +163,26 @@ func (l *Link) Publish(ctx context.Context, message protocol.Message, id string,
 		return fmt.Errorf("publish on %s: %w", message.Subject, err)
 	}
 	return nil
+}
+
+func withTrace(header nats.Header, trace protocol.Trace) nats.Header {
+	for name, value := range map[string]string{"traceparent": trace.Traceparent, "tracestate": trace.Tracestate} {
+		if value != "" {
+			header.Set(name, value)
+		}
+	}
+	return header
+}
+
+// TraceOf gives a message's trace context. It ignores the case of headers, which NATS keeps and
+// instrumentations do not agree on.
+func TraceOf(msg *nats.Msg) (trace protocol.Trace) {
+	for name := range msg.Header {
+		if strings.EqualFold(name, "traceparent") {
+			trace.Traceparent = msg.Header.Get(name)
+		} else if strings.EqualFold(name, "tracestate") {
+			trace.Tracestate = msg.Header.Get(name)
+		}
+	}
+	return trace
 }

@@ -2,7 +2,6 @@ package jetstream
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -62,27 +61,18 @@ func (l *Link) Streams(ctx context.Context) ([]StreamStatus, error) {
 }
 
 type streamPage struct {
-	Error   *natsjs.APIError     `json:"error"`
 	Total   int                  `json:"total"`
 	Limit   int                  `json:"limit"`
 	Streams []*natsjs.StreamInfo `json:"streams"`
 	Missing []string             `json:"missing"`
 }
 
-func (l *Link) listStreams(ctx context.Context, offset int) (page streamPage, err error) {
-	if _, bounded := ctx.Deadline(); !bounded {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, ListTime+requestTimeout)
-		defer cancel()
+func (l *Link) listStreams(ctx context.Context, offset int) (streamPage, error) {
+	wait := ListTime + requestTimeout
+	if deadline, bounded := ctx.Deadline(); bounded {
+		wait = time.Until(deadline)
 	}
-	msg, err := l.conn.RequestWithContext(ctx, l.apiPrefix()+"STREAM.LIST", fmt.Appendf(nil, `{"subject": "%s.>", "offset": %d}`, l.namespace, offset))
-	if err == nil {
-		err = json.Unmarshal(msg.Data, &page)
-	}
-	if err == nil && page.Error != nil {
-		err = page.Error
-	}
-	return page, err
+	return askAPI[streamPage](ctx, l, l.apiPrefix()+"STREAM.LIST", fmt.Appendf(nil, `{"subject": "%s.>", "offset": %d}`, l.namespace, offset), wait)
 }
 
 func (l *Link) statusOf(info *natsjs.StreamInfo) StreamStatus {

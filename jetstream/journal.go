@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"sort"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -170,16 +171,21 @@ func (j *Journal) Bytes(ctx context.Context) (uint64, error) {
 }
 
 func (j *Journal) state(ctx context.Context) (natsjs.StreamState, error) {
+	info, err := j.info(ctx)
+	return info.State, err
+}
+
+func (j *Journal) info(ctx context.Context) (natsjs.StreamInfo, error) {
 	stream, err := j.link.js.Stream(ctx, j.stream.CachedInfo().Config.Name)
 	if err != nil {
-		return natsjs.StreamState{}, err
+		return natsjs.StreamInfo{}, err
 	}
 	info := stream.CachedInfo()
 	if info.Cluster != nil && info.Config.Replicas > 1 && info.Cluster.Leader == "" {
 		// A replica answers for a stream without a leader, and may be behind.
-		return natsjs.StreamState{}, fmt.Errorf("stream %s has no leader", info.Config.Name)
+		return natsjs.StreamInfo{}, fmt.Errorf("stream %s has no leader", info.Config.Name)
 	}
-	return info.State, nil
+	return *info, nil
 }
 
 // IsGone reports whether the error says that the journal's stream no longer exists.
@@ -187,20 +193,49 @@ func IsGone(err error) bool { return errors.Is(err, natsjs.ErrStreamNotFound) }
 
 // Trim removes the frames that are both below the checkpoint and older than the cutoff.
 func (j *Journal) Trim(ctx context.Context, checkpoint uint64, cutoff time.Time) error {
-	state, err := j.state(ctx)
-	if err != nil || checkpoint <= state.FirstSeq || !state.FirstTime.Before(cutoff) {
+	young, err := j.FirstSince(ctx, cutoff)
+	if err != nil {
 		return err
 	}
+	return j.Purge(ctx, min(checkpoint, young))
+}
+
+// FirstSince gives the sequence of the first frame that is not older than the cutoff, or of the next one.
+func (j *Journal) FirstSince(ctx context.Context, cutoff time.Time) (uint64, error) {
+	state, err := j.state(ctx)
 	first := state.FirstSeq
-	old := sort.Search(int(checkpoint-first), func(i int) bool { //nolint:gosec // A journal has far fewer than 2^63 frames.
+	if err != nil || state.Msgs == 0 || !state.FirstTime.Before(cutoff) {
+		return first, err
+	}
+	old := sort.Search(int(state.LastSeq+1-first), func(i int) bool { //nolint:gosec // A journal has far fewer than 2^63 frames.
 		frame, getErr := j.Get(ctx, first+uint64(i)) //nolint:gosec // i is not negative.
 		err = errors.Join(err, getErr)
 		return getErr != nil || !frame.Time.Before(cutoff)
 	})
-	if err != nil || old == 0 {
+	return first + uint64(old), err //nolint:gosec // old is not negative.
+}
+
+// Purge removes the frames below the sequence, unless a backup holds the journal.
+func (j *Journal) Purge(ctx context.Context, below uint64) error {
+	info, err := j.info(ctx)
+	if held, _ := time.Parse(time.RFC3339, info.Config.Metadata[holdKey]); err != nil || below <= max(1, info.State.FirstSeq) || time.Now().Before(held) {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(ctx, adminTimeout)
 	defer cancel()
-	return j.stream.Purge(ctx, natsjs.WithPurgeSequence(first+uint64(old))) //nolint:gosec // old is not negative.
+	return j.stream.Purge(ctx, natsjs.WithPurgeSequence(below))
+}
+
+const checkpointKey = "syncpoint.checkpoint"
+
+// NoteCheckpoint stores a later checkpoint than the last frame has, where there is no room for a frame. It
+// goes into the stream's metadata.
+func (j *Journal) NoteCheckpoint(ctx context.Context, identity string, checkpoint uint64) error {
+	return j.link.annotate(ctx, j.stream.CachedInfo().Config.Name, checkpointKey, fmt.Sprint(identity, " ", checkpoint))
+}
+
+// NotedCheckpoint gives what NoteCheckpoint had stored when the journal was opened, or zero.
+func (j *Journal) NotedCheckpoint(identity string) uint64 {
+	checkpoint, _ := strconv.ParseUint(strings.TrimPrefix(j.stream.CachedInfo().Config.Metadata[checkpointKey], identity+" "), 10, 64)
+	return checkpoint
 }

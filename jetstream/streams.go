@@ -21,7 +21,12 @@ func (l *Link) ensureStream(ctx context.Context, config natsjs.StreamConfig, sto
 	defer cancel()
 	switch {
 	case errors.Is(err, natsjs.ErrStreamNotFound):
-		if stream, err = l.js.CreateStream(ctx, config); errorCode(err) == codeMaxBytesRequired {
+		// A queue without a limit could take the room that is needed to empty it.
+		isQueue := l.roleOf(config.Name) == roleQueue
+		if !isQueue {
+			stream, err = l.js.CreateStream(ctx, config)
+		}
+		if isQueue || errorCode(err) == codeMaxBytesRequired {
 			stream, err = l.createWithLimit(ctx, config, storage)
 		}
 	case err == nil:
@@ -53,6 +58,7 @@ const (
 	roleRegistry role = "registry"
 	roleEvents   role = "events"
 	roleAgent    role = "agent"
+	roleQueue    role = "queue"
 )
 
 func (l *Link) roleOf(stream string) role {
@@ -66,7 +72,7 @@ func hasSizeLimit(c natsjs.StreamConfig) bool { return c.MaxBytes > 0 || c.MaxMs
 func (l *Link) unfit(c natsjs.StreamConfig) (needs []string) {
 	is := func(roles ...role) bool { return slices.Contains(roles, l.roleOf(c.Name)) }
 	// An agent's frames are sent until they are answered, so its stream may lose them.
-	keeps := is(roleJournal, roleRegistry, roleEvents)
+	keeps := is(roleJournal, roleRegistry, roleEvents, roleQueue)
 	if !keeps && !is(roleAgent) {
 		return nil
 	}
@@ -82,10 +88,11 @@ func (l *Link) unfit(c natsjs.StreamConfig) (needs []string) {
 		{c.MaxMsgSize > 0 && c.MaxMsgSize < 1<<20, "a max_msg_size of 1 MiB or more"},
 		{keeps && c.Storage != natsjs.FileStorage, "file storage"},
 		{keeps && c.PersistMode != natsjs.DefaultPersistMode, "the default persist_mode"},
-		{keeps && c.Retention != natsjs.LimitsPolicy, "the retention policy limits"},
-		{is(roleJournal, roleRegistry) && c.MaxAge > 0, "no max_age"},
-		{(is(roleJournal) || is(roleRegistry) && hasSizeLimit(c)) && c.Discard != natsjs.DiscardNew, "discard new"},
-		{is(roleJournal, roleEvents) && c.MaxMsgsPerSubject > 0, "no max_msgs_per_subject"},
+		{keeps && !is(roleQueue) && c.Retention != natsjs.LimitsPolicy, "the retention policy limits"},
+		{is(roleQueue) && c.Retention != natsjs.WorkQueuePolicy, "the retention policy workqueue"},
+		{is(roleJournal, roleRegistry, roleQueue) && c.MaxAge > 0, "no max_age"},
+		{(is(roleJournal, roleQueue) || is(roleRegistry) && hasSizeLimit(c)) && c.Discard != natsjs.DiscardNew, "discard new"},
+		{is(roleJournal, roleEvents, roleQueue) && c.MaxMsgsPerSubject > 0, "no max_msgs_per_subject"},
 		{c.DiscardNewPerSubject, "discard_new_per_subject off"},
 		// Every read must be answered by the stream's leader.
 		{is(roleJournal) && c.AllowDirect, "allow_direct off"},

@@ -28,6 +28,9 @@ type Subscription struct {
 	Handle func(ctx context.Context, msg *nats.Msg, name string) error
 	// WasHandled is asked first about a message that may have come before under another name. It may be nil.
 	WasHandled func(ctx context.Context, delivery Delivery) (bool, error)
+
+	// take is set in place of Handle for the queue.
+	take func(ctx context.Context, queued Queued) error
 }
 
 const subscriptionAckWait = 10 * time.Second
@@ -124,13 +127,17 @@ func (l *Link) handleMessage(ctx context.Context, s Subscription, msg natsjs.Msg
 				err = fmt.Errorf("panic: %v", value)
 			}
 		}()
+		plain := &nats.Msg{Subject: msg.Subject(), Header: msg.Headers(), Data: msg.Data()}
+		if s.take != nil {
+			return s.take(ctx, Queued{Msg: plain, Sequence: meta.Sequence.Stream, Stored: meta.Timestamp, Redelivered: meta.NumDelivered > 1})
+		}
 		name, doubtful := names.of(meta)
 		if doubtful != nil && s.WasHandled != nil {
 			if handled, err := s.WasHandled(ctx, *doubtful); handled || err != nil {
 				return err
 			}
 		}
-		return s.Handle(ctx, &nats.Msg{Subject: msg.Subject(), Header: msg.Headers(), Data: msg.Data()}, name)
+		return s.Handle(ctx, plain, name)
 	}()
 	// A lost acknowledgement means one more delivery.
 	switch {
@@ -138,6 +145,8 @@ func (l *Link) handleMessage(ctx context.Context, s Subscription, msg natsjs.Msg
 		_ = msg.Ack()
 	case ctx.Err() != nil:
 		_ = msg.Nak()
+	case s.take != nil:
+		_ = msg.NakWithDelay(backoff.Delay(retryPause, 64*retryPause, int(min(meta.NumDelivered, math.MaxInt16))))
 	default:
 		l.logger.Error("a message was not handled, and will come again", "stream", s.Stream, "sequence", meta.Sequence.Stream, "deliveries", meta.NumDelivered, "error", err)
 		_ = msg.NakWithDelay(backoff.Delay(retryPause, 512*retryPause, int(min(meta.NumDelivered, math.MaxInt16))))

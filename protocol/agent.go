@@ -17,6 +17,8 @@ type Declaration struct {
 	// Stateless says that the resource keeps no markers. Such an agent is never a
 	// last agent, presumes nothing, and gets its operations again with a decision.
 	Stateless bool `json:"stateless,omitempty"`
+	// Keeps says that the agent takes a [KindSweep], so that work which waits holds up no other markers.
+	Keeps bool `json:"keeps,omitempty"`
 	// PresumeNothing has the agent journalled before it is prepared, and told the
 	// outcome until it acknowledges.
 	PresumeNothing bool `json:"presume_nothing,omitempty"`

@@ -26,6 +26,8 @@ const (
 	ReasonVoteTimeout ReasonCode = "vote_timeout"
 	// ReasonBadArguments means that an agent could not use an operation's input.
 	ReasonBadArguments ReasonCode = "bad_arguments"
+	// ReasonInvalid means that work from the queue was not accepted, so none of it ran.
+	ReasonInvalid ReasonCode = "invalid"
 	// ReasonConflict means that a lock was not free in time. Running the same work
 	// again may succeed.
 	ReasonConflict ReasonCode = "conflict"

@@ -50,6 +50,9 @@ const (
 	// KindWatermark says that the agent's branches of all attempts below Attempt
 	// are finished.
 	KindWatermark Kind = "watermark"
+	// KindSweep is a watermark with exceptions, for an agent that declares Keeps. It covers the attempts from
+	// From on, and those in Keep are not finished. KindAck answers it.
+	KindSweep Kind = "sweep"
 )
 
 // Records from an agent to a coordinator.
@@ -69,7 +72,7 @@ const (
 func (k Kind) Known() bool {
 	switch k {
 	case KindCall, KindPrepare, KindHandoff, KindAsk, KindCommit, KindRollback, KindStep, KindCompensate,
-		KindPending, KindNoted, KindWatermark, KindReturn, KindVote, KindAck, KindFailure, KindResync:
+		KindPending, KindNoted, KindWatermark, KindSweep, KindReturn, KindVote, KindAck, KindFailure, KindResync:
 		return true
 	}
 	return false
@@ -121,6 +124,10 @@ type Record struct {
 	// Copies has a bit for this copy of a request to a stateless agent. A reply has the
 	// bits of all copies that its run stood for.
 	Copies uint32 `json:"copies,omitempty"`
+
+	// From and Keep belong to a sweep.
+	From string   `json:"from,omitempty"`
+	Keep []string `json:"keep,omitempty"`
 
 	// Answers is the kind of the request, and Replica the replica that answers it.
 	Answers Kind              `json:"answers,omitempty"`

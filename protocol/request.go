@@ -12,6 +12,7 @@ type Verb string
 const (
 	VerbInfo   Verb = "info"
 	VerbAgents Verb = "agents"
+	VerbQueue  Verb = "queue"
 	VerbSubmit Verb = "submit"
 	VerbLookup Verb = "lookup"
 	// VerbAwait is a lookup that is answered when the submitter would be.
@@ -53,6 +54,8 @@ const (
 	VerbCancelResync  Verb = "cancel_resync"
 	VerbRetry         Verb = "retry"
 	VerbNotDone       Verb = "not_done"
+	VerbTerminate     Verb = "terminate"
+	VerbRetire        Verb = "retire"
 	VerbForget        Verb = "forget"
 	VerbForgetJob     Verb = "forget_job"
 	VerbAcceptJournal Verb = "accept_journal"
@@ -65,7 +68,7 @@ const (
 // Operator reports whether the verb needs an operator's rights.
 func (v Verb) Operator() bool {
 	switch v {
-	case VerbForce, VerbRetry, VerbNotDone, VerbCancelResync, VerbForget, VerbForgetJob, VerbAcceptJournal, VerbJobCommits, VerbJobDone:
+	case VerbForce, VerbRetry, VerbNotDone, VerbTerminate, VerbRetire, VerbCancelResync, VerbForget, VerbForgetJob, VerbAcceptJournal, VerbJobCommits, VerbJobDone:
 		return true
 	}
 	return false
@@ -99,6 +102,8 @@ type Request struct {
 	// Detach asks for the answer as soon as a submit or a rollback is durable. Such a
 	// rollback leaves the id free to run again.
 	Detach bool `json:"detach,omitempty"`
+	// Queued is set on a submit that a coordinator has taken from the queue.
+	Queued *Queued `json:"queued,omitempty"`
 	// Resolver says that the sender holds the last agent, and names the agent to ask
 	// if the sender does not report.
 	Resolver string `json:"resolver,omitempty"`
@@ -119,11 +124,30 @@ type Request struct {
 	Outcome Outcome `json:"outcome,omitempty"`
 	Ending  Ending  `json:"ending,omitempty"`
 	Message string  `json:"message,omitempty"`
+	// Agent names the one to retire.
+	Agent string `json:"agent,omitempty"`
 	// By names the operator.
 	By     string      `json:"by,omitempty"`
 	Filter *Filter     `json:"filter,omitempty"`
 	Job    *JobRun     `json:"job,omitempty"`
 	JobOp  *JobRequest `json:"job_op,omitempty"`
+}
+
+// Queued describes the message of a transaction that was enqueued. Nobody waits for its answer, so what
+// keeps it from running becomes the result of its id.
+type Queued struct {
+	// StoredMillis is when the queue took it. SinceMillis is when an earlier delivery may have started it.
+	StoredMillis int64 `json:"stored_ms"`
+	SinceMillis  int64 `json:"since_ms,omitempty"`
+	// Problem says why it is invalid, if it is.
+	Problem string `json:"problem,omitempty"`
+}
+
+// QueueStatus counts the transactions that wait in the queue, and gives the sequences of the first and the last.
+type QueueStatus struct {
+	Waiting uint64 `json:"waiting"`
+	First   uint64 `json:"first"`
+	Last    uint64 `json:"last"`
 }
 
 // Superior names the branch on whose behalf an agent calls further agents.
@@ -153,6 +177,7 @@ type Response struct {
 	Handoff *BranchKey    `json:"handoff,omitempty"`
 	Page    *Page         `json:"page,omitempty"`
 	Agents  []AgentStatus `json:"agents,omitempty"`
+	Queue   *QueueStatus  `json:"queue,omitempty"`
 	Job     *JobStatus    `json:"job,omitempty"`
 	Info    *ShardStatus  `json:"info,omitempty"`
 }

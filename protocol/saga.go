@@ -97,6 +97,8 @@ const (
 	StateSkipped State = "skipped"
 	// StateKept is a step without a compensation in a saga that was compensated.
 	StateKept State = "kept"
+	// StateTerminated is a saga that an operator has ended where it stood. Its outcome is Damaged.
+	StateTerminated State = "terminated"
 )
 
 // StepResult is one step's part of a [Result].

@@ -54,6 +54,12 @@ func (n Namespace) Request(shard int) string { return n.subject("request", strco
 // Operate takes operators' requests for a shard, over core NATS.
 func (n Namespace) Operate(shard int) string { return n.subject("operate", strconv.Itoa(shard)) }
 
+// Submit takes a transaction as JSON, and keeps it until a coordinator has started it.
+func (n Namespace) Submit() string { return n.subject("submit") }
+
+// QueueStream holds what was published on Submit.
+func (n Namespace) QueueStream() string { return n.stream("queue") }
+
 // Announce takes an agent's heartbeats, over core NATS. Pass "*" for all agents.
 func (n Namespace) Announce(agent string) string { return n.subject("announce", agent) }
 

@@ -23,14 +23,17 @@ func (e *Env) Spans() []sdktrace.ReadOnlySpan { return e.spans.Ended() }
 //	    process prepare [stock]
 //
 // Siblings are in the order of their starts, except that agents' spans of one name are in the order of
-// their brackets, so that work that ran in parallel is always drawn the same way.
+// their brackets, so that work that ran in parallel is always drawn the same way. Spans that only show a long
+// wait are left out.
 func (e *Env) SpanTree(id string) string {
 	e.t.Helper()
 	traceID := e.Finished(id).TraceID
 	var spans []sdktrace.ReadOnlySpan
+	seen := map[trace.SpanID]bool{}
 	for _, span := range e.Spans() {
-		if span.SpanContext().TraceID().String() == traceID {
-			spans = append(spans, span)
+		// After a crash a span may come twice.
+		if id := span.SpanContext(); id.TraceID().String() == traceID && span.Name() != tracing.SpanWaiting && !seen[id.SpanID()] {
+			spans, seen[id.SpanID()] = append(spans, span), true
 		}
 	}
 	slices.SortStableFunc(spans, func(a, b sdktrace.ReadOnlySpan) int { return a.StartTime().Compare(b.StartTime()) })
@@ -38,7 +41,7 @@ func (e *Env) SpanTree(id string) string {
 	for _, span := range spans {
 		parent := span.Parent().SpanID()
 		// A span whose parent is still open, or was lost in a crash, is drawn as a root.
-		if !slices.ContainsFunc(spans, func(other sdktrace.ReadOnlySpan) bool { return other.SpanContext().SpanID() == parent }) {
+		if !seen[parent] {
 			parent = trace.SpanID{}
 		}
 		children[parent] = append(children[parent], span)

@@ -33,6 +33,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/embedded/rig"
 	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/tracing"
 )
 
 // waitLimit bounds each wait of this package. It is generous, as a test that passes never
@@ -68,7 +69,9 @@ func NewWith(t testing.TB, config coordinator.Config) *Env {
 func NewAt(t testing.TB, url string, config coordinator.Config) *Env {
 	t.Helper()
 	e := &Env{t: t, spans: tracetest.NewSpanRecorder(), agents: map[string][]*Participant{}}
-	e.provider = sdktrace.NewTracerProvider(sdktrace.WithSpanProcessor(e.spans), sdktrace.WithSampler(sdktrace.ParentBased(sdktrace.AlwaysSample())))
+	e.provider = sdktrace.NewTracerProvider(
+		sdktrace.WithSpanProcessor(e.spans), sdktrace.WithSampler(sdktrace.ParentBased(sdktrace.AlwaysSample())), sdktrace.WithIDGenerator(tracing.IDs{}),
+	)
 	if config.TracerProvider == nil {
 		config.TracerProvider = e.provider
 	}

@@ -40,6 +40,8 @@ const (
 	SpanResync       = "syncpoint.resync"
 	SpanStep         = "syncpoint.step"
 	SpanCompensate   = "syncpoint.compensate"
+	// SpanWaiting covers a stretch of a long wait. It ends while the wait goes on, and names the agent.
+	SpanWaiting = "syncpoint.waiting"
 )
 
 // The attributes that Syncpoint adds to those of the messaging conventions. Arguments

@@ -13,10 +13,12 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"maps"
 	"slices"
 	"sync"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/participant/capability"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -68,6 +70,13 @@ func (s *Store) Set(name string, value int64) {
 	s.counters[name] = value
 }
 
+// Markers counts those that are stored.
+func (s *Store) Markers() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.markers)
+}
+
 // Held counts the transactions that are open or prepared.
 func (s *Store) Held() int {
 	s.mu.Lock()
@@ -75,7 +84,14 @@ func (s *Store) Held() int {
 	return len(s.claims)
 }
 
-func (s *Store) isStale(key markerKey) bool { return key.Attempt < s.watermarks[key.journal()].Attempt }
+func (s *Store) isStale(key markerKey) bool {
+	return key.Attempt < s.watermarks[key.journal()].Attempt && !s.isPinned(key)
+}
+
+func (s *Store) isPinned(key markerKey) bool {
+	key.Branch = capability.Pin
+	return s.markers[key].State != ""
+}
 
 // Resource is one agent replica's handle on a [Store].
 type Resource struct {
@@ -201,7 +217,12 @@ func compareKeys(a, b protocol.BranchKey) int {
 }
 
 // Sweep implements [resource.Resource].
-func (r *Resource) Sweep(_ context.Context, watermark resource.Watermark) error {
+func (r *Resource) Sweep(ctx context.Context, w resource.Watermark) error {
+	return r.SweepExcept(ctx, w, "", nil)
+}
+
+// SweepExcept is how an agent sweeps past work that waits: it covers the attempts from one on, except those in keep.
+func (r *Resource) SweepExcept(_ context.Context, watermark resource.Watermark, from string, keep []string) error {
 	s := r.store
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -209,11 +230,15 @@ func (r *Resource) Sweep(_ context.Context, watermark resource.Watermark) error 
 	if watermark.Attempt > s.watermarks[journal].Attempt {
 		s.watermarks[journal] = watermark
 	}
-	for key, marker := range s.markers {
-		if key.journal() == journal && s.isStale(key) && !isOpen(marker) && s.claims[key] == nil {
-			delete(s.markers, key)
-		}
+	covered := func(key markerKey) bool {
+		return key.journal() == journal && from <= key.Attempt && key.Attempt < watermark.Attempt
 	}
+	maps.DeleteFunc(s.markers, func(key markerKey, _ resource.Marker) bool {
+		return key.Branch == capability.Pin && covered(key) && !slices.Contains(keep, key.Attempt)
+	})
+	maps.DeleteFunc(s.markers, func(key markerKey, marker resource.Marker) bool {
+		return covered(key) && !isOpen(marker) && s.claims[key] == nil && !s.isPinned(key)
+	})
 	return nil
 }
 

@@ -138,14 +138,22 @@ func (s *store) listPrepared(ctx context.Context, conn *sql.Conn) ([]resource.Pr
 
 // Sweep implements [resource.Resource].
 func (r *Resource) Sweep(ctx context.Context, w resource.Watermark) error {
+	return r.SweepExcept(ctx, w, "", nil)
+}
+
+// SweepExcept is how an agent sweeps past work that waits: it covers the attempts from one on, except those in keep.
+func (r *Resource) SweepExcept(ctx context.Context, w resource.Watermark, from string, keep []string) error {
 	s, err := r.store(sqlstore.CheckWatermark(w))
 	if err != nil {
 		return err
 	}
 	err = s.briefly(ctx, func(conn *sql.Conn) error { return s.markers.Raise(ctx, inlined{conn}, w) })
+	if err == nil {
+		err = s.briefly(ctx, func(conn *sql.Conn) error { return s.markers.Unpin(ctx, inlined{conn}, w, from, keep) })
+	}
 	for deleted := int64(sqlstore.SweepBatch); err == nil && deleted == sqlstore.SweepBatch; {
 		err = s.briefly(ctx, func(conn *sql.Conn) (err error) {
-			deleted, err = s.markers.sweep(ctx, inlined{conn}, w)
+			deleted, err = s.markers.sweep(ctx, inlined{conn}, w, from)
 			return err
 		})
 	}

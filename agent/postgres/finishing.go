@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -189,16 +190,22 @@ func (s *store) notePeers(ctx context.Context, claim resource.Claim) error {
 
 // Sweep implements [resource.Resource].
 func (r *Resource) Sweep(ctx context.Context, w resource.Watermark) error {
+	return r.SweepExcept(ctx, w, "", nil)
+}
+
+// SweepExcept is how an agent sweeps past work that waits: it covers the attempts from one on, except those in keep.
+func (r *Resource) SweepExcept(ctx context.Context, w resource.Watermark, from string, keep []string) error {
 	s, err := r.store(sqlstore.CheckWatermark(w))
 	if err != nil {
 		return err
 	}
 	err = s.briefly(ctx, func(batch *pgx.Batch) {
 		batch.Queue(s.markers.raise, s.markers.owner, w.Journal, w.Shard, w.Attempt, w.Epoch, int64(w.Sequence)) //nolint:gosec // A stream never has 2^63 entries.
+		batch.Queue(s.markers.unpin, s.markers.owner, w.Journal, w.Shard, from, w.Attempt, strings.Join(keep, ","))
 	})
 	for more := true; more && err == nil; {
 		err = s.briefly(ctx, func(batch *pgx.Batch) {
-			batch.Queue(s.markers.sweep, s.markers.owner, w.Journal, w.Shard, w.Attempt).Exec(func(tag pgconn.CommandTag) error {
+			batch.Queue(s.markers.sweep, s.markers.owner, w.Journal, w.Shard, from, w.Attempt).Exec(func(tag pgconn.CommandTag) error {
 				more = tag.RowsAffected() == sqlstore.SweepBatch
 				return nil
 			})

@@ -96,15 +96,21 @@ func (r *Resource) Recover(ctx context.Context) (resource.Recovery, error) {
 
 // Sweep implements [resource.Resource].
 func (r *Resource) Sweep(ctx context.Context, w resource.Watermark) error {
+	return r.SweepExcept(ctx, w, "", nil)
+}
+
+// SweepExcept is how an agent sweeps past work that waits: it covers the attempts from one on, except those in keep.
+func (r *Resource) SweepExcept(ctx context.Context, w resource.Watermark, from string, keep []string) error {
 	s, err := r.store(sqlstore.CheckWatermark(w))
 	if err != nil {
 		return err
 	}
+	err = s.write(ctx, func(tx Tx) error {
+		return errors.Join(s.markers.Raise(ctx, tx, w), s.markers.Unpin(ctx, tx, w, from, keep))
+	})
 	for deleted := int64(sqlstore.SweepBatch); err == nil && deleted == sqlstore.SweepBatch; {
 		err = s.write(ctx, func(tx Tx) (err error) {
-			if err = s.markers.Raise(ctx, tx, w); err == nil {
-				deleted, err = s.markers.sweep(ctx, tx, w)
-			}
+			deleted, err = s.markers.sweep(ctx, tx, w, from)
 			return err
 		})
 	}

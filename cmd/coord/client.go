@@ -3,12 +3,14 @@ package main
 import (
 	"cmp"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/spf13/cobra"
 
 	"github.com/syncpoint-go/syncpoint/internal/command/cli"
+	"github.com/syncpoint-go/syncpoint/internal/program/process"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
@@ -23,6 +25,9 @@ func asClient(command *cobra.Command, run func(session *cli.Session, args []stri
 	flags.BoolVar(&options.JSON, "json", false, "print one JSON object a line")
 	flags.DurationVar(&options.ConnectTimeout, "connect-timeout", 10*time.Second, "how long to wait for a coordinator's first answer; 0 waits for ever")
 	flags.DurationVar(&options.Timeout, "timeout", 0, "how long the whole command may wait (default: for ever, through restarts)")
+	if slices.Contains([]string{"submit", "backup", "restore"}, command.Name()) {
+		process.RegisterDomain(flags, &options.Domain)
+	}
 	options.Access.Register(flags)
 	flags.SortFlags = false
 	command.RunE = func(command *cobra.Command, args []string) error {
@@ -55,6 +60,9 @@ the same command goes on with the rows that have no outcome yet. A bad row stops
 the batch, and the mended file resumes there. A file that has changed in the
 part that is done is refused.
 
+With --enqueue the rows go to a queue in JetStream, and the command does not wait
+for them, or for a coordinator. They run in any order, each once for its id.
+
 With --dry-run every transaction is checked against the registered agents, and
 nothing runs. The status is 2 if any would be refused.`,
 		Example: `  coord submit pay.yaml
@@ -69,12 +77,14 @@ nothing runs. The status is 2 if any would be refused.`,
 	}
 	parallel := command.Flags().Int("parallel", 1, "run up to `N` transactions at once, in any order")
 	dryRun := command.Flags().Bool("dry-run", false, "check the transactions against the registered agents, and run nothing")
+	enqueue := command.Flags().Bool("enqueue", false, "only put the transactions on the queue, which needs no running coordinator")
 	var file cli.File
 	command.Flags().StringVar(&file.Template, "template", "", "read CSV, and put each row's cells into the transaction in this `FILE`")
 	command.Flags().StringVar(&file.Decimal, "decimal", "", "the decimal `mark` of the CSV file's numbers: point or comma (default: refuse those that are ambiguous)")
 	command.Flags().StringVar(&file.Encoding, "encoding", "", "the `NAME` of the CSV file's encoding, such as windows-1250 (default: UTF-8, UTF-16 or Windows-1252)")
 	var job jobFlags
 	job.register(command.Flags())
+	command.MarkFlagsMutuallyExclusive("enqueue", "job")
 	command.PreRunE = func(command *cobra.Command, _ []string) error {
 		return cmp.Or(checkDependent(command.Flags(), "template", "FILE", "decimal", "encoding"), job.settle(command.Flags()))
 	}
@@ -83,6 +93,8 @@ nothing runs. The status is 2 if any would be refused.`,
 		switch {
 		case *dryRun:
 			a.status, err = session.DryRun(command.Context(), file, *parallel, job.name != "")
+		case *enqueue:
+			a.status, err = session.Enqueue(command.Context(), file, *parallel)
 		case job.name != "":
 			a.status, err = session.SubmitJob(command.Context(), file, *parallel, job.name, job.options)
 		default:

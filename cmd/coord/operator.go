@@ -84,6 +84,18 @@ of unfinished work. With --job, make a job start from the beginning.`,
 	})
 }
 
+func retireCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "retire AGENT",
+		Short: "Refuse new work for an agent, and take it off the lists and alerts",
+		Long: `Refuse new work for an agent, and take it off the lists and alerts. Work that it
+has is still sent to it. An agent that is started again is no longer retired.`,
+		Example: "  coord retire bank-a\n  coord list --unfinished --agent bank-a",
+		Args:    oneArgument("the name of an agent"),
+	}
+	return asOperator(command, func(operator cli.Operator, args []string) error { return operator.Retire(command.Context(), args[0]) })
+}
+
 func acceptJournalCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "accept-journal",

@@ -36,14 +36,15 @@ func (a *app) retryCommand() *cobra.Command {
 With --done, say instead that a stuck compensation was done by hand. It is tried
 no more, and the saga goes on with the steps before it.
 
-No agent can tell what became of a pivot at an outside service whose answer was
-lost, or of some steps after a restore. Find out, and say that the step took
-effect with --done, or that it did not with --refused. Both flags ask first.`,
+The same goes for a step that keeps failing, waits for an answer, or has no agent.
+Find out what became of it, and say that it took effect with --done, or that it
+did not with --refused. If its agent turns out to differ, the saga is damaged.
+Both flags say their risk, and ask first.`,
 		Example: "  coord list --attention\n  coord retry trip-9\n  coord retry trip-9 --done hold",
 		Args:    oneArgument("the id of a saga"),
 	}
-	done := command.Flags().String("done", "", "say that this stuck `STEP`, or its compensation, has been done")
-	refused := command.Flags().String("refused", "", "say that this stuck `STEP`, or its compensation, has had no effect")
+	done := command.Flags().String("done", "", "say that this `STEP`, or its stuck compensation, has been done")
+	refused := command.Flags().String("refused", "", "say that this `STEP` has had no effect")
 	command.MarkFlagsMutuallyExclusive("done", "refused")
 	return asOperator(command, func(operator cli.Operator, args []string) (err error) {
 		switch {
@@ -55,6 +56,20 @@ effect with --done, or that it did not with --refused. Both flags ask first.`,
 			a.status, err = operator.Retry(command.Context(), args[0])
 		}
 		return err
+	})
+}
+
+func terminateCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "terminate ID",
+		Short: "End a saga where it stands, as damaged",
+		Long: `End a saga that can go neither forward nor back. Nothing more is run or
+compensated, and it is listed as damaged until 'coord forget'.`,
+		Example: "  coord show trip-9\n  coord terminate trip-9",
+		Args:    oneArgument("the id of a saga"),
+	}
+	return asOperator(command, func(operator cli.Operator, args []string) error {
+		return operator.Terminate(command.Context(), args[0])
 	})
 }
 

@@ -38,11 +38,12 @@ func TestAgentThatIsDownFillsOnlyItsOwnShareOfAdmission(t *testing.T) {
 	twoPhase, saga := protocol.Transaction{Branches: []protocol.Branch{down.Move(1)}}, protocol.Transaction{Steps: []protocol.Step{down.Move(1).As("")}}
 	Fails(t, start(twoPhase), protocol.ErrBusy, `agent "down" has 3 unfinished`)
 	env.Eventually("the partner is given work", func() bool { return Got(env.Client().Commit(ctx, "", a.Move(1))).Err == nil })
-	Succeeds(t, errors.Join(start(saga), start(saga), start(saga)))
-	Fails(t, start(saga), protocol.ErrBusy, "6 unfinished")
+	Succeeds(t, errors.Join(start(saga), start(saga)))
+	Fails(t, start(saga), protocol.ErrBusy, `agent "down" is away`)
+	Got(env.Client().Saga(ctx, "", a.Move(1).As(""))).Is(t, protocol.Completed)
 
 	down.Participant().Restart()
-	env.Eventually("all that was admitted has finished", func() bool { return down.Change(1) == 3 })
+	env.Eventually("all that was admitted has finished", func() bool { return down.Change(1) == 2 })
 	env.Eventually("work is admitted again", func() bool { return start(twoPhase) == nil })
 }
 

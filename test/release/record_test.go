@@ -61,8 +61,8 @@ func recordStore(t *testing.T, dir string) {
 	Succeeds(t, client.Manager().End(ctx, conversation(t, client, a.Call("reserve", 2))))
 	_, err = client.Manager().Prepare(ctx, "managed")
 	Succeeds(t, err)
-	env.Eventually("a checkpoint is written", func() bool {
-		return slices.ContainsFunc(tap.Messages(subjects.Default.Journal(0)), func(m *nats.Msg) bool { return bytes.Contains(m.Data, []byte("checkpoint_end")) })
+	env.Eventually("unfinished work has been moved forward", func() bool {
+		return slices.ContainsFunc(tap.Messages(subjects.Default.Journal(0)), func(m *nats.Msg) bool { return bytes.Contains(m.Data, []byte(`"kind":"history"`)) })
 	})
 
 	for id, tx := range finishedWork(a, b) {

@@ -13,6 +13,8 @@ import (
 	"go.opentelemetry.io/otel/propagation"
 	"go.opentelemetry.io/otel/sdk/resource"
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
+
+	"github.com/syncpoint-go/syncpoint/tracing"
 )
 
 // flushWait keeps a collector that is down from holding up an exit.
@@ -42,7 +44,7 @@ func Setup(ctx context.Context, defaultServiceName string) (shutdown func(contex
 		otel.Handle(err)
 	}
 	// The SDK reads the sampler, the limits and the batch settings from the variables itself.
-	provider := sdktrace.NewTracerProvider(sdktrace.WithResource(service))
+	provider := sdktrace.NewTracerProvider(sdktrace.WithResource(service), sdktrace.WithIDGenerator(tracing.IDs{}))
 	for _, exporter := range exporters {
 		provider.RegisterSpanProcessor(sdktrace.NewBatchSpanProcessor(exporter))
 	}

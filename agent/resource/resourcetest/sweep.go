@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/participant/capability"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -18,6 +19,7 @@ func sweepChecks[Tx any]() []check[Tx] {
 		{"SweepingABarDoesNotLetASlowSessionThrough", nil, sweptBarStillBars[Tx]},
 		{"ReplaysThatRaceASweepHaveNoSecondEffect", nil, replaysRaceSweep[Tx]},
 		{"SweepLeavesPreparedBranchesAlone", canPrepare, sweepSkipsPrepared[Tx]},
+		{"AnAttemptThatIsKeptOutlastsTheWatermark", nil, sweepKeeps[Tx]},
 	}
 }
 
@@ -25,6 +27,43 @@ func neighbourOf(n int) protocol.BranchKey {
 	key := Key(n)
 	key.Branch = "0.forced"
 	return key
+}
+
+// sweepKeeps applies to the resources that take exceptions. For any other, the watermark waits.
+func sweepKeeps[Tx any](t *testing.T, store Store[Tx]) {
+	h := Open(t, store, Owner())
+	keeper, keeps := h.Resource.(capability.Keeper)
+	if !keeps {
+		return
+	}
+	branch := func(n int, name string) protocol.BranchKey {
+		key := Key(n)
+		key.Branch = name
+		return key
+	}
+	sweep := func(from string, keep ...string) {
+		Want(t, "SweepExcept", keeper.SweepExcept(h.ctx(), Watermark(10), from, keep), nil)
+	}
+	for n := 1; n <= 3; n++ {
+		h.MustCommit(Claim(n), committed())
+	}
+	h.MustMark(branch(1, capability.Pin), Marker(resource.StateNote))
+	h.MustMark(branch(3, capability.Pin), Marker(resource.StateNote))
+	sweep("", Key(1).Attempt, Key(3).Attempt)
+	h.WantNoMarker(Key(2))
+	h.WantRefusal(Claim(2), resource.ErrStale)
+	h.WantRefusal(Claim(1), resource.ErrMarked)
+	h.MustCommit(claimOf(branch(1, "s1")), committed(), "a")
+	h.MustMark(branch(3, "s1"), rolledBack())
+	sweep(Key(2).Attempt)
+	h.WantMarker(branch(1, "s1"), committed())
+	h.WantNoMarker(Key(3))
+	_, err := h.Mark(h.ctx(), branch(3, capability.Pin), Marker(resource.StateNote))
+	Want(t, "a pin below the watermark", err, resource.ErrStale)
+	h.WantRefusal(claimOf(branch(3, "s1")), resource.ErrStale)
+	h.MustSweep(Watermark(10))
+	h.WantRefusal(claimOf(branch(1, "s1")), resource.ErrStale)
+	h.WantCounter("a", 1)
 }
 
 func sweepDeletes[Tx any](t *testing.T, store Store[Tx]) {

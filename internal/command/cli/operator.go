@@ -12,6 +12,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/program/process"
 	"github.com/syncpoint-go/syncpoint/internal/program/render"
 	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
 // Operator has the commands with which a person overrides the protocol. Each checks that it can
@@ -193,6 +194,34 @@ func (o Operator) ForgetJob(ctx context.Context, name string) error {
 		o.out.JSON(protocol.JobStatus{Name: name, Run: status.Run, State: status.State})
 	}
 	return o.written()
+}
+
+const retiringRisk = `New work for the agent is refused, and nothing alerts about it. If it is away, the
+transactions that wait only for it to apply their decision leave the lists: what it
+has prepared stays locked until it is started again, or forced with ` + "`agent force`" + `.
+Its sagas go on waiting, until each is marked or terminated.`
+
+// Retire has new work for an agent refused.
+func (o Operator) Retire(ctx context.Context, name string) error {
+	if err := subjects.CheckAgent(name); err != nil {
+		return err
+	}
+	ctx, err := o.connect(ctx)
+	if err != nil {
+		return err
+	}
+	agents, err := o.client.Agents(ctx)
+	// One that is not listed is unknown, or has been retired on some shards or all.
+	if agents = slices.DeleteFunc(agents, func(a protocol.AgentStatus) bool { return a.Name != name }); len(agents) > 0 {
+		err = o.ask(ctx, func(p *render.Printer) { p.Agents(agents) }, retiringRisk, fmt.Sprintf("Retire %s?", name))
+	}
+	if err == nil {
+		err = o.verbs().Retire(ctx, name)
+	}
+	if err == nil {
+		o.notef("retired %[1]s; `coord list --unfinished --agent %[1]s` shows what still waits for it", name)
+	}
+	return err
 }
 
 const acceptingRisk = `From then on, a branch in doubt that the journal has no record of is rolled back,

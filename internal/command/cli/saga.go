@@ -32,13 +32,47 @@ var (
 the step has not been undone by hand stays, and nothing will remind anyone of it.
 If the agent turns out to have undone the step as well, the saga is damaged.`}
 	stepDone = marking{"Has step %q of %s taken effect?", `The step is tried no more, and counts as completed, without a result. If it has not
-taken effect, the saga goes on without it, and nothing will remind anyone of that.`}
+taken effect, the saga goes on without it, and nothing will remind anyone of that.
+If its agent turns out to have run it as well, the saga is damaged.`}
+	stepRefused = marking{"Has step %q of %s had no effect?", `The step is tried no more. Up to the pivot, the saga is compensated. After it, the
+step is given up, and the saga ends as damaged. If the step turns out to have taken
+effect, that stays, and the saga is damaged.`}
 	notDone = marking{"Has the stuck work of step %q of %s had no effect?", `A pivot at an outside service counts as refused, and the saga is compensated. A
 two-phase step, or its compensation, is run if the saga still needs it. If the
 work has taken effect after all, it stays, or is done twice.`}
 )
 
-// Mark says that a stuck step or compensation has been done, or that it has had no effect.
+const terminatingRisk = `Nothing more is run or compensated, and the saga ends as damaged. The steps that
+were done stay, so the data must be mended by hand. This cannot be taken back.`
+
+// Terminate ends a saga where it stands.
+func (o Operator) Terminate(ctx context.Context, name string) error {
+	ctx, err := o.connect(ctx)
+	if err != nil {
+		return err
+	}
+	result, err := o.find(ctx, name)
+	if err != nil {
+		return err
+	}
+	if len(result.Steps) == 0 || (result.Finished && result.State != protocol.StateTerminated) {
+		return protocol.Errorf(protocol.CodeWrongState, result.ID, "it is %s, and only a saga that is going on can be terminated", result.State)
+	}
+	if result.Timeline = nil; !result.Finished {
+		if err := o.ask(ctx, func(p *render.Printer) { p.Result(result) }, terminatingRisk, fmt.Sprintf("Terminate %s?", render.ID(result.ID))); err != nil {
+			return err
+		}
+		if result, err = o.verbs().Terminate(ctx, result.ID); err != nil {
+			return err
+		}
+	}
+	o.notef("once the data is mended, `coord forget %s` takes it off the lists", shellWord(result.ID))
+	// The damage is what was asked for.
+	_, err = o.conclude(result)
+	return err
+}
+
+// Mark says that a step or a compensation has been done, or that it has had no effect.
 func (o Operator) Mark(ctx context.Context, name, step string, done bool) (int, error) {
 	if step == "" {
 		return process.ExitOK, errors.New(map[bool]string{true: "--done", false: "--refused"}[done] + " needs the name of a step")
@@ -66,13 +100,15 @@ func (o Operator) mark(ctx context.Context, name, stepName string, done bool) (p
 	said, verb := compensationDone, o.verbs().MarkDone
 	switch step := result.Steps[index]; {
 	case step.DoneBy != "" && !step.Stuck:
-		o.notef("%s has marked it as done already", step.DoneBy)
+		o.notef("%s has marked it as %s already", step.DoneBy, map[bool]string{true: "refused", false: "done"}[step.State == protocol.StateRefused])
 		result.Timeline = nil
 		return result, nil
-	case !step.Stuck:
-		return result, protocol.Errorf(protocol.CodeWrongState, result.ID, "step %q is %s: only a compensation that is stuck, or a step that is, can be marked", stepName, step.State)
-	case !done:
+	case !step.Stuck && step.State != protocol.StateRunning && step.State != protocol.StateAwaitingAnswer:
+		return result, protocol.Errorf(protocol.CodeWrongState, result.ID, "step %q is %s: only a compensation that is stuck, or a step that is under way, can be marked", stepName, step.State)
+	case !done && step.NeedsOperator:
 		said, verb = notDone, o.verbs().MarkRefused
+	case !done:
+		said, verb = stepRefused, o.verbs().MarkRefused
 	case step.State != protocol.StateCompensating:
 		said = stepDone
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/coordinator"
 	"github.com/syncpoint-go/syncpoint/internal/program/process"
 	"github.com/syncpoint-go/syncpoint/internal/program/render"
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
@@ -23,7 +24,9 @@ type Options struct {
 	URLs      string
 	Access    process.Access
 	Namespace subjects.Namespace
-	JSON      bool
+	// Domain names the JetStream, for the commands that use it themselves.
+	Domain string
+	JSON   bool
 	// ConnectTimeout bounds the wait for a coordinator's first answer, and Timeout the
 	// whole command. Zero means no bound.
 	ConnectTimeout, Timeout time.Duration
@@ -62,24 +65,44 @@ func (s *Session) Close() {
 
 // connect waits for a coordinator, and gives the context for the rest of the command.
 func (s *Session) connect(ctx context.Context) (context.Context, error) {
+	return s.connectUntil(ctx, func(ctx context.Context) error {
+		_, err := s.client.Agents(ctx)
+		return err
+	})
+}
+
+// connectToNATS is connect for a command that needs no coordinator.
+func (s *Session) connectToNATS(ctx context.Context) (context.Context, error) {
+	return s.connectUntil(ctx, func(ctx context.Context) error {
+		for !s.conn.IsConnected() && backoff.Wait(ctx, 10*time.Millisecond) {
+			continue
+		}
+		return ctx.Err()
+	})
+}
+
+func (s *Session) logger() *slog.Logger {
+	return slog.New(slog.NewTextHandler(s.stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
+}
+
+func (s *Session) connectUntil(ctx context.Context, ready func(context.Context) error) (context.Context, error) {
 	if s.options.ConnectTimeout < 0 || s.options.Timeout < 0 {
 		return nil, errors.New("--timeout and --connect-timeout cannot be negative")
 	}
-	logger := slog.New(slog.NewTextHandler(s.stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
 	// A command has someone waiting, so it ends at a refusal where a service would try again.
 	ctx, refuse := context.WithCancelCause(ctx)
-	dialer := process.Dialer{URLs: s.options.URLs, Name: "coord", Access: s.options.Access, Logger: logger, Refused: func(refusal *process.Refusal) { refuse(refusal) }}
+	dialer := process.Dialer{URLs: s.options.URLs, Name: "coord", Access: s.options.Access, Logger: s.logger(), Refused: func(refusal *process.Refusal) { refuse(refusal) }}
 	var err error
 	if s.conn, err = dialer.Connect(); err != nil {
 		return nil, err
 	}
-	if s.client, err = coordinator.NewClient(s.conn, coordinator.ClientConfig{Namespace: s.options.Namespace}); err != nil {
+	if s.client, err = coordinator.NewClient(s.conn, coordinator.ClientConfig{Namespace: s.options.Namespace, JetStreamDomain: s.options.Domain, Logger: s.logger()}); err != nil {
 		return nil, err
 	}
 	ctx, s.cancel = within(ctx, s.options.Timeout, "--timeout")
 	first, cancel := within(ctx, s.options.ConnectTimeout, "--connect-timeout")
 	defer cancel()
-	if _, err := s.client.Agents(first); err != nil {
+	if err := ready(first); err != nil {
 		return nil, process.WithStatus(process.ExitUnknown, s.unreachable(first, err))
 	}
 	return ctx, nil

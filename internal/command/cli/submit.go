@@ -1,12 +1,15 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
 	"github.com/syncpoint-go/syncpoint/internal/command/batch"
 	"github.com/syncpoint-go/syncpoint/internal/program/process"
+	"github.com/syncpoint-go/syncpoint/internal/program/render"
 	"github.com/syncpoint-go/syncpoint/internal/program/txfile"
+	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
 // MaxParallel bounds the transactions that one submit has in flight.
@@ -22,6 +25,15 @@ func checkParallel(parallel int) error {
 // Submit runs the transactions of a file, with up to parallel of them in flight, and prints
 // each result as it comes.
 func (s *Session) Submit(ctx context.Context, file File, parallel int) (int, error) {
+	return s.submit(ctx, file, parallel, false)
+}
+
+// Enqueue is [Session.Submit] through the queue. It prints each id once JetStream has its row.
+func (s *Session) Enqueue(ctx context.Context, file File, parallel int) (int, error) {
+	return s.submit(ctx, file, parallel, true)
+}
+
+func (s *Session) submit(ctx context.Context, file File, parallel int, enqueues bool) (int, error) {
 	if err := checkParallel(parallel); err != nil {
 		return process.ExitOK, err
 	}
@@ -33,10 +45,14 @@ func (s *Session) Submit(ctx context.Context, file File, parallel int) (int, err
 	if err := in.check(ctx); err != nil {
 		return process.ExitOK, err
 	}
-	if ctx, err = s.connect(ctx); err != nil {
+	connect := s.connect
+	if enqueues {
+		connect = s.connectToNATS
+	}
+	if ctx, err = connect(ctx); err != nil {
 		return process.ExitOK, err
 	}
-	b := &submission{reporter: &reporter{Session: s, name: in.name}, parallel: parallel, answers: make(chan batch.Answer)}
+	b := &submission{reporter: &reporter{Session: s, name: in.name}, enqueues: enqueues, parallel: parallel, answers: make(chan batch.Answer)}
 	err = b.run(ctx, batch.Stream(ctx, in.rows()))
 	return b.status, err
 }
@@ -46,6 +62,9 @@ type submission struct {
 	*reporter
 	parallel int
 	answers  chan batch.Answer
+	enqueues bool
+	// unqueued is why a row was not enqueued. Those after it would fare no better.
+	unqueued error
 
 	// inFlight counts the rows without an answer, and latest is the last one started.
 	inFlight int
@@ -58,7 +77,7 @@ func (b *submission) run(ctx context.Context, arrivals <-chan batch.Arrival) err
 	for b.inFlight > 0 {
 		b.land(<-b.answers)
 	}
-	if err != nil {
+	if err = cmp.Or(b.unqueued, err); err != nil {
 		return fmt.Errorf("%w; %s", err, b.progress())
 	}
 	if ctx.Err() != nil && b.status == process.ExitUnknown {
@@ -68,7 +87,7 @@ func (b *submission) run(ctx context.Context, arrivals <-chan batch.Arrival) err
 }
 
 func (b *submission) feed(ctx context.Context, arrivals <-chan batch.Arrival) error {
-	for ctx.Err() == nil && b.out.Err() == nil {
+	for ctx.Err() == nil && b.out.Err() == nil && b.unqueued == nil {
 		next := arrivals
 		if b.inFlight == b.parallel {
 			next = nil
@@ -79,7 +98,7 @@ func (b *submission) feed(ctx context.Context, arrivals <-chan batch.Arrival) er
 				return arrived.Err
 			}
 			b.inFlight, b.latest = b.inFlight+1, arrived.Row
-			go func() { b.answers <- batch.Insist(ctx, arrived.Row, b.client.Submit, b.Busy) }()
+			go func() { b.answers <- b.start(ctx, arrived.Row) }()
 		case answered := <-b.answers:
 			b.land(answered)
 		case <-ctx.Done():
@@ -89,6 +108,19 @@ func (b *submission) feed(ctx context.Context, arrivals <-chan batch.Arrival) er
 		return err
 	}
 	return stopped(ctx)
+}
+
+func (b *submission) start(ctx context.Context, row txfile.Row) batch.Answer {
+	if !b.enqueues {
+		return batch.Insist(ctx, row, b.client.Submit, b.Busy)
+	}
+	// There may be no coordinator to make room.
+	ctx, cancel := within(ctx, b.options.ConnectTimeout, "--connect-timeout")
+	defer cancel()
+	return batch.Insist(ctx, row, func(ctx context.Context, tx protocol.Transaction) (protocol.Result, error) {
+		id, err := b.client.Enqueue(ctx, tx)
+		return protocol.Result{ID: id}, err
+	}, b.Busy)
 }
 
 func stopped(ctx context.Context) error {
@@ -107,5 +139,20 @@ func (b *submission) land(answer batch.Answer) {
 	if answer.Refusal() != nil {
 		b.notef("%s: %v", txfile.Position(b.name, answer.Line), answer.Err)
 	}
-	b.report(answer)
+	switch {
+	case !b.enqueues || answer.Refusal() != nil:
+		b.report(answer)
+	case answer.Err != nil:
+		b.unqueued = cmp.Or(b.unqueued, fmt.Errorf("%s: %w", txfile.Position(b.name, answer.Line), answer.Err))
+	case b.options.JSON:
+		b.out.JSON(queuedRow{answer.Result.ID, answer.Line, true})
+	default:
+		b.out.Linef("%s  queued", render.ID(answer.Result.ID))
+	}
+}
+
+type queuedRow struct {
+	ID     string `json:"id"`
+	Line   int    `json:"line"`
+	Queued bool   `json:"queued"`
 }

@@ -44,7 +44,7 @@ func (e *exam) checkWork(shards []shard, olderThan time.Duration) {
 	}
 	if total.Stuck > 0 {
 		e.Fail("stuck", Count(total.Stuck, "saga")+" stuck: "+Some(stuck),
-			"`coord show ID` has the error: remove its cause and `coord retry ID`, or do the step by hand and `coord retry ID --done STEP`")
+			"`coord show ID` has the error: remove its cause and `coord retry ID`, or say what became of the step with `coord retry ID --done STEP` or `--refused STEP`, or `coord terminate ID`")
 	} else {
 		e.Okf("stuck", "none")
 	}

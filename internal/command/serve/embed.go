@@ -1,9 +1,13 @@
 package serve
 
 import (
+	"crypto/rand"
 	"fmt"
+	"log/slog"
 	"net"
 	"path/filepath"
+
+	"github.com/nats-io/nats.go"
 
 	"github.com/syncpoint-go/syncpoint/internal/embedded/natsserver"
 	"github.com/syncpoint-go/syncpoint/internal/program/process"
@@ -31,4 +35,27 @@ func embed(config Config) (*natsserver.Server, process.Access, error) {
 		config.Logger.Warn("the embedded NATS has no TLS, so logins and arguments cross the network in the clear: see --listen-cert")
 	}
 	return server, login, nil
+}
+
+// WithEmbedded runs the embedded NATS of a data folder for the length of a call, with no coordinator.
+func WithEmbedded(dir string, logger *slog.Logger, use func(*nats.Conn) error) error {
+	lock, err := lockFolder(dir)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = lock.Close() }()
+	token := rand.Text()
+	embedded, err := natsserver.Start(natsserver.Config{
+		Dir: filepath.Join(dir, "nats"), Listen: "127.0.0.1:0", Name: process.EmbeddedName, Logger: logger, Security: natsserver.Security{Token: token},
+	})
+	if err != nil {
+		return err
+	}
+	defer embedded.Stop()
+	conn, err := nats.Connect("", nats.InProcessServer(embedded.Server), nats.Token(token))
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	return use(conn)
 }

@@ -23,7 +23,7 @@ var errDraining = errors.New("the coordinator is draining")
 
 func serveHTTP(ctx context.Context, config Config, conn *nats.Conn, service *coordinator.Service) (stop func(), err error) {
 	api, err := httpapi.New(conn, httpapi.Config{
-		Namespace: config.Namespace, Metrics: config.metrics, TraceURL: config.TraceURL,
+		Namespace: config.Namespace, JetStreamDomain: config.JetStreamDomain, Metrics: config.metrics, TraceURL: config.TraceURL,
 		Ready: func() error {
 			if ctx.Err() != nil {
 				return errDraining

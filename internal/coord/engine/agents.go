@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -15,6 +16,7 @@ func (e *Engine) SetAgent(now time.Time, declaration protocol.Declaration, repli
 	if !e.k.Leads() || slices.Equal(before, replicas) {
 		return
 	}
+	e.k.Reinstate(e.k.Agent(declaration.Name))
 	gone := slices.DeleteFunc(slices.Clone(before), func(replica string) bool { return slices.Contains(replicas, replica) })
 	// A replica that left may have taken requests with it, and the first to come back
 	// need not wait for a long back-off.
@@ -26,6 +28,25 @@ func (e *Engine) SetAgent(now time.Time, declaration protocol.Declaration, repli
 	e.transactions.ReplicasChanged(declaration.Name, gone, repeatBy)
 	e.k.RunQueue()
 }
+
+func (e *Engine) retire(c kernel.Caller) error {
+	a, err := e.k.Registered(c.Agent)
+	if err != nil {
+		return err
+	}
+	if !e.k.IsRetired(a.Name) {
+		e.k.Retire(a, kernel.OperatorName(c))
+		e.sagas.WakeAll()
+	}
+	if len(a.Replicas) == 0 {
+		e.transactions.GiveUpOn(a.Name)
+	}
+	e.k.Respond(e.k.Barrier(), c, protocol.Response{})
+	return nil
+}
+
+// IsRetired reports whether an operator has retired the agent.
+func (e *Engine) IsRetired(agent string) bool { return e.k.IsRetired(agent) }
 
 // SetVersions gives each replica's declaration while those differ, and otherwise nil. A driver calls
 // it after SetAgent.
@@ -40,6 +61,13 @@ func (e *Engine) Knows(request *protocol.Request) bool { return e.k.Knows(reques
 func (e *Engine) Witness(now time.Time, witness string, seen []protocol.Sighting) {
 	e.k.Now = now
 	e.k.Witness(witness, seen)
+}
+
+// Restored raises the alarm for the restore of this name, unless it has done so before. Empty stands for none.
+func (e *Engine) Restored(name string) {
+	if name != "" {
+		e.k.RaiseAlarm(name, "`coord restore` has put it back")
+	}
 }
 
 // Heard says that all that an agent has seen has been passed to Witness.

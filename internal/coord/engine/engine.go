@@ -2,7 +2,7 @@
 // network, so the coordinator and the simulator drive the same code.
 //
 // This package is the router: it takes requests, records and the time, and hands each to a machine. It
-// also writes checkpoints and issues watermarks, which concern them all. The packages below it import
+// also issues watermarks, which concern them all. The packages below it import
 // each other only downwards in this list:
 //
 //	saga      sagas and their steps
@@ -17,20 +17,21 @@
 //
 // A driver has these duties, in this order:
 //
-//  1. Make an Engine, and pass every stored entry, from the last complete checkpoint on, to [Engine.Replay].
+//  1. Make an Engine, and pass every stored entry, from where [format.Live] said a replay must start, to [Engine.Replay].
 //     Give the archive the finished entries of the retention time.
 //  2. Append [Engine.Claim] at the sequence that it has read up to, and replay that too.
 //  3. Pass every registered agent to [Engine.SetAgent] and [Engine.SetVersions], and call [Engine.Lead].
 //  4. Ask the agents what they have seen of the journal. Pass each answer to [Engine.Witness], and then call
 //     [Engine.Heard].
-//  5. Pass on requests, records, changes of the agents and the state of the store. Call [Engine.Tick] at
+//  5. Pass on requests, records, changes of the agents, and the state of the store and the link. Call [Engine.Tick] at
 //     [Engine.Deadline]. Let one input run at a time. Hold back a request for which [Engine.Knows] is false
 //     while agents are still registering.
 //  6. After each input, call [Engine.Take]. Append the entries in order, each append naming the sequence
 //     that it expects. Carry out the effects, which [kernel.Effect] lists. A record for
 //     [protocol.Publisher] has a transaction's messages: publish them, and answer as an agent would.
 //  7. When entries are acknowledged, add the finished ones to the archive, and then call [Engine.Durable].
-//  8. Trim the journal only below the last complete checkpoint, and beyond the retention time.
+//  8. Pass all entries to a [format.Live], and what that finds overdue to [Engine.Rewrite]. Trim the journal
+//     only below where a replay must start, and keep finished entries for the retention time.
 //  9. Drop the Engine when an append is refused, as another owner has claimed the shard, or when the archive
 //     cannot be read.
 //
@@ -54,7 +55,6 @@ type Engine struct {
 	jobs         *job.Machine
 	transactions *twophase.Machine
 	sagas        *saga.Machine
-	checkpoint   checkpointer
 	upkeep       upkeep
 }
 
@@ -65,17 +65,21 @@ func New(config kernel.Config, archive kernel.Archive) *Engine {
 	e.jobs = job.New(e.k)
 	e.transactions = twophase.New(e.k, e.jobs)
 	e.sagas = saga.New(e.k, e.jobs, e.transactions)
-	e.upkeep = upkeep{timer: e.k.NewTimer(e.keepUp), watermarks: map[string]string{}}
+	e.upkeep = upkeep{timer: e.k.NewTimer(e.keepUp), agents: map[string]*sweeping{}}
 	return e
 }
 
 // Lead starts the work of an owner, whose claim was the last entry replayed.
 func (e *Engine) Lead(now time.Time) {
-	e.k.Now, e.checkpoint.last = now, now
+	e.k.Now = now
 	e.k.Lead()
 	e.jobs.Recover()
-	e.transactions.Recover()
+	// A step's span is the parent of its transaction's.
 	e.sagas.Recover()
+	e.transactions.Recover()
+	for _, a := range e.k.Agents() {
+		e.k.Reinstate(a)
+	}
 	e.upkeep.timer.Set(now.Add(e.k.Config.SweepEvery))
 	e.k.RunQueue()
 }
@@ -83,7 +87,9 @@ func (e *Engine) Lead(now time.Time) {
 // Receive handles a record from an agent. The driver takes the agent's name from
 // the subject, so that an agent can speak only for itself.
 func (e *Engine) Receive(now time.Time, agent string, r *protocol.Record) {
-	e.k.Now = now
+	if e.k.Now = now; e.k.IsChoked() {
+		return
+	}
 	defer e.k.RunQueue()
 	if r.Journal != e.k.Journal() || r.Shard != e.k.Config.Shard {
 		e.transactions.ReceiveForeign(agent, r)
@@ -92,7 +98,9 @@ func (e *Engine) Receive(now time.Time, agent string, r *protocol.Record) {
 	if r.Position.Epoch != "" {
 		e.k.CheckPosition("agent "+agent, r.Position)
 	}
-	if s := e.sagas.ByAttempt(r.Attempt); s != nil {
+	if r.Answers == protocol.KindSweep {
+		e.receiveSwept(agent, r)
+	} else if s := e.sagas.ByAttempt(r.Attempt); s != nil {
 		s.Receive(agent, r)
 	} else {
 		e.transactions.Receive(agent, r)
@@ -101,18 +109,30 @@ func (e *Engine) Receive(now time.Time, agent string, r *protocol.Record) {
 
 // Tick runs the timers that are due.
 func (e *Engine) Tick(now time.Time) {
-	e.k.Now = now
-	e.k.RunTimers()
+	if e.k.Now = now; !e.k.IsChoked() {
+		e.k.RunTimers()
+	}
 }
 
-// Deadline is when Tick is due next.
-func (e *Engine) Deadline() time.Time { return e.k.Deadline() }
+// Deadline is when Tick is due next, or zero.
+func (e *Engine) Deadline() time.Time {
+	if e.k.IsChoked() {
+		return time.Time{}
+	}
+	return e.k.Deadline()
+}
 
 // Take returns and clears the output.
 func (e *Engine) Take() kernel.Output { return e.k.Take() }
 
-// SetStoreFull stops admission for the reason given, or resumes it for none.
-func (e *Engine) SetStoreFull(reason string) { e.k.StoreFull = reason }
+// Settled gives a mark for [kernel.Store], to be taken before the store is read.
+func (e *Engine) Settled() int64 { return e.k.Settled() }
+
+// SetStore says how much room there is.
+func (e *Engine) SetStore(store kernel.Store) { e.k.SetStore(store) }
+
+// SetHearing says how the driver's own link has fared. Without it, all time counts against leases.
+func (e *Engine) SetHearing(hearing kernel.Hearing) { e.k.SetHearing(hearing) }
 
 // InFlight reports whether a transaction is about to finish without outside help, so that
 // an owner who wants to stop should wait for it.

@@ -50,7 +50,7 @@ func FuzzEngine(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, script []byte) {
 		now := time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
-		owner, successor := engine.New(kernel.Config{CheckpointEvery: 4}, emptyArchive{}), engine.New(kernel.Config{}, emptyArchive{})
+		owner, successor := engine.New(kernel.Config{}, emptyArchive{}), engine.New(kernel.Config{}, emptyArchive{})
 		lead := func(e *engine.Engine, epoch string, readers ...*engine.Engine) {
 			claim := e.Claim("0123456789abcdef", epoch)
 			for _, reader := range readers {

@@ -13,7 +13,7 @@ import (
 )
 
 func TestJobPastTheLimitIsRefusedAndAKnownOneStillOpens(t *testing.T) {
-	e, now := engine.New(kernel.Config{CheckpointEvery: 1 << 30}, emptyArchive{}), time.Now()
+	e, now := engine.New(kernel.Config{}, emptyArchive{}), time.Now()
 	entries := []*format.Entry{e.Claim("0123456789abcdef", "first")}
 	for i := range protocol.MaxJobs {
 		entries = append(entries, &format.Entry{Kind: format.EntryJob, Job: &format.Job{Name: strconv.Itoa(i)}})

@@ -39,10 +39,6 @@ func (e *Engine) Replay(entry *format.Entry, sequence uint64) error {
 	default:
 		return fmt.Errorf("the journal has an entry of kind %q at sequence %d, which this release cannot read", entry.Kind, sequence)
 	}
-	if entry.Kind == format.EntryCheckpoint {
-		e.checkpoint.replayed = 0
-	}
-	e.checkpoint.replayed++
 	return nil
 }
 
@@ -55,7 +51,32 @@ func (e *Engine) Durable(now time.Time, entries []*format.Entry, sequence uint64
 			e.remove(entry.Finished.Result.Attempt)
 		}
 	}
-	e.continueCheckpoint()
+}
+
+// Rewrite journals all that is known of each subject again, so that its earlier entries are no longer needed.
+func (e *Engine) Rewrite(subjects []format.Subject) {
+	for _, subject := range subjects {
+		entry := &format.Entry{Kind: format.EntryHistory}
+		switch subject.Kind {
+		case format.EntryJob:
+			entry = e.jobs.Entry(subject.Name)
+		case format.EntryTx:
+			entry = e.transactions.Entry(subject.Name)
+		case format.EntrySaga:
+			entry = e.sagas.Entry(subject.Name)
+		default:
+			entry.History = e.k.History().Clone()
+		}
+		if entry != nil {
+			entry.Copy = true
+			e.k.Write(entry)
+		}
+	}
+}
+
+// Leave journals that this owner is stopping in order.
+func (e *Engine) Leave(now time.Time) {
+	e.k.Write(&format.Entry{Kind: format.EntryBarrier, Millis: now.UnixMilli()})
 }
 
 func (e *Engine) remove(attempt string) {

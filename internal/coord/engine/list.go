@@ -5,13 +5,20 @@ import (
 	"slices"
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
+// maxListedSteps is how many steps a list shows with their order, which can take room in the square of that.
+const maxListedSteps = 32
+
 // Summary is a result as lists show it.
 func Summary(r protocol.Result) protocol.Result {
 	r.Timeline, r.Branches, r.Steps = nil, slices.Clone(r.Branches), slices.Clone(r.Steps)
+	if len(r.Steps) > maxListedSteps {
+		r = format.ShrunkResult(r)
+	}
 	r.CommitID = kernel.Clip(r.CommitID)
 	for i := range r.Branches {
 		r.Branches[i].Results = nil

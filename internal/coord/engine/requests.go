@@ -15,8 +15,15 @@ import (
 
 // Request handles a request whose response goes to reply.
 func (e *Engine) Request(now time.Time, request *protocol.Request, reply string) {
-	e.k.Now = now
-	router{e}.Handle(kernel.Caller{Request: request, Reply: reply})
+	e.Handle(now, kernel.Caller{Request: request, Reply: reply})
+}
+
+// Handle is Request for a caller whose span the driver may have started.
+func (e *Engine) Handle(now time.Time, c kernel.Caller) {
+	if e.k.Now = now; e.k.IsChoked() && c.Verb != protocol.VerbLookup {
+		return
+	}
+	router{e}.Handle(c)
 	e.k.RunQueue()
 }
 
@@ -63,6 +70,8 @@ func (e *Engine) route(c kernel.Caller) error {
 		return e.sagas.TakeAnswer(c)
 	case job.Handles(verb):
 		return e.jobs.Request(c)
+	case verb == protocol.VerbRetire:
+		return e.retire(c)
 	case verb == protocol.VerbAcceptJournal:
 		e.acceptJournal(c)
 		return nil
@@ -93,7 +102,10 @@ func (e *Engine) submit(c kernel.Caller) error {
 	if work == nil || work.ID == "" {
 		return errors.New("a submit needs a transaction with an id")
 	}
-	if err := work.Validate(); err != nil {
+	if c.Queued != nil && e.settleQueued(c) {
+		return nil
+	}
+	if err := work.Validate(); err != nil && (c.Queued == nil || c.Queued.Problem == "") {
 		return err
 	}
 	digest := format.Digest(work)
@@ -149,9 +161,9 @@ func (e *Engine) checkWork(work *protocol.Transaction, digest string) error {
 	case t != nil || s != nil:
 		return nil
 	case len(work.Steps) > 0:
-		return e.sagas.Check(work)
+		return cmp.Or(e.k.CheckNotRetired(work), e.sagas.Check(work))
 	}
-	return e.transactions.Check(work)
+	return cmp.Or(e.k.CheckNotRetired(work), e.transactions.Check(work))
 }
 
 func (e *Engine) lookup(c kernel.Caller) error {

@@ -160,6 +160,13 @@ type View struct {
 	Settled bool
 }
 
+// Hearing gives the latest of its own heartbeats that this coordinator has heard, and since when it has without a gap.
+func (g *Group) Hearing() (latest, since time.Time) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.echo, g.hearing
+}
+
 // View gives the view of a shard.
 func (g *Group) View(shard int) View {
 	g.mu.Lock()

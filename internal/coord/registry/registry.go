@@ -27,7 +27,7 @@ type Agent struct {
 	protocol.Declaration
 	// Replicas names those that are alive, in order.
 	Replicas []string
-	// Versions has the declaration of each of them, if their operations differ.
+	// Versions has the declaration of each of them, if they differ in what they take.
 	Versions map[string]protocol.Declaration
 	LastSeen time.Time
 }
@@ -46,7 +46,9 @@ type Registry struct {
 	logger  *slog.Logger
 	// absence is how long a replica may be silent.
 	absence time.Duration
-	work    sync.WaitGroup
+	// hears reports whether this coordinator's own link has worked for a while.
+	hears func() bool
+	work  sync.WaitGroup
 
 	mu       sync.Mutex
 	agents   map[string]*agent
@@ -90,8 +92,8 @@ type announcement struct {
 }
 
 // New makes a Registry.
-func New(link *jetstream.Link, storage jetstream.Storage, linkTimeout time.Duration, logger *slog.Logger) *Registry {
-	return &Registry{link: link, storage: storage, logger: logger, absence: max(linkTimeout*4/3, time.Second), agents: map[string]*agent{}, since: time.Now()}
+func New(link *jetstream.Link, storage jetstream.Storage, linkTimeout time.Duration, hears func() bool, logger *slog.Logger) *Registry {
+	return &Registry{link: link, storage: storage, hears: hears, logger: logger, absence: max(linkTimeout*4/3, time.Second), agents: map[string]*agent{}, since: time.Now()}
 }
 
 // Listen starts to take heartbeats. The function that it returns waits, after the context
@@ -107,7 +109,7 @@ func (r *Registry) Listen(ctx context.Context) (wait func(), err error) {
 		for last := time.Now(); ctx.Err() == nil; last = time.Now() {
 			select {
 			case <-ticker.C:
-				r.expire(time.Since(last) > r.absence/2 || !r.link.Conn().IsConnected())
+				r.expire(time.Since(last) > r.absence/2 || !r.link.Conn().IsConnected() || !r.hears())
 			case <-ctx.Done():
 			}
 		}
@@ -185,7 +187,8 @@ func (a *agent) public() Agent {
 	public := Agent{Declaration: a.declaration, Replicas: slices.Sorted(maps.Keys(a.replicas)), LastSeen: a.lastSeen}
 	versions := map[string]protocol.Declaration{}
 	for name, replica := range a.replicas {
-		if versions[name] = replica.declaration; !reflect.DeepEqual(replica.declaration.Operations, a.declaration.Operations) {
+		if versions[name] = replica.declaration; replica.declaration.Keeps != a.declaration.Keeps ||
+			!reflect.DeepEqual(replica.declaration.Operations, a.declaration.Operations) {
 			public.Versions = versions
 		}
 	}

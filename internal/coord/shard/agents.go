@@ -81,6 +81,9 @@ func (o *owner) crashesOn(r protocol.Record) bool {
 // one replica the shared subject reaches it too, and saves a frame.
 func (o *owner) send(s *kernel.Send) {
 	o.spans.Address(s)
+	for _, call := range s.Record.Calls {
+		o.gauge.spend(len(call.Args))
+	}
 	switch a := o.agents[s.Agent]; {
 	case s.Agent == protocol.Publisher:
 		o.publish(new(s.Record))

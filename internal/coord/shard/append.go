@@ -30,7 +30,6 @@ func (o *owner) appendSoon(urgent bool) {
 // shares the next. It returns the reason why it can append no more.
 func (o *owner) appendAll() error {
 	frame := o.claim
-	var started uint64
 	idle := time.NewTimer(idleAppend)
 	defer idle.Stop()
 	for armed := true; ; {
@@ -54,7 +53,7 @@ func (o *owner) appendAll() error {
 			armed = false
 		}
 		for len(entries) > 0 {
-			count, err := fillFrame(&frame, entries, &started)
+			count, err := o.fillFrame(&frame, entries)
 			if err == nil {
 				err = o.appendFrame(frame, entries[:count], count == len(entries))
 			}
@@ -76,31 +75,41 @@ func (o *owner) takeQueue(overdue bool) (entries []*format.Entry, waiting bool) 
 	return entries, len(o.queue) > 0
 }
 
-// fillFrame makes the next frame from as many entries as fit. Started is the sequence of
-// the checkpoint that is being written.
-func fillFrame(frame *jetstream.JournalFrame, entries []*format.Entry, started *uint64) (int, error) {
+// fillFrame makes the next frame from as many entries as fit.
+func (o *owner) fillFrame(frame *jetstream.JournalFrame, entries []*format.Entry) (count int, err error) {
+	o.liveLock.Lock()
+	defer o.liveLock.Unlock()
 	frame.Sequence++
 	frame.Entries = frame.Entries[:0]
-	for i, entry := range entries {
-		grown, err := codec.AppendLine(frame.Entries, entry)
+	for ; count < len(entries); count++ {
+		grown, err := codec.AppendLine(frame.Entries, entries[count])
+		if err == nil && len(grown) > jetstream.MaxJournalFrameBytes {
+			if count > 0 {
+				break
+			}
+			entries[0], grown, err = o.shrink(entries[0])
+		}
 		if err != nil {
 			return 0, fmt.Errorf("encode a journal entry: %w", err)
 		}
-		if len(grown) > jetstream.MaxJournalFrameBytes {
-			if i == 0 {
-				return 0, fmt.Errorf("a journal entry of %d bytes does not fit in a frame", len(grown))
-			}
-			return i, nil
-		}
+		o.live.Add(entries[count], frame.Sequence, len(grown)-len(frame.Entries))
 		frame.Entries = grown
-		switch entry.Kind {
-		case format.EntryCheckpoint:
-			*started = frame.Sequence
-		case format.EntryCheckpointEnd:
-			frame.Checkpoint = *started
-		}
 	}
-	return len(entries), nil
+	frame.Checkpoint = max(frame.Checkpoint, o.live.From())
+	return count, nil
+}
+
+// shrink makes an entry fit a frame. A copy that cannot is left out, and its original then stays in the journal.
+func (o *owner) shrink(entry *format.Entry) (*format.Entry, []byte, error) {
+	entry = entry.Shrunk()
+	line, err := codec.AppendLine(nil, entry)
+	switch {
+	case err != nil || len(line) <= jetstream.MaxJournalFrameBytes:
+		return entry, line, err
+	case entry.Copy:
+		return o.shrink(&format.Entry{Kind: format.EntryBarrier})
+	}
+	return nil, nil, fmt.Errorf("its %d bytes do not fit in a frame", len(line))
 }
 
 func (o *owner) appendFrame(frame jetstream.JournalFrame, entries []*format.Entry, last bool) error {
@@ -114,8 +123,12 @@ func (o *owner) appendFrame(frame jetstream.JournalFrame, entries []*format.Entr
 		return fault.ErrCrashed
 	}
 	o.relay.add(frame.Sequence, entries)
+	if o.gauge.full.Load() != nil {
+		o.gauge.spend(len(frame.Entries))
+	}
 	o.step(func(now time.Time) {
-		o.checkpoint, o.appending = frame.Checkpoint, now
+		o.checkpoint, o.appending, o.unstored = frame.Checkpoint, now, o.unstored-len(entries)
+		o.stored += uint64(len(entries))
 		if last {
 			o.appending = time.Time{}
 		}

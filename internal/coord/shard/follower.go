@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -18,12 +20,18 @@ type follower struct {
 	engine     *engine.Engine
 	identity   string
 	checkpoint uint64
+	live       *format.Live
+	// unexported is since when the spans that earlier owners have ended may have been lost with them.
+	unexported time.Time
 }
 
 var errDiverged = errors.New("the journal is not the one that was read before")
 
 // flushAt is how many finished transactions may wait in memory for the index.
 const flushAt = 50_000
+
+// exportLag is how long an ended span may wait in its process: three times the default of OpenTelemetry's SDK.
+const exportLag = 15 * time.Second
 
 // open finds where the replay starts: at the last checkpoint, or earlier if the index is behind.
 func (s *Shard) open(ctx context.Context) (*follower, error) {
@@ -44,6 +52,9 @@ func (s *Shard) open(ctx context.Context) (*follower, error) {
 			return nil, err
 		}
 	}
+	if noted := journal.NotedCheckpoint(latest.Identity); noted <= last {
+		latest.Checkpoint = max(latest.Checkpoint, noted)
+	}
 	if latest.Checkpoint < first {
 		return nil, fmt.Errorf("%w: the journal of shard %d was purged by hand, and has lost decisions: restore it, or delete its stream to start anew",
 			jetstream.ErrIncompatible, s.number)
@@ -52,7 +63,7 @@ func (s *Shard) open(ctx context.Context) (*follower, error) {
 		return nil, err
 	}
 	from := max(first, min(latest.Checkpoint, s.archive.Position().Sequence+1))
-	return &follower{Follower: journal.Follow(from), shard: s, journal: journal, engine: engine.New(s.Engine, s.archive)}, nil
+	return &follower{Follower: journal.Follow(from), shard: s, journal: journal, engine: engine.New(s.Engine, s.archive), live: &format.Live{}}, nil
 }
 
 // checkIndex drops an index that does not belong to the journal. One that is ahead of it
@@ -93,6 +104,12 @@ func (f *follower) apply(frame jetstream.JournalFrame) error {
 		return err
 	}
 	for _, entry := range entries {
+		f.live.Add(entry, frame.Sequence, len(frame.Entries)/len(entries))
+		if entry.Kind == format.EntryBarrier && entry.Millis != 0 {
+			f.unexported = time.UnixMilli(entry.Millis)
+		} else if entry.Kind != format.EntryClaim {
+			f.unexported = frame.Time.Add(-exportLag)
+		}
 		if err := f.engine.Replay(entry, frame.Sequence); err != nil {
 			return fmt.Errorf("%w: %w", jetstream.ErrIncompatible, err)
 		}

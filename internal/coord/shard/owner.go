@@ -35,16 +35,22 @@ type owner struct {
 	publisher publisher
 	relay     relay
 	gauge     gauge
+	// liveLock guards live, which has seen the frame that is being appended too.
+	liveLock sync.Mutex
+	live     *format.Live
 
 	// lock guards the engine and all below.
 	lock    sync.Mutex
 	engine  *engine.Engine
 	metrics *telemetry.Metrics
 	// store is how full JetStream was when last looked at.
-	store      jetstream.Usage
-	spans      *telemetry.Spans
-	agents     map[string]*agentLink
-	queue      []*format.Entry
+	store  jetstream.Usage
+	spans  *telemetry.Spans
+	agents map[string]*agentLink
+	queue  []*format.Entry
+	// stored counts the entries of this term that are durable, and unstored those that are not yet.
+	stored     uint64
+	unstored   int
 	urgent     bool
 	early      []earlyRequest
 	appending  time.Time
@@ -61,11 +67,11 @@ func newOwner(ctx context.Context, s *Shard, f *follower, claim jetstream.Journa
 	o := &owner{
 		Shard: s, journal: f.journal, writer: s.Link.NewWriter(), fault: fault.From(ctx), claim: claim,
 		appendNow: make(chan struct{}, 1), reads: make(chan struct{}, maxReads),
-		engine: f.engine, spans: telemetry.NewSpans(s.Tracer, s.Link.Namespace()), agents: map[string]*agentLink{},
-		checkpoint: claim.Checkpoint,
-		gauge:      gauge{due: make(chan struct{}, 1)},
-		publisher:  publisher{slots: make(chan struct{}, maxPublishing), sending: map[protocol.BranchKey]*sending{}},
-		relay:      relay{wake: make(chan struct{}, 1), missed: claim.Sequence},
+		engine: f.engine, spans: telemetry.NewSpans(s.Tracer, s.Link.Namespace(), f.unexported), agents: map[string]*agentLink{},
+		checkpoint: claim.Checkpoint, live: f.live,
+		gauge:     gauge{due: make(chan struct{}, 1)},
+		publisher: publisher{slots: make(chan struct{}, maxPublishing), sending: map[protocol.BranchKey]*sending{}},
+		relay:     relay{wake: make(chan struct{}, 1), missed: claim.Sequence},
 	}
 	o.term, o.end = context.WithCancelCause(context.WithoutCancel(ctx))
 	o.timer = time.AfterFunc(time.Hour, func() {
@@ -86,14 +92,19 @@ func (o *owner) run(ctx context.Context) error {
 		o.leading = true
 		o.engine.Lead(now)
 		o.engine.Witness(now, "this coordinator's index", o.lost)
+		o.engine.Restored(o.journal.Restored())
 		for name := range o.agents {
 			o.readAgent(name)
 		}
 	})
 	o.work.Go(func() { o.end(o.appendAll()) })
 	o.work.Go(o.maintain)
+	o.work.Go(o.keepTrimmed)
 	o.work.Go(o.watchStore)
 	o.work.Go(o.relayEvents)
+	if o.number == 0 {
+		o.work.Go(o.readQueue)
+	}
 	unsubscribe, err := o.subscribe()
 	if err == nil {
 		_ = o.Link.Conn().Publish(o.Link.Namespace().RollCall(), []byte("new owner"))
@@ -157,6 +168,10 @@ func (o *owner) release(timeout time.Duration) {
 			idle = len(o.queue) == 0 && o.appending.IsZero() && !o.engine.InFlight(now)
 		})
 	}
+	o.step(func(now time.Time) { o.engine.Leave(now) })
+	leaving, cancel := context.WithTimeout(o.term, o.Lease/8)
+	defer cancel()
+	o.awaitStored(leaving)
 	o.writer.Flush(ctx)
 	if conn := o.Link.Conn(); conn.IsConnected() {
 		_ = conn.FlushTimeout(time.Second)
@@ -173,6 +188,9 @@ func (o *owner) step(input func(now time.Time)) {
 		return
 	}
 	now := time.Now()
+	var hearing kernel.Hearing
+	hearing.Latest, hearing.Since = o.Peers.Hearing()
+	o.engine.SetHearing(hearing)
 	input(now)
 	if !o.leading {
 		return
@@ -184,7 +202,7 @@ func (o *owner) step(input func(now time.Time)) {
 	}
 	out := o.engine.Take()
 	if len(out.Entries) > 0 || out.Urgent {
-		o.queue = append(o.queue, out.Entries...)
+		o.queue, o.unstored = append(o.queue, out.Entries...), o.unstored+len(out.Entries)
 		o.appendSoon(out.Urgent)
 	}
 	for _, effect := range out.Effects {
@@ -205,6 +223,8 @@ func (o *owner) carryOut(effect kernel.Effect) {
 	case *kernel.Note:
 		o.spans.Note(effect)
 		o.metrics.Note(o.term, effect)
+	case *kernel.Resume:
+		o.spans.Resume(effect)
 	case *kernel.Notice:
 		o.notify(effect.Notice)
 	case *kernel.Recall:
@@ -224,7 +244,7 @@ func (o *owner) ready() error {
 		return errors.New("changing owners")
 	case o.engine.Alarm() != "":
 		return errors.New(o.engine.Alarm())
-	case !o.appending.IsZero() && time.Since(o.appending) > o.Engine.LinkTimeout:
+	case !o.appendsFlow():
 		return errors.New("the journal takes no appends")
 	}
 	for name, a := range o.agents {

@@ -5,11 +5,16 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
+	"github.com/syncpoint-go/syncpoint/internal/coord/registry"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
+	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 	"github.com/syncpoint-go/syncpoint/tracing"
@@ -31,7 +36,9 @@ func (o *owner) receiveRequest(msg *nats.Msg, operator bool) {
 	if !o.Link.Namespace().IsReplySubject(msg.Reply) {
 		return
 	}
-	o.gauge.spend(len(msg.Data))
+	if o.gauge.full.Load() == nil {
+		o.gauge.spend(len(msg.Data))
+	}
 	request := &protocol.Request{}
 	if err := o.parseRequest(msg.Data, request, operator); err != nil {
 		o.reply(msg.Reply, &protocol.Response{Error: protocol.Errorf(protocol.CodeInvalid, "", "%s", err)})
@@ -40,9 +47,11 @@ func (o *owner) receiveRequest(msg *nats.Msg, operator bool) {
 	switch {
 	case request.Verb == protocol.VerbAgents:
 		o.listAgents(msg.Reply)
+	case request.Verb == protocol.VerbQueue:
+		o.step(func(time.Time) { o.read(func() { o.describeQueue(msg.Reply) }) })
 	case request.Verb == protocol.VerbJobOpen && request.JobOp != nil:
 		o.handleChecked(request, msg.Reply, func() error { return o.checkNotifyObject(o.term, request.JobOp.Options.Notify) })
-	case request.Transaction != nil && !o.publisher.knows(request.Transaction.Publish):
+	case request.Transaction != nil && (request.Queued == nil || request.Queued.Problem == "") && !o.publisher.knows(request.Transaction.Publish):
 		o.handleChecked(request, msg.Reply, func() error { return o.checkMessages(request) })
 	default:
 		o.handleRequest(request, msg.Reply)
@@ -65,8 +74,11 @@ func (o *owner) handleChecked(request *protocol.Request, reply string, check fun
 }
 
 func (o *owner) listAgents(reply string) {
-	response := &protocol.Response{}
-	for _, a := range o.Registry.Agents() {
+	response, agents := &protocol.Response{}, o.Registry.Agents()
+	o.step(func(time.Time) {
+		agents = slices.DeleteFunc(agents, func(a registry.Agent) bool { return o.engine.IsRetired(a.Name) })
+	})
+	for _, a := range agents {
 		response.Agents = append(response.Agents, protocol.AgentStatus{
 			Declaration: a.Declaration, Online: len(a.Replicas) > 0, Replicas: len(a.Replicas), LastSeen: a.LastSeen,
 		})
@@ -145,13 +157,19 @@ func (o *owner) dispatch(now time.Time, request *protocol.Request, reply string)
 		// The next owner gets the repeat.
 		return
 	}
-	if starts && !request.Traced {
-		request.Trace = o.spans.StartRoot(tracing.SpanName(work), work.ID, request.Trace)
+	caller := kernel.Caller{Request: request, Reply: reply}
+	if starts && !request.Traced && !o.hasResult(work.ID) {
+		request.Trace, caller.Root = o.spans.StartRoot(tracing.SpanName(work), work.ID, request.Trace, now)
 	}
-	o.engine.Request(now, request, reply)
-	if starts && !o.engine.Holds(work.ID) {
-		o.spans.EndRoot(work.ID, "")
+	o.engine.Handle(now, caller)
+	if caller.Root != nil && !o.engine.Holds(work.ID) {
+		o.spans.EndRoot(request.Trace, "", now)
 	}
+}
+
+func (o *owner) hasResult(id string) bool {
+	_, archived := o.archive.ByID(id)
+	return archived
 }
 
 // earlyRequest came before the engine takes new work. Keeping it spares its sender the wait for a repeat.
@@ -173,6 +191,10 @@ func (o *owner) dispatchEarly(now time.Time) {
 
 func (o *owner) reply(to string, response *protocol.Response) {
 	data, err := codec.Encode(response)
+	if len(data) > jetstream.MaxJournalFrameBytes && response.Result != nil {
+		response.Result = new(format.ShrunkResult(*response.Result))
+		data, err = codec.Encode(response)
+	}
 	if err == nil && o.Link.Conn().IsConnected() {
 		err = o.Link.Conn().Publish(to, data)
 	}

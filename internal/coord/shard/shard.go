@@ -159,6 +159,12 @@ func (s *Shard) claim(ctx context.Context, f *follower) error {
 	if err := s.Registry.Load(ctx); err != nil {
 		return fmt.Errorf("read the registered agents: %w", err)
 	}
+	checkpoint := max(f.checkpoint, f.live.From())
+	if s.slowClaims > 0 {
+		if err := s.makeRoom(ctx, f, checkpoint); err != nil {
+			return fmt.Errorf("make room for a claim: %w", err)
+		}
+	}
 	entry := f.engine.Claim(randomName(8), randomName(4))
 	entry.Millis = time.Now().UnixMilli()
 	line, err := codec.Encode(entry)
@@ -166,7 +172,7 @@ func (s *Shard) claim(ctx context.Context, f *follower) error {
 		return err
 	}
 	frame := jetstream.JournalFrame{
-		Sequence: f.Next, Identity: entry.Journal, Epoch: entry.Epoch, Checkpoint: max(1, f.checkpoint), Entries: append(line, '\n'),
+		Sequence: f.Next, Identity: entry.Journal, Epoch: entry.Epoch, Checkpoint: checkpoint, Entries: append(line, '\n'),
 	}
 	// If the claim lands after all, the next catch-up reads it like anyone else's.
 	claiming, cancel := context.WithTimeout(ctx, backoff.Delay(2*s.Lease, 32*s.Lease, s.slowClaims))

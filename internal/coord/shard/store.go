@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 )
 
@@ -51,7 +52,9 @@ func (o *owner) watchStore() {
 	ticker := time.NewTicker(o.Engine.LinkTimeout / 2)
 	defer ticker.Stop()
 	for o.term.Err() == nil {
-		usages, err := o.readUsages()
+		var store kernel.Store
+		o.step(func(time.Time) { store.Settled = o.engine.Settled() })
+		usages, err := o.readUsages(&store)
 		allowance := uint64(math.MaxInt64)
 		for _, usage := range usages {
 			if usage.Limit > 0 {
@@ -68,11 +71,12 @@ func (o *owner) watchStore() {
 			reason = fmt.Sprintf("JetStream refuses writes (%s): raise max_file_store or the account's limit, and give --nats-monitor so that this is seen in time", refusal)
 		}
 		if reason != "" {
-			allowance = math.MaxInt64
+			store.Expiring = o.expiring()
 		}
 		// What could not be read may be what is full.
 		if reason != "" || err == nil {
-			o.setFull(fullest, reason)
+			store.Full = reason
+			o.setStore(fullest, store)
 		}
 		o.gauge.allowance.Store(int64(allowance))
 		select {
@@ -83,26 +87,46 @@ func (o *owner) watchStore() {
 	}
 }
 
-func (o *owner) setFull(fullest jetstream.Usage, reason string) {
-	if reason == "" {
+// expiring gives the bytes of the journal that time will free.
+func (o *owner) expiring() int64 {
+	stored, _ := o.journal.Bytes(o.term)
+	o.liveLock.Lock()
+	defer o.liveLock.Unlock()
+	return int64(stored) - o.live.Bytes() //nolint:gosec // No stream has 2^63 bytes.
+}
+
+func (o *owner) setStore(fullest jetstream.Usage, store kernel.Store) {
+	if reason := store.Full; reason == "" {
 		o.gauge.full.Store(nil)
 	} else if o.gauge.full.Swap(&reason) == nil {
 		o.Logger.Error("no new work is taken: " + reason)
 	}
 	o.step(func(time.Time) {
 		o.store = fullest
-		o.engine.SetStoreFull(reason)
+		o.engine.SetStore(store)
 	})
 }
 
 // readUsages reads each limit that this shard's work could run into. The error is about the
-// account and the journal, without which no work is done anyway.
-func (o *owner) readUsages() ([]jetstream.Usage, error) {
+// account and the journal, without which no work is done anyway. The store gets the limit that is nearest
+// to the journal.
+func (o *owner) readUsages(store *kernel.Store) ([]jetstream.Usage, error) {
 	namespace := o.Link.Namespace()
 	account, accountErr := o.Link.StoreUsage(o.term, o.Storage)
+	if account.Share() >= 0.7 && o.trimAgents() == nil {
+		// Much of it may have been frames that have been read.
+		account, accountErr = o.Link.StoreUsage(o.term, o.Storage)
+	}
 	journal, journalErr := o.Link.StreamUsage(o.term, namespace.JournalStream(o.number))
 	events, _ := o.Link.StreamUsage(o.term, namespace.EventStream())
-	usages := append(o.Link.Servers(o.term), account, journal, events)
+	servers, copies := o.Link.Servers(o.term), uint64(max(1, o.Storage.Replicas)) //nolint:gosec // It is at most five.
+	for _, usage := range append([]jetstream.Usage{journal, {Used: account.Used / copies, Limit: account.Limit / copies}}, servers...) {
+		limit := int64(usage.Limit)                                                                                        //nolint:gosec // It was signed.
+		if free := limit - int64(usage.Used); limit > 0 && (store.Limit == 0 || free-limit/5 < store.Free-store.Limit/5) { //nolint:gosec // So was this.
+			store.Limit, store.Free = limit, free
+		}
+	}
+	usages := slices.Concat(servers, []jetstream.Usage{account, journal, events})
 	for _, a := range o.Registry.Agents() {
 		// What waits for an agent that is away must not stop the work of the others.
 		if len(a.Replicas) == 0 {

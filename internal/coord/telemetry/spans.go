@@ -5,6 +5,8 @@ package telemetry
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
+	"fmt"
 	"time"
 
 	"go.opentelemetry.io/otel/attribute"
@@ -18,52 +20,52 @@ import (
 )
 
 // Spans holds the open spans of one shard. It is not safe for concurrent use.
+//
+// A span's id follows from its attempt and its place in the timeline. So a new owner can go through a
+// journalled timeline again, and arrive at the same open spans as the last one had.
 type Spans struct {
 	tracer    trace.Tracer
 	namespace subjects.Namespace
-	// roots has the spans of transactions whose initiators made none, by id.
+	// roots has the spans of transactions whose initiators made none, by their contexts.
 	roots    map[string]trace.Span
+	resumed  map[string]*resumedRoot
 	attempts map[string]*attemptSpans
+	// unexported is since when earlier owners may have lost spans. Those that ended before are not made again.
+	unexported time.Time
+	// chosen says that the provider has given a span the id that was asked for.
+	chosen bool
 }
 
 type attemptSpans struct {
 	wave *openSpan
 	// aside has the spans of resyncs by agent, and of steps by name.
 	aside map[string]*openSpan
+	// started counts the spans of each name and agent or step.
+	started map[string]int
+	// waits has whom the attempt is waiting for, by step or else by agent.
+	waits map[string]*wait
+	// handedOn says that another attempt has the root.
+	handedOn bool
 }
 
 type openSpan struct {
 	trace.Span
 	context protocol.Trace
+	// endsFrom is the earliest end at which it is exported.
+	endsFrom time.Time
 }
 
 // NewSpans makes Spans.
-func NewSpans(tracer trace.Tracer, namespace subjects.Namespace) *Spans {
-	return &Spans{tracer: tracer, namespace: namespace, roots: map[string]trace.Span{}, attempts: map[string]*attemptSpans{}}
-}
-
-// StartRoot starts a transaction's own span below the caller's, and gives its context.
-func (s *Spans) StartRoot(name, id string, caller protocol.Trace) protocol.Trace {
-	ctx, span := s.tracer.Start(tracing.Extract(context.Background(), caller), name, trace.WithAttributes(tracing.AttrID.String(id)))
-	if span.IsRecording() {
-		s.roots[id] = span
-	} else if caller.Traceparent == "" {
-		return caller
-	}
-	return tracing.Inject(ctx)
-}
-
-// EndRoot ends the span that StartRoot made, if it made one.
-func (s *Spans) EndRoot(id string, outcome protocol.Outcome) {
-	if span := s.roots[id]; span != nil {
-		delete(s.roots, id)
-		EndTransaction(span, outcome)
+func NewSpans(tracer trace.Tracer, namespace subjects.Namespace, unexported time.Time) *Spans {
+	return &Spans{
+		tracer: tracer, namespace: namespace, unexported: unexported,
+		roots: map[string]trace.Span{}, resumed: map[string]*resumedRoot{}, attempts: map[string]*attemptSpans{},
 	}
 }
 
 // EndTransaction ends a transaction's own span. An empty outcome is a request that
 // started nothing.
-func EndTransaction(span trace.Span, outcome protocol.Outcome) {
+func EndTransaction(span trace.Span, outcome protocol.Outcome, options ...trace.SpanEndOption) {
 	if outcome != "" && span.IsRecording() {
 		span.SetAttributes(tracing.AttrOutcome.String(string(outcome)))
 	}
@@ -71,7 +73,7 @@ func EndTransaction(span trace.Span, outcome protocol.Outcome) {
 		span.SetAttributes(attribute.String("error.type", string(outcome)))
 		span.SetStatus(codes.Error, string(outcome))
 	}
-	span.End()
+	span.End(options...)
 }
 
 // Note starts, marks or ends spans for an event.
@@ -81,10 +83,11 @@ func (s *Spans) Note(n *kernel.Note) {
 	}
 	a := s.attempts[n.Attempt]
 	if a == nil {
-		a = &attemptSpans{aside: map[string]*openSpan{}}
+		a = &attemptSpans{aside: map[string]*openSpan{}, started: map[string]int{}, waits: map[string]*wait{}}
 		s.attempts[n.Attempt] = a
 	}
 	event := n.Event
+	a.noteWaits(n)
 	if event.Step != "" {
 		s.noteStep(a, n)
 		return
@@ -117,9 +120,7 @@ func (s *Spans) Note(n *kernel.Note) {
 	case protocol.EventFinished:
 		a.end(n.Time)
 		delete(s.attempts, n.Attempt)
-		if n.Root {
-			s.EndRoot(n.ID, protocol.Outcome(event.Detail))
-		}
+		s.finishRoot(a, n)
 	default:
 		mark(a.wave, n)
 	}
@@ -171,10 +172,24 @@ func (s *Spans) start(n *kernel.Note, name string, kind protocol.Kind) *openSpan
 	if saga := s.attempts[n.Saga]; saga != nil && saga.aside[n.SagaStep] != nil {
 		parent = saga.aside[n.SagaStep].context
 	}
-	ctx, span := s.tracer.Start(tracing.Extract(context.Background(), parent), name,
+	// Repeats that were folded into the event have had spans of their own, of which the last may be open.
+	started, key := s.attempts[n.Attempt].started, name+" "+n.Event.Agent+" "+n.Event.Step
+	if started[key]++; n.Event.Step != "" {
+		started[key] += n.Event.Repeats
+	}
+	sum := sha256.Sum256(fmt.Append(nil, n.Attempt, key, started[key]))
+	wanted := spanContextOf(parent).WithSpanID(trace.SpanID(sum[:8]))
+	ctx, span := s.tracer.Start(tracing.WithIDs(tracing.Extract(context.Background(), parent), wanted), name,
 		trace.WithTimestamp(n.Time), trace.WithSpanKind(trace.SpanKindProducer),
 		trace.WithAttributes(tracing.Messaging("send", kind, s.namespace.ToAgent(agent, ""), more...)...))
-	return &openSpan{Span: span, context: tracing.Inject(ctx)}
+	s.chosen = s.chosen || span.SpanContext().SpanID() == wanted.SpanID()
+	return &openSpan{Span: span, context: tracing.Inject(ctx), endsFrom: s.unexported}
+}
+
+func (span *openSpan) end(at time.Time) {
+	if !at.Before(span.endsFrom) {
+		span.End(trace.WithTimestamp(at))
+	}
 }
 
 // mark adds the event to a span. Details that may quote arguments stay out.
@@ -197,14 +212,14 @@ func mark(span *openSpan, n *kernel.Note) {
 
 func (a *attemptSpans) endWave(at time.Time) {
 	if a.wave != nil {
-		a.wave.End(trace.WithTimestamp(at))
+		a.wave.end(at)
 		a.wave = nil
 	}
 }
 
 func (a *attemptSpans) endAside(name string, at time.Time) {
 	if span := a.aside[name]; span != nil {
-		span.End(trace.WithTimestamp(at))
+		span.end(at)
 		delete(a.aside, name)
 	}
 }
@@ -222,6 +237,7 @@ func (s *Spans) Address(send *kernel.Send) {
 	if a == nil {
 		return
 	}
+	a.await(send)
 	if span := a.aside[cmp.Or(send.Step, send.Agent)]; span != nil {
 		send.Record.Trace = span.context
 	} else if a.wave != nil {
@@ -229,13 +245,16 @@ func (s *Spans) Address(send *kernel.Send) {
 	}
 }
 
-// EndAll ends every span, as the shard is given up.
+// EndAll ends every span as the shard is given up, unless the next owner can take them up.
 func (s *Spans) EndAll() {
+	if s.endUnrepeated(time.Now()); s.chosen {
+		return
+	}
 	for _, a := range s.attempts {
 		a.end(time.Now())
 	}
-	for id := range s.roots {
-		s.EndRoot(id, protocol.Pending)
+	for own := range s.roots {
+		s.EndRoot(protocol.Trace{Traceparent: own}, protocol.Pending, time.Now())
 	}
 	clear(s.attempts)
 }

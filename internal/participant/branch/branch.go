@@ -104,6 +104,8 @@ type state struct {
 	copies uint32
 	vote   yes
 	forced *protocol.Forced
+	// timeout is that of the latest work.
+	timeout time.Duration
 	// heard is when the coordinator last spoke of the branch, and due when to ask it.
 	heard, due time.Time
 	unanswered int
@@ -159,6 +161,9 @@ func (m *Machine) Receive(now time.Time, r *protocol.Record) {
 	s.id, s.heard = cmp.Or(r.ID, s.id), now
 	if IsWork(r.Kind) || s.trace.Traceparent == "" {
 		s.trace = r.Trace
+	}
+	if IsWork(r.Kind) {
+		s.timeout = time.Duration(min(r.TimeoutMillis, protocol.MaxTimeout.Milliseconds())) * time.Millisecond
 	}
 	if len(r.Peers) > 0 {
 		s.peers = r.Peers

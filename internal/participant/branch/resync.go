@@ -12,14 +12,15 @@ import (
 )
 
 // openTimeout is how many link timeouts an unprepared branch keeps its locks
-// without a word from the coordinator. It may always roll back by itself.
+// without a word from the coordinator, unless its transaction's timeout is longer. It may always
+// roll back by itself.
 const openTimeout = 5
 
 // Tick asks about the branches that have waited long enough.
 func (m *Machine) Tick(now time.Time) {
 	for _, key := range m.keys(func(s *state) bool { return s.running == nil && !s.due.After(now) }) {
 		s := m.branches[key]
-		if s.holds == Open && now.Sub(s.heard) >= openTimeout*m.linkTimeout {
+		if s.holds == Open && now.Sub(s.heard) >= max(openTimeout*m.linkTimeout, s.timeout) {
 			m.local(key, &protocol.Record{Kind: KindExpire})
 			continue
 		}

@@ -1,6 +1,24 @@
 // Package capability has what our own resources can do for the agent beyond the public interface.
 package capability
 
+import (
+	"context"
+
+	"github.com/syncpoint-go/syncpoint/agent/resource"
+)
+
+// Pin is the branch of a marker that makes its attempt an exception to the watermark: the attempt's other
+// markers stay, and its work is not stale. The pin itself is stale below the watermark, so that one which
+// has been deleted never comes back.
+const Pin = "keep"
+
+// Keeper is a resource that knows pins.
+type Keeper interface {
+	// SweepExcept is Sweep for the attempts from one on. It first deletes the pins of those that are not in
+	// keep, and then the markers of those without a pin. Sweep itself keeps none.
+	SweepExcept(ctx context.Context, watermark resource.Watermark, from string, keep []string) error
+}
+
 // ForcedSuffix ends the branch's name in the key under which a forced decision is stored.
 const ForcedSuffix = ".forced"
 

@@ -60,7 +60,7 @@ func (r *Replica) run(ctx context.Context, task *protocol.Record) branch.Report 
 	switch {
 	case report.Reply.Kind == protocol.KindFailure && ctx.Err() == nil:
 		cause := "see `coord show`"
-		if task.Kind == protocol.KindWatermark || task.Kind == protocol.KindNoted {
+		if task.Kind == protocol.KindWatermark || task.Kind == protocol.KindSweep || task.Kind == protocol.KindNoted {
 			// No operation has run, so the error cannot quote arguments.
 			cause = report.Reply.Reason.Message
 		}

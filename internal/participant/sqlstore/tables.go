@@ -4,10 +4,12 @@ import (
 	"context"
 	"database/sql"
 	"errors"
+	"slices"
 
 	"github.com/google/uuid"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/participant/capability"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -51,15 +53,19 @@ func (t Tables) Insert(ctx context.Context, tx Tx, key protocol.BranchKey, marke
 	return err
 }
 
-// CheckFresh gives [resource.ErrStale] for a key below the watermark.
+// CheckFresh gives [resource.ErrStale] for a key below the watermark, unless its attempt has a pin.
 //
 // It must read the watermark after the key's marker was inserted or locked. A sweep
 // raises the watermark and then deletes markers, so in the other order both the old
 // watermark and the absence of the old marker could be seen.
 func (t Tables) CheckFresh(ctx context.Context, tx Tx, key protocol.BranchKey) error {
-	var stale bool
-	err := tx.QueryRowContext(ctx, "SELECT EXISTS (SELECT 1 FROM syncpoint_watermarks"+whereJournal+" AND attempt > ?)",
-		t.Owner, key.Journal, key.Shard, key.Attempt).Scan(&stale)
+	stale, isPin := false, 0
+	if key.Branch == capability.Pin {
+		isPin = 1
+	}
+	err := tx.QueryRowContext(ctx, "SELECT EXISTS (SELECT 1 FROM syncpoint_watermarks"+whereJournal+" AND attempt > ?)"+
+		" AND (? OR NOT EXISTS (SELECT 1 FROM syncpoint_markers"+WhereKey+"))",
+		t.Owner, key.Journal, key.Shard, key.Attempt, isPin, t.Owner, key.Journal, key.Shard, key.Attempt, capability.Pin).Scan(&stale)
 	if stale {
 		return resource.ErrStale
 	}
@@ -105,6 +111,25 @@ func (t Tables) Raise(ctx context.Context, tx Tx, w resource.Watermark) error {
 			w.Attempt, w.Epoch, sequence, t.Owner, w.Journal, w.Shard, w.Attempt, sequence)
 	}
 	return err
+}
+
+// Unpin deletes the pins from an attempt up to the watermark, except those in keep. It is led to each by its
+// key, since a range would wait for the rows of prepared branches.
+func (t Tables) Unpin(ctx context.Context, tx Tx, w resource.Watermark, from string, keep []string) error {
+	pinned, err := Collect(ctx, tx, func(attempt *string) []any { return []any{attempt} },
+		"SELECT attempt FROM syncpoint_markers"+whereJournal+" AND attempt >= ? AND attempt < ? AND branch = ?", t.Owner, w.Journal, w.Shard, from, w.Attempt, capability.Pin)
+	for _, attempt := range pinned {
+		if err == nil && !slices.Contains(keep, attempt) {
+			_, err = tx.ExecContext(ctx, "DELETE FROM syncpoint_markers"+WhereKey, t.Owner, w.Journal, w.Shard, attempt, capability.Pin)
+		}
+	}
+	return err
+}
+
+// Sweepable is the condition that the marker m of the table is closed, and that its attempt has no pin.
+func Sweepable(table string) string {
+	return "state NOT IN " + OpenStates + " AND NOT EXISTS (SELECT 1 FROM " + table + " AS pin WHERE pin.owner = m.owner AND pin.journal = m.journal" +
+		" AND pin.shard = m.shard AND pin.attempt = m.attempt AND pin.branch = '" + capability.Pin + "')"
 }
 
 // Recover lists the open markers and the watermarks.

@@ -151,18 +151,10 @@ func (w *Worker[Tx]) Do(ctx context.Context, r *protocol.Record) branch.Report {
 		return w.force(ctx, r)
 	case branch.KindExpire:
 		return w.expire(ctx, r.BranchKey)
-	case protocol.KindWatermark:
+	case protocol.KindWatermark, protocol.KindSweep:
 		return w.sweep(ctx, r)
 	}
 	return failure(fmt.Errorf("this release does not know records of kind %.40q", r.Kind))
-}
-
-func (w *Worker[Tx]) sweep(ctx context.Context, r *protocol.Record) branch.Report {
-	sighting := protocol.Sighting{Journal: r.Journal, Shard: r.Shard, Position: r.Position}
-	if err := w.Resource.Sweep(ctx, resource.Watermark{Sighting: sighting, Attempt: r.Attempt}); err != nil {
-		return failure(err)
-	}
-	return branch.Report{}
 }
 
 // detail is the agent's part of a marker.

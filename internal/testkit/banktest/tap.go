@@ -61,7 +61,7 @@ func (tap *Tap) Records(agent string) []protocol.Record {
 func (tap *Tap) Kinds(agent string) string {
 	var kinds []string
 	for _, r := range tap.Records(agent) {
-		if r.Kind != protocol.KindResync && r.Kind != protocol.KindPending && r.Kind != protocol.KindWatermark && !slices.Contains(kinds, string(r.Kind)) {
+		if r.Kind != protocol.KindResync && r.Kind != protocol.KindPending && r.Kind != protocol.KindWatermark && r.Kind != protocol.KindSweep && r.Answers != protocol.KindSweep && !slices.Contains(kinds, string(r.Kind)) {
 			kinds = append(kinds, string(r.Kind))
 		}
 	}

@@ -39,7 +39,7 @@ type replica struct {
 
 func (w *world) newAgent(name string) *agent {
 	a := &agent{world: w, name: name, declaration: protocol.Declaration{
-		Name: name, Database: "database of " + name, CanPrepare: name != "c", PresumeNothing: w.chance(0.15), WaitForOutcome: pick(w, "", protocol.WaitNo),
+		Name: name, Database: "database of " + name, CanPrepare: name != "c", Keeps: !w.chance(0.2), PresumeNothing: w.chance(0.15), WaitForOutcome: pick(w, "", protocol.WaitNo),
 		Operations: map[string]protocol.Operation{"write": {Compensable: true, Optional: newArguments}, "try": {Reserves: true, Optional: newArguments}},
 	}}
 	a.storage = storage{store: memory.NewStore(), changes: map[*memory.Tx][]change{}, stranded: map[protocol.BranchKey]bool{}}

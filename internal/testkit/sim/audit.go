@@ -9,6 +9,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
+	"github.com/syncpoint-go/syncpoint/internal/participant/branch"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -23,13 +24,16 @@ type audits struct {
 	results   map[string]protocol.Result
 	published map[string]string
 	finished  map[string]time.Duration
-	damaged   bool
+	// agentOf has the branches that were sent work.
+	agentOf map[protocol.BranchKey]string
+	damaged bool
 }
 
 func newAudits() audits {
 	return audits{
 		decisions: map[string]protocol.Outcome{}, announced: map[protocol.BranchKey]protocol.Kind{},
 		results: map[string]protocol.Result{}, published: map[string]string{}, finished: map[string]time.Duration{},
+		agentOf: map[protocol.BranchKey]string{},
 	}
 }
 
@@ -39,7 +43,7 @@ func (w *world) checkEntry(entry *format.Entry) {
 	switch {
 	case entry.History != nil && entry.History.Alarm != "" && w.restores == 0:
 		w.fail("a false alarm: %s", entry.History.Alarm)
-	case entry.Saga != nil && entry.Saga.Damage != nil && !w.mending:
+	case entry.Saga != nil && entry.Saga.Damage != nil && !w.mending && w.restores == 0:
 		w.fail("saga %s is damaged, and nothing was done by hand", entry.Saga.Attempt)
 	case entry.Tx != nil:
 		attempt, decision = entry.Tx.Attempt, entry.Tx.Decision
@@ -73,6 +77,9 @@ func (w *world) checkEntry(entry *format.Entry) {
 
 func (w *world) checkSend(send *kernel.Send) {
 	r := &send.Record
+	if w.lasting && branch.IsWork(r.Kind) && send.Agent != protocol.Publisher {
+		w.agentOf[r.BranchKey] = send.Agent
+	}
 	if (r.Kind != protocol.KindCommit && r.Kind != protocol.KindRollback) || w.damaged {
 		return
 	}
@@ -149,6 +156,7 @@ func (w *world) audit() {
 		result, has := w.results[s.id]
 		if s.saga && result.Outcome == protocol.Damaged {
 			w.marks["a saga that is damaged by hand"]++
+			w.auditTerminated(s, result)
 			continue
 		}
 		if s.accepted && !has {
@@ -165,6 +173,34 @@ func (w *world) audit() {
 		}
 		if _, published := w.published[s.id]; s.messages && published != (stands || result.Outcome == protocol.Committed) {
 			w.fail("the work of %s stands: %t, and its message was published: %t", s.id, stands, published)
+		}
+	}
+}
+
+// auditTerminated demands that the steps of a saga that was terminated show what stands.
+func (w *world) auditTerminated(s *story, result protocol.Result) {
+	for i, effects := range s.steps {
+		state := result.Steps[i].State
+		for _, e := range effects {
+			stands := state == protocol.StateCompleted || state == protocol.StateAwaitingAnswer || state == protocol.StateKept
+			if result.State == protocol.StateTerminated && !e.marked && e.byHand == 0 && state != protocol.StateCompensating && stands != (e.net() == 1) {
+				w.fail("step %d of the terminated saga %s is %s, and effect %s stands %d times", i, s.id, state, e.name, e.net())
+			}
+		}
+	}
+}
+
+// auditSweeps demands, while a saga waits, that the markers of what has long finished are gone.
+func (w *world) auditSweeps() {
+	for key, agent := range w.agentOf {
+		ended, finished := w.finished[key.Attempt]
+		// An agent that has had no work from the present owner is left alone.
+		finished = finished && ended > w.coordinators[len(w.coordinators)-1].started+stormLength/8
+		if a := w.agent(agent); finished && w.now-max(ended, stormLength) > longWait/2 && a.declaration.Keeps && a.versions() == nil && w.restores == 0 && !w.forcing {
+			if _, err := a.handles[0].Read(context.Background(), key); err == nil {
+				w.fail("a saga that waits keeps agent %s from sweeping attempt %s", agent, key.Attempt)
+			}
+			w.marks["a marker that is swept while a saga waits"]++
 		}
 	}
 }
@@ -229,6 +265,15 @@ func (w *world) auditTransaction(s *story) bool {
 func (w *world) auditSaga(s *story, outcome protocol.Outcome) bool {
 	for _, e := range s.effects {
 		made, taken := e.count(done), e.count(undone)+e.byHand
+		if e.marked {
+			// The operator has done what the journal says.
+			step := w.results[s.id].Steps[slices.IndexFunc(s.steps, func(effects []*effect) bool { return slices.Contains(effects, e) })]
+			if step.DoneBy != "" && step.State == protocol.StateCompensated {
+				taken = max(taken, made)
+			} else if step.DoneBy != "" && step.State != protocol.StateRefused && step.State != protocol.StateSkipped && step.Result == nil {
+				made++
+			}
+		}
 		right := made == taken && made <= 1
 		switch {
 		case outcome == protocol.Completed:

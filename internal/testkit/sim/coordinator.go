@@ -16,10 +16,13 @@ import (
 // coordinator drives an engine as package shard does, for one term.
 type coordinator struct {
 	*world
-	epoch   string
-	skew    time.Duration
-	engine  *engine.Engine
-	archive archive
+	epoch         string
+	skew, started time.Duration
+	engine        *engine.Engine
+	archive       archive
+	live          format.Live
+	// checkpoint is that of the last frame that is known to be stored.
+	checkpoint uint64
 
 	sequence    uint64
 	queue       []*format.Entry
@@ -33,7 +36,7 @@ type coordinator struct {
 
 func (w *world) startCoordinator() {
 	c := &coordinator{
-		world: w, epoch: "e" + strconv.Itoa(w.next()),
+		world: w, epoch: "e" + strconv.Itoa(w.next()), started: w.now,
 		archive: archive{world: w, ids: map[string]archived{}, attempts: map[string]archived{}},
 	}
 	if !w.forgets() {
@@ -41,17 +44,18 @@ func (w *world) startCoordinator() {
 		c.skew = pick(w, 0, w.upTo(5*time.Second), -w.upTo(5*time.Second))
 	}
 	c.engine = engine.New(kernel.Config{
-		LinkTimeout: linkTimeout, Retention: w.retention(), SweepEvery: pick(w, 5*linkTimeout, linkTimeout/2), CheckpointEvery: pick(w, 1000, 4), StepWindow: pick(w, 100, 1),
+		LinkTimeout: linkTimeout, Retention: w.retention(), SweepEvery: pick(w, 5*linkTimeout, linkTimeout/2), StepWindow: pick(w, 100, 1),
 	}, c.archive)
 	w.coordinators = append(w.coordinators, c)
-	checkpoint := w.journal.checkpoint()
-	if checkpoint > 0 {
+	c.checkpoint = w.journal.start()
+	if c.checkpoint > 1 {
 		w.marks["a replay from a checkpoint"]++
 	}
 	for i, f := range w.journal {
 		c.archive.add(f.entries, f.stored)
-		if i >= checkpoint {
-			c.replay(f.entries, i+1)
+		if sequence := uint64(i + 1); sequence >= c.checkpoint { //nolint:gosec // It is positive.
+			c.replay(f.entries, sequence)
+			c.follow(f.entries, sequence)
 		}
 	}
 	c.sequence = uint64(len(w.journal))
@@ -59,7 +63,7 @@ func (w *world) startCoordinator() {
 	claim[0].Millis = c.clock().UnixMilli()
 	w.log("coordinator %s starts with skew %s", c.epoch, c.skew)
 	c.append(claim, func() {
-		c.replay(claim, int(c.sequence)) //nolint:gosec // A run has a few hundred frames.
+		c.replay(claim, c.sequence)
 		for _, a := range w.agents {
 			c.engine.SetAgent(c.clock(), a.declaration, a.alive())
 		}
@@ -68,12 +72,13 @@ func (w *world) startCoordinator() {
 		for _, a := range w.agents {
 			a.rollCall()
 		}
+		c.maintain()
 	})
 }
 
-func (c *coordinator) replay(entries []*format.Entry, sequence int) {
+func (c *coordinator) replay(entries []*format.Entry, sequence uint64) {
 	for _, entry := range entries {
-		if err := c.engine.Replay(entry, uint64(sequence)); err != nil { //nolint:gosec // It is positive.
+		if err := c.engine.Replay(entry, sequence); err != nil {
 			c.fail("replay: %v", err)
 		}
 	}
@@ -104,15 +109,17 @@ func (w *world) owners() []*coordinator {
 
 func (c *coordinator) append(entries []*format.Entry, stored func()) {
 	c.appending = true
+	f := frame{epoch: c.epoch, entries: entries, bytes: c.follow(entries, c.sequence+1)}
+	f.checkpoint = max(c.checkpoint, c.live.From())
 	c.work = append(c.work, c.spawn(func(p *process) {
-		switch err := fence.Append(appending{p, c, frame{epoch: c.epoch, entries: entries}}, c.sequence+1); {
+		switch err := fence.Append(appending{p, c, f}, c.sequence+1); {
 		case p.dead:
 		case errors.Is(err, fence.ErrFenced):
 			c.marks["an owner that is fenced"]++
 			c.after(0, c.crash)
 		case p.sleep(max(0, c.pausedUntil-c.now)):
 			c.sequence++
-			c.appending = false
+			c.appending, c.checkpoint = false, f.checkpoint
 			stored()
 		}
 	}))
@@ -145,6 +152,7 @@ func (c *coordinator) step(input func(now time.Time)) {
 			c.step(func(now time.Time) {
 				c.archive.add(entries, c.now)
 				c.engine.Durable(now, entries, c.sequence)
+				c.readStore()
 			})
 		})
 	}
@@ -205,6 +213,10 @@ func (c *coordinator) publish(r protocol.Record) {
 
 // fromAgent delivers a record to one of the owners, as they share the consumer.
 func (w *world) fromAgent(agent string, r protocol.Record) {
+	if _, finished := w.finished[r.Attempt]; finished {
+		// What it writes this late is swept with the agent's next work.
+		delete(w.agentOf, r.BranchKey)
+	}
 	if w.loses(agent, "coordinator", &r) {
 		return
 	}
@@ -242,6 +254,9 @@ func (p *process) call(request *protocol.Request) protocol.Response {
 	if request.Ref == "" {
 		request.Ref = "r" + strconv.Itoa(w.next())
 	}
+	if w.traced {
+		request.Trace.Traceparent = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01"
+	}
 	var response *protocol.Response
 	cut := false
 	for response == nil {
@@ -260,6 +275,11 @@ func (p *process) call(request *protocol.Request) protocol.Response {
 			}
 			if got.NowMillis != 0 {
 				w.marks["work that may have been forgotten"]++
+			}
+			if got.Error != nil && got.Error.Code == protocol.CodeBusy && w.limit > 0 {
+				// The caller tries again.
+				w.marks["a store that is too full for new work"]++
+				return
 			}
 			response = &got
 			wake()

@@ -116,6 +116,16 @@ func (d database) Sweep(ctx context.Context, watermark resource.Watermark) error
 	return d.agent.write(d.Resource, func(handle *memory.Resource) error { return handle.Sweep(ctx, watermark) })
 }
 
+// SweepExcept implements capability.Keeper.
+func (d database) SweepExcept(ctx context.Context, watermark resource.Watermark, from string, keep []string) error {
+	if len(keep) > 0 {
+		d.agent.marks["a watermark with exceptions"]++
+	}
+	return d.agent.remotely(func() error {
+		return d.agent.write(d.Resource, func(handle *memory.Resource) error { return handle.SweepExcept(ctx, watermark, from, keep) })
+	}, nothing)
+}
+
 func (d database) Recover(ctx context.Context) (resource.Recovery, error) {
 	found, err := d.Resource.Recover(ctx)
 	for i, prepared := range found.Prepared {

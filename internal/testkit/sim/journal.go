@@ -17,6 +17,9 @@ type frame struct {
 	epoch   string
 	entries []*format.Entry
 	stored  time.Duration
+	// checkpoint is where a replay that ends with this frame starts, and bytes the room that it takes.
+	checkpoint uint64
+	bytes      int64
 }
 
 func (j journal) owner() string {
@@ -26,20 +29,12 @@ func (j journal) owner() string {
 	return j[len(j)-1].epoch
 }
 
-// checkpoint gives the index of the frame in which the last complete checkpoint starts.
-func (j journal) checkpoint() int {
-	complete, started := 0, 0
-	for i, f := range j {
-		for _, entry := range f.entries {
-			switch entry.Kind {
-			case format.EntryCheckpoint:
-				started = i
-			case format.EntryCheckpointEnd:
-				complete = started
-			}
-		}
+// start gives the sequence at which a replay starts.
+func (j journal) start() uint64 {
+	if len(j) == 0 {
+		return 1
 	}
-	return complete
+	return j[len(j)-1].checkpoint
 }
 
 // appending is one append, as a fence.Log.
@@ -56,6 +51,11 @@ var (
 
 func (a appending) Publish(after uint64) error {
 	w, result := a.world, errTimeout
+	if w.limit > 0 && a.frame.bytes > w.free() {
+		w.marks["an append that finds no room"]++
+		a.sleep(linkTimeout / 2)
+		return errTimeout
+	}
 	if w.strikes(w.trouble) {
 		w.marks["an append that is lost"]++
 		a.sleep(linkTimeout / 2)

@@ -28,8 +28,11 @@ var mutants = []struct{ name, file, old, broken string }{
 	{"a commit whose connection broke counts as failed", "participant/work/onephase.go", "if r.Insist || (isTransient && !spent) {\n\t\treturn failure(err)", "if isTransient && !r.Insist {\n\t\treturn acknowledge(protocol.RolledBack, detail{Reason: reason})\n\t} else if r.Insist {\n\t\treturn failure(err)"},
 	{"a refusal is said and not stored", "participant/work/onephase.go", "w.Resource.Mark(ctx, r.BranchKey, marker(resource.StateRolledBack, detail{Reason: reason}))", "marker(resource.StateRolledBack, detail{Reason: reason}), ctx.Err()"},
 	{"a compensation that comes first leaves no marker", "participant/work/finish.go", "stored, err := w.Resource.Mark(ctx, r.BranchKey, barred)\n", "stored, err := w.Resource.Read(ctx, r.BranchKey)\n\tif errors.Is(err, resource.ErrNoMarker) {\n\t\treturn false, nil\n\t}\n"},
-	{"work from below the watermark is done", "../agent/memory/memory.go", "func (s *Store) isStale(key markerKey) bool { return ", "func (s *Store) isStale(key markerKey) bool { return s.markers[key].State != \"\" && "},
-	{"the watermark passes unfinished attempts", "coord/engine/upkeep.go", "min(cmp.Or(oldest[agent], attempt), attempt)", "max(cmp.Or(oldest[agent], attempt), attempt)"},
+	{"work from below the watermark is done", "../agent/memory/memory.go", "return key.Attempt < s.watermarks", "return s.markers[key].State != \"\" && key.Attempt < s.watermarks"},
+	{"the watermark passes unfinished attempts", "coord/engine/upkeep.go", "if !keeps || !h.lasting {", "if false {"},
+	{"the watermark passes a saga that waits, and makes no exception", "coord/engine/upkeep.go", "From: s.swept, Keep: keep,", "From: s.swept,"},
+	{"the journal is trimmed past unfinished work", "coord/engine/format/live.go", "return l.places[0].sequence", "return l.places[len(l.places)-1].sequence"},
+	{"a step that ran after it was marked is kept quiet", "coord/engine/saga/byhand.go", "ran := r.Outcome == protocol.Committed && !undoes;", "ran := false;"},
 	{"a marker is reported before it is durable", "testkit/sim/database.go", "return stored, d.agent.confirm()", "return stored, nil"},
 	{"a marker that stops the work is taken for its commit", "participant/work/onephase.go", "return w.answerAsStored(w.Resource.Read(ctx, r.BranchKey))", "return acknowledge(protocol.Committed, detail{})"},
 	{"one-phase work that comes back prepared is left so", "participant/work/forced.go", "_ = w.Resource.Finish(ctx, key, true)", "_ = key"},
@@ -37,7 +40,7 @@ var mutants = []struct{ name, file, old, broken string }{
 	{"an id that may have expired is taken for a new one", "coord/engine/kernel/recovery.go", "return c.SinceMillis != 0 && c.SinceMillis < horizon", "return horizon < 0"},
 	{"a two-phase step runs again after a restore", "coord/engine/saga/transactions.go", "if st.Doubtful {", "if false {"},
 	{"the absence of an entry is trusted before its witnesses are heard", "coord/engine/kernel/recovery.go", "if !k.Made(attempt) {", "if false {"},
-	{"a compensation that ran after it was done by hand is kept quiet", "coord/engine/saga/byhand.go", "case r.Undone && r.Answers", "case false && r.Answers"},
+	{"a compensation that ran after it was done by hand is kept quiet", "coord/engine/saga/byhand.go", "case r.Undone && r.Answers == protocol.KindCompensate && undoes:", "case false:"},
 	{"lost work passes for none", "participant/work/session.go", "if r.Session != \"\" || r.Done > 0 {", "if false {"},
 }
 

@@ -36,6 +36,8 @@ type effect struct {
 	// while the storm lasts, and byHand counts how often an operator has done it.
 	bonus, stubborn bool
 	byHand          int64
+	// marked says that an operator may have spoken for its agent.
+	marked bool
 	// undoes is set on the branch of a two-phase step's compensation.
 	undoes *effect
 }
@@ -160,7 +162,7 @@ func (r *replica) followUp(counter string) work.FollowUp[*memory.Tx] {
 			return errBroken
 		}
 		for _, dependent := range e.dependents {
-			if !dependent.keep && dependent.net() > 0 && !a.forcing {
+			if !dependent.keep && dependent.net() > 0 && !a.forcing && !dependent.marked {
 				a.fail("effect %s is compensated before effect %s, which depends on it", e.name, dependent.name)
 			}
 		}
@@ -174,6 +176,10 @@ func (w *world) answerLater(token string) {
 		outcome = protocol.RolledBack
 	}
 	w.spawn(func(p *process) {
+		if w.lasting {
+			p.sleep(longWait)
+			w.auditSweeps()
+		}
 		p.sleep(w.upTo(pick(w, linkTimeout/100, linkTimeout)))
 		p.call(&protocol.Request{Verb: protocol.VerbAnswer, Token: token, Outcome: outcome})
 	})

@@ -49,6 +49,36 @@ func (w *world) mendByHand(p *process, s *story) {
 	}
 }
 
+// endByHand is an operator who, without looking at the databases, does a step by hand, says that it has
+// not happened, or terminates the saga.
+func (w *world) endByHand(p *process, s *story) {
+	for w.stormy() && p.sleep(w.upTo(linkTimeout/2)) {
+		result := p.call(&protocol.Request{Verb: protocol.VerbLookup, ID: s.id}).Result
+		if result == nil {
+			continue
+		}
+		i := slices.IndexFunc(result.Steps[:len(s.steps)], func(step protocol.StepResult) bool { return step.State == protocol.StateRunning })
+		// A message that may have gone out keeps a terminated saga for the retention time.
+		if w.chance(0.1) && !s.messages {
+			if p.call(&protocol.Request{Verb: protocol.VerbTerminate, ID: s.id}).Error == nil {
+				w.marks["a saga that is terminated"]++
+			}
+			return
+		}
+		if i < 0 {
+			continue
+		}
+		for _, e := range s.steps[i] {
+			e.marked = true
+		}
+		verb := pick(w, protocol.VerbRetry, protocol.VerbNotDone)
+		if p.call(&protocol.Request{Verb: verb, ID: s.id, Step: result.Steps[i].Name}).Error == nil {
+			w.marks["a step that is marked with "+string(verb)]++
+			return
+		}
+	}
+}
+
 // backUp copies the journal, and later puts the copy back.
 func (w *world) backUp() {
 	copied := slices.Clone(w.journal)

@@ -2,8 +2,8 @@
 // determines. It loses, doubles, delays and reorders messages, crashes and pauses processes, leaves
 // writes with unknown results, lets two coordinators own the shard, and skews their clocks. Databases
 // show commits that a failover then loses, and keep one-phase work prepared. Replicas differ in their
-// versions, ids expire, the journal is restored, and operators use their verbs. Then it
-// heals everything, and demands that all finishes, with one outcome for each transaction, each effect
+// versions, ids expire, the store fills, sagas wait for long, the journal is restored, and operators use
+// their verbs. Then it heals everything, and demands that all finishes, with one outcome for each transaction, each effect
 // once, and no caller told a lie.
 package sim
 
@@ -25,6 +25,8 @@ const (
 	// stormLength is how long faults go on, and calmLength how long everything then has to finish.
 	stormLength = 8 * time.Second
 	calmLength  = 10 * time.Minute
+	// longWait is time for many watermarks.
+	longWait = 45 * time.Second
 )
 
 var epoch = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
@@ -79,6 +81,7 @@ type world struct {
 	over      bool
 
 	weather
+	room
 	journal journal
 	// restores counts the times that an older journal was put back.
 	restores     int

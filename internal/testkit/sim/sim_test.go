@@ -58,6 +58,8 @@ func TestNoFaultSplitsAnOutcome(t *testing.T) {
 		"damage that was reported", "event new_attempt", "event takeover", "event last_agent", "event stuck",
 		"a failover that loses what showed", "one-phase work that comes back prepared", "a call that an old replica declines",
 		"work that may have been forgotten", "a restore that is noticed", "a restored step that waits for an operator", "a compensation that is done by hand",
+		"an append that finds no room", "a store that is too full for new work", "a watermark with exceptions", "a marker that is swept while a saga waits",
+		"a saga that is terminated", "a step that is marked with retry", "a step that is marked with not_done",
 		"told committed", "told rolled_back", "told completed", "told compensated",
 	} {
 		if marks[name] == 0 && !t.Failed() {

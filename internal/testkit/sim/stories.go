@@ -42,7 +42,9 @@ func (w *world) newStory() *story {
 func (w *world) tell() {
 	s := w.newStory()
 	tell := pick(w, w.submission, w.submission, w.tree, w.dialogue, w.ownTransaction, w.managed, w.saga, w.saga, w.batch)
-	if w.forgets() {
+	if w.lasting && len(w.stories) == 1 {
+		tell = w.saga
+	} else if w.forgets() {
 		// Managers, jobs and an initiator's own transaction rely on the journal's memory.
 		tell = pick(w, w.submission, w.tree, w.dialogue, w.saga, w.saga)
 	}
@@ -234,6 +236,8 @@ func (w *world) saga(p *process, s *story) {
 		switch kind := w.random.IntN(10); {
 		case kind == 0 && i != pivot:
 			e.keep, step.NoCompensation = true, true
+		case w.lasting && kind <= 2 && i < pivot:
+			e.later = true
 		case kind == 1 && pivot >= count:
 			e.later, step.Timeout = true, protocol.Duration(5*linkTimeout)
 		case kind <= 3:
@@ -258,9 +262,9 @@ func (w *world) saga(p *process, s *story) {
 		tx.Steps, s.effects = append(tx.Steps, step), append(s.effects, groups[i]...)
 	}
 	if w.mending {
-		w.spawn(func(p *process) { w.mendByHand(p, s) })
+		w.spawn(func(p *process) { pick(w, w.mendByHand, w.endByHand)(p, s) })
 	}
-	if w.chance(0.3) || w.mending {
+	if w.chance(0.3) || (w.mending && w.chance(0.7)) {
 		w.spawn(func(p *process) {
 			p.sleep(w.upTo(pick(w, linkTimeout/5, 2*linkTimeout)))
 			p.call(&protocol.Request{Verb: protocol.VerbCancel, ID: s.id})

@@ -145,7 +145,7 @@ func (p *player) sent(from, to string, r *protocol.Record) bool {
 	if i >= 0 {
 		p.losing = slices.Delete(p.losing, i, i+1)
 	}
-	if r.Kind != protocol.KindWatermark {
+	if r.Kind != protocol.KindSweep && r.Answers != protocol.KindSweep {
 		p.write(way, r.Attempt, string(r.Kind), string(r.Vote), string(r.Outcome), only(r.Subordinate != "", "with a subordinate"), only(i >= 0, "(lost)"))
 	}
 	return i >= 0

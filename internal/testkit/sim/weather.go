@@ -22,6 +22,9 @@ type weather struct {
 	upgrading, standbys bool
 	// expiring has ids expire within the storm, and restoring puts an older journal back.
 	expiring, restoring bool
+	// moving has unfinished work written again at random, traced has all of it sampled, and lasting has
+	// answers come long after the storm.
+	moving, traced, lasting bool
 }
 
 // forgets reports whether the journal may come to lack a result.
@@ -69,10 +72,15 @@ func (w *world) build() {
 		loss: pick(w, 0, 0.03, 0.2), duplication: pick(w, 0, 0.1, 0.4), lateness: pick(w, 0, 0.02, 0.1),
 		trouble: pick(w, 0, 0.03, 0.15), refusal: pick(w, 0, 0.05, 0.2), contention: pick(w, 0, 0, 0.5),
 		stranding: pick(w, 0, 0, 0.2), wire: w.chance(0.05), upgrading: w.chance(0.2), standbys: w.chance(0.25),
+		moving: w.chance(0.5), traced: w.chance(0.2), lasting: w.chance(0.08),
 	}
 	// Each of these allows something that would hide the faults of the others.
 	if i := w.random.IntN(12); i < 4 {
 		*[]*bool{&w.forcing, &w.mending, &w.expiring, &w.restoring}[i] = true
+	}
+	if w.expiring && w.chance(0.5) {
+		w.limit, w.moving = pick[int64](w, 128<<10, 256<<10), false
+		w.after(w.upTo(time.Second), w.crowd)
 	}
 	w.log("weather %+v", w.weather)
 	w.populate()

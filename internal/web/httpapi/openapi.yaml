@@ -88,6 +88,39 @@ paths:
             Problem, and is the last.
           content: {text/event-stream: {schema: {type: string}}}
         default: {$ref: "#/components/responses/Problem"}
+  /v1/queue:
+    post:
+      operationId: enqueue
+      tags: [transactions]
+      summary: Put one transaction or saga on the queue
+      description: >-
+        It takes the body of a submit. The work runs once for its id. If a coordinator does not accept it, it is rolled
+        back with the reason `invalid`.
+      requestBody:
+        required: true
+        content:
+          application/json: {schema: {$ref: "#/components/schemas/Transaction"}}
+          application/yaml: {schema: {$ref: "#/components/schemas/Transaction"}}
+      responses:
+        "202":
+          description: JetStream has it. Until it has started, only a lookup with `wait` finds it.
+          headers: {Location: {$ref: "#/components/headers/Location"}}
+          content: {application/json: {schema: {$ref: "#/components/schemas/Result"}}}
+        default: {$ref: "#/components/responses/Problem"}
+    get:
+      operationId: queue
+      tags: [service]
+      summary: Count the transactions on the queue
+      responses:
+        "200":
+          description: Their number, and the sequences of the first and the last.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [waiting, first, last]
+                properties: {waiting: {type: integer}, first: {type: integer}, last: {type: integer}}
+        default: {$ref: "#/components/responses/Problem"}
   /v1/check:
     post:
       operationId: check
@@ -183,8 +216,8 @@ paths:
     post:
       operationId: markDone
       tags: [operator]
-      summary: Say that a stuck step has taken effect
-      description: This is for a step of which no agent can tell that. It counts as completed, without a result.
+      summary: Say that a step in trouble has taken effect
+      description: It counts as completed, without a result. If its agent has run it too, the saga is damaged.
       requestBody: {$ref: "#/components/requestBodies/MarkCompensated"}
       responses:
         "200": {$ref: "#/components/responses/Result"}
@@ -194,8 +227,8 @@ paths:
     post:
       operationId: markRefused
       tags: [operator]
-      summary: Say that a stuck step has had no effect
-      description: A pivot at an outside service counts as refused. A two-phase step is run if the saga still needs it.
+      summary: Say that a step in trouble has had no effect
+      description: Up to the pivot, the saga is compensated. After it, the step is given up, and the saga ends as damaged.
       requestBody: {$ref: "#/components/requestBodies/MarkCompensated"}
       responses:
         "200": {$ref: "#/components/responses/Result"}
@@ -232,6 +265,28 @@ paths:
       requestBody: {$ref: "#/components/requestBodies/Signature"}
       responses:
         "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/transactions/{id}/terminate:
+    parameters: [{$ref: "#/components/parameters/ID"}, {$ref: "#/components/parameters/IDInQuery"}]
+    post:
+      operationId: terminate
+      tags: [operator]
+      summary: End a saga where it stands, as damaged
+      description: Nothing more is run or compensated, so the steps that were done stay.
+      requestBody: {$ref: "#/components/requestBodies/Signature"}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/agents/{agent}/retire:
+    parameters: [{name: agent, in: path, required: true, schema: {type: string}}]
+    post:
+      operationId: retire
+      tags: [operator]
+      summary: Refuse new work for an agent, and take it off the lists and alerts
+      description: What it has prepared stays locked until it is started again, which also ends its retirement.
+      requestBody: {$ref: "#/components/requestBodies/Signature"}
+      responses:
+        "204": {description: It is retired.}
         default: {$ref: "#/components/responses/Problem"}
   /v1/accept-journal:
     post:
@@ -400,7 +455,7 @@ components:
       description: >-
         In two-phase commit: active, preparing, prepared, last_agent_pending, committing, committed, read_only,
         rollback_required, rolling_back or rolled_back. In a saga: waiting, running, awaiting_answer, completed, refused,
-        compensating, compensated, skipped or kept.
+        compensating, compensated, skipped, kept or terminated.
     Transaction:
       type: object
       description: "`branches` makes a two-phase commit, and `steps` a saga."
@@ -566,6 +621,7 @@ components:
         database: {type: string, description: The identity of the database that has the agent's markers.}
         can_prepare: {type: boolean}
         stateless: {type: boolean}
+        keeps: {type: boolean, description: Work that waits does not hold up the sweeping of its markers.}
         presume_nothing: {type: boolean}
         plain_database: {type: boolean}
         nobody_waits: {type: boolean}

@@ -43,6 +43,8 @@ func (s *Server) Routes() []Route {
 		{get, "/v1/transactions", process.RoleClient, endpoint(s.list)},
 		{get, "/v1/transactions/{id}", process.RoleClient, endpoint(s.lookup)},
 		{get, "/v1/transactions/{id}/watch", process.RoleClient, endpoint(s.watch)},
+		{post, "/v1/queue", process.RoleClient, endpoint(s.enqueue)},
+		{get, "/v1/queue", process.RoleClient, endpoint(s.queue)},
 		{post, "/v1/check", process.RoleClient, endpoint(s.check)},
 		{post, "/v1/steps/{token}/complete", process.RoleClient, endpoint(s.complete)},
 		{post, "/v1/steps/{token}/refuse", process.RoleClient, endpoint(s.refuse)},
@@ -58,6 +60,8 @@ func (s *Server) Routes() []Route {
 		{post, "/v1/transactions/{id}/mark-compensated", process.RoleOperator, s.stepVerb(coordinator.Operator.MarkCompensated)},
 		{post, "/v1/transactions/{id}/mark-done", process.RoleOperator, s.stepVerb(coordinator.Operator.MarkDone)},
 		{post, "/v1/transactions/{id}/mark-refused", process.RoleOperator, s.stepVerb(coordinator.Operator.MarkRefused)},
+		{post, "/v1/transactions/{id}/terminate", process.RoleOperator, s.plainVerb(coordinator.Operator.Terminate)},
+		{post, "/v1/agents/{agent}/retire", process.RoleOperator, endpoint(s.retire)},
 		{post, "/v1/accept-journal", process.RoleOperator, endpoint(s.acceptJournal)},
 
 		{get, "/healthz", process.RoleAnyone, http.HandlerFunc(process.Alive)},

@@ -25,6 +25,8 @@ var document []byte
 type Config struct {
 	// Namespace is the deployment to use. Empty means subjects.Default.
 	Namespace subjects.Namespace
+	// JetStreamDomain is as in [coordinator.ClientConfig].
+	JetStreamDomain string
 	// Ready answers /readyz. Nil means always ready.
 	Ready func() error
 	// Metrics is served at /metrics, unless it is nil.
@@ -69,7 +71,7 @@ func New(conn *nats.Conn, config Config) (*Server, error) {
 	}
 	// A client that does not trace leaves the transaction's span to the coordinator. The span then
 	// covers the whole transaction, however early the HTTP request is answered.
-	client, err := coordinator.NewClient(conn, coordinator.ClientConfig{Namespace: config.Namespace, TracerProvider: noop.NewTracerProvider()})
+	client, err := coordinator.NewClient(conn, coordinator.ClientConfig{Namespace: config.Namespace, JetStreamDomain: config.JetStreamDomain, TracerProvider: noop.NewTracerProvider()})
 	if err != nil {
 		return nil, err
 	}

@@ -64,13 +64,40 @@ func (s *Server) submit(w http.ResponseWriter, r *http.Request) error {
 		tx.ID = uuid.Must(uuid.NewV7()).String()
 	}
 	allowWait(w, wait+2*s.config.Timeout)
-	ctx := tracing.Extract(r.Context(), protocol.Trace{Traceparent: r.Header.Get("Traceparent"), Tracestate: r.Header.Get("Tracestate")})
-	result, status, err := s.run(ctx, tx, wait)
+	result, status, err := s.run(traced(r), tx, wait)
 	if err != nil {
 		return err
 	}
 	w.Header().Set("Location", locationOf(tx.ID))
 	return writeJSON(w, status, result)
+}
+
+func traced(r *http.Request) context.Context {
+	return tracing.Extract(r.Context(), protocol.Trace{Traceparent: r.Header.Get("Traceparent"), Tracestate: r.Header.Get("Tracestate")})
+}
+
+func (s *Server) enqueue(w http.ResponseWriter, r *http.Request) error {
+	if _, err := queryOf(r); err != nil {
+		return err
+	}
+	tx, err := transactionOf(w, r)
+	if err != nil {
+		return err
+	}
+	id, err := within(traced(r), s.config.Timeout, func(ctx context.Context) (string, error) { return s.client.Enqueue(ctx, tx) })
+	if err != nil {
+		return err
+	}
+	w.Header().Set("Location", locationOf(id))
+	return writeJSON(w, http.StatusAccepted, protocol.Result{ID: id, Outcome: protocol.Pending})
+}
+
+func (s *Server) queue(w http.ResponseWriter, r *http.Request) error {
+	status, err := read(r.Context(), s.config.Timeout, s.client.Queue)
+	if err != nil {
+		return err
+	}
+	return writeJSON(w, http.StatusOK, status)
 }
 
 // run journals a transaction for its own sake only once the wait is over. Most end sooner, and are

@@ -84,13 +84,22 @@ func (s *Server) stepVerb(verb func(coordinator.Operator, context.Context, strin
 }
 
 func (s *Server) acceptJournal(w http.ResponseWriter, r *http.Request) error {
+	return s.silentVerb(w, r, coordinator.Operator.AcceptJournal)
+}
+
+func (s *Server) retire(w http.ResponseWriter, r *http.Request) error {
+	return s.silentVerb(w, r, func(o coordinator.Operator, ctx context.Context) error { return o.Retire(ctx, r.PathValue("agent")) })
+}
+
+// silentVerb carries out a verb that has no result.
+func (s *Server) silentVerb(w http.ResponseWriter, r *http.Request, verb func(coordinator.Operator, context.Context) error) error {
 	var body signature
 	if err := readJSON(w, r, &body); err != nil {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(r.Context(), s.config.Timeout)
 	defer cancel()
-	if err := s.operator(r, body).AcceptJournal(ctx); err != nil {
+	if err := verb(s.operator(r, body), ctx); err != nil {
 		return err
 	}
 	w.WriteHeader(http.StatusNoContent)

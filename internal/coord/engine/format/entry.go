@@ -30,8 +30,8 @@ const (
 	EntryWatermark EntryKind = "watermark"
 	// EntryHistory replaces the history.
 	EntryHistory EntryKind = "history"
-	// EntryCheckpoint is an EntryHistory after which all that is unfinished is written
-	// again. Once EntryCheckpointEnd is stored, a replay may start at it.
+	// EntryCheckpoint is an EntryHistory, and EntryCheckpointEnd an EntryBarrier. Journals that an
+	// earlier release wrote have them around a copy of all that was unfinished.
 	EntryCheckpoint    EntryKind = "checkpoint"
 	EntryCheckpointEnd EntryKind = "checkpoint_end"
 )
@@ -41,7 +41,7 @@ type Entry struct {
 	Kind    EntryKind `json:"kind"`
 	Journal string    `json:"journal,omitempty"`
 	Epoch   string    `json:"epoch,omitempty"`
-	// Millis is the time of a claim, in Unix milliseconds.
+	// Millis is the time, in Unix milliseconds, of a claim, or of the barrier with which an owner leaves in order.
 	Millis   int64      `json:"ms,omitempty"`
 	Floor    int64      `json:"floor,omitempty"`
 	History  *History   `json:"history,omitempty"`
@@ -51,6 +51,8 @@ type Entry struct {
 	Finished *Finished  `json:"finished,omitempty"`
 	// Raises is set where the entry says that something is stuck or damaged.
 	Raises *protocol.Lifecycle `json:"raises,omitempty"`
+	// Copy says that the entry only repeats what the journal has.
+	Copy bool `json:"-"`
 }
 
 // Finished is all that is kept of a finished attempt.

@@ -2,6 +2,7 @@ package format
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -24,6 +25,15 @@ type History struct {
 	// entry. Both are in Unix milliseconds.
 	Born  int64 `json:"born,omitempty"`
 	Whole int64 `json:"whole,omitempty"`
+	// Retired has the agents that take no new work.
+	Retired map[string]Retirement `json:"retired,omitempty"`
+}
+
+// Retirement says who retired an agent, and when. It ends when a replica appears that is not among Replicas.
+type Retirement struct {
+	By       string   `json:"by"`
+	Millis   int64    `json:"ms"`
+	Replicas []string `json:"replicas,omitempty"`
 }
 
 // MaxClaims bounds the lists of a History.
@@ -32,7 +42,7 @@ const MaxClaims = 256
 // Clone gives a copy that shares nothing.
 func (h *History) Clone() *History {
 	c := *h
-	c.Claims, c.Lost = slices.Clone(h.Claims), slices.Clone(h.Lost)
+	c.Claims, c.Lost, c.Retired = slices.Clone(h.Claims), slices.Clone(h.Lost), maps.Clone(h.Retired)
 	return &c
 }
 

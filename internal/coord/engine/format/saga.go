@@ -27,6 +27,7 @@ type SagaStart struct {
 	Job     *protocol.JobRun `json:"job,omitempty"`
 	Started time.Time        `json:"started"`
 	Trace   protocol.Trace   `json:"trace,omitzero"`
+	Root    *Root            `json:"root,omitempty"`
 	// Uses has, for each step, the arguments that counted when the saga was accepted.
 	Uses [][]string `json:"uses,omitempty"`
 }
@@ -41,6 +42,9 @@ type SagaCourse struct {
 	// Restored says that the journal may have lost later entries of the saga. Its deadlines no longer
 	// apply: going forward finds the steps that were done, where compensating would miss them.
 	Restored bool `json:"restored,omitempty"`
+	// Terminated says that an operator has ended the saga where it stood. Its state is stored as compensated,
+	// in which no release sends anything.
+	Terminated bool `json:"terminated,omitempty"`
 	// Ended says that the outcome has been announced. The saga stays in memory while a step is
 	// unconfirmed, and while it has a Damage that no operator has forgotten.
 	Ended     bool             `json:"ended,omitempty"`

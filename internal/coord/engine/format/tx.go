@@ -55,7 +55,15 @@ type TxState struct {
 
 	Started  time.Time      `json:"started"`
 	Trace    protocol.Trace `json:"trace,omitzero"`
+	Root     *Root          `json:"root,omitempty"`
 	Timeline Timeline       `json:"timeline,omitempty"`
+}
+
+// Root is set if the span that a trace context names is the coordinator's to end.
+type Root struct {
+	// Parent is the caller's span, if there is one.
+	Parent  protocol.Trace `json:"parent,omitzero"`
+	Started time.Time      `json:"started"`
 }
 
 // Branch is one agent's part of a transaction.

@@ -38,6 +38,7 @@ type Job struct {
 	gate kernel.Gate
 	// timer ends the lease, and review looks whether those who ask for the commits can be answered.
 	timer, review kernel.Timer
+	leaseEnds     time.Time
 	// members has the transactions and sagas that are going on, by attempt.
 	members map[string]member
 	waiters kernel.Waiters
@@ -47,14 +48,11 @@ func (m *Machine) job(name string) *Job {
 	j := m.jobs[name]
 	if j == nil {
 		j = &Job{Job: format.Job{Name: name}, k: m.k, members: map[string]member{}}
-		j.timer, j.review = m.k.NewTimer(func() { j.startEnding(true, true) }), m.k.NewTimer(j.reportCommits)
+		j.timer, j.review = m.k.NewTimer(j.checkLease), m.k.NewTimer(j.reportCommits)
 		m.jobs[name] = j
 	}
 	return j
 }
-
-// Count gives the number of jobs.
-func (m *Machine) Count() int { return len(m.jobs) }
 
 // Replay applies a stored job.
 func (m *Machine) Replay(stored *format.Job) {
@@ -69,19 +67,14 @@ func (m *Machine) Recover() {
 	}
 }
 
-// Snapshot gives a function for each job that makes its entry.
-func (m *Machine) Snapshot() (entries []func() *format.Entry) {
-	for _, name := range slices.Sorted(maps.Keys(m.jobs)) {
-		entries = append(entries, m.jobs[name].entry)
-	}
-	return entries
-}
+// Entry gives all that is known of a job.
+func (m *Machine) Entry(name string) *format.Entry { return m.job(name).entry() }
 
 // recover gives a job that was running a whole lease in which to come back.
 func (j *Job) recover() {
 	switch j.State {
 	case protocol.JobRunning:
-		j.timer.Set(j.k.Now.Add(j.lease() + j.k.Config.LinkTimeout))
+		j.renew(j.k.Config.LinkTimeout)
 	case protocol.JobEnding:
 		j.close()
 	}
@@ -94,6 +87,17 @@ func (j *Job) entry() *format.Entry {
 
 func (j *Job) lease() time.Duration {
 	return cmp.Or(time.Duration(j.Options.Lease), protocol.DefaultLease)
+}
+
+func (j *Job) renew(extra time.Duration) {
+	j.leaseEnds = j.k.Now.Add(j.lease() + extra)
+	j.timer.Set(j.leaseEnds)
+}
+
+func (j *Job) checkLease() {
+	if j.timer.WaitedUntil(j.k.LeaseEnds(j.leaseEnds, j.lease())) {
+		j.startEnding(true, true)
+	}
 }
 
 func (j *Job) status() *protocol.JobStatus {

@@ -46,13 +46,13 @@ func (j *Job) open(c kernel.Caller) error {
 		return nil
 	}
 	if j.State != protocol.JobRunning {
-		if err := j.k.Admit(""); err != nil {
+		if err := j.k.Admit("", 0, 0); err != nil {
 			return err
 		}
 		j.Run, j.State, j.Owner = j.k.NewAttempt(), protocol.JobRunning, kernel.Clip(c.Ref)
 		j.Origin, j.Probe, j.Options, j.Notify = cmp.Or(j.Origin, j.Run), kernel.Clip(c.JobOp.Probe), c.JobOp.Options, false
 		j.gate = j.k.Write(j.entry())
-		j.timer.Set(j.k.Now.Add(j.lease()))
+		j.renew(0)
 	}
 	status := j.status()
 	status.Granted = j.Owner == c.Ref
@@ -71,7 +71,7 @@ func (j *Job) keepAlive(c kernel.Caller) error {
 	if err := j.checkRunning(c); err != nil {
 		return err
 	}
-	j.timer.Set(j.k.Now.Add(j.lease()))
+	j.renew(0)
 	j.k.Respond(kernel.Open, c, protocol.Response{})
 	return nil
 }

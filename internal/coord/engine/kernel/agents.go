@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
 	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -22,6 +23,16 @@ type Agent struct {
 	witnessed bool
 }
 
+// AllKeep reports whether each of the agent's replicas takes a watermark with exceptions.
+func (a *Agent) AllKeep() bool {
+	for _, version := range a.Versions {
+		if !version.Keeps {
+			return false
+		}
+	}
+	return a.Keeps
+}
+
 // Register stores an agent's declaration and its replicas, and gives those that it had before.
 func (k *Kernel) Register(declaration protocol.Declaration, replicas []string) (before []string) {
 	a := k.agents[declaration.Name]
@@ -32,6 +43,49 @@ func (k *Kernel) Register(declaration protocol.Declaration, replicas []string) (
 	}
 	before, a.Declaration, a.Replicas = a.Replicas, declaration, replicas
 	return before
+}
+
+// Retire has new work for the agent refused, and nothing wait for its word about the journal.
+func (k *Kernel) Retire(a *Agent, by string) {
+	if k.history.Retired == nil {
+		k.history.Retired = map[string]format.Retirement{}
+	}
+	k.history.Retired[a.Name] = format.Retirement{By: by, Millis: k.Now.UnixMilli(), Replicas: a.Replicas}
+	k.Notify(k.WriteHistory(), protocol.Notice{Kind: protocol.NoticeForced, Agent: a.Name, Message: fmt.Sprintf("%s retired agent %s", by, a.Name)})
+}
+
+// IsRetired reports whether an operator has retired the agent.
+func (k *Kernel) IsRetired(name string) bool {
+	_, retired := k.history.Retired[name]
+	return retired
+}
+
+// Reinstate ends the retirement of an agent that has been started again.
+func (k *Kernel) Reinstate(a *Agent) {
+	retirement, retired := k.history.Retired[a.Name]
+	if retired && slices.ContainsFunc(a.Replicas, func(replica string) bool { return !slices.Contains(retirement.Replicas, replica) }) {
+		delete(k.history.Retired, a.Name)
+		k.Notify(k.WriteHistory(), protocol.Notice{Kind: protocol.NoticeForced, Agent: a.Name, Message: fmt.Sprintf(
+			"agent %s, which %s had retired, has been started again and takes work", a.Name, retirement.By)})
+	}
+}
+
+// CheckNotRetired refuses new work for an agent that is retired.
+func (k *Kernel) CheckNotRetired(work *protocol.Transaction) (err error) {
+	if len(k.history.Retired) > 0 {
+		EachCall(work, func(agent, _ string) {
+			if retirement, retired := k.history.Retired[agent]; retired {
+				err = fmt.Errorf("agent %q was retired by %s: to use it again, start it", agent, retirement.By)
+			}
+		})
+	}
+	return err
+}
+
+// isAwaited reports whether the agent has yet to say what it has seen of the journal, and may still do so.
+func (k *Kernel) isAwaited(name string) bool {
+	a := k.agents[name]
+	return (a == nil || !a.witnessed) && !k.IsRetired(name)
 }
 
 // Agent gives a registered agent, or nil.

@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
+	"fmt"
 	"strings"
 
 	"github.com/google/uuid"
@@ -73,6 +74,13 @@ func formatAttempt(count uint64, random [8]byte) string {
 // AttemptFloor sorts below every attempt of that millisecond or later.
 func AttemptFloor(millis int64) string {
 	return formatAttempt(uint64(max(0, millis))<<counterBits, [8]byte{})
+}
+
+// Before gives a name just below an attempt's, which rises with the sequence. An agent stores the journal's
+// position only with a watermark that has risen, and one that an attempt holds back must do so too.
+func Before(attempt string, sequence uint64) string {
+	const timeAndCount = len("01234567-0123-7012-")
+	return min(attempt, fmt.Sprintf("%.*s8000-%012x", timeAndCount, attempt, sequence))
 }
 
 // AttemptMillis gives the time in an attempt's name, or zero for another text.

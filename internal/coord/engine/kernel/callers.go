@@ -4,6 +4,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -11,6 +12,8 @@ import (
 type Caller struct {
 	*protocol.Request
 	Reply string
+	// Root is set if the driver has started the span that the request's trace context names.
+	Root *format.Root
 	// Informed says that it has had an interim response.
 	Informed bool
 }
@@ -47,7 +50,7 @@ func (k *Kernel) Requeue(c Caller) {
 // a request that its successor has taken, hence the barrier.
 func (k *Kernel) Reject(c Caller, err error) {
 	reply := &Reply{To: c.Reply, Response: protocol.Response{Error: AsError(c, err)}}
-	if r := &k.rejected; k.StoreFull == "" {
+	if r := &k.rejected; !k.room.short {
 		k.Emit(k.Barrier(), reply)
 	} else if len(r.replies) < maxRejections {
 		r.replies = append(r.replies, reply)

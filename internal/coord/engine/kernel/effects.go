@@ -3,11 +3,12 @@ package kernel
 import (
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
 // Effect is something for the driver to do: a *Send, *Reply, *Recall, *Listing,
-// *Note, *Notice or *CloseJob.
+// *Note, *Resume, *Notice or *CloseJob.
 type Effect interface{ effect() }
 
 // Send sends a record to an agent. It may be lost: the engine repeats what matters.
@@ -56,11 +57,26 @@ type Note struct {
 	Event protocol.Event
 	// Root is set on the finished event of a transaction that owns its id.
 	Root bool
+	// EndsSpan is set on the finished event if the span that Trace names is the coordinator's to end.
+	EndsSpan bool
 	// Wave is set if the event ends one: the kind of event that began it, WaveTook earlier.
 	Wave     protocol.EventKind
 	WaveTook time.Duration
 	// Saga and SagaStep are the attempt and the step that a transaction runs for.
 	Saga, SagaStep string
+}
+
+// WillAnswerLater is the detail of the acknowledgement with which a step starts to wait for its answer.
+const WillAnswerLater = "will answer later"
+
+// Resume has what an earlier owner noted of a traced transaction or saga, so that its spans can go on.
+type Resume struct {
+	// Note has the fields that the events share.
+	Note     Note
+	IsSaga   bool
+	Root     *format.Root
+	Started  time.Time
+	Timeline format.Timeline
 }
 
 // Notice tells the operators.
@@ -81,5 +97,6 @@ func (*Reply) effect()    {}
 func (*Recall) effect()   {}
 func (*Listing) effect()  {}
 func (*Note) effect()     {}
+func (*Resume) effect()   {}
 func (*Notice) effect()   {}
 func (*CloseJob) effect() {}

@@ -25,8 +25,6 @@ type Config struct {
 	Retention time.Duration
 	// SweepEvery is the time between watermarks, and how far they lag.
 	SweepEvery time.Duration
-	// CheckpointEvery is the least number of entries between checkpoints.
-	CheckpointEvery int
 	// MaxUnfinished bounds what is held in memory, and MaxPerAgent the two-phase
 	// transactions of one agent within that.
 	MaxUnfinished int
@@ -48,7 +46,6 @@ func (c Config) withDefaults() Config {
 	c.LinkTimeout = cmp.Or(c.LinkTimeout, DefaultLinkTimeout)
 	c.Retention = cmp.Or(c.Retention, DefaultRetention)
 	c.SweepEvery = cmp.Or(c.SweepEvery, min(DefaultSweepEvery, c.Retention/4))
-	c.CheckpointEvery = cmp.Or(c.CheckpointEvery, 20_000)
 	c.MaxUnfinished = cmp.Or(c.MaxUnfinished, DefaultMaxUnfinished)
 	c.MaxPerAgent = cmp.Or(c.MaxPerAgent, min(DefaultMaxPerAgent, max(1, c.MaxUnfinished/2)))
 	c.StepWindow = cmp.Or(c.StepWindow, 1024)
@@ -73,14 +70,14 @@ type Kernel struct {
 	// Unfinished counts the transactions and sagas in memory, and Outcomes those that have ended under this owner.
 	Unfinished int
 	Outcomes   map[protocol.Outcome]uint64
-	// StoreFull says why no new work is taken, if none is.
-	StoreFull string
 
 	router   Router
 	history  format.History
 	agents   map[string]*Agent
 	newest   map[string]string
 	outbox   outbox
+	room     room
+	hearing  Hearing
 	timers   timers
 	queue    []*Timer
 	names    attemptNames
@@ -115,18 +112,4 @@ func (k *Kernel) Leads() bool { return !k.ledSince.IsZero() }
 // Key names a branch or a step of this shard.
 func (k *Kernel) Key(attempt, branch string) protocol.BranchKey {
 	return protocol.BranchKey{Journal: k.history.Journal, Shard: k.Config.Shard, Attempt: attempt, Branch: branch}
-}
-
-// Admit refuses new work early enough to leave room for finishing the old.
-func (k *Kernel) Admit(id string) error {
-	switch {
-	case k.history.Alarm != "":
-		return protocol.Errorf(protocol.CodeUnavailable, id, "no new work is taken: %s", k.history.Alarm)
-	case k.StoreFull != "":
-		return protocol.Errorf(protocol.CodeBusy, id, "busy: %s", k.StoreFull)
-	case k.Unfinished >= k.Config.MaxUnfinished:
-		return protocol.Errorf(protocol.CodeBusy, id, "busy: shard %d has %d unfinished transactions, which is its limit; try again later",
-			k.Config.Shard, k.Unfinished)
-	}
-	return nil
 }

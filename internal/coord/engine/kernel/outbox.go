@@ -52,8 +52,8 @@ const Open Gate = 0
 // Written gives the gate of the latest entry.
 func (k *Kernel) Written() Gate { return k.outbox.written }
 
-// Hurry has the entries appended without waiting for others.
-func (k *Kernel) Hurry() { k.outbox.ready.Urgent = true }
+// Sequence is that of the latest durable entry.
+func (k *Kernel) Sequence() uint64 { return k.outbox.position.Sequence }
 
 // Epoch names this owner's term.
 func (k *Kernel) Epoch() string { return k.outbox.position.Epoch }

@@ -12,6 +12,11 @@ import (
 // History is the journal's knowledge of itself. Only a replay changes it from outside.
 func (k *Kernel) History() *format.History { return &k.history }
 
+// WriteHistory journals it.
+func (k *Kernel) WriteHistory() Gate {
+	return k.Write(&format.Entry{Kind: format.EntryHistory, History: k.history.Clone()})
+}
+
 // Journal gives the journal's identity.
 func (k *Kernel) Journal() string { return k.history.Journal }
 
@@ -41,22 +46,28 @@ func (k *Kernel) Heard(agent string) bool {
 // CheckPosition raises the alarm for a position that the journal lacks. A deposed
 // owner also sees such positions, its successor's, but its alarm is never stored.
 func (k *Kernel) CheckPosition(witness string, seen protocol.Position) {
-	if seen.Epoch == "" || k.history.Contains(seen) || slices.Contains(k.history.Lost, seen.Epoch) {
+	if seen.Epoch != "" && !k.history.Contains(seen) {
+		k.RaiseAlarm(seen.Epoch, fmt.Sprintf("%s has seen sequence %d of the journal, which does not have it", witness, seen.Sequence))
+	}
+}
+
+// RaiseAlarm says that the journal has lost entries, once for each name of a loss. Admission and presumed
+// rollback then stop until an operator accepts the journal.
+func (k *Kernel) RaiseAlarm(loss, evidence string) {
+	if slices.Contains(k.history.Lost, loss) {
 		return
 	}
-	k.history.Lost = append(k.history.Lost[max(0, len(k.history.Lost)+1-format.MaxClaims):], Clip(seen.Epoch))
-	// Admission and presumed rollback stop until an operator accepts the journal.
-	k.history.Alarm = fmt.Sprintf("shard %d was restored from an older copy, or lost acknowledged writes: "+
-		"%s has seen sequence %d of the journal, which does not have it. "+
-		"Settle the branches that are in doubt at the agents, then run `coord accept-journal`", k.Config.Shard, witness, seen.Sequence)
-	stored := k.Write(&format.Entry{Kind: format.EntryHistory, History: k.history.Clone()})
+	k.history.Lost = append(k.history.Lost[max(0, len(k.history.Lost)+1-format.MaxClaims):], Clip(loss))
+	k.history.Alarm = fmt.Sprintf("shard %d was restored from an older copy, or lost acknowledged writes: %s. "+
+		"Settle the branches that are in doubt at the agents, then run `coord accept-journal`", k.Config.Shard, evidence)
+	stored := k.WriteHistory()
 	k.Notify(stored, protocol.Notice{Kind: protocol.NoticeJournal, Message: k.history.Alarm})
 }
 
 // ClearAlarm takes an operator's word that the journal is to go on as it is.
 func (k *Kernel) ClearAlarm(by string) {
 	k.history.Alarm, k.history.Whole = "", k.ledSince.UnixMilli()
-	stored := k.Write(&format.Entry{Kind: format.EntryHistory, History: k.history.Clone()})
+	stored := k.WriteHistory()
 	k.Notify(stored, protocol.Notice{Kind: protocol.NoticeForced, Message: fmt.Sprintf("%s accepted the journal of shard %d as it is", Clip(by), k.Config.Shard)})
 }
 
@@ -75,7 +86,7 @@ func (k *Kernel) endRecoveryWindowIfAllSpoke() {
 		return
 	}
 	for _, a := range k.agents {
-		if !a.witnessed {
+		if k.isAwaited(a.Name) {
 			return
 		}
 	}
@@ -102,7 +113,7 @@ func (k *Kernel) MayPresume() bool { return k.recovery.over && k.history.Alarm =
 func (k *Kernel) Unheard(attempt string, agents []string) string {
 	if !k.Made(attempt) {
 		for _, name := range agents {
-			if a := k.agents[name]; a == nil || !a.witnessed {
+			if k.isAwaited(name) {
 				return name
 			}
 		}
@@ -120,6 +131,11 @@ func (k *Kernel) MayHaveForgotten(c Caller) bool {
 	return c.SinceMillis != 0 && c.SinceMillis < horizon
 }
 
+// MayHaveLost reports whether the journal has lost entries since that time, in Unix milliseconds.
+func (k *Kernel) MayHaveLost(since int64) bool {
+	return k.history.Whole > k.history.Born && since < k.history.Whole
+}
+
 // LacksWitnessOf reports whether a submit must be left to its next repeat: an earlier owner may have
 // run it, and one of its agents has yet to be heard. Work may be for an agent that is away, so the
 // wait has an end.
@@ -129,7 +145,7 @@ func (k *Kernel) LacksWitnessOf(c Caller) bool {
 		return false
 	}
 	lacks := false
-	EachCall(c.Transaction, func(agent, _ string) { lacks = lacks || (k.agents[agent] != nil && !k.agents[agent].witnessed) })
+	EachCall(c.Transaction, func(agent, _ string) { lacks = lacks || (k.agents[agent] != nil && k.isAwaited(agent)) })
 	return lacks
 }
 

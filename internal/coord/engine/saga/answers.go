@@ -34,7 +34,7 @@ func (m *Machine) TakeAnswer(c kernel.Caller) error {
 	switch {
 	case st == nil || st.isTwoPhase():
 		return errors.New("no step has this token")
-	case st.branchName() != token.Branch || (st.Answer == nil && !st.inProgress()):
+	case st.branchName() != token.Branch || (s.Terminated && st.Answer == nil) || (st.Answer == nil && !st.inProgress()):
 		return tooLate(s.ID, st.plan().Name, st.State)
 	case st.Answer == nil && s.resultBytes()+len(c.Value) > protocol.MaxPayloadBytes:
 		return fmt.Errorf("with this answer the saga's results would pass the limit of %d bytes", protocol.MaxPayloadBytes)

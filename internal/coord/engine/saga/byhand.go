@@ -4,11 +4,12 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// An operator can say what became of a step that is stuck. The agent may still have the work queued,
+// An operator can say what became of a step that is in trouble, or end the saga. The agent may still have the work queued,
 // or may have done it and lost its answer. So the step is unconfirmed until the agent agrees, and the
 // saga is damaged if it does not.
 
@@ -20,93 +21,164 @@ func (st *step) needsOperator() bool {
 	return st.Stuck && ((st.Stateless && st.Index == st.saga.pivot) || (st.Doubtful && (st.Error == heldForOperator || st.Error == markerGone)))
 }
 
-// stuckStep finds the step that an operator names. It gives none for a repeat of the verb.
-func (s *Saga) stuckStep(c kernel.Caller) (*step, error) {
+// inTrouble reports whether an operator may say what became of the step.
+func (st *step) inTrouble() bool {
+	away := !st.isTwoPhase() && !st.k.IsOnline(st.plan().Agent)
+	return !st.saga.Terminated && (st.Stuck || st.State == protocol.StateAwaitingAnswer || (st.State == protocol.StateRunning && (st.Failures > 0 || away)))
+}
+
+// markedStep finds the step that an operator names. It gives none for a repeat of the verb.
+func (s *Saga) markedStep(c kernel.Caller) (*step, error) {
 	i := slices.IndexFunc(s.Plan, func(planned protocol.Step) bool { return planned.Name == c.Step })
 	if i < 0 {
 		return nil, fmt.Errorf("the saga has no step %q", kernel.Clip(c.Step))
 	}
-	st := &s.steps[i]
+	st, done := &s.steps[i], c.Verb == protocol.VerbRetry
+	wrong := func(why string) (*step, error) {
+		return nil, protocol.Errorf(protocol.CodeWrongState, s.ID, "step %q is %s: %s", c.Step, st.State, why)
+	}
 	switch {
-	case (c.Ref != "" && s.operatorRef == c.Ref) || (st.DoneBy != "" && st.State == protocol.StateCompensated && c.Verb == protocol.VerbRetry):
+	case (c.Ref != "" && s.operatorRef == c.Ref) || (st.DoneBy != "" && st.State == protocol.StateCompensated && done):
 		return nil, nil //nolint:nilnil // There is nothing left to do.
-	case !st.Stuck || (st.State != protocol.StateCompensating && !st.needsOperator()):
-		return nil, protocol.Errorf(protocol.CodeWrongState, s.ID,
-			"step %q is %s: only a compensation that is stuck, or a stuck step whose result no agent can tell, can be marked", c.Step, st.State)
-	case st.isTwoPhase() && st.runsTransaction():
-		return nil, protocol.Errorf(protocol.CodeWrongState, s.ID, "step %q is running as transaction %q: wait for that to end", c.Step, st.transactionID())
+	case !st.inTrouble():
+		return wrong("only a compensation that is stuck, or a step that fails, waits for an answer or has no agent, can be marked")
+	case st.needsOperator():
+	case !done && st.State == protocol.StateCompensating:
+		return wrong("its compensation is still being tried: mend its cause, or do it by hand and mark it as done")
+	case done && st.State == protocol.StateRunning && i != s.pivot && !s.isCommitted() && !st.plan().NoCompensation:
+		return wrong("its agent could not compensate what was done by hand, so mark it as refused, or terminate the saga")
+	}
+	if id := st.transactionID(); st.isTwoPhase() {
+		if s.m.transactions.WithdrawStep(id); s.m.transactions.MayCommit(id) {
+			return wrong(fmt.Sprintf("its transaction %q may commit, so wait for that to end, or force it", id))
+		}
 	}
 	s.operatorRef = c.Ref
 	return st, nil
 }
 
+// mayStillRun reports whether the step's agent may have a request for it, or have carried one out.
+func (st *step) mayStillRun() bool {
+	return !st.isTwoPhase() && st.State != protocol.StateAwaitingAnswer && (!st.Stateless || st.open.bits != 0)
+}
+
 func markDone(s *Saga, c kernel.Caller) error {
-	st, err := s.stuckStep(c)
+	st, err := s.markedStep(c)
 	if st == nil {
 		return err
 	}
-	st.DoneBy = kernel.OperatorName(c)
-	if st.State == protocol.StateRunning {
-		s.note(st, protocol.EventOperator, st.DoneBy+" marked the step as done")
-		st.Doubtful = st.Doubtful && st.isTwoPhase()
-		st.completed(nil)
+	st.DoneBy, st.Started = kernel.OperatorName(c), s.k.Now
+	if st.State == protocol.StateCompensating {
+		s.note(st, protocol.EventOperator, st.DoneBy+" marked the compensation as done")
+		st.Unconfirmed = st.mayStillRun()
+		st.compensated()
 		return nil
 	}
-	s.note(st, protocol.EventOperator, st.DoneBy+" marked the compensation as done")
-	st.Unconfirmed, st.Started = !st.isTwoPhase() && (!st.Stateless || st.open.bits != 0), s.k.Now
-	st.compensated()
+	s.note(st, protocol.EventOperator, st.DoneBy+" marked the step as done")
+	st.Unconfirmed, st.Doubtful = st.mayStillRun() && !st.needsOperator(), st.Doubtful && st.isTwoPhase()
+	st.completed(st.Result)
 	return nil
 }
 
 // markNotDone takes an operator's word that a step, or its compensation, has had no effect.
 func markNotDone(s *Saga, c kernel.Caller) error {
-	st, err := s.stuckStep(c)
-	switch {
-	case st == nil:
+	st, err := s.markedStep(c)
+	if st == nil {
 		return err
-	case !st.needsOperator():
-		s.operatorRef = ""
-		return protocol.Errorf(protocol.CodeWrongState, s.ID, "the compensation of step %q is still being tried: mend its cause, or do it by hand and mark it as done", c.Step)
 	}
-	s.note(st, protocol.EventOperator, kernel.OperatorName(c)+" said that it had not happened")
-	st.Doubtful, st.Error = false, ""
-	if st.isTwoPhase() || s.isCommitted() {
+	by, untold := kernel.OperatorName(c), st.needsOperator()
+	said := by + " said that it had not happened"
+	s.note(st, protocol.EventOperator, said)
+	st.Doubtful, st.Error, st.Started = false, "", s.k.Now
+	switch {
+	case untold && (st.isTwoPhase() || s.isCommitted()):
 		// It runs now, under a key that has no history.
-		st.Round, st.Started, st.Failures = st.Round+1, s.k.Now, 0
+		st.Round, st.Failures = st.Round+1, 0
 		st.settle(st.State)
-		return nil
+	case s.isCommitted():
+		st.DoneBy, st.Unconfirmed = by, st.mayStillRun()
+		st.settle(protocol.StateRefused)
+		st.damage(by + " gave the step up, after the point of no return")
+	case st.State == protocol.StateAwaitingAnswer:
+		st.Answer = &format.Answer{Refusal: said}
+		st.applyAnswer()
+	default:
+		unsure := st.Stateless || (st.mayStillRun() && !untold)
+		st.refused(st.reason(protocol.ReasonRefused, said))
+		if st.State == protocol.StateRefused {
+			st.DoneBy, st.Unconfirmed = by, unsure
+		}
 	}
-	st.DoneBy, st.Unconfirmed, st.Started = kernel.OperatorName(c), st.Stateless, s.k.Now
-	st.refused(st.reason(protocol.ReasonRefused, st.DoneBy+" said that it had not happened"))
 	return nil
+}
+
+// terminate ends a saga where it stands. Nothing more is run or compensated.
+func terminate(s *Saga, c kernel.Caller) error {
+	if s.Ended {
+		return protocol.Errorf(protocol.CodeWrongState, s.ID, "the saga has ended, so there is nothing to terminate")
+	}
+	by := kernel.OperatorName(c)
+	for i := range s.steps {
+		if st := &s.steps[i]; st.State == protocol.StateRunning || st.State == protocol.StateCompensating {
+			st.DoneBy, st.Unconfirmed, st.Started = by, st.mayStillRun(), s.k.Now
+			st.settle(st.State)
+			s.m.transactions.WithdrawStep(st.transactionID())
+		}
+	}
+	s.note(nil, protocol.EventOperator, by+" terminated the saga")
+	s.end()
+	s.damage(nil, &protocol.Reason{Code: protocol.ReasonDamage, Message: by + " terminated it, so the steps that were done stay"})
+	return nil
+}
+
+func (s *Saga) end() {
+	s.State, s.Terminated, s.dirty = protocol.StateCompensated, true, true
+	for i := range s.steps {
+		if st := &s.steps[i]; st.State == protocol.StateWaiting {
+			st.settle(protocol.StateSkipped)
+		} else if st.Stuck {
+			st.settle(st.State)
+		}
+	}
 }
 
 // confirm takes an agent's answer about a step that an operator has settled.
 func (st *step) confirm(r *protocol.Record) {
-	switch {
-	case !st.Unconfirmed:
-		return
-	case r.Undone && r.Answers == protocol.KindCompensate:
+	state, undoes := st.State, st.State == protocol.StateCompensated || st.State == protocol.StateCompensating
+	switch ran := r.Outcome == protocol.Committed && !undoes; {
+	case r.Undone && r.Answers == protocol.KindCompensate && state == protocol.StateCompensating:
+		state = protocol.StateCompensated
+		st.damage("its compensation has run, though the saga was terminated")
+	case r.Undone && r.Answers == protocol.KindCompensate && undoes:
 		st.damage(fmt.Sprintf("%s marked the compensation as done, and the agent has run it too", st.DoneBy))
-	case r.Outcome == protocol.Committed && st.State == protocol.StateRefused:
+	case ran && state == protocol.StateRunning:
+		state = protocol.StateCompleted
+		st.damage("the step has taken effect, though the saga was terminated")
+	case ran && state == protocol.StateRefused:
 		st.damage(fmt.Sprintf("%s said that the step had not happened, and it has", st.DoneBy))
-	case st.Stateless && (st.open.bits != 0 || st.State == protocol.StateRefused):
+	case ran:
+		st.damage(fmt.Sprintf("%s marked the step as done by hand, and the agent has run it too", st.DoneBy))
+	case st.Stateless && (st.open.bits != 0 || state == protocol.StateRefused):
 		return
-	case !st.Stateless && (r.Kind != protocol.KindAck || r.Answers != protocol.KindCompensate):
+	case !st.Stateless && (r.Kind != protocol.KindAck || r.Answers != st.wanted()):
 		return
+	case state == protocol.StateRunning && !st.Stateless && r.Outcome == protocol.RolledBack:
+		state = protocol.StateSkipped
 	}
 	st.Unconfirmed = false
-	st.settle(st.State)
+	st.settle(state)
 }
 
-func (st *step) damage(message string) {
-	s := st.saga
-	s.Damaged, s.Forgotten, s.Damage = true, false, st.reason(protocol.ReasonDamage, message)
-	s.note(st, protocol.EventDamage, message)
+func (st *step) damage(message string) { st.saga.damage(st, st.reason(protocol.ReasonDamage, message)) }
+
+// damage keeps the saga until an operator forgets it. The step may be nil.
+func (s *Saga) damage(st *step, reason *protocol.Reason) {
+	s.Damaged, s.Forgotten, s.Damage = true, false, reason
+	s.note(st, protocol.EventDamage, reason.Message)
 	entry := s.entry(false)
-	entry.Raises = &protocol.Lifecycle{Kind: protocol.LifecycleDamaged, ID: s.ID, Attempt: s.attempt, Step: st.plan().Name, Outcome: protocol.Damaged, Time: st.k.Now}
-	s.gate = st.k.Write(entry)
-	st.k.Notify(s.gate, protocol.Notice{TraceID: kernel.TraceID(s.Trace), Kind: protocol.NoticeDamage, ID: s.ID, Agent: st.plan().Agent, Message: s.Damage.String()})
+	entry.Raises = &protocol.Lifecycle{Kind: protocol.LifecycleDamaged, ID: s.ID, Attempt: s.attempt, Step: reason.Step, Outcome: protocol.Damaged, Time: s.k.Now}
+	s.gate = s.k.Write(entry)
+	s.k.Notify(s.gate, protocol.Notice{TraceID: kernel.TraceID(s.Trace), Kind: protocol.NoticeDamage, ID: s.ID, Agent: reason.Agent, Message: reason.String()})
 }
 
 func (s *Saga) isDamaged() bool { return s.Damage != nil && !s.Forgotten }
@@ -120,10 +192,13 @@ func (s *Saga) forget(c kernel.Caller) {
 	s.showTo(c)
 }
 
-// lingers reports whether a saga that has its outcome stays in memory. An agent that is gone for good
-// keeps it there for the retention time.
+// lingers reports whether a saga that has its outcome stays in memory, as damage has been found or may yet be. An
+// agent with markers tells that whenever it comes back. For any other, the saga waits for the retention time.
 func (s *Saga) lingers() bool {
 	return s.isDamaged() || slices.ContainsFunc(s.steps, func(st step) bool {
-		return st.Unconfirmed && !s.timer.WaitedUntil(st.Started.Add(s.k.Config.Retention))
+		if st.isTwoPhase() {
+			return s.Terminated && st.awaitsTransaction() && s.m.transactions.MayCommit(st.transactionID())
+		}
+		return st.Unconfirmed && (!st.Stateless || !s.timer.WaitedUntil(st.Started.Add(s.k.Config.Retention)))
 	})
 }

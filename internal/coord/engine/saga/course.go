@@ -78,6 +78,10 @@ func (s *Saga) goForward() {
 	}
 	if s.Reason == nil {
 		s.startSteps()
+		if s.Damaged && !slices.ContainsFunc(s.steps, func(st step) bool { return st.inProgress() }) {
+			// An operator has given up a step after the pivot, and all that could go on without it has.
+			s.end()
+		}
 		return
 	}
 	if (s.Restored && s.discover()) || s.awaitsWitness(s.nextCalls()) {

@@ -4,7 +4,9 @@ import (
 	"fmt"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/tracing"
 )
 
 // entry makes the journal entry of the whole saga, or of what has changed.
@@ -31,17 +33,12 @@ func (s *Saga) journal() {
 	s.tell()
 }
 
-// Snapshot gives a function for each saga that makes its whole entry, or nil if it has finished by then.
-func (m *Machine) Snapshot() (entries []func() *format.Entry) {
-	for _, s := range m.sortedSagas() {
-		entries = append(entries, func() *format.Entry {
-			if s.archived {
-				return nil
-			}
-			return s.entry(true)
-		})
+// Entry gives all that is known of a saga, or nil if it has finished.
+func (m *Machine) Entry(attempt string) *format.Entry {
+	if s := m.sagas[attempt]; s != nil && !s.archived {
+		return s.entry(true)
 	}
-	return entries
+	return nil
 }
 
 // Replay applies a stored entry.
@@ -56,7 +53,7 @@ func (m *Machine) Replay(entry *format.SagaEntry) error {
 		s.insert()
 	}
 	if s == nil {
-		// The replay began inside a checkpoint, which has the whole saga further on.
+		// The replay began after its start, so it has finished, or is written whole further on.
 		return nil
 	}
 	s.SagaCourse = entry.SagaCourse
@@ -83,6 +80,9 @@ func (m *Machine) Recover() {
 			if st := &s.steps[i]; st.State != protocol.StateWaiting {
 				st.sent, st.open.bits = manyTimes, uncounted
 			}
+		}
+		if tracing.Sampled(s.Trace) && !s.Ended {
+			m.k.Emit(kernel.Open, &kernel.Resume{Note: s.noteOf(protocol.Event{}), IsSaga: true, Root: s.Root, Started: s.Started, Timeline: s.timeline.Clone()})
 		}
 		s.note(nil, protocol.EventTakeover, "")
 		s.WakeSoon()

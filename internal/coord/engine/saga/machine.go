@@ -6,6 +6,7 @@
 //	running ---all steps have completed--> completed
 //	running ---a refusal, a deadline or a cancel, before the pivot--> compensating
 //	compensating ---all steps are settled--> compensated
+//	running or compensating ---an operator--> terminated
 //
 // And each of its steps through these:
 //
@@ -46,11 +47,14 @@ type Machine struct {
 	// sagas has them by attempt, and ids by id.
 	sagas, ids map[string]*Saga
 	windows    map[windowKey]*window
+	shares     map[string]share
+	// favoured may go on while the store is too full for the others.
+	favoured *Saga
 }
 
 // New makes a machine without sagas.
 func New(k *kernel.Kernel, jobs *job.Machine, transactions *twophase.Machine) *Machine {
-	m := &Machine{k: k, jobs: jobs, transactions: transactions, sagas: map[string]*Saga{}, ids: map[string]*Saga{}, windows: map[windowKey]*window{}}
+	m := &Machine{k: k, jobs: jobs, transactions: transactions, sagas: map[string]*Saga{}, ids: map[string]*Saga{}, windows: map[windowKey]*window{}, shares: map[string]share{}}
 	transactions.ReportTo(m)
 	return m
 }
@@ -64,7 +68,7 @@ func (m *Machine) ByAttempt(attempt string) *Saga { return m.sagas[attempt] }
 func (s *Saga) insert() {
 	s.m.Remove(s.attempt)
 	s.m.sagas[s.attempt], s.m.ids[s.ID] = s, s
-	s.k.Unfinished++
+	s.count(1)
 	for _, planned := range s.Plan {
 		s.k.NoteWork(planned.Agent, s.attempt)
 	}
@@ -75,7 +79,7 @@ func (m *Machine) Remove(attempt string) {
 	if s := m.sagas[attempt]; s != nil {
 		delete(m.sagas, attempt)
 		delete(m.ids, s.ID)
-		m.k.Unfinished--
+		s.count(-1)
 	}
 }
 
@@ -91,11 +95,11 @@ func (m *Machine) WakeAll() {
 }
 
 // HoldMarkers names each attempt whose markers an agent must keep.
-func (m *Machine) HoldMarkers(hold func(agent, attempt string)) {
+func (m *Machine) HoldMarkers(hold func(agent, attempt string, lasting bool)) {
 	for _, s := range m.sagas {
 		for i, planned := range s.Plan {
 			if planned.Agent != "" && (!s.Ended || s.steps[i].Unconfirmed) {
-				hold(planned.Agent, s.attempt)
+				hold(planned.Agent, s.attempt, true)
 			}
 		}
 	}

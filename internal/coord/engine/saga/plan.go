@@ -13,7 +13,7 @@ import (
 )
 
 func (m *Machine) newSaga(attempt string, start *format.SagaStart) (*Saga, error) {
-	s := &Saga{m: m, k: m.k, SagaStart: start, attempt: attempt, steps: make([]step, len(start.Plan)), pivot: -1}
+	s := &Saga{m: m, k: m.k, size: sizeOf(start), SagaStart: start, attempt: attempt, steps: make([]step, len(start.Plan)), pivot: -1}
 	s.timer = m.k.NewTimer(s.advance)
 	edges, err := payload.Edges(nodesOf(start.Plan))
 	if err != nil {
@@ -42,12 +42,15 @@ func (m *Machine) Submit(c kernel.Caller, digest string) error {
 	if c.Resolver != "" {
 		return errors.New("a saga has no last agent")
 	}
-	start := &format.SagaStart{ID: work.ID, Digest: digest, Plan: planOf(work), Options: work.Options, Job: c.Job, Started: m.k.Now, Trace: c.Trace}
+	start := &format.SagaStart{ID: work.ID, Digest: digest, Plan: planOf(work), Options: work.Options, Job: c.Job, Started: m.k.Now, Trace: c.Trace, Root: c.Root}
 	s, err := m.newSaga(m.k.NewAttempt(), start)
 	if err != nil {
 		return err
 	}
-	if err := cmp.Or(s.checkSteps(), m.k.Admit(s.ID), m.jobs.Check(s.Job)); err != nil {
+	if err := cmp.Or(m.k.CheckNotRetired(work), s.checkSteps(), m.jobs.Check(s.Job)); err != nil {
+		return err
+	}
+	if err := s.admit(); err != nil {
 		return err
 	}
 	start.Uses = make([][]string, len(start.Plan))
@@ -119,7 +122,7 @@ func (s *Saga) checkSteps() error {
 			return fmt.Errorf("step %q has no compensation: give it one, or say no_compensation, or make it the pivot or put it after that", planned.Name)
 		}
 	}
-	return nil
+	return s.checkEncoded()
 }
 
 func (st *step) check() (compensable bool, err error) {

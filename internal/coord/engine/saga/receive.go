@@ -19,6 +19,9 @@ func (s *Saga) Receive(agent string, r *protocol.Record) {
 	if st == nil || s.archived || st.plan().Agent != agent || st.branchName() != r.Branch {
 		return
 	}
+	if !s.takeRoom(r) {
+		return
+	}
 	if r.Redelivered {
 		st.sent++
 		s.note(st, protocol.EventRedelivery, string(r.Answers))
@@ -27,8 +30,9 @@ func (s *Saga) Receive(agent string, r *protocol.Record) {
 	reason.Step = st.plan().Name
 	st.open.answered(r, st.sent)
 	switch {
-	case st.DoneBy != "" && st.isSettled():
+	case st.Unconfirmed:
 		st.confirm(r)
+	case s.Terminated, st.DoneBy != "" && st.isSettled():
 	case r.Kind == protocol.KindFailure && r.Answers == st.request.kind:
 		st.failed(reason.Message)
 		if st.Failures > 0 {
@@ -49,7 +53,7 @@ func (s *Saga) Receive(agent string, r *protocol.Record) {
 	case r.Outcome == protocol.RolledBack && s.isCommitted():
 		// The key holds a refusal, so it needs another.
 		st.failed(reason.Message)
-		st.Round++
+		st.nextRound()
 	case r.Outcome == protocol.RolledBack && st.Stateless && st.Index == s.pivot && st.open.bits != 0:
 		// A service may say no to a repeat because the first try is still running.
 		if st.request.kind != "" {
@@ -85,7 +89,7 @@ func (st *step) committed(r *protocol.Record) {
 		st.completed(result)
 		return
 	}
-	st.saga.note(st, protocol.EventAck, "will answer later")
+	st.saga.note(st, protocol.EventAck, kernel.WillAnswerLater)
 	st.keep(result)
 	st.settle(protocol.StateAwaitingAnswer)
 	st.applyAnswer()
@@ -150,8 +154,13 @@ func (st *step) failed(message string) {
 	initial := cmp.Or(time.Duration(retry.Initial), protocol.DefaultRetryInitial)
 	delay := backoff.Delay(initial, max(initial, cmp.Or(time.Duration(retry.Max), protocol.DefaultRetryMax)), st.Failures)
 	st.Failures++
+	// Something that is stuck for weeks must not fill the journal with the same news.
+	const often = 64
+	isNews := !st.Stuck || st.Error != kernel.Clip(message) || st.Failures <= protocol.DefaultTries || st.Failures%often == 0
 	st.Error, st.NextTry = kernel.Clip(message), st.k.Now.Add(backoff.Jitter(delay, s.attempt, st.Index+st.Failures))
-	st.touch()
+	if isNews {
+		st.touch()
+	}
 	s.note(st, protocol.EventFailure, message)
 	if st.State == protocol.StateRunning && s.Reason == nil && !s.isCommitted() && st.Failures >= cmp.Or(retry.Tries, protocol.DefaultTries) {
 		s.abort(st.reason(protocol.ReasonExhausted, fmt.Sprintf("%d tries failed, the last with: %s", st.Failures, st.Error)))

@@ -19,6 +19,9 @@ func (s *Saga) Result() protocol.Result {
 	case protocol.StateCompensated:
 		r.Outcome, r.Finished = protocol.Compensated, true
 	}
+	if s.Terminated {
+		r.State = protocol.StateTerminated
+	}
 	if s.Damaged {
 		r.Outcome = protocol.Damaged
 		r.Reason = cmp.Or(s.Damage, &protocol.Reason{Code: protocol.ReasonDamage, Message: "the two-phase transaction of a step was damaged"})

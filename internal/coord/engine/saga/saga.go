@@ -4,6 +4,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/tracing"
 )
 
 // Saga is a saga in memory.
@@ -17,6 +18,7 @@ type Saga struct {
 	steps   []step
 	// pivot is the index of the point of no return, or -1.
 	pivot    int
+	size     size
 	timeline format.Timeline
 
 	gate kernel.Gate
@@ -61,6 +63,12 @@ func (st *step) set(state protocol.State) {
 	st.State, st.dirty, st.saga.dirty = state, true, true
 }
 
+// nextRound gives the step a new key.
+func (st *step) nextRound() {
+	st.Round++
+	st.touch()
+}
+
 func (st *step) touch() { st.set(st.State) }
 
 func (st *step) reason(code protocol.ReasonCode, message string) *protocol.Reason {
@@ -97,10 +105,25 @@ func (s *Saga) note(st *step, kind protocol.EventKind, detail string) {
 	s.untold = append(s.untold, event)
 }
 
+func (s *Saga) noteOf(event protocol.Event) kernel.Note {
+	finished := event.Kind == protocol.EventFinished
+	return kernel.Note{ID: s.ID, Attempt: s.attempt, Trace: s.Trace, Time: s.k.Now, Event: event, Root: finished, EndsSpan: finished && s.Root != nil}
+}
+
 func (s *Saga) tell() {
 	for _, event := range s.untold {
-		note := &kernel.Note{ID: s.ID, Attempt: s.attempt, Trace: s.Trace, Time: s.k.Now, Event: event, Root: event.Kind == protocol.EventFinished}
-		s.k.Emit(s.gate, note)
+		s.k.Emit(s.gate, new(s.noteOf(event)))
 	}
 	s.untold = nil
+}
+
+// noteSending adds the event that starts a step's span. In a trace it is journalled before an agent's span
+// can name that as its parent, so that a successor can end it.
+func (st *step) noteSending(kind protocol.EventKind) {
+	s := st.saga
+	s.note(st, kind, "")
+	if tracing.Sampled(s.Trace) {
+		s.gate = s.k.Write(s.entry(false))
+	}
+	s.tell()
 }

@@ -43,9 +43,11 @@ func (r *request) hurry(at time.Time) {
 func (st *step) wanted() protocol.Kind {
 	s := st.saga
 	switch {
-	case st.State == protocol.StateCompensating, st.Unconfirmed && !st.Stateless:
+	case st.Unconfirmed && st.Stateless, s.Terminated && !st.Unconfirmed:
+		return ""
+	case st.State == protocol.StateCompensating, st.Unconfirmed && st.State == protocol.StateCompensated:
 		return protocol.KindCompensate
-	case st.needsVerifying():
+	case st.Unconfirmed, st.needsVerifying():
 		return protocol.KindAsk
 	case st.State != protocol.StateRunning, s.isVerifying():
 		return ""
@@ -58,7 +60,7 @@ func (st *step) wanted() protocol.Kind {
 
 // isBinding reports whether what the step is doing may not be given up.
 func (st *step) isBinding() bool {
-	return !st.isSettled() && st.State != protocol.StateCompleted && st.State != protocol.StateWaiting &&
+	return !st.saga.Terminated && !st.isSettled() && st.State != protocol.StateCompleted && st.State != protocol.StateWaiting &&
 		(st.saga.Reason != nil || st.saga.isCommitted())
 }
 
@@ -139,14 +141,13 @@ func (st *step) branchName() string {
 
 func (st *step) send() {
 	s, planned, kind := st.saga, st.plan(), st.request.kind
-	send := &kernel.Send{}
-	send.Agent, send.Step = planned.Agent, planned.Name
+	send := &kernel.Send{Agent: planned.Agent, Step: planned.Name}
 	r := &send.Record
 	r.Kind, r.BranchKey, r.ID, r.Trace, r.Repeat = kind, st.k.Key(s.attempt, st.branchName()), s.ID, s.Trace, st.request.repeats
 	r.Database = st.Database
 	event := protocol.EventResync
 	if st.Unconfirmed {
-		// Without calls it keeps the agent from running a compensation that it may still have queued.
+		// Without calls it keeps the agent from running a step or a compensation that it may still have queued.
 		st.k.Emit(s.gate, send)
 		return
 	}
@@ -174,8 +175,7 @@ func (st *step) send() {
 		r.TimeoutMillis = max(time.Duration(planned.Timeout), protocol.DefaultTimeout).Milliseconds()
 	}
 	if st.request.repeats == 0 {
-		s.note(st, event, "")
-		s.tell()
+		st.noteSending(event)
 	}
 	if kind == protocol.KindCompensate && !st.k.IsOnline(planned.Agent) {
 		// An operator may do it by hand meanwhile, so it must not wait in the agent's stream.

@@ -68,14 +68,17 @@ func (st *step) serveTransaction(kind protocol.Kind) {
 	}
 	if err == nil {
 		st.sent++
-		s.note(st, event, "")
-		s.tell()
+		st.noteSending(event)
 		err = s.m.transactions.StartStep(format.StepRef{Attempt: s.attempt, Index: st.Index}, work, s.Trace, s.gate)
 	}
 	if err != nil {
 		st.failed(err.Error())
-		st.Round++
+		st.nextRound()
 	}
+}
+
+func (st *step) awaitsTransaction() bool {
+	return st.State == protocol.StateRunning || st.State == protocol.StateCompensating
 }
 
 // waitingFor gives the step that waits for the transaction with this id, if one does.
@@ -85,7 +88,7 @@ func (m *Machine) waitingFor(ref format.StepRef, id string) *step {
 		return nil
 	}
 	st := &s.steps[ref.Index]
-	if (st.State != protocol.StateRunning && st.State != protocol.StateCompensating) || st.transactionID() != id {
+	if !st.awaitsTransaction() || st.transactionID() != id {
 		return nil
 	}
 	return st
@@ -112,6 +115,9 @@ func (m *Machine) TransactionEnded(t *format.TxState, results json.RawMessage) {
 		return
 	}
 	s.Damaged = s.Damaged || t.Damaged
+	if s.Terminated && t.Decision == protocol.Committed {
+		defer st.damage("its transaction has committed since the saga was terminated")
+	}
 	switch final := t.Reason != nil && t.Reason.Code != protocol.ReasonVoteTimeout; {
 	case t.Decision == protocol.Committed && st.State == protocol.StateCompensating:
 		st.compensated()
@@ -123,7 +129,7 @@ func (m *Machine) TransactionEnded(t *format.TxState, results json.RawMessage) {
 		st.refused(&reason)
 	default:
 		st.failed(t.Reason.String())
-		st.Round++
+		st.nextRound()
 	}
 	s.journal()
 }

@@ -9,7 +9,7 @@ import (
 )
 
 var verbs = map[protocol.Verb]func(*Saga, kernel.Caller) error{
-	protocol.VerbCancel: cancel, protocol.VerbRetry: retry, protocol.VerbNotDone: markNotDone,
+	protocol.VerbCancel: cancel, protocol.VerbRetry: retry, protocol.VerbNotDone: markNotDone, protocol.VerbTerminate: terminate,
 }
 
 // Operates reports whether the verb is one for Operate.
@@ -23,13 +23,13 @@ func (m *Machine) Operate(c kernel.Caller) error {
 		switch {
 		case !found && m.transactions.ByID(c.ID) == nil:
 			return m.k.NotFound(c.ID)
-		case pointer.Outcome == protocol.Compensated:
+		case pointer.Outcome == protocol.Compensated && c.Verb != protocol.VerbTerminate:
 			m.k.Recall(c, pointer, "", nil)
 			return nil
 		}
 		return protocol.Errorf(protocol.CodeWrongState, c.ID, "it is not a saga that is going on, so there is nothing to %s", c.Verb)
 	}
-	if s.State != protocol.StateCompensated {
+	if s.State != protocol.StateCompensated || (s.Terminated != (c.Verb == protocol.VerbTerminate)) {
 		if err := verbs[c.Verb](s, c); err != nil {
 			return err
 		}

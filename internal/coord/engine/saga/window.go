@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -14,6 +15,7 @@ import (
 // window of their own, so that they never wait behind steps.
 type window struct {
 	open  map[*step]struct{}
+	bytes int64
 	queue []*step
 }
 
@@ -26,6 +28,19 @@ type windowKey struct {
 type place struct {
 	window *window
 	queued bool
+	bytes  int64
+}
+
+// hasRoom keeps what waits in the stream of an agent that is away to a small part of the store.
+func (w *window) hasRoom(k *kernel.Kernel) bool {
+	const parts = 32
+	return len(w.open) < k.Config.StepWindow && (k.StoreLimit() == 0 || w.bytes <= k.StoreLimit()/parts)
+}
+
+func (w *window) add(st *step) {
+	const record = 512
+	st.place = place{window: w, bytes: int64(record + len(st.plan().Args) + st.saga.resultBytes())}
+	w.open[st], w.bytes = struct{}{}, w.bytes+st.place.bytes
 }
 
 // enterWindow reports whether the step may be sent now. If not, its saga is woken when it may.
@@ -40,29 +55,27 @@ func (st *step) enterWindow(kind protocol.Kind) bool {
 		return !st.place.queued
 	}
 	st.hangUp()
-	st.place = place{window: w, queued: len(w.open) >= st.k.Config.StepWindow}
-	if st.place.queued {
-		w.queue = append(w.queue, st)
+	if !w.hasRoom(st.k) {
+		st.place, w.queue = place{window: w, queued: true}, append(w.queue, st)
 		return false
 	}
-	w.open[st] = struct{}{}
+	w.add(st)
 	return true
 }
 
 // hangUp forgets the step's outstanding request, and passes its place on.
 func (st *step) hangUp() {
-	w := st.place.window
+	w, bytes := st.place.window, st.place.bytes
 	st.request, st.place = request{}, place{}
 	if w == nil {
 		return
 	}
 	delete(w.open, st)
-	for len(w.open) < st.k.Config.StepWindow && len(w.queue) > 0 {
+	for w.bytes -= bytes; w.hasRoom(st.k) && len(w.queue) > 0; {
 		next := w.queue[0]
 		w.queue[0], w.queue = nil, w.queue[1:]
 		if next.place == (place{window: w, queued: true}) {
-			next.place.queued = false
-			w.open[next] = struct{}{}
+			w.add(next)
 			next.saga.timer.WakeSoon()
 		}
 	}

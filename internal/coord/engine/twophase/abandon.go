@@ -64,6 +64,11 @@ func (t *Tx) abandon(reason *protocol.Reason) {
 		// Work that was accepted must be in the journal before its old attempt leaves it.
 		next.startPreparing()
 	}
+	if c := t.conversation.successor; next == nil && c != nil && t.Root != nil {
+		// The submission that takes over the id goes on in the same trace.
+		c.Request = new(*c.Request)
+		c.Trace, c.Root, t.Root = t.Trace, t.Root, nil
+	}
 	if t.Ending == "" && reason.Code != protocol.ReasonConflict {
 		t.Ending = protocol.Implicit
 	}
@@ -84,10 +89,10 @@ func (t *Tx) nextAttempt(reason *protocol.Reason) *Tx {
 	next := t.m.newTx(format.TxState{
 		ID: t.ID, Attempt: t.k.NewAttempt(), Attempts: t.Attempts + 1, Digest: t.Digest,
 		Options: t.Options, Wait: t.Wait, Detached: t.Detached, Job: t.Job, Step: t.Step,
-		Started: t.Started, Trace: t.Trace, Timeline: t.Timeline.Clone(),
+		Started: t.Started, Trace: t.Trace, Root: t.Root, Timeline: t.Timeline.Clone(),
 	})
 	next.repeatable, next.ordered, next.voteBy = true, true, t.voteBy
-	next.waiters, t.waiters = t.waiters, nil
+	next.waiters, t.waiters, t.Root = t.waiters, nil, nil
 	for _, b := range t.Branches {
 		again := &Branch{Branch: format.Branch{
 			Agent: b.Agent, State: protocol.StateActive, Last: b.Last, Holder: b.Holder, Calls: b.Calls,

@@ -5,6 +5,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/tracing"
 )
 
 // advance does whatever the transaction's state calls for now. Every input only
@@ -53,9 +54,29 @@ func (t *Tx) WakeSoon() {
 	}
 }
 
-// note adds an event to the transaction's timeline, and passes it on to the driver.
+func (t *Tx) isTraced() bool { return tracing.Sampled(t.Trace) }
+
+// note adds an event to the transaction's timeline, and passes it on to the driver. One that starts a span is
+// journalled before an agent's span can name that as its parent, so that a successor can end it.
 func (t *Tx) note(kind protocol.EventKind, agent, detail string) {
-	t.announce(t.event(t.k.Now, kind, agent, detail))
+	before := len(t.Timeline)
+	event := t.event(t.k.Now, kind, agent, detail)
+	startsSpan := kind == protocol.EventPrepareWave || kind == protocol.EventCall || (kind == protocol.EventResync && len(t.Timeline) > before)
+	if startsSpan && t.isTraced() && !t.isArchived() {
+		t.journal()
+	}
+	t.announce(event)
+}
+
+func (t *Tx) noteOf(event protocol.Event) kernel.Note {
+	finished := event.Kind == protocol.EventFinished
+	note := kernel.Note{
+		ID: t.ID, Attempt: t.Attempt, Trace: t.Trace, Time: t.k.Now, Event: event, Root: finished && t.ownsID(), EndsSpan: finished && t.Root != nil,
+	}
+	if t.Step != nil {
+		note.Saga, note.SagaStep = t.Step.Attempt, t.m.sagas.StepName(*t.Step, t.ID)
+	}
+	return note
 }
 
 func (t *Tx) event(now time.Time, kind protocol.EventKind, agent, detail string) protocol.Event {
@@ -69,10 +90,7 @@ func (t *Tx) announce(event protocol.Event) {
 		// Only spans show these.
 		return
 	}
-	note := &kernel.Note{
-		ID: t.ID, Attempt: t.Attempt, Trace: t.Trace, Time: t.k.Now, Event: event,
-		Root: event.Kind == protocol.EventFinished && t.ownsID(),
-	}
+	note := new(t.noteOf(event))
 	switch event.Kind {
 	case protocol.EventHandoff, protocol.EventDecision, protocol.EventPrepared, protocol.EventFinished:
 		if t.wave != "" {
@@ -82,9 +100,6 @@ func (t *Tx) announce(event protocol.Event) {
 	switch event.Kind {
 	case protocol.EventPrepareWave, protocol.EventHandoff, protocol.EventCommitWave, protocol.EventRollbackWave:
 		t.wave, t.waveStarted = event.Kind, t.k.Now
-	}
-	if t.Step != nil {
-		note.Saga, note.SagaStep = t.Step.Attempt, t.m.sagas.StepName(*t.Step, t.ID)
 	}
 	t.k.Emit(t.gate, note)
 }

@@ -99,7 +99,7 @@ func (m *Machine) newConversation(c kernel.Caller) *Tx {
 }
 
 func (t *Tx) converse() {
-	if t.timer.WaitedUntil(t.conversation.leaseEnds) {
+	if t.timer.WaitedUntil(t.k.LeaseEnds(t.conversation.leaseEnds, lease(t.k))) {
 		t.endOpen(&protocol.Reason{Code: protocol.ReasonInterrupted, Message: "the initiator gave no sign of life"})
 		return
 	}

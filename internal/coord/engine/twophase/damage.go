@@ -96,6 +96,9 @@ func (t *Tx) damage() {
 }
 
 func (t *Tx) describeDamage() string {
+	if len(t.Branches) == 0 && t.Reason != nil && t.Reason.Code == protocol.ReasonDamage {
+		return t.Reason.Message
+	}
 	var parts []string
 	if t.Doubtful {
 		parts = append(parts, "the journal has lost entries of it, so check the databases for what has committed")

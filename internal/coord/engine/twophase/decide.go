@@ -38,7 +38,12 @@ func (t *Tx) decide(decision protocol.Outcome, reason *protocol.Reason) {
 			b.State, b.Commits, b.link, wave = t.State, decision == protocol.Committed, link{}, true
 		}
 	}
-	event := t.event(t.k.Now, protocol.EventDecision, "", string(decision))
+	events := []protocol.Event{t.event(t.k.Now, protocol.EventDecision, "", string(decision))}
+	if wave && decision == protocol.Committed {
+		events = append(events, t.event(t.k.Now, protocol.EventCommitWave, "", ""))
+	} else if wave {
+		events = append(events, t.event(t.k.Now, protocol.EventRollbackWave, "", ""))
+	}
 	// Without a second wave, the finished entry follows at once and says it all.
 	if wave || t.Damaged || t.Job != nil || t.Forced != nil || t.Superior != nil || t.Step != nil || len(t.children) > 0 || t.lingers() {
 		t.countJobCommit()
@@ -46,11 +51,8 @@ func (t *Tx) decide(decision protocol.Outcome, reason *protocol.Reason) {
 	} else {
 		t.gate = t.k.Written() + 1
 	}
-	t.announce(event)
-	if wave && decision == protocol.Committed {
-		t.note(protocol.EventCommitWave, "", "")
-	} else if wave {
-		t.note(protocol.EventRollbackWave, "", "")
+	for _, event := range events {
+		t.announce(event)
 	}
 	for _, child := range t.children {
 		child.WakeSoon()

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -30,17 +31,12 @@ func (t *Tx) journal() *format.Entry {
 	return entry
 }
 
-// Snapshot gives a function for each transaction that makes its entry, or nil if it needs none by then.
-func (m *Machine) Snapshot() (entries []func() *format.Entry) {
-	for _, t := range m.transactions() {
-		entries = append(entries, func() *format.Entry {
-			if t.storage != journalled {
-				return nil
-			}
-			return t.entry()
-		})
+// Entry gives all that is known of an attempt, or nil if it has finished.
+func (m *Machine) Entry(attempt string) *format.Entry {
+	if t := m.attempts[attempt]; t != nil && !t.isArchived() {
+		return t.entry()
 	}
-	return entries
+	return nil
 }
 
 // Replay applies a stored transaction, which replaces all that was known of its attempt.
@@ -86,6 +82,9 @@ func (t *Tx) recover() {
 		parent.children = append(parent.children, t)
 	}
 	t.m.jobs.Join(t.Job, t.Attempt, t)
+	if t.isTraced() {
+		t.k.Emit(kernel.Open, &kernel.Resume{Note: t.noteOf(protocol.Event{}), Root: t.Root, Started: t.Started, Timeline: t.Timeline.Clone()})
+	}
 	t.note(protocol.EventTakeover, "", "")
 	for _, b := range t.Branches {
 		if b.State == protocol.StateCommitting || b.State == protocol.StateRollingBack {

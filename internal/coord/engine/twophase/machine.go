@@ -22,8 +22,10 @@
 //
 // Prepares, votes and acknowledgements are not journalled. So an attempt that a new owner does not find
 // has rolled back, and one that it finds with a decision has that sent again. Only work that must outlast
-// its owner is journalled before its prepares: what was accepted without waiting, and a transaction with
-// an agent that must be told of a rollback too. An attempt that fails for a cause that may pass is abandoned: it rolls
+// its owner is journalled before its prepares: what was accepted without waiting, a transaction with an
+// agent that must be told of a rollback too, and one whose spans a successor is to complete.
+//
+// An attempt that fails for a cause that may pass is abandoned: it rolls
 // back, and a new attempt takes over its id.
 //
 // A vote arrives in Receive (receive.go), which finds its branch. receiveVote (prepare.go) records it. Then
@@ -84,12 +86,16 @@ func (m *Machine) newTx(state format.TxState) *Tx {
 	return t
 }
 
+// owed is about what a transaction writes besides its arguments and results.
+const owed = 2 << 10
+
 func (t *Tx) insert() {
 	t.m.attempts[t.Attempt] = t
 	if holder := t.m.ids[t.ID]; t.ownsID() && (holder == nil || holder.Attempt < t.Attempt) {
 		t.m.ids[t.ID] = t
 	}
 	t.k.Unfinished++
+	t.k.Owe(owed)
 	t.countLoad()
 }
 
@@ -104,6 +110,7 @@ func (m *Machine) Remove(attempt string) {
 	if t := m.attempts[attempt]; t != nil {
 		delete(m.attempts, attempt)
 		m.k.Unfinished--
+		m.k.Owe(-owed)
 		t.disown()
 		t.countLoad()
 	}
@@ -148,25 +155,40 @@ func (m *Machine) ReplicasChanged(agent string, gone []string, repeatBy time.Tim
 		if !repeatBy.IsZero() {
 			b.link.hurry(repeatBy)
 		}
-		if t.isOpen() && b.Session != "" && slices.Contains(gone, b.Replica) {
-			t.abandon(&protocol.Reason{Code: protocol.ReasonLostWork, Agent: b.Agent, Message: "the replica that held its work is gone"})
+		// An only replica that is silent may be cut off, and still has the work when it is back.
+		if t.isOpen() && b.Session != "" && slices.Contains(gone, b.Replica) && m.k.IsOnline(agent) {
+			t.abandon(&protocol.Reason{Code: protocol.ReasonLostWork, Agent: b.Agent, Message: "the replica that held its work has stopped, or cannot be heard"})
 		}
 		t.WakeSoon()
 	}
 }
 
-// HoldMarkers names each attempt whose marker an agent must keep. An empty name stands for every agent.
-func (m *Machine) HoldMarkers(hold func(agent, attempt string)) {
+// HoldMarkers names each attempt whose marker an agent must keep. An empty name stands for every agent. Lasting
+// says that the attempt may wait for long, and that a watermark may pass it if it is made an exception.
+func (m *Machine) HoldMarkers(hold func(agent, attempt string, lasting bool)) {
 	for _, t := range m.attempts {
 		if t.isOpen() {
 			// A conversation may yet call any agent.
-			hold("", t.Attempt)
+			hold("", t.Attempt, false)
 		}
 		for _, b := range t.Branches {
 			if b.Agent != "" && (!t.Forgotten || !b.ended()) {
-				hold(b.Agent, t.Attempt)
+				// An initiator's own transaction knows no exceptions.
+				hold(b.Agent, t.Attempt, b.Holder == "" || b.ended())
 			}
 		}
+	}
+}
+
+// GiveUpOn takes the transactions off the lists that wait only for a retired agent to apply their decision.
+func (m *Machine) GiveUpOn(agent string) {
+	for _, t := range m.transactions() {
+		waits := func(b *Branch) bool { return !b.ended() }
+		others := slices.ContainsFunc(t.Branches, func(b *Branch) bool { return waits(b) && b.Agent != agent })
+		if t.Decision != "" && !t.isArchived() && !t.Damaged && !t.Forgotten && !others && slices.ContainsFunc(t.Branches, waits) {
+			t.markTree("agent "+agent+" was retired", func(t *Tx) { t.ResyncCancelled, t.Forgotten = true, true })
+		}
+		t.WakeSoon()
 	}
 }
 

@@ -23,6 +23,9 @@ func (t *Tx) draft() *Tx {
 // plan adds the work to the transaction's branches and picks the last agent. It
 // changes nothing if it fails.
 func plan(t *Tx, work *protocol.Transaction, c kernel.Caller) error {
+	if err := t.k.CheckNotRetired(work); err != nil && c.Request != ownSubmit.Request {
+		return err
+	}
 	draft := t.draft()
 	for _, call := range work.Branches {
 		b, err := enlist(draft, call)

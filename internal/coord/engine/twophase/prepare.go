@@ -40,11 +40,11 @@ func (t *Tx) startPreparing() {
 			t.ordered = true
 		}
 	}
-	if presumeNothing || t.Detached {
-		t.journal()
-	}
 	if prepares {
 		t.note(protocol.EventPrepareWave, "", "")
+	}
+	if (presumeNothing || t.Detached) && (!prepares || !t.isTraced()) {
+		t.journal()
 	}
 }
 

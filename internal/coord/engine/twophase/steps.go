@@ -43,9 +43,14 @@ func (m *Machine) RunsStep(id string) bool {
 	return t != nil && t.Step != nil && !t.isArchived()
 }
 
+// MayCommit reports whether that transaction has committed, or is past being withdrawn.
+func (m *Machine) MayCommit(id string) bool {
+	return m.RunsStep(id) && m.ids[id].Decision != protocol.RolledBack
+}
+
 // WithdrawStep rolls that transaction back, if there is still time.
 func (m *Machine) WithdrawStep(id string) {
-	if t := m.ids[id]; t.State == protocol.StatePreparing && !t.recovered {
+	if t := m.ids[id]; m.RunsStep(id) && t.State == protocol.StatePreparing && !t.recovered {
 		t.decide(protocol.RolledBack, &protocol.Reason{Code: protocol.ReasonInterrupted, Message: "its saga is being compensated"})
 		t.WakeSoon()
 	}

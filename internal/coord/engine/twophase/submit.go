@@ -24,6 +24,16 @@ func (m *Machine) Submit(c kernel.Caller, digest string) error {
 	return nil
 }
 
+// Settle gives a free id a result without running anything, and gives the gate of that entry.
+func (m *Machine) Settle(c kernel.Caller, digest string, outcome protocol.Outcome, reason *protocol.Reason) kernel.Gate {
+	t := m.newAttempt(c, c.Transaction.ID, protocol.Options{})
+	t.Digest, t.Damaged = digest, outcome == protocol.Damaged
+	t.adopt()
+	t.decide(protocol.RolledBack, reason)
+	t.WakeSoon()
+	return t.gate
+}
+
 // Check gives the error with which Submit would refuse the work for its content.
 func (m *Machine) Check(work *protocol.Transaction) error {
 	return plan(m.newTx(format.TxState{Options: work.Options}), work, ownSubmit)
@@ -58,7 +68,7 @@ func (t *Tx) Join(c kernel.Caller, digest string) error {
 func (m *Machine) newAttempt(c kernel.Caller, id string, options protocol.Options) *Tx {
 	t := m.newTx(format.TxState{
 		ID: id, Attempt: m.k.NewAttempt(), Attempts: 1, State: protocol.StateActive,
-		Options: options, Job: c.Job, Started: m.k.Now, Trace: c.Trace,
+		Options: options, Job: c.Job, Started: m.k.Now, Trace: c.Trace, Root: c.Root,
 		Timeline: make(format.Timeline, 0, 8),
 	})
 	t.voteBy = m.k.Now.Add(t.timeout())
@@ -66,18 +76,19 @@ func (m *Machine) newAttempt(c kernel.Caller, id string, options protocol.Option
 }
 
 func (t *Tx) admit() error {
-	if err := t.k.Admit(t.ID); err != nil {
-		return err
-	}
 	if err := t.m.jobs.Check(t.Job); err != nil {
 		return err
 	}
+	bytes := 0
 	for _, b := range t.Branches {
 		if err := admitAt(t, b.Agent); err != nil {
 			return err
 		}
+		for _, call := range b.Calls {
+			bytes += 2 * len(call.Args)
+		}
 	}
-	return nil
+	return t.k.Admit(t.ID, int64(bytes), owed)
 }
 
 func admitAt(t *Tx, agent string) error {

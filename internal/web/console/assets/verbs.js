@@ -60,7 +60,7 @@ const markRefused = step => ({
 
 export function verbsFor(result) {
   if (result.steps) {
-    if (result.finished) return [result.outcome === 'damaged' && result.reason?.step && !result.forgotten && forget];
+    if (result.finished) return [result.outcome === 'damaged' && (result.reason?.step || result.state === 'terminated') && !result.forgotten && forget];
     const unknown = result.steps.filter(step => step.needs_operator);
     return [
       result.steps.some(step => (step.failures || step.stuck) && ['running', 'compensating'].includes(step.state)) && retry,

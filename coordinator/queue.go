@@ -1,0 +1,48 @@
+package coordinator
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
+	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
+	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/tracing"
+)
+
+// Enqueue returns as soon as JetStream has the transaction, whether or not a coordinator runs. It then runs
+// once for its id, in no order with others. Use [Client.Await] for its outcome. If the coordinator does not
+// accept it, as for an unknown agent, it is rolled back with [protocol.ReasonInvalid].
+//
+// A full queue gives [protocol.ErrBusy]. After [protocol.ErrUnknown], enqueue it again under the same id.
+func (c *Client) Enqueue(ctx context.Context, tx protocol.Transaction) (id string, err error) {
+	tx.ID = cmp.Or(tx.ID, newID())
+	link, err := c.link()
+	if err = cmp.Or(tx.Validate(), err); err != nil {
+		return tx.ID, err
+	}
+	data, err := codec.Encode(&tx)
+	if err != nil {
+		return tx.ID, &protocol.Error{Code: protocol.CodeInvalid, ID: tx.ID, Message: "it cannot be encoded", Cause: err}
+	}
+	return tx.ID, link.Enqueue(ctx, tx.ID, data, tracing.Inject(ctx))
+}
+
+// Queue says how many transactions have been enqueued, and have yet to start.
+func (c *Client) Queue(ctx context.Context) (protocol.QueueStatus, error) {
+	response, err := c.caller.Call(ctx, 0, &protocol.Request{Verb: protocol.VerbQueue})
+	if err != nil {
+		return protocol.QueueStatus{}, err
+	}
+	return *cmp.Or(response.Queue, &protocol.QueueStatus{}), nil
+}
+
+// awaitQueued asks again for an id that was not found, until all that is now in the queue has left it.
+func (c *Client) awaitQueued(ctx context.Context, ask func() bool) {
+	began, _ := c.Queue(ctx)
+	for queue, tries := began, 0; !ask() && queue.Waiting > 0 && queue.First <= began.Last; tries++ {
+		backoff.Wait(ctx, backoff.Delay(10*time.Millisecond, time.Second, tries))
+		queue, _ = c.Queue(ctx)
+	}
+}

@@ -1,0 +1,145 @@
+package format
+
+import (
+	"container/heap"
+)
+
+// Subject names what a whole entry describes: an attempt, a job, or the history.
+type Subject struct {
+	Kind EntryKind
+	Name string
+}
+
+// Live follows a journal, and knows where the last whole entry of each unfinished subject is. A replay
+// that starts at the first of those gives the whole state. So writing the oldest ones again, a few at a
+// time, lets the journal be trimmed with little room to spare. The zero value has seen nothing.
+type Live struct {
+	bySubject map[Subject]*place
+	places    places
+	// bytes is the size of those entries, and total that of all that were seen.
+	bytes, total int64
+}
+
+type place struct {
+	Subject
+	sequence uint64
+	// offset is the total before the entry.
+	offset, size int64
+	job          string
+	index        int
+}
+
+// Add takes the next entry, which has that many bytes.
+func (l *Live) Add(entry *Entry, sequence uint64, size int) {
+	at := place{sequence: sequence, offset: l.total, size: int64(size)}
+	l.total += at.size
+	switch {
+	case entry.Kind == EntryClaim:
+		l.ensure(Subject{Kind: EntryHistory}, at)
+	case entry.History != nil:
+		l.put(Subject{Kind: EntryHistory}, at)
+	case entry.Job != nil:
+		l.put(Subject{EntryJob, entry.Job.Name}, at)
+	case entry.Tx != nil:
+		if entry.Tx.Job != nil {
+			// A job's progress is derived from the entries of its members.
+			l.ensure(Subject{EntryJob, entry.Tx.Job.Name}, at)
+		}
+		l.put(Subject{EntryTx, entry.Tx.Attempt}, at)
+	case entry.Saga != nil && entry.Saga.Start != nil:
+		if job := entry.Saga.Start.Job; job != nil {
+			l.ensure(Subject{EntryJob, job.Name}, at)
+			at.job = job.Name
+		}
+		l.put(Subject{EntrySaga, entry.Saga.Attempt}, at)
+	case entry.Finished != nil:
+		l.remove(Subject{EntryTx, entry.Finished.Result.Attempt})
+		if saga := l.remove(Subject{EntrySaga, entry.Finished.Result.Attempt}); saga != nil && saga.job != "" {
+			// Its completion counts for the job only in a replay that has seen its start.
+			if job := l.bySubject[Subject{EntryJob, saga.job}]; saga.offset < job.offset {
+				job.sequence, job.offset = saga.sequence, saga.offset
+				heap.Fix(&l.places, job.index)
+			}
+		}
+	}
+}
+
+func (l *Live) ensure(subject Subject, at place) {
+	if l.bySubject[subject] == nil {
+		l.put(subject, at)
+	}
+}
+
+func (l *Live) put(subject Subject, at place) {
+	if l.remove(subject); l.bySubject == nil {
+		l.bySubject = map[Subject]*place{}
+	}
+	at.Subject, l.bySubject[subject], l.bytes = subject, &at, l.bytes+at.size
+	heap.Push(&l.places, &at)
+}
+
+func (l *Live) remove(subject Subject) *place {
+	at := l.bySubject[subject]
+	if at != nil {
+		delete(l.bySubject, subject)
+		heap.Remove(&l.places, at.index)
+		l.bytes -= at.size
+	}
+	return at
+}
+
+// From gives the sequence at which a replay must start.
+func (l *Live) From() uint64 {
+	if len(l.places) == 0 {
+		return 1
+	}
+	return l.places[0].sequence
+}
+
+// Bytes gives the size of the whole entries.
+func (l *Live) Bytes() int64 { return l.bytes }
+
+// Offset counts the bytes before the entry at which a replay must start. There must have been a claim.
+func (l *Live) Offset() int64 { return l.places[0].offset }
+
+// Overdue gives the oldest subjects, with about budget bytes, that are below the sequence. If slack is above
+// zero, it also gives those that make a replay longer than that, and than four times what is unfinished.
+func (l *Live) Overdue(below uint64, slack, budget int64) (subjects []Subject) {
+	var taken []*place
+	for len(l.places) > 0 && budget > 0 {
+		at := l.places[0]
+		if at.sequence >= below && (slack <= 0 || l.total-at.offset <= max(slack, 4*l.bytes)) {
+			break
+		}
+		heap.Pop(&l.places)
+		taken, subjects, budget = append(taken, at), append(subjects, at.Subject), budget-at.size
+	}
+	for _, at := range taken {
+		heap.Push(&l.places, at)
+	}
+	return subjects
+}
+
+// places is a heap, oldest first.
+type places []*place
+
+func (h *places) Len() int           { return len(*h) }
+func (h *places) Less(i, j int) bool { return (*h)[i].offset < (*h)[j].offset }
+
+func (h *places) Swap(i, j int) {
+	s := *h
+	s[i], s[j] = s[j], s[i]
+	s[i].index, s[j].index = i, j
+}
+
+func (h *places) Push(x any) {
+	at := x.(*place) //nolint:forcetypeassert // Only Live pushes.
+	at.index, *h = len(*h), append(*h, at)
+}
+
+func (h *places) Pop() any {
+	last := len(*h) - 1
+	at := (*h)[last]
+	(*h)[last], *h = nil, (*h)[:last]
+	return at
+}

@@ -1,0 +1,136 @@
+package shard
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strconv"
+	"sync"
+	"time"
+	"unicode/utf8"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
+	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
+	"github.com/syncpoint-go/syncpoint/jetstream"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// queueReader submits what was enqueued, each to its own shard, as a client would. The owner of the first shard has it.
+type queueReader struct {
+	*owner
+	// patientUntil ends the time in which agents that start together with the coordinator may still register.
+	patientUntil time.Time
+	// unstarted has, by sequence, the latest time at which a message is known not to have started.
+	unstarted sync.Map
+}
+
+func (o *owner) readQueue() {
+	const parallel = 128
+	q := &queueReader{owner: o, patientUntil: time.Now().Add(4 * o.Engine.LinkTimeout)}
+	for tries := 0; o.term.Err() == nil; tries++ {
+		err := o.Link.EnsureQueue(o.term, o.Storage)
+		if err == nil {
+			err = o.Link.ReadQueue(o.term, parallel, q.take)
+		}
+		if tries%100 == 1 && o.term.Err() == nil {
+			o.Logger.Warn("the queue cannot be read, so work that is enqueued does not start", "error", err)
+		}
+		backoff.Wait(o.term, backoff.Delay(o.Lease/8, time.Minute, tries))
+	}
+}
+
+var errNotYet = errors.New("its agents may still register")
+
+func (q *queueReader) take(ctx context.Context, message jetstream.Queued) error {
+	work, problem := parseQueued(message)
+	queued := &protocol.Queued{StoredMillis: message.Stored.UnixMilli(), Problem: problem}
+	if since, known := q.unstarted.LoadAndDelete(message.Sequence); known {
+		queued.SinceMillis, _ = since.(int64)
+	} else if message.Redelivered {
+		queued.SinceMillis = queued.StoredMillis
+	}
+	request := &protocol.Request{Verb: protocol.VerbSubmit, Transaction: &work, Detach: true, Queued: queued, Trace: jetstream.TraceOf(message.Msg)}
+	asked, err := time.Now().UnixMilli(), q.submit(ctx, request, message)
+	if errors.Is(err, protocol.ErrBusy) {
+		queued.SinceMillis = asked
+	}
+	if err != nil {
+		q.unstarted.Store(message.Sequence, cmp.Or(queued.SinceMillis, asked))
+		// A queue of work that must wait would otherwise go round as fast as it can.
+		backoff.Wait(ctx, q.Lease/8)
+	}
+	return err
+}
+
+// submit returns nil once the work has started, or has a result that says why not.
+func (q *queueReader) submit(ctx context.Context, request *protocol.Request, message jetstream.Queued) error {
+	known := true
+	if time.Now().Before(q.patientUntil) {
+		q.step(func(time.Time) { known = q.engine.Knows(request) })
+	}
+	if !known {
+		return errNotYet
+	}
+	// A shard without an owner must not hold up the work of the others for long.
+	ctx, cancel := context.WithTimeout(ctx, 4*q.Engine.LinkTimeout)
+	defer cancel()
+	for queued := request.Queued; ; {
+		work := request.Transaction
+		_, err := q.Caller.CallFor(ctx, work.ID, request)
+		switch refusal, _ := errors.AsType[*protocol.Error](err); {
+		case errors.Is(err, protocol.ErrIDReused) && work.ID == nameOf(message):
+			return nil
+		case errors.Is(err, protocol.ErrIDReused):
+			queued.Problem, request.Transaction = fmt.Sprintf("its id %q has been used for other work", work.ID), &protocol.Transaction{ID: nameOf(message)}
+			q.notify(protocol.Notice{Kind: protocol.NoticeUnreadable, Time: time.Now(), ID: nameOf(message), Message: "a transaction from the queue was not run: " + queued.Problem})
+		case errors.Is(err, protocol.ErrInvalid) && queued.Problem == "":
+			queued.Problem = kernel.Clip(refusal.Message)
+		case errors.Is(err, protocol.ErrInvalid) && work.HasWork():
+			request.Transaction = &protocol.Transaction{ID: work.ID}
+		default:
+			return err
+		}
+	}
+}
+
+// nameOf is the id of a message that has none of its own.
+func nameOf(message jetstream.Queued) string {
+	return fmt.Sprintf("queued-%d-%s", message.Sequence, strconv.FormatInt(message.Stored.UnixNano(), 36))
+}
+
+// parseQueued gives work that has an id. If there is a problem, it has nothing else.
+func parseQueued(message jetstream.Queued) (work protocol.Transaction, problem string) {
+	data := bytes.TrimPrefix(message.Data, []byte("\uFEFF"))
+	decoder := json.NewDecoder(bytes.NewReader(data))
+	decoder.DisallowUnknownFields()
+	err := decoder.Decode(&work)
+	switch {
+	case !utf8.Valid(data):
+		problem = "it is not UTF-8"
+	case err != nil:
+		problem = "it is not a transaction in JSON: " + err.Error()
+		var named struct{ ID string }
+		_ = json.Unmarshal(data, &named)
+		work.ID = named.ID
+	case len(bytes.TrimSpace(data[decoder.InputOffset():])) > 0:
+		problem = "it goes on after its transaction: publish each in a message of its own"
+	}
+	if work.ID = cmp.Or(work.ID, message.Header.Get(nats.MsgIdHdr), nameOf(message)); len(work.ID) > protocol.MaxIDBytes || !utf8.ValidString(work.ID) {
+		work.ID, problem = nameOf(message), fmt.Sprintf("its id is not UTF-8 of at most %d bytes", protocol.MaxIDBytes)
+	}
+	if problem != "" {
+		work = protocol.Transaction{ID: work.ID}
+	}
+	return work, kernel.Clip(problem)
+}
+
+func (o *owner) describeQueue(reply string) {
+	if status, err := o.Link.QueueStatus(o.term); err == nil {
+		o.reply(reply, &protocol.Response{Queue: &status})
+	}
+}

@@ -1,0 +1,170 @@
+package lasting_test
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	natsjs "github.com/nats-io/nats.go/jetstream"
+
+	"github.com/syncpoint-go/syncpoint/coordinator"
+	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
+	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/testenv"
+)
+
+func transfer(id string, a, b *Bank) protocol.Transaction {
+	return protocol.Transaction{ID: id, Branches: []protocol.Branch{a.Move(-1), b.Move(1)}}
+}
+
+func enqueue(t *testing.T, env *testenv.Env, tx protocol.Transaction) string {
+	t.Helper()
+	id, err := env.Client().Enqueue(Context(t), tx)
+	Succeeds(t, err)
+	return id
+}
+
+func queueEmpties(t *testing.T, env *testenv.Env) {
+	t.Helper()
+	env.Eventually("the queue is empty, and its work has finished", func() bool {
+		queue, err := env.Client().Queue(Context(t))
+		return err == nil && queue.Waiting == 0 && unfinished(t, env) == 0
+	})
+}
+
+func TestWorkThatIsEnqueuedWithNoCoordinatorRunsOnceWhateverCrashes(t *testing.T) {
+	t.Parallel()
+	env := testenv.NewWith(t, coordinator.Config{Shards: 2, Logger: Quiet})
+	a, b, ctx := New(t, env, "a"), New(t, env, "b"), Context(t)
+	env.Coordinator().Stop()
+	const count = 150
+	for i := range 2 * count {
+		enqueue(t, env, protocol.Transaction{ID: fmt.Sprint("s", i%count), Steps: []protocol.Step{a.Move(-1).As("take"), b.Move(1).As("give")}})
+	}
+	generated := enqueue(t, env, transfer("", a, b))
+	crashed := env.Coordinator().CrashAt(testenv.AfterDecision)
+	env.Coordinator().Restart()
+	Reaches(t, crashed)
+	env.Coordinator().Restart()
+	Got(env.Client().Await(ctx, generated)).Is(t, protocol.Committed)
+	for i := range count {
+		Got(env.Client().Await(ctx, fmt.Sprint("s", i))).Is(t, protocol.Completed)
+	}
+	queueEmpties(t, env)
+	a.Settles(-count - 1)
+	b.Settles(count + 1)
+	Fails(t, Got(env.Client().Await(ctx, "never")).Err, protocol.ErrNotFound)
+}
+
+func TestMessageThatIsInvalidGetsAResultAndBlocksNothing(t *testing.T) {
+	t.Parallel()
+	env := testenv.NewWith(t, coordinator.Config{Logger: Quiet})
+	a, ctx := New(t, env, "a"), Context(t)
+	const move = `"branches": [{"agent": "a", "op": "move", "args": {"account": 1, "amount": 1}}]`
+	publish := func(text string, options ...natsjs.PublishOpt) {
+		_, err := streams(t, env).Publish(ctx, ns.Submit(), []byte(text), options...)
+		Succeeds(t, err)
+	}
+	for id, c := range map[string][2]string{
+		"agent":   {`{"id": "agent", "branches": [{"agent": "nobody", "op": "move"}]}`, "nobody"},
+		"field":   {`{"brnches": [], "id": "field"}`, "brnches"},
+		"empty":   {`{"id": "empty"}`, "branches"},
+		"two":     {`{"id": "two", ` + move + `} {}`, "a message of its own"},
+		"subject": {`{"id": "subject", "publish": [{"subject": "nowhere"}]}`, "no stream"},
+		"text":    {`hello`, "JSON"},
+		"nothing": {``, "JSON"},
+		"bytes":   {"{\"commit_id\": \"\xff\", " + move + "}", "UTF-8"},
+		"large":   {`{"id": "large", "branches": [{"agent": "a", "op": "move", "args": "` + strings.Repeat("x", 1<<20-200) + `"}]}`, "large"},
+	} {
+		publish(c[0], natsjs.WithMsgID(id))
+		defer func() {
+			reason := Got(env.Client().Await(ctx, id)).RolledBack(t, protocol.ReasonInvalid).Reason
+			Equal(t, reason.Message+" says "+c[1], strings.Contains(reason.Message, c[1]), true)
+		}()
+	}
+	publish("\uFEFF{\"id\": \"good\", " + move + "}\r\n")
+	Got(env.Client().Await(ctx, "good")).Is(t, protocol.Committed)
+	publish(`{"id": "good", "branches": [{"agent": "a", "op": "read"}]}`)
+	publish(`{` + move + `}`)
+	queueEmpties(t, env)
+	a.Settles(2)
+	var unnamed []string
+	for result, err := range env.Client().All(ctx, protocol.Filter{}) {
+		if Succeeds(t, err); strings.HasPrefix(result.ID, "queued-") {
+			unnamed = append(unnamed, string(result.Outcome))
+		}
+	}
+	slices.Sort(unnamed)
+	Equal(t, "results of the reused id, and of the work without one", strings.Join(unnamed, " "), "committed rolled_back")
+}
+
+func TestFullQueueSaysBusyAndLeavesRoomToEmptyIt(t *testing.T) {
+	b := newBacklog(t, 3*time.Second)
+	b.Coordinator().Stop()
+	var err error
+	for err == nil {
+		send := protocol.Call("mail", "send", letter{ID: fmt.Sprint(b.admitted.Load()), Text: noise(40 << 10)}).As("send")
+		send.NoCompensation = true
+		if _, err = b.Client().Enqueue(Context(t), protocol.Transaction{Steps: []protocol.Step{b.gate.Move(1).As("gate"), send}}); err == nil {
+			b.admitted.Add(1)
+		}
+	}
+	Fails(t, err, protocol.ErrBusy, "queue is full")
+	b.Coordinator().Restart()
+	queueEmpties(t, b.Env)
+	b.drains()
+}
+
+func TestWorkThatIsToldBusyWaitsInTheQueueForLongerThanTheRetentionTime(t *testing.T) {
+	t.Parallel()
+	env := testenv.NewWith(t, coordinator.Config{MaxPerAgent: 1, Retention: 8 * time.Second, Logger: Quiet})
+	a, b, c := New(t, env, "a"), New(t, env, "b"), New(t, env, "c")
+	reached, release := b.Hold("move")
+	for range 3 {
+		enqueue(t, env, transfer("", a, b))
+	}
+	Reaches(t, reached)
+	Got(env.Client().Await(Context(t), enqueue(t, env, protocol.Transaction{Branches: []protocol.Branch{c.Move(1)}}))).Is(t, protocol.Committed)
+	outlast(t, env, c)
+	release()
+	queueEmpties(t, env)
+	b.Settles(3)
+}
+
+func TestMessageThatMayHaveRunAndBeenForgottenIsNotRunAgain(t *testing.T) {
+	t.Parallel()
+	env := testenv.NewWith(t, coordinator.Config{Retention: 2 * time.Second, Logger: Quiet})
+	a, b, ctx := New(t, env, "a"), New(t, env, "b"), Context(t)
+	enqueue(t, env, protocol.Transaction{Branches: []protocol.Branch{a.Read()}})
+	queueEmpties(t, env)
+	env.Coordinator().Stop()
+	enqueue(t, env, transfer("taken", a, b))
+	// A coordinator takes it, and dies before it can say so.
+	consumer, err := streams(t, env).Consumer(ctx, ns.QueueStream(), "coordinators")
+	Succeeds(t, err)
+	taken, err := consumer.Next()
+	Succeeds(t, err)
+	enqueue(t, env, transfer("untouched", a, b))
+	queued := time.Now()
+	env.Eventually("the retention time has passed", func() bool { return time.Since(queued) > 3*time.Second })
+	Succeeds(t, taken.Nak())
+	env.Coordinator().Restart()
+	Got(env.Client().Await(ctx, "untouched")).Is(t, protocol.Committed)
+	Got(env.Client().Await(ctx, "taken")).Is(t, protocol.Damaged)
+	b.Settles(1)
+}
+
+func TestWorkCanBeEnqueuedBeforeTheFirstCoordinatorAndItsAgents(t *testing.T) {
+	t.Parallel()
+	url := startNATS(t, 0)
+	client, err := coordinator.NewClient(linkTo(t, url).Conn(), coordinator.ClientConfig{Logger: Quiet})
+	Succeeds(t, err)
+	t.Cleanup(client.Close)
+	id, err := client.Enqueue(Context(t), protocol.Transaction{Branches: []protocol.Branch{protocol.Call("a", "move", Move{Account: 1, Amount: 5})}})
+	Succeeds(t, err)
+	a := NewStore(t, Memory).Resume(testenv.NewAt(t, url, coordinator.Config{LinkTimeout: 3 * time.Second}), "a")
+	Got(client.Await(Context(t), id)).Is(t, protocol.Committed)
+	a.Settles(5)
+}
