@@ -227,6 +227,12 @@ func (r *Resource) SweepExcept(_ context.Context, watermark resource.Watermark, 
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	journal := journalKey{r.owner, watermark.Journal, watermark.Shard}
+	for _, attempt := range keep {
+		if attempt >= s.watermarks[journal].Attempt {
+			pin := protocol.BranchKey{Journal: watermark.Journal, Shard: watermark.Shard, Attempt: attempt, Branch: capability.Pin}
+			s.markers[markerKey{r.owner, pin}] = resource.Marker{State: resource.StateNote}
+		}
+	}
 	if watermark.Attempt > s.watermarks[journal].Attempt {
 		s.watermarks[journal] = watermark
 	}

@@ -147,13 +147,12 @@ func (r *Resource) SweepExcept(ctx context.Context, w resource.Watermark, from s
 	if err != nil {
 		return err
 	}
-	err = s.briefly(ctx, func(conn *sql.Conn) error { return s.markers.Raise(ctx, inlined{conn}, w) })
-	if err == nil {
-		err = s.briefly(ctx, func(conn *sql.Conn) error { return s.markers.Unpin(ctx, inlined{conn}, w, from, keep) })
-	}
+	err = s.briefly(ctx, func(conn *sql.Conn) error {
+		return transact(ctx, conn, sql.LevelDefault, func(tx Tx) error { return s.markers.Raise(ctx, tx, w, from, keep) })
+	})
 	for deleted := int64(sqlstore.SweepBatch); err == nil && deleted == sqlstore.SweepBatch; {
 		err = s.briefly(ctx, func(conn *sql.Conn) (err error) {
-			deleted, err = s.markers.sweep(ctx, inlined{conn}, w, from)
+			deleted, err = s.markers.sweep(ctx, inlined{conn}, w, from, keep)
 			return err
 		})
 	}

@@ -107,13 +107,13 @@ func (m markers) isFree(ctx context.Context, tx Tx, key protocol.BranchKey) (boo
 
 // sweep deletes one batch. A DELETE waits for every locked row that it passes, and
 // one may belong to a prepared branch, so it is led to each free row by its key.
-func (m markers) sweep(ctx context.Context, tx Tx, w resource.Watermark, from string) (int64, error) {
+func (m markers) sweep(ctx context.Context, tx Tx, w resource.Watermark, from string, keep []string) (int64, error) {
+	covered, args := m.Covered(w, from, keep)
 	return sqlstore.Affected(tx.ExecContext(ctx, `DELETE marker FROM (
-			SELECT owner, journal, shard, attempt, branch FROM syncpoint_markers AS m FORCE INDEX (PRIMARY)
-			WHERE owner = ? AND journal = ? AND shard = ? AND attempt >= ? AND attempt < ? AND `+sqlstore.Sweepable("syncpoint_markers")+`
+			SELECT owner, journal, shard, attempt, branch FROM `+byKey+covered+`
 			LIMIT ? FOR UPDATE SKIP LOCKED
 		) AS free STRAIGHT_JOIN syncpoint_markers AS marker FORCE INDEX (PRIMARY)
 		ON marker.owner = free.owner AND marker.journal = free.journal AND marker.shard = free.shard
 			AND marker.attempt = free.attempt AND marker.branch = free.branch`,
-		m.Owner, w.Journal, w.Shard, from, w.Attempt, sqlstore.SweepBatch))
+		append(args, sqlstore.SweepBatch)...))
 }

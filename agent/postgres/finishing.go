@@ -199,13 +199,16 @@ func (r *Resource) SweepExcept(ctx context.Context, w resource.Watermark, from s
 	if err != nil {
 		return err
 	}
+	kept := strings.Join(keep, ",")
 	err = s.briefly(ctx, func(batch *pgx.Batch) {
+		batch.Queue(s.markers.lockWatermark, s.markers.owner, w.Journal, w.Shard)
+		batch.Queue(s.markers.pin, s.markers.owner, w.Journal, w.Shard, kept)
 		batch.Queue(s.markers.raise, s.markers.owner, w.Journal, w.Shard, w.Attempt, w.Epoch, int64(w.Sequence)) //nolint:gosec // A stream never has 2^63 entries.
-		batch.Queue(s.markers.unpin, s.markers.owner, w.Journal, w.Shard, from, w.Attempt, strings.Join(keep, ","))
+		batch.Queue(s.markers.unpin, s.markers.owner, w.Journal, w.Shard, from, w.Attempt, kept)
 	})
 	for more := true; more && err == nil; {
 		err = s.briefly(ctx, func(batch *pgx.Batch) {
-			batch.Queue(s.markers.sweep, s.markers.owner, w.Journal, w.Shard, from, w.Attempt).Exec(func(tag pgconn.CommandTag) error {
+			batch.Queue(s.markers.sweep, s.markers.owner, w.Journal, w.Shard, from, w.Attempt, kept).Exec(func(tag pgconn.CommandTag) error {
 				more = tag.RowsAffected() == sqlstore.SweepBatch
 				return nil
 			})

@@ -21,7 +21,8 @@ type markers struct {
 	secure                    string
 	insert, insertIfNew, put  string
 	replace, failIfStale      string
-	raise, unpin, sweep       string
+	lockWatermark, raise      string
+	pin, unpin, sweep         string
 	listOpen, listWatermarks  string
 }
 
@@ -40,17 +41,20 @@ func newMarkers(schema, owner string) *markers {
 	const ifCurrent = " AND " + isCurrent
 	insert := "INSERT INTO " + markerTable +
 		" (owner, journal, shard, attempt, branch, state, detail) VALUES ($1, $2, $3, $4, $5, $6, $7)"
-	unpinned := " AND NOT EXISTS (SELECT FROM " + markerTable + whereJournal + " AND attempt = $4 AND branch = '" + capability.Pin + "'"
+	// The CASE keeps the pin from being read for an attempt above the watermark.
+	bars := whereJournal + " AND CASE WHEN attempt > $4 THEN NOT EXISTS (SELECT FROM " + markerTable + whereJournal +
+		" AND attempt = $4 AND branch = '" + capability.Pin + "') END"
+	const covered = whereJournal + " AND attempt >= $4 AND attempt < $5 AND attempt <> ALL (string_to_array($6, ','))"
 	return &markers{
 		schema: schema,
 		owner:  owner,
 
 		look: "SELECT coalesce((SELECT state FROM " + markerTable + whereKey + "), '')," +
-			" coalesce((SELECT attempt FROM " + watermarkTable + whereJournal + unpinned + " AND branch <> $5)), '')",
+			" coalesce((SELECT attempt FROM " + watermarkTable + bars + "), '')",
 		// One scan finds the markers from a branch's own to its forced decision. The row without
 		// a branch has the watermark, if that bars the attempt.
 		lookIfCurrent: "SELECT branch, state FROM " + markerTable + whereJournal + " AND attempt = $4 AND branch BETWEEN $5 AND $6" + ifCurrent +
-			" UNION ALL SELECT '', attempt FROM " + watermarkTable + whereJournal + " AND attempt > $4" + unpinned + ")" + ifCurrent,
+			" UNION ALL SELECT '', attempt FROM " + watermarkTable + bars + ifCurrent,
 		read: "SELECT state, detail FROM " + markerTable + whereKey,
 		// A lock is logged, so its commit waits for all that was logged before, and this one keeps no
 		// session from replacing the marker. Without standbys, only the marker of an initiator's own
@@ -65,17 +69,18 @@ func newMarkers(schema, owner string) *markers {
 		// its way, and plain SQL can raise one only by a cast that fails.
 		replace: "WITH replaced AS (UPDATE " + markerTable + " SET state = $6, detail = $7" + whereKey + " AND state = $8 RETURNING 1)" +
 			" SELECT (CASE count(*) WHEN 1 THEN '1' ELSE 'syncpoint: the marker has changed' END)::int FROM replaced",
-		failIfStale: "SELECT ('syncpoint: the attempt is below the watermark ' || attempt)::int FROM " + watermarkTable +
-			whereJournal + " AND attempt > $4" + unpinned + ")",
+		failIfStale: "SELECT ('syncpoint: the attempt is below the watermark ' || attempt)::int FROM " + watermarkTable + bars,
 
+		lockWatermark: "INSERT INTO " + watermarkTable + " AS stored (owner, journal, shard, attempt, epoch, seq) VALUES ($1, $2, $3, '', '', 0)" +
+			" ON CONFLICT (owner, journal, shard) DO UPDATE SET seq = stored.seq",
 		raise: "INSERT INTO " + watermarkTable + " AS stored (owner, journal, shard, attempt, epoch, seq) VALUES ($1, $2, $3, $4, $5, $6)" +
 			" ON CONFLICT (owner, journal, shard) DO UPDATE SET attempt = excluded.attempt, epoch = excluded.epoch, seq = excluded.seq" +
 			" WHERE (stored.attempt, stored.seq) <= (excluded.attempt, excluded.seq)",
-		unpin: "DELETE FROM " + markerTable + whereJournal + " AND attempt >= $4 AND attempt < $5 AND branch = '" + capability.Pin + "'" +
-			" AND attempt <> ALL (string_to_array($6, ','))",
+		pin: "INSERT INTO " + markerTable + " (owner, journal, shard, attempt, branch, state) SELECT owner, journal, shard, kept, '" + capability.Pin + "', '" +
+			string(resource.StateNote) + "' FROM " + watermarkTable + ", unnest(string_to_array($4, ',')) AS kept" + whereJournal + " AND kept >= attempt",
+		unpin: "DELETE FROM " + markerTable + covered + " AND branch = '" + capability.Pin + "'",
 		// A locked marker may belong to a prepared transaction. A later sweep gets it.
-		sweep: "DELETE FROM " + markerTable + " WHERE ctid = ANY (ARRAY(SELECT ctid FROM " + markerTable + " AS m" + whereJournal +
-			" AND attempt >= $4 AND attempt < $5 AND " + sqlstore.Sweepable(markerTable) +
+		sweep: "DELETE FROM " + markerTable + " WHERE ctid = ANY (ARRAY(SELECT ctid FROM " + markerTable + covered + " AND state NOT IN " + sqlstore.OpenStates +
 			" AND (branch NOT LIKE '%" + peersSuffix + "' OR NOT EXISTS (SELECT FROM pg_prepared_xacts WHERE strpos(gid, attempt) > 0))" +
 			" LIMIT " + strconv.Itoa(sqlstore.SweepBatch) + " FOR UPDATE SKIP LOCKED))",
 

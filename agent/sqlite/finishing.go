@@ -105,12 +105,10 @@ func (r *Resource) SweepExcept(ctx context.Context, w resource.Watermark, from s
 	if err != nil {
 		return err
 	}
-	err = s.write(ctx, func(tx Tx) error {
-		return errors.Join(s.markers.Raise(ctx, tx, w), s.markers.Unpin(ctx, tx, w, from, keep))
-	})
+	err = s.write(ctx, func(tx Tx) error { return s.markers.Raise(ctx, tx, w, from, keep) })
 	for deleted := int64(sqlstore.SweepBatch); err == nil && deleted == sqlstore.SweepBatch; {
 		err = s.write(ctx, func(tx Tx) (err error) {
-			deleted, err = s.markers.sweep(ctx, tx, w, from)
+			deleted, err = s.markers.sweep(ctx, tx, w, from, keep)
 			return err
 		})
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/coordinator"
@@ -19,8 +20,13 @@ type beginner interface {
 // converse begins a conversation and makes the calls.
 func converse(t *testing.T, with beginner, id string, calls ...protocol.Branch) *coordinator.Conversation {
 	t.Helper()
+	return converseWithin(t, 0, with, id, calls...)
+}
+
+func converseWithin(t *testing.T, timeout time.Duration, with beginner, id string, calls ...protocol.Branch) *coordinator.Conversation {
+	t.Helper()
 	ctx := Context(t)
-	v, err := with.Begin(ctx, id, protocol.Options{})
+	v, err := with.Begin(ctx, id, protocol.Options{Timeout: protocol.Duration(timeout)})
 	Succeeds(t, err)
 	for _, call := range calls {
 		_, err := v.Call(ctx, call)
@@ -151,7 +157,7 @@ func TestLostWorkIsRefusedNotTakenForReadOnly(t *testing.T) {
 
 func TestDeathOfAReplicaRollsTheConversationBackAndFreesTheOthersLocks(t *testing.T) {
 	env, a, b := twoBanks(t)
-	v := converse(t, env.Client(), "t", a.Move(-30), b.Move(30))
+	v := converseWithin(t, 3*time.Second, env.Client(), "t", a.Move(-30), b.Move(30))
 	b.Participant().Crash()
 	a.Settles(0)
 	_, err := v.Call(Context(t), a.Read())
@@ -194,7 +200,7 @@ func TestUnpreparedBranchWhoseTransactionIsGoneRollsBack(t *testing.T) {
 	for name, restart := range map[string]bool{"the next coordinator does not know it": true, "no coordinator answers": false} {
 		t.Run(name, func(t *testing.T) {
 			env, a, _ := twoBanks(t)
-			converse(t, env.Client(), "t", a.Move(-30))
+			converseWithin(t, 3*time.Second, env.Client(), "t", a.Move(-30))
 			env.Coordinator().Crash()
 			if restart {
 				env.Coordinator().Restart()

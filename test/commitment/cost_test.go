@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"go.opentelemetry.io/otel/trace/noop"
+
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/agent/memory"
 	"github.com/syncpoint-go/syncpoint/agent/resource"
@@ -80,7 +82,7 @@ func TestEachOptimisationSavesMessagesAndForcedWrites(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			env, syncs := testenv.NewWith(t, coordinator.Config{LinkTimeout: time.Minute}), &atomic.Int64{}
+			env, syncs := testenv.NewWith(t, coordinator.Config{LinkTimeout: time.Minute, TracerProvider: noop.NewTracerProvider()}), &atomic.Int64{}
 			for _, name := range []string{"a", "b"} {
 				agent.Handle(testenv.Agent(env, name, counting{memory.New(memory.NewStore()), syncs}), "add", func(ctx context.Context, tx *memory.Tx, amount int64) (int64, error) {
 					if amount == 0 {

@@ -107,6 +107,12 @@ syncpoint.transaction
 func TestLostLinkBecomesRedelivery(t *testing.T) {
 	env, a, b := calmBanks(t)
 	tap := NewTap(t, env)
+	js, err := natsjs.New(env.Conn())
+	Succeeds(t, err)
+	env.Eventually("b is waiting for frames", func() bool {
+		consumer, err := js.Consumer(t.Context(), subjects.Default.AgentStream("b"), subjects.AgentConsumer(""))
+		return err == nil && consumer.CachedInfo().NumWaiting > 0
+	})
 	b.Participant().Cut()
 	answer := transfer(t, env, protocol.Options{}, a, b)
 	env.Eventually("a has voted", func() bool { return tap.Kinds("a") == "prepare vote" && tap.Kinds("b") == "prepare" })

@@ -6,7 +6,10 @@ import (
 	"slices"
 	"testing"
 
+	"go.opentelemetry.io/otel/trace/noop"
+
 	"github.com/syncpoint-go/syncpoint/agent"
+	"github.com/syncpoint-go/syncpoint/coordinator"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
@@ -180,7 +183,9 @@ func TestResyncAboutAnUndecidedAttemptIsAnsweredPending(t *testing.T) {
 }
 
 func TestPresumedAbortWritesNothingBeforeTheDecision(t *testing.T) {
-	env, a, b := twoBanks(t)
+	t.Parallel()
+	env := testenv.NewWith(t, coordinator.Config{TracerProvider: noop.NewTracerProvider()})
+	a, b := New(t, env, "a"), New(t, env, "b")
 	tap := NewTap(t, env)
 	reached, release := b.Hold("move")
 	answer := transfer(t, env, protocol.Options{}, a, b)

@@ -51,7 +51,7 @@ func TestAccountThatRequiresMaxBytesWorksAsAgentsAreAdded(t *testing.T) {
 
 func TestAgentThatTheAccountHasNoRoomForNamesTheLimit(t *testing.T) {
 	t.Parallel()
-	for setting, limits := range map[string]string{"max_streams": "max_streams: 5", "max_file": "max_bytes_required: true, max_file: 5500KB"} {
+	for setting, limits := range map[string]string{"max_streams": "max_streams: 6", "max_file": "max_bytes_required: true, max_file: 6800KB"} {
 		t.Run(setting, func(t *testing.T) {
 			t.Parallel()
 			url := accountWith(t, limits, "")

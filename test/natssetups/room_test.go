@@ -91,7 +91,7 @@ func TestStreamThatNearsItsLimitMakesNewWorkBusyUntilThatIsRaised(t *testing.T) 
 		setting string
 	}{
 		{limited(journalStream(), 96<<10, 0), "max_bytes"}, {limited(journalStream(), 0, 100), "max_msgs"},
-		{limited(eventStream(), 8<<10, 0), "max_bytes"}, {limited(eventStream(), 0, 20), "max_msgs"},
+		{limited(eventStream(), 64<<10, 0), "max_bytes"}, {limited(eventStream(), 0, 20), "max_msgs"},
 	} {
 		t.Run(c.config.Name+" "+c.setting, func(t *testing.T) {
 			t.Parallel()

@@ -47,8 +47,6 @@ func sweepKeeps[Tx any](t *testing.T, store Store[Tx]) {
 	for n := 1; n <= 3; n++ {
 		h.MustCommit(Claim(n), committed())
 	}
-	h.MustMark(branch(1, capability.Pin), Marker(resource.StateNote))
-	h.MustMark(branch(3, capability.Pin), Marker(resource.StateNote))
 	sweep("", Key(1).Attempt, Key(3).Attempt)
 	h.WantNoMarker(Key(2))
 	h.WantRefusal(Claim(2), resource.ErrStale)
@@ -58,8 +56,8 @@ func sweepKeeps[Tx any](t *testing.T, store Store[Tx]) {
 	sweep(Key(2).Attempt)
 	h.WantMarker(branch(1, "s1"), committed())
 	h.WantNoMarker(Key(3))
-	_, err := h.Mark(h.ctx(), branch(3, capability.Pin), Marker(resource.StateNote))
-	Want(t, "a pin below the watermark", err, resource.ErrStale)
+	// A late copy of the first sweep does not make it an exception again.
+	sweep("", Key(1).Attempt, Key(3).Attempt)
 	h.WantRefusal(claimOf(branch(3, "s1")), resource.ErrStale)
 	h.MustSweep(Watermark(10))
 	h.WantRefusal(claimOf(branch(1, "s1")), resource.ErrStale)

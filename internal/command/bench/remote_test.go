@@ -13,6 +13,7 @@ import (
 	"runtime"
 	"runtime/pprof"
 	"testing"
+	"time"
 
 	"github.com/nats-io/nats.go"
 
@@ -27,20 +28,24 @@ func TestMain(m *testing.M) {
 	url := os.Getenv(remoteVariable)
 	if url == "" {
 		m.Run()
-	} else if err := runCoordinator(url, os.Args[1], os.Args[2]); err != nil {
+	} else if err := runCoordinator(url, os.Args[1], os.Args[2], os.Args[3]); err != nil {
 		log.Fatal(err)
 	}
 }
 
 // runCoordinator answers each line of standard input with its live heap, and ends with that input.
-func runCoordinator(url, dir, profile string) error {
+func runCoordinator(url, dir, profile, retention string) error {
+	kept, err := time.ParseDuration(retention)
+	if err != nil {
+		return err
+	}
 	conn, err := nats.Connect(url, nats.MaxReconnects(-1))
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
 	slog.SetLogLoggerLevel(slog.LevelWarn)
-	service, err := coordinator.NewService(conn, coordinator.Config{DataDir: dir, SyncAlways: true})
+	service, err := coordinator.NewService(conn, coordinator.Config{DataDir: dir, Retention: kept, SyncAlways: true})
 	if err != nil {
 		return err
 	}
@@ -77,10 +82,10 @@ type remote struct {
 	answers  io.Reader
 }
 
-func startCoordinator(b *testing.B, url string) remote {
+func startCoordinator(b *testing.B, url string, retention time.Duration) remote {
 	self, err := os.Executable()
 	must(b, err)
-	command := exec.CommandContext(b.Context(), self, b.TempDir(), *heapProfile)
+	command := exec.CommandContext(b.Context(), self, b.TempDir(), *heapProfile, retention.String())
 	command.Env, command.Stderr = append(os.Environ(), remoteVariable+"="+url), os.Stderr
 	requests, err := command.StdinPipe()
 	must(b, err)

@@ -14,6 +14,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/syncpoint-go/syncpoint/agent"
+	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/coordinator"
 	"github.com/syncpoint-go/syncpoint/internal/embedded/natsserver"
 	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
@@ -32,9 +33,9 @@ func BenchmarkSagasWaitingOnASlowAgent(b *testing.B) {
 	server, err := natsserver.Start(natsserver.Config{Dir: b.TempDir(), Listen: "127.0.0.1:0"})
 	must(b, err)
 	b.Cleanup(server.Stop)
-	remote := startCoordinator(b, server.ClientURL())
-	serveAgent(b, server.ClientURL(), "quick", HandleNothing)
-	serveAgent(b, server.ClientURL(), "slow", func(a *agent.Agent[struct{}]) {
+	remote := startCoordinator(b, server.ClientURL(), 0)
+	serveAgent(b, server.ClientURL(), "quick", Null(), HandleNothing)
+	serveAgent(b, server.ClientURL(), "slow", Null(), func(a *agent.Agent[struct{}]) {
 		agent.Handle(a, "nothing", func(_ context.Context, _, _ struct{}) (struct{}, error) {
 			<-b.Context().Done()
 			return struct{}{}, nil
@@ -73,13 +74,21 @@ func BenchmarkSagasWaitingOnASlowAgent(b *testing.B) {
 }
 
 func startMany(b *testing.B, client *coordinator.Client, count int, steps ...protocol.Step) {
-	const starters = 256
+	inParallel(b, count, func(_, number int) error {
+		_, err := client.Start(b.Context(), protocol.Transaction{ID: fmt.Sprint("waiting-", number), Steps: steps})
+		return err
+	})
+}
+
+// inParallel shares the numbers from 1 to count among many callers.
+func inParallel(b *testing.B, count int, call func(caller, number int) error) {
+	const callers = 256
 	var next atomic.Int64
 	var group sync.WaitGroup
-	for range starters {
+	for caller := range callers {
 		group.Go(func() {
-			for number := next.Add(1); number <= int64(count); number = next.Add(1) {
-				if _, err := client.Start(b.Context(), protocol.Transaction{ID: fmt.Sprint("waiting-", number), Steps: steps}); err != nil {
+			for number := int(next.Add(1)); number <= count; number = int(next.Add(1)) {
+				if err := call(caller, number); err != nil {
 					b.Error(err)
 					return
 				}
@@ -89,8 +98,8 @@ func startMany(b *testing.B, client *coordinator.Client, count int, steps ...pro
 	group.Wait()
 }
 
-func serveAgent(b *testing.B, url, name string, setup func(*agent.Agent[struct{}])) {
-	a := agent.New(connect(b, url), name, Null(), agent.Config{Logger: slog.New(slog.DiscardHandler), DrainTimeout: time.Millisecond})
+func serveAgent[Tx any](b *testing.B, url, name string, served resource.Resource[Tx], setup func(*agent.Agent[Tx])) {
+	a := agent.New(connect(b, url), name, served, agent.Config{Logger: slog.New(slog.DiscardHandler), DrainTimeout: time.Millisecond})
 	setup(a)
 	stopped := make(chan error)
 	go func() { stopped <- a.Run(b.Context()) }()

@@ -17,15 +17,15 @@ func (e *Engine) SetAgent(now time.Time, declaration protocol.Declaration, repli
 		return
 	}
 	e.k.Reinstate(e.k.Agent(declaration.Name))
-	gone := slices.DeleteFunc(slices.Clone(before), func(replica string) bool { return slices.Contains(replicas, replica) })
+	gone := slices.ContainsFunc(before, func(replica string) bool { return !slices.Contains(replicas, replica) })
 	// A replica that left may have taken requests with it, and the first to come back
 	// need not wait for a long back-off.
 	var repeatBy time.Time
-	if len(replicas) > 0 && (len(before) == 0 || len(gone) > 0) {
+	if len(replicas) > 0 && (len(before) == 0 || gone) {
 		repeatBy = now.Add(e.k.Config.LinkTimeout / 8)
 		e.sagas.RepeatBy(declaration.Name, repeatBy)
 	}
-	e.transactions.ReplicasChanged(declaration.Name, gone, repeatBy)
+	e.transactions.ReplicasChanged(declaration.Name, repeatBy)
 	e.k.RunQueue()
 }
 

@@ -120,10 +120,12 @@ func (o *owner) readUsages(store *kernel.Store) ([]jetstream.Usage, error) {
 	journal, journalErr := o.Link.StreamUsage(o.term, namespace.JournalStream(o.number))
 	events, _ := o.Link.StreamUsage(o.term, namespace.EventStream())
 	servers, copies := o.Link.Servers(o.term), uint64(max(1, o.Storage.Replicas)) //nolint:gosec // It is at most five.
-	for _, usage := range append([]jetstream.Usage{journal, {Used: account.Used / copies, Limit: account.Limit / copies}}, servers...) {
-		limit := int64(usage.Limit)                                                                                        //nolint:gosec // It was signed.
-		if free := limit - int64(usage.Used); limit > 0 && (store.Limit == 0 || free-limit/5 < store.Free-store.Limit/5) { //nolint:gosec // So was this.
-			store.Limit, store.Free = limit, free
+	eachCopy := account
+	eachCopy.Used, eachCopy.Limit = account.Used/copies, account.Limit/copies
+	for _, usage := range append([]jetstream.Usage{journal, eachCopy}, servers...) {
+		limit, free := int64(usage.Limit), int64(usage.Limit-usage.Used) //nolint:gosec // They were signed.
+		if limit > 0 && (store.Limit == 0 || free-limit/5 < store.Free-store.Limit/5) {
+			store.Limit, store.Free, store.Holder, store.Mend = limit, free, usage.Holder, usage.Mend
 		}
 	}
 	usages := slices.Concat(servers, []jetstream.Usage{account, journal, events})

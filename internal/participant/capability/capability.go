@@ -7,15 +7,15 @@ import (
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 )
 
-// Pin is the branch of a marker that makes its attempt an exception to the watermark: the attempt's other
-// markers stay, and its work is not stale. The pin itself is stale below the watermark, so that one which
-// has been deleted never comes back.
+// Pin is the branch of a marker that makes its attempt an exception to the watermark: its work is not stale.
 const Pin = "keep"
 
 // Keeper is a resource that knows pins.
 type Keeper interface {
-	// SweepExcept is Sweep for the attempts from one on. It first deletes the pins of those that are not in
-	// keep, and then the markers of those without a pin. Sweep itself keeps none.
+	// SweepExcept is Sweep for the attempts from one on, except those in keep, which are all below the watermark.
+	//
+	// In one step with storing the watermark, it pins each of those that the stored one has yet to pass, and
+	// deletes the pins of the others that it covers. So a pin that has been deleted never comes back.
 	SweepExcept(ctx context.Context, watermark resource.Watermark, from string, keep []string) error
 }
 

@@ -4,7 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"errors"
-	"slices"
+	"strings"
 
 	"github.com/google/uuid"
 
@@ -59,13 +59,10 @@ func (t Tables) Insert(ctx context.Context, tx Tx, key protocol.BranchKey, marke
 // raises the watermark and then deletes markers, so in the other order both the old
 // watermark and the absence of the old marker could be seen.
 func (t Tables) CheckFresh(ctx context.Context, tx Tx, key protocol.BranchKey) error {
-	stale, isPin := false, 0
-	if key.Branch == capability.Pin {
-		isPin = 1
-	}
+	var stale bool
 	err := tx.QueryRowContext(ctx, "SELECT EXISTS (SELECT 1 FROM syncpoint_watermarks"+whereJournal+" AND attempt > ?)"+
-		" AND (? OR NOT EXISTS (SELECT 1 FROM syncpoint_markers"+WhereKey+"))",
-		t.Owner, key.Journal, key.Shard, key.Attempt, isPin, t.Owner, key.Journal, key.Shard, key.Attempt, capability.Pin).Scan(&stale)
+		" AND NOT EXISTS (SELECT 1 FROM syncpoint_markers"+WhereKey+")",
+		t.Owner, key.Journal, key.Shard, key.Attempt, t.Owner, key.Journal, key.Shard, key.Attempt, capability.Pin).Scan(&stale)
 	if stale {
 		return resource.ErrStale
 	}
@@ -99,37 +96,53 @@ func (t Tables) Touch(ctx context.Context, tx Tx) error {
 	return err
 }
 
-// Raise stores the watermark unless a higher one is stored.
-func (t Tables) Raise(ctx context.Context, tx Tx, w resource.Watermark) error {
-	sequence := int64(w.Sequence) //nolint:gosec // A stream never has 2^63 entries.
+// Raise stores the watermark unless a higher one is stored, and changes the pins as [capability.Keeper] says.
+// Each statement of tx must see all that was committed before it.
+func (t Tables) Raise(ctx context.Context, tx Tx, w resource.Watermark, from string, keep []string) error {
+	passed, sequence := "", int64(w.Sequence) //nolint:gosec // A stream never has 2^63 entries.
 	_, err := tx.ExecContext(ctx,
 		"INSERT INTO syncpoint_watermarks (owner, journal, shard, attempt, epoch, seq) VALUES (?, ?, ?, ?, ?, ?)",
 		t.Owner, w.Journal, w.Shard, w.Attempt, w.Epoch, sequence)
 	if t.IsDuplicate(err) {
-		_, err = tx.ExecContext(ctx,
-			"UPDATE syncpoint_watermarks SET attempt = ?, epoch = ?, seq = ?"+whereJournal+" AND (attempt, seq) <= (?, ?)",
-			w.Attempt, w.Epoch, sequence, t.Owner, w.Journal, w.Shard, w.Attempt, sequence)
+		// The row's lock keeps other sweeps out.
+		_, err = tx.ExecContext(ctx, "UPDATE syncpoint_watermarks SET seq = seq"+whereJournal, t.Owner, w.Journal, w.Shard)
+		if err == nil {
+			err = tx.QueryRowContext(ctx, "SELECT attempt FROM syncpoint_watermarks"+whereJournal, t.Owner, w.Journal, w.Shard).Scan(&passed)
+		}
+		if err == nil {
+			_, err = tx.ExecContext(ctx,
+				"UPDATE syncpoint_watermarks SET attempt = ?, epoch = ?, seq = ?"+whereJournal+" AND (attempt, seq) <= (?, ?)",
+				w.Attempt, w.Epoch, sequence, t.Owner, w.Journal, w.Shard, w.Attempt, sequence)
+		}
 	}
-	return err
-}
-
-// Unpin deletes the pins from an attempt up to the watermark, except those in keep. It is led to each by its
-// key, since a range would wait for the rows of prepared branches.
-func (t Tables) Unpin(ctx context.Context, tx Tx, w resource.Watermark, from string, keep []string) error {
-	pinned, err := Collect(ctx, tx, func(attempt *string) []any { return []any{attempt} },
-		"SELECT attempt FROM syncpoint_markers"+whereJournal+" AND attempt >= ? AND attempt < ? AND branch = ?", t.Owner, w.Journal, w.Shard, from, w.Attempt, capability.Pin)
-	for _, attempt := range pinned {
-		if err == nil && !slices.Contains(keep, attempt) {
-			_, err = tx.ExecContext(ctx, "DELETE FROM syncpoint_markers"+WhereKey, t.Owner, w.Journal, w.Shard, attempt, capability.Pin)
+	if err != nil {
+		return err
+	}
+	pin := func(attempt string) protocol.BranchKey {
+		return protocol.BranchKey{Journal: w.Journal, Shard: w.Shard, Attempt: attempt, Branch: capability.Pin}
+	}
+	// A DELETE of a range would wait for the rows of prepared branches.
+	covered, args := t.Covered(w, from, keep)
+	finished, err := Collect(ctx, tx, func(attempt *string) []any { return []any{attempt} },
+		"SELECT attempt FROM syncpoint_markers"+covered+" AND branch = ?", append(args, capability.Pin)...)
+	for i := 0; i < len(finished) && err == nil; i++ {
+		_, err = tx.ExecContext(ctx, "DELETE FROM syncpoint_markers"+WhereKey, t.Key(pin(finished[i]))...)
+	}
+	for i := 0; i < len(keep) && err == nil; i++ {
+		if keep[i] >= passed {
+			err = t.Insert(ctx, tx, pin(keep[i]), resource.Marker{State: resource.StateNote})
 		}
 	}
 	return err
 }
 
-// Sweepable is the condition that the marker m of the table is closed, and that its attempt has no pin.
-func Sweepable(table string) string {
-	return "state NOT IN " + OpenStates + " AND NOT EXISTS (SELECT 1 FROM " + table + " AS pin WHERE pin.owner = m.owner AND pin.journal = m.journal" +
-		" AND pin.shard = m.shard AND pin.attempt = m.attempt AND pin.branch = '" + capability.Pin + "')"
+// Covered gives the WHERE clause for the markers that a sweep may delete, with its arguments.
+func (t Tables) Covered(w resource.Watermark, from string, keep []string) (where string, args []any) {
+	args = []any{t.Owner, w.Journal, w.Shard, from, w.Attempt}
+	for _, attempt := range keep {
+		args = append(args, attempt)
+	}
+	return whereJournal + " AND attempt >= ? AND attempt < ? AND attempt NOT IN (''" + strings.Repeat(", ?", len(keep)) + ") AND state NOT IN " + OpenStates, args
 }
 
 // Recover lists the open markers and the watermarks.

@@ -16,9 +16,11 @@ type Store struct {
 	Settled int64
 	// Full says why no new work is taken, if none is.
 	Full string
+	// Holder names what has the limit, and Mend says how to give it room.
+	Holder, Mend string
 }
 
-// room shares the store out. New work may take it to four fifths, counting what the unfinished work is
+// room shares the store out. New work may take it to five sixths, counting what the unfinished work is
 // still to write. Results and retries, which cannot be foreseen, may take more. The last part is for moving
 // entries forward, so that the journal can be trimmed.
 type room struct {
@@ -63,8 +65,8 @@ func (k *Kernel) Owe(bytes int64) { k.room.owed += bytes }
 
 // Spare gives the bytes that new work may take.
 func (k *Kernel) Spare() int64 {
-	const fifth = 5
-	return k.freeBeyond(k.room.Limit/fifth) - k.room.owed*int64(k.Config.Shards)
+	const sixth = 6
+	return k.freeBeyond(k.room.Limit/sixth) - k.room.owed*int64(k.Config.Shards)
 }
 
 // IsChoked reports whether all work must pause until entries have expired, as the room that is left is that
@@ -116,8 +118,8 @@ func (k *Kernel) Admit(id string, bytes, owed int64) error {
 			k.Config.Shard, k.Unfinished)
 	case k.Spare() < bytes+owed:
 		r.short = true
-		return protocol.Errorf(protocol.CodeBusy, id, "busy: JetStream holds %d of %d bytes, and the rest is kept for finishing %d transactions: "+
-			"raise max_file_store or the account's limit, or shorten --retention", r.Limit-r.Free, r.Limit, k.Unfinished)
+		return protocol.Errorf(protocol.CodeBusy, id, "busy: %s holds %d of %d bytes, and the rest is kept for finishing %d transactions: %s",
+			r.Holder, r.Limit-r.Free, r.Limit, k.Unfinished, r.Mend)
 	}
 	k.spend(bytes)
 	return nil

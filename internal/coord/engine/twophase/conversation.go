@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/job"
@@ -17,6 +18,8 @@ import (
 type conversation struct {
 	// leaseEnds is when the initiator counts as dead.
 	leaseEnds time.Time
+	// silentSince is when a replica that holds its work went offline.
+	silentSince time.Time
 	// sequence is the number of the latest call, pending the call while it runs, and
 	// value what it returned.
 	sequence int
@@ -103,6 +106,10 @@ func (t *Tx) converse() {
 		t.endOpen(&protocol.Reason{Code: protocol.ReasonInterrupted, Message: "the initiator gave no sign of life"})
 		return
 	}
+	if b := t.conversation.lostBranch(t); b != nil {
+		t.abandon(&protocol.Reason{Code: protocol.ReasonLostWork, Agent: b.Agent, Message: "the replica that held its work has stopped, or cannot be heard"})
+		return
+	}
 	if t.conversation.pending == nil {
 		return
 	}
@@ -112,6 +119,24 @@ func (t *Tx) converse() {
 		return
 	}
 	b.request(t, protocol.KindCall)
+}
+
+// lostBranch gives one whose replica is gone. An only replica that is silent may be cut off, and still have
+// the work when it is back, so it gets the transaction's timeout.
+func (v *conversation) lostBranch(t *Tx) *Branch {
+	for _, b := range t.Branches {
+		if a := t.k.Agent(b.Agent); b.Session != "" && !slices.Contains(a.Replicas, b.Replica) {
+			if v.silentSince.IsZero() {
+				v.silentSince = t.k.Now
+			}
+			if len(a.Replicas) > 0 || t.timer.WaitedUntil(v.silentSince.Add(t.timeout())) {
+				return b
+			}
+			return nil
+		}
+	}
+	v.silentSince = time.Time{}
+	return nil
 }
 
 // endOpen rolls back a conversation whose initiator has gone.

@@ -144,9 +144,9 @@ func (m *Machine) WakeAll() {
 	}
 }
 
-// ReplicasChanged says which replicas of an agent are gone. Unless repeatBy is zero, what is outstanding
+// ReplicasChanged says that replicas of an agent have come or gone. Unless repeatBy is zero, what is outstanding
 // at the agent is sent again by then.
-func (m *Machine) ReplicasChanged(agent string, gone []string, repeatBy time.Time) {
+func (m *Machine) ReplicasChanged(agent string, repeatBy time.Time) {
 	for _, t := range m.transactions() {
 		b := t.branchOf(agent)
 		if b == nil {
@@ -154,10 +154,6 @@ func (m *Machine) ReplicasChanged(agent string, gone []string, repeatBy time.Tim
 		}
 		if !repeatBy.IsZero() {
 			b.link.hurry(repeatBy)
-		}
-		// An only replica that is silent may be cut off, and still has the work when it is back.
-		if t.isOpen() && b.Session != "" && slices.Contains(gone, b.Replica) && m.k.IsOnline(agent) {
-			t.abandon(&protocol.Reason{Code: protocol.ReasonLostWork, Agent: b.Agent, Message: "the replica that held its work has stopped, or cannot be heard"})
 		}
 		t.WakeSoon()
 	}
