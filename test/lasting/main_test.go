@@ -58,9 +58,10 @@ func streams(t *testing.T, env *testenv.Env) natsjs.JetStream {
 	return js
 }
 
-func start(t *testing.T, env *testenv.Env, id string, steps ...protocol.Step) {
+// start starts the saga "s".
+func start(t *testing.T, env *testenv.Env, steps ...protocol.Step) {
 	t.Helper()
-	_, err := env.Client().Start(Context(t), protocol.Transaction{ID: id, Steps: steps})
+	_, err := env.Client().Start(Context(t), protocol.Transaction{ID: "s", Steps: steps})
 	Succeeds(t, err)
 }
 
@@ -73,7 +74,7 @@ func awaitApproval(t *testing.T, env *testenv.Env, steps ...protocol.Step) strin
 		tokens <- token
 		return err
 	})
-	start(t, env, "s", append([]protocol.Step{approver.Move(1).As("approve")}, steps...)...)
+	start(t, env, append([]protocol.Step{approver.Move(1).As("approve")}, steps...)...)
 	Until(t, env, "s", "waits", func(r protocol.Result) bool { return r.Steps[0].State == protocol.StateAwaitingAnswer })
 	return <-tokens
 }

@@ -29,7 +29,7 @@ func newDeserted(t *testing.T, pivot string) deserted {
 	for i := range steps {
 		steps[i].Pivot = steps[i].Name == pivot
 	}
-	start(t, env, "s", steps...)
+	start(t, env, steps...)
 	Until(t, env, "s", "has come to the agent", func(r protocol.Result) bool { return r.Steps[1].State == protocol.StateRunning })
 	return d
 }
@@ -93,7 +93,7 @@ func TestStepThatHadRunAfterAllIsReportedAsDamage(t *testing.T) {
 			a, b, ctx := New(t, env, "a"), New(t, env, "b"), Context(t)
 			crashed, pay := b.Participant().CrashAt(testenv.AfterCommit), b.Move(30).As("pay")
 			pay.Pivot = true
-			start(t, env, "s", a.Move(-30).As("hold"), pay)
+			start(t, env, a.Move(-30).As("hold"), pay)
 			Reaches(t, crashed)
 			stop(t, env, b)
 			Succeeds(t, Got(verb(env.Client().Operator("ops"), ctx, "s", "pay")).Err)
@@ -113,7 +113,7 @@ func TestStepAfterThePivotThatIsAlwaysRefusedCanBeDoneByHand(t *testing.T) {
 	a, ctx, operator := New(t, env, "a"), Context(t), env.Client().Operator("ops")
 	pay := a.Move(-30).As("pay")
 	pay.Pivot = true
-	start(t, env, "s", pay, a.Move(-5000).As("ship"), a.Move(1).As("thank"))
+	start(t, env, pay, a.Move(-5000).As("ship"), a.Move(1).As("thank"))
 	Until(t, env, "s", "has failed", func(r protocol.Result) bool { return r.Steps[1].Failures > 0 })
 	Fails(t, Got(operator.MarkDone(ctx, "s", "thank")).Err, protocol.ErrWrongState, "is waiting")
 	Succeeds(t, Got(operator.MarkDone(ctx, "s", "ship")).Err)

@@ -36,9 +36,9 @@ func sweepKeeps[Tx any](t *testing.T, store Store[Tx]) {
 	if !keeps {
 		return
 	}
-	branch := func(n int, name string) protocol.BranchKey {
+	branch := func(n int) protocol.BranchKey {
 		key := Key(n)
-		key.Branch = name
+		key.Branch = "s1"
 		return key
 	}
 	sweep := func(from string, keep ...string) {
@@ -51,16 +51,16 @@ func sweepKeeps[Tx any](t *testing.T, store Store[Tx]) {
 	h.WantNoMarker(Key(2))
 	h.WantRefusal(Claim(2), resource.ErrStale)
 	h.WantRefusal(Claim(1), resource.ErrMarked)
-	h.MustCommit(claimOf(branch(1, "s1")), committed(), "a")
-	h.MustMark(branch(3, "s1"), rolledBack())
+	h.MustCommit(claimOf(branch(1)), committed(), "a")
+	h.MustMark(branch(3), rolledBack())
 	sweep(Key(2).Attempt)
-	h.WantMarker(branch(1, "s1"), committed())
+	h.WantMarker(branch(1), committed())
 	h.WantNoMarker(Key(3))
 	// A late copy of the first sweep does not make it an exception again.
 	sweep("", Key(1).Attempt, Key(3).Attempt)
-	h.WantRefusal(claimOf(branch(3, "s1")), resource.ErrStale)
+	h.WantRefusal(claimOf(branch(3)), resource.ErrStale)
 	h.MustSweep(Watermark(10))
-	h.WantRefusal(claimOf(branch(1, "s1")), resource.ErrStale)
+	h.WantRefusal(claimOf(branch(1)), resource.ErrStale)
 	h.WantCounter("a", 1)
 }
 

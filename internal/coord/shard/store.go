@@ -119,7 +119,7 @@ func (o *owner) readUsages(store *kernel.Store) ([]jetstream.Usage, error) {
 	}
 	journal, journalErr := o.Link.StreamUsage(o.term, namespace.JournalStream(o.number))
 	events, _ := o.Link.StreamUsage(o.term, namespace.EventStream())
-	servers, copies := o.Link.Servers(o.term), uint64(max(1, o.Storage.Replicas)) //nolint:gosec // It is at most five.
+	servers, copies := o.Link.Servers(o.term), uint64(max(1, o.Storage.Replicas))
 	eachCopy := account
 	eachCopy.Used, eachCopy.Limit = account.Used/copies, account.Limit/copies
 	for _, usage := range append([]jetstream.Usage{journal, eachCopy}, servers...) {

@@ -50,7 +50,7 @@ func (o *owner) moveForward(expired uint64) (moved bool) {
 	o.step(func(time.Time) {
 		budget, slack := int64(most), int64(replaySlack)
 		if o.store.Limit > 0 {
-			budget = int64(min(max(o.store.Limit/parts, least), most)) //nolint:gosec // It is at most that.
+			budget = int64(min(max(o.store.Limit/parts, least), most))
 		}
 		if o.store.Share() >= 0.5 {
 			// Those copies free nothing until the retention time has passed.

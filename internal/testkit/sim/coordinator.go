@@ -53,7 +53,7 @@ func (w *world) startCoordinator() {
 	}
 	for i, f := range w.journal {
 		c.archive.add(f.entries, f.stored)
-		if sequence := uint64(i + 1); sequence >= c.checkpoint { //nolint:gosec // It is positive.
+		if sequence := uint64(i + 1); sequence >= c.checkpoint {
 			c.replay(f.entries, sequence)
 			c.follow(f.entries, sequence)
 		}
@@ -255,7 +255,7 @@ func (p *process) call(request *protocol.Request) protocol.Response {
 		request.Ref = "r" + strconv.Itoa(w.next())
 	}
 	if w.traced {
-		request.Trace.Traceparent = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01"
+		request.Traceparent = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01"
 	}
 	var response *protocol.Response
 	cut := false
