@@ -1,7 +1,6 @@
 package agent
 
 import (
-	"bytes"
 	"cmp"
 	"encoding/json"
 	"reflect"
@@ -10,41 +9,6 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
-
-// decoderFor gives a function that keeps the digits of a number that goes into an interface:
-// a float64 would round large amounts. Other types are spared the cost of that.
-func decoderFor[T any]() func(text json.RawMessage, into *T) error {
-	typed := !hasInterface(reflect.TypeFor[T](), map[reflect.Type]bool{})
-	return func(text json.RawMessage, into *T) error {
-		switch {
-		case len(text) == 0:
-			return nil
-		case typed:
-			return json.Unmarshal(text, into)
-		}
-		decoder := json.NewDecoder(bytes.NewReader(text))
-		decoder.UseNumber()
-		return decoder.Decode(into)
-	}
-}
-
-func hasInterface(t reflect.Type, seen map[reflect.Type]bool) bool {
-	if seen[t] {
-		return false
-	}
-	seen[t] = true
-	switch t.Kind() {
-	case reflect.Pointer, reflect.Slice, reflect.Array, reflect.Map:
-		return hasInterface(t.Elem(), seen)
-	case reflect.Struct:
-		for field := range t.Fields() {
-			if hasInterface(field.Type, seen) {
-				return true
-			}
-		}
-	}
-	return t.Kind() == reflect.Interface
-}
 
 // argumentsOf lists the fields that encoding/json would fill.
 func argumentsOf(input reflect.Type) protocol.Operation {

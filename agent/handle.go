@@ -11,6 +11,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/internal/participant/work"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
+	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -36,16 +37,8 @@ type Operation[Tx, In, Out any] struct {
 //
 // Handle panics if the name is empty, too long or taken.
 func Handle[Tx, In, Out any](a *Agent[Tx], name string, handler Handler[Tx, In, Out]) Operation[Tx, In, Out] {
-	if err := (protocol.Branch{Agent: "agent", Op: name}).Validate(); err != nil {
-		panic(fmt.Sprintf("agent %s: %v", a.name, err))
-	}
-	a.change(name, func(op *operation[Tx], exists bool) {
-		if exists {
-			panic(fmt.Sprintf("agent %s: operation %q is registered twice", a.name, name))
-		}
-		decodeIn := decoderFor[In]()
-		op.declared = argumentsOf(reflect.TypeFor[In]())
-		op.declared.Nested = nestedOf(reflect.TypeFor[In]())
+	a.declare(name, reflect.TypeFor[In](), func(op *operation[Tx]) {
+		decodeIn := payload.DecoderFor[In]()
 		op.Run = func(ctx context.Context, tx Tx, args json.RawMessage) (result json.RawMessage, err error) {
 			defer a.contain(name, &err)
 			var in In
@@ -63,6 +56,33 @@ func Handle[Tx, In, Out any](a *Agent[Tx], name string, handler Handler[Tx, In, 
 		}
 	})
 	return Operation[Tx, In, Out]{agent: a, name: name}
+}
+
+// Serve is [Handle] for an operation that was declared with [protocol.Op]. It panics if that names another agent.
+func Serve[Tx, In, Out any](a *Agent[Tx], op protocol.Signature[In, Out], handler Handler[Tx, In, Out]) Operation[Tx, In, Out] {
+	a.mustBe(op.Agent, op.Name)
+	return Handle(a, op.Name, handler)
+}
+
+func (a *Agent[Tx]) mustBe(agent, op string) {
+	if agent != a.name {
+		panic(fmt.Sprintf("agent %s: operation %q is declared for agent %q", a.name, op, agent))
+	}
+}
+
+// declare adds an operation with the arguments of its input.
+func (a *Agent[Tx]) declare(name string, input reflect.Type, fill func(op *operation[Tx])) {
+	if err := (protocol.Branch{Agent: "agent", Op: name}).Validate(); err != nil {
+		panic(fmt.Sprintf("agent %s: %v", a.name, err))
+	}
+	a.change(name, func(op *operation[Tx], exists bool) {
+		if exists {
+			panic(fmt.Sprintf("agent %s: operation %q is registered twice", a.name, name))
+		}
+		op.declared = argumentsOf(input)
+		op.declared.Nested = nestedOf(input)
+		fill(op)
+	})
 }
 
 // Require names arguments that callers must give, for an input that is not a struct.
@@ -111,7 +131,7 @@ func (o Operation[Tx, In, Out]) untyped(follow FollowUp[Tx, In, Out]) work.Follo
 	if follow == nil {
 		return nil
 	}
-	decodeIn, decodeOut := decoderFor[In](), decoderFor[Out]()
+	decodeIn, decodeOut := payload.DecoderFor[In](), payload.DecoderFor[Out]()
 	return func(ctx context.Context, tx Tx, args, result json.RawMessage) (err error) {
 		defer o.agent.contain(o.name, &err)
 		var in In

@@ -30,6 +30,10 @@ func comparisons() []comparison {
 		{"two-phase, 512 clients", plain, 512, againstPublish, []target{rate(3)}},
 		{"three replicas, 512 clients", plain, 512, againstReplicatedPublish, []target{rate(0.15)}},
 		{"two-step saga, 64 clients", "DBOS on PostgreSQL", 64, againstDBOS, []target{rate(5)}},
+		{"two-step function, 64 clients", "DBOS on PostgreSQL", 64, functionAgainstDBOS, []target{rate(3)}},
+		{longFunctionCase, "of 100 steps", 1, longAgainstShortFunction, []target{{
+			what: "ratio of medians", atMost: 15, ratio: func(ours, theirs bench.Stats) float64 { return ours.P50.Seconds() / theirs.P50.Seconds() },
+		}}},
 		{"transfer between two PostgreSQL databases, 32 clients", "bare loop", 32, againstBareLoop, []target{rate(0.5)}},
 		{"the same transfer with no coordinator and no NATS, 32 clients", "bare loop", 32, markersAgainstBareLoop, []target{rate(0)}},
 		{"tracing at 1% sampling, 64 clients", "without tracing", 64, againstNoTracing, []target{rate(0.95)}},

@@ -50,7 +50,23 @@ func run() error {
 			return fmt.Errorf("%s: %w", c.name, err)
 		}
 	}
+	if strings.Contains(waitersCase, *only) {
+		var undo cleanUp
+		defer undo.run()
+		return countGoroutines(ctx, undo.add)
+	}
 	return nil
+}
+
+// cleanUp has steps that run last first.
+type cleanUp []func()
+
+func (c *cleanUp) add(step func()) { *c = append(*c, step) }
+
+func (c *cleanUp) run() {
+	for _, step := range slices.Backward(*c) {
+		step()
+	}
 }
 
 // comparison is two things under the same load.
@@ -74,13 +90,9 @@ func load(clients int) bench.Load {
 }
 
 func (c comparison) run(ctx context.Context) error {
-	var undo []func()
-	defer func() {
-		for _, step := range slices.Backward(undo) {
-			step()
-		}
-	}()
-	ours, theirs, err := c.start(ctx, c.clients, func(step func()) { undo = append(undo, step) })
+	var undo cleanUp
+	defer undo.run()
+	ours, theirs, err := c.start(ctx, c.clients, undo.add)
 	if err != nil {
 		return err
 	}
@@ -89,7 +101,12 @@ func (c comparison) run(ctx context.Context) error {
 		// Taking turns to go first evens out what one side leaves behind for the other.
 		for turn := range 2 {
 			side := (round + turn) % 2
-			stats, err := bench.Measure(ctx, load(c.clients), []bench.Operation{ours, theirs}[side])
+			length := load(c.clients)
+			if c.name == longFunctionCase {
+				// Only calls that begin and end within a measurement count.
+				length.Duration *= 5
+			}
+			stats, err := bench.Measure(ctx, length, []bench.Operation{ours, theirs}[side])
 			if err != nil {
 				return err
 			}

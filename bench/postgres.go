@@ -45,27 +45,34 @@ func twoSteps(ctx dbos.Context, _ string) (string, error) {
 	return dbos.RunAsStep(ctx, nothing)
 }
 
-// againstDBOS runs the workflows in the callers' own process, with a connection for each caller.
 func againstDBOS(ctx context.Context, clients int, later func(func())) (ours, theirs bench.Operation, err error) {
+	if theirs, err = startDBOS(ctx, clients, later); err != nil {
+		return nil, nil, err
+	}
+	d, err := deploy(ctx, clients, later, nil)
+	return d.Saga, theirs, err
+}
+
+// startDBOS runs the workflows in the callers' own process, with a connection for each caller.
+func startDBOS(ctx context.Context, clients int, later func(func())) (bench.Operation, error) {
 	pools, err := databases(ctx, 1, clients, later)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	workflows, err := dbos.NewContext(ctx, dbos.Config{AppName: "bench", SystemDBPool: pools[0], Logger: logger})
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	dbos.RegisterWorkflow(workflows, twoSteps)
 	if err := dbos.Launch(workflows); err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	later(func() { _ = dbos.Shutdown(workflows, 5*time.Second) })
-	d, err := deploy(ctx, clients, later, nil)
-	return d.Saga, func(context.Context, int) error {
+	return func(context.Context, int) error {
 		handle, err := dbos.RunWorkflow(workflows, twoSteps, "")
 		if err == nil {
 			_, err = handle.GetResult()
 		}
 		return err
-	}, err
+	}, nil
 }

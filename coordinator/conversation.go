@@ -184,6 +184,11 @@ func Call[Out any](ctx context.Context, v *Conversation, call protocol.Branch) (
 	return out, nil
 }
 
+// Invoke is [Call] for an operation that was declared with [protocol.Op].
+func Invoke[In, Out any](ctx context.Context, v *Conversation, op protocol.Signature[In, Out], in In) (Out, error) {
+	return Call[Out](ctx, v, op.Call(in))
+}
+
 // Call is the function [Call], for a result that stays JSON or is not needed.
 func (v *Conversation) Call(ctx context.Context, call protocol.Branch) (value json.RawMessage, err error) {
 	if err := call.Validate(); err != nil {

@@ -2,6 +2,7 @@ package coordinator
 
 import (
 	"context"
+	"encoding/json"
 
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -54,25 +55,33 @@ func (o Operator) MarkCompensated(ctx context.Context, id, step string) (protoco
 }
 
 // MarkDone is [Operator.MarkCompensated], and also says that a step has taken effect: one that fails, waits for
-// an answer or has no agent. The step then has no result. Before the pivot it is refused where the
+// an answer or has no agent. It also ends a sleep. Before the pivot it is refused where the
 // step's agent would have to compensate what was done by hand. If the agent turns out to have run the
 // step too, the saga is damaged.
 func (o Operator) MarkDone(ctx context.Context, id, step string) (protocol.Result, error) {
-	return o.mark(ctx, protocol.VerbRetry, id, step)
+	return o.MarkDoneWith(ctx, id, step, nil)
+}
+
+// MarkDoneWith is [Operator.MarkDone], and gives the step a result, for the function or later steps that need one.
+func (o Operator) MarkDoneWith(ctx context.Context, id, step string, result json.RawMessage) (protocol.Result, error) {
+	if err := protocol.CheckValue("the result of a step", result); err != nil {
+		return protocol.Result{ID: id}, protocol.Errorf(protocol.CodeInvalid, id, "%s", err)
+	}
+	return o.mark(ctx, protocol.VerbRetry, id, step, result)
 }
 
 // MarkRefused says that such a step has not taken effect. Up to the pivot, the saga is then compensated. After
 // it, the step is given up, and the saga ends as damaged. If the agent turns out to have run the step, the
 // saga is damaged too. A step that a restore has left in doubt is instead run if the saga still needs it.
 func (o Operator) MarkRefused(ctx context.Context, id, step string) (protocol.Result, error) {
-	return o.mark(ctx, protocol.VerbNotDone, id, step)
+	return o.mark(ctx, protocol.VerbNotDone, id, step, nil)
 }
 
-func (o Operator) mark(ctx context.Context, verb protocol.Verb, id, step string) (protocol.Result, error) {
+func (o Operator) mark(ctx context.Context, verb protocol.Verb, id, step string, result json.RawMessage) (protocol.Result, error) {
 	if step == "" {
 		return protocol.Result{ID: id}, protocol.Errorf(protocol.CodeInvalid, id, "name the step that is to be marked")
 	}
-	return o.client.about(ctx, &protocol.Request{Verb: verb, ID: id, Step: step, By: o.name})
+	return o.client.about(ctx, &protocol.Request{Verb: verb, ID: id, Step: step, Value: result, By: o.name})
 }
 
 // Terminate ends a saga where it stands, as damaged. Nothing more is run or compensated, so the steps that

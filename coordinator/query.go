@@ -31,15 +31,7 @@ func (c *Client) Lookup(ctx context.Context, id string) (protocol.Result, error)
 // Await waits for the outcome of a transaction that has started or is in the queue, and reports it as
 // [Client.Submit] does.
 func (c *Client) Await(ctx context.Context, id string) (protocol.Result, error) {
-	var result protocol.Result
-	var err error
-	ask := func() (found bool) {
-		result, err = c.about(ctx, &protocol.Request{Verb: protocol.VerbAwait, ID: id})
-		return !errors.Is(err, protocol.ErrNotFound)
-	}
-	if !ask() {
-		c.awaitQueued(ctx, ask)
-	}
+	result, err := c.aboutQueued(ctx, protocol.Request{Verb: protocol.VerbAwait, ID: id})
 	if err != nil {
 		return result, err
 	}

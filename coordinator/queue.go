@@ -3,6 +3,7 @@ package coordinator
 import (
 	"cmp"
 	"context"
+	"errors"
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
@@ -38,11 +39,19 @@ func (c *Client) Queue(ctx context.Context) (protocol.QueueStatus, error) {
 	return *cmp.Or(response.Queue, &protocol.QueueStatus{}), nil
 }
 
-// awaitQueued asks again for an id that was not found, until all that is now in the queue has left it.
-func (c *Client) awaitQueued(ctx context.Context, ask func() bool) {
+// aboutQueued is about, but asks again for an id that was not found, until all that is now in the queue has left it.
+func (c *Client) aboutQueued(ctx context.Context, request protocol.Request) (result protocol.Result, err error) {
+	found := func() bool {
+		result, err = c.about(ctx, new(request))
+		return !errors.Is(err, protocol.ErrNotFound)
+	}
+	if found() {
+		return result, err
+	}
 	began, _ := c.Queue(ctx)
-	for queue, tries := began, 0; !ask() && queue.Waiting > 0 && queue.First <= began.Last; tries++ {
+	for queue, tries := began, 0; !found() && queue.Waiting > 0 && queue.First <= began.Last; tries++ {
 		backoff.Wait(ctx, backoff.Delay(10*time.Millisecond, time.Second, tries))
 		queue, _ = c.Queue(ctx)
 	}
+	return result, err
 }

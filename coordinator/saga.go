@@ -46,3 +46,14 @@ func (c *Client) answer(ctx context.Context, request *protocol.Request) (protoco
 	response, err := c.caller.Call(ctx, token.Shard%shards, request)
 	return resultOf("", response, err)
 }
+
+// Signal gives a saga the signal of that name, and gives its state once that is durable. The value may be nil.
+//
+// A signal may come before the saga waits for it, and a repeat is harmless. It gives [protocol.ErrWrongState], and
+// changes nothing, if it has come with another value, or the saga has finished or no longer waits for it.
+func (c *Client) Signal(ctx context.Context, id, name string, value json.RawMessage) (protocol.Result, error) {
+	if err := protocol.CheckValue("the value of a signal", value); err != nil {
+		return protocol.Result{ID: id}, protocol.Errorf(protocol.CodeInvalid, id, "%s", err)
+	}
+	return c.aboutQueued(ctx, protocol.Request{Verb: protocol.VerbSignal, ID: id, Signal: name, Value: value})
+}

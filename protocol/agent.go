@@ -46,6 +46,8 @@ type Operation struct {
 	Reserves bool `json:"reserves,omitempty"`
 	// Compensable says that a saga can undo the operation.
 	Compensable bool `json:"compensable,omitempty"`
+	// Function marks a saga's function, which is started and never called.
+	Function bool `json:"function,omitempty"`
 }
 
 // Announcement is a replica's heartbeat. The first one registers the agent.

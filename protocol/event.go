@@ -58,6 +58,8 @@ const (
 	// EventAck or EventFailure ends it.
 	EventStep       EventKind = "step"
 	EventCompensate EventKind = "compensate"
+	// EventSignal is the arrival of a signal; Detail names it.
+	EventSignal EventKind = "signal"
 	// EventStuck says that something that may not be given up keeps failing.
 	EventStuck EventKind = "stuck"
 	// EventFinished is the last event.

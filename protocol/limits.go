@@ -25,9 +25,13 @@ const (
 	MaxCalls = 1000
 	// MaxSteps bounds the steps of one saga.
 	MaxSteps = 200
+	// MaxFunctionSteps bounds the steps of a saga that is a function. At most MaxSteps of them run at once.
+	MaxFunctionSteps = 2000
+	// MaxSignals bounds the signals of one saga.
+	MaxSignals = 2000
 	// MaxNesting bounds how deep objects and arrays nest in arguments and results.
 	MaxNesting = 64
-	// MaxTreeDepth bounds the levels of agents below the initiator.
+	// MaxTreeDepth bounds the levels of agents below the initiator, and those of child sagas.
 	MaxTreeDepth = 16
 	// MaxTimeout bounds every timeout and delay that a caller sets.
 	MaxTimeout = 365 * 24 * time.Hour

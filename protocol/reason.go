@@ -26,7 +26,8 @@ const (
 	ReasonVoteTimeout ReasonCode = "vote_timeout"
 	// ReasonBadArguments means that an agent could not use an operation's input.
 	ReasonBadArguments ReasonCode = "bad_arguments"
-	// ReasonInvalid means that work from the queue was not accepted, so none of it ran.
+	// ReasonInvalid means that work from the queue was not accepted, so none of it ran, or that a saga's function
+	// has asked for something that is not allowed.
 	ReasonInvalid ReasonCode = "invalid"
 	// ReasonConflict means that a lock was not free in time. Running the same work
 	// again may succeed.

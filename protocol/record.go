@@ -43,6 +43,8 @@ const (
 	// KindStep runs a saga's step, and KindCompensate undoes it. KindAck answers them.
 	KindStep       Kind = "step"
 	KindCompensate Kind = "compensate"
+	// KindTurn runs a saga's function until it needs something that has not happened. KindAck answers it.
+	KindTurn Kind = "turn"
 	// KindPending answers a resync about an attempt that has no decision.
 	KindPending Kind = "pending"
 	// KindNoted says that the report of a forced decision is in the journal.
@@ -71,7 +73,7 @@ const (
 // Known reports whether this release has the kind.
 func (k Kind) Known() bool {
 	switch k {
-	case KindCall, KindPrepare, KindHandoff, KindAsk, KindCommit, KindRollback, KindStep, KindCompensate,
+	case KindCall, KindPrepare, KindHandoff, KindAsk, KindCommit, KindRollback, KindStep, KindCompensate, KindTurn,
 		KindPending, KindNoted, KindWatermark, KindSweep, KindReturn, KindVote, KindAck, KindFailure, KindResync:
 		return true
 	}
@@ -125,6 +127,8 @@ type Record struct {
 	// bits of all copies that its run stood for.
 	Copies uint32 `json:"copies,omitempty"`
 
+	// Turn belongs to a [KindTurn] and its answer.
+	Turn *Turn `json:"turn,omitempty"`
 	// From and Keep belong to a sweep.
 	From string   `json:"from,omitempty"`
 	Keep []string `json:"keep,omitempty"`

@@ -40,6 +40,11 @@ const (
 	// VerbCancel compensates a saga, and VerbAnswer answers one of its steps by its token.
 	VerbCancel Verb = "cancel"
 	VerbAnswer Verb = "answer"
+	// VerbSignal gives a saga a signal.
+	VerbSignal Verb = "signal"
+	// VerbSubmitConditional is VerbSubmit for a saga in which a step has a When. A coordinator that would
+	// ignore the field, and run the step, does not know the verb.
+	VerbSubmitConditional Verb = "submit_conditional"
 
 	VerbJobOpen      Verb = "job_open"
 	VerbJobKeepAlive Verb = "job_keep_alive"
@@ -117,9 +122,11 @@ type Request struct {
 
 	// Step names the stuck step of which an operator says that it was, or was not, done.
 	Step string `json:"step,omitempty"`
-	// Token and Value answer a step. With the outcome RolledBack, Message is its refusal.
-	Token string          `json:"token,omitempty"`
-	Value json.RawMessage `json:"value,omitempty"`
+	// Token and Value answer a step. With the outcome RolledBack, Message is its refusal. Value is also
+	// that of a Signal, and the result of a Step that was done by hand.
+	Token  string          `json:"token,omitempty"`
+	Signal string          `json:"signal,omitempty"`
+	Value  json.RawMessage `json:"value,omitempty"`
 
 	Outcome Outcome `json:"outcome,omitempty"`
 	Ending  Ending  `json:"ending,omitempty"`

@@ -21,6 +21,15 @@ type Step struct {
 	Branches []Branch `json:"branches,omitempty"`
 	Undo     []Branch `json:"undo,omitempty"`
 
+	// Function makes the step a child saga, which runs that function. Its result is the function's.
+	Function *Branch `json:"function,omitempty"`
+	// Sleep makes it a step that only waits for so long.
+	Sleep Duration `json:"sleep,omitempty"`
+	// Signal makes it a step that waits for the signal of this name, whose value is its result.
+	Signal string `json:"signal,omitempty"`
+	// When is a [Reference] or a value. If that is false, null or zero, the step is skipped, those after it go
+	// on, and a reference to its result is null.
+	When json.RawMessage `json:"when,omitempty"`
 	// After names the steps that must have completed first. Nil means the step before this
 	// one, and an empty list means none.
 	After []string `json:"after,omitzero"`
@@ -41,6 +50,12 @@ type Step struct {
 func (b Branch) As(name string) Step {
 	return Step{Name: name, Agent: b.Agent, Op: b.Op, Args: b.Args, unencodable: b.unencodable}
 }
+
+// Waits reports whether the step is a sleep or a signal.
+func (s Step) Waits() bool { return s.Sleep != 0 || s.Signal != "" }
+
+// FunctionStep is the name under which a saga's function comes first among its steps.
+const FunctionStep = "$function"
 
 // StepName gives the name of a step, which may be left to its index.
 func (t Transaction) StepName(index int) string {
@@ -88,6 +103,9 @@ const (
 	StateRunning State = "running"
 	// StateAwaitingAnswer is a step that will be completed by its token.
 	StateAwaitingAnswer State = "awaiting_answer"
+	// StateSleeping and StateAwaitingSignal are steps that wait for their time and their signal.
+	StateSleeping       State = "sleeping"
+	StateAwaitingSignal State = "awaiting_signal"
 	StateCompleted      State = "completed"
 	// StateRefused is a step that said no, and had no effect.
 	StateRefused      State = "refused"
@@ -110,7 +128,15 @@ type StepResult struct {
 	// After names the steps that come directly before.
 	After []string `json:"after,omitempty"`
 	Pivot bool     `json:"pivot,omitempty"`
-	// Transaction is the id of the latest two-phase transaction of the step.
+	// Signal is the one that the step waits for, and Sleep how long it sleeps. Until is when that wait ends.
+	Signal string    `json:"signal,omitempty"`
+	Sleep  Duration  `json:"sleep,omitempty"`
+	Until  time.Time `json:"until,omitzero"`
+	// Child says that the step is a child saga. Agent and Op then name its function.
+	Child bool `json:"child,omitempty"`
+	// Recorded says that the step is only a value which its function has made.
+	Recorded bool `json:"recorded,omitempty"`
+	// Transaction is the id of the step's latest two-phase transaction, or of its child saga.
 	Transaction string          `json:"transaction,omitempty"`
 	Result      json.RawMessage `json:"result,omitempty"`
 	// Failures counts the failed tries of the step, or once that has begun, of its compensation.

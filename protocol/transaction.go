@@ -15,13 +15,19 @@ type Transaction struct {
 	Branches []Branch `json:"branches,omitempty"`
 	// Steps make it a saga instead.
 	Steps []Step `json:"steps,omitempty"`
+	// Function makes it a saga whose steps come from a function, which an agent hosts: see package flow.
+	// Op is the function's name, and Args its input.
+	Function *Branch `json:"function,omitempty"`
 	// Publish has messages that go out, in order, if and only if the work is done.
 	Publish []Message `json:"publish,omitempty"`
 	Options
 }
 
 // HasWork reports whether the transaction names anything to do.
-func (t Transaction) HasWork() bool { return len(t.Branches)+len(t.Steps)+len(t.Publish) > 0 }
+func (t Transaction) HasWork() bool { return t.IsSaga() || len(t.Branches)+len(t.Publish) > 0 }
+
+// IsSaga reports whether the transaction has steps or a function.
+func (t Transaction) IsSaga() bool { return len(t.Steps) > 0 || t.Function != nil }
 
 // Options change how a transaction runs. They are not part of its content: an
 // id that is submitted again with other options gives the first result.

@@ -23,7 +23,7 @@ func (t Transaction) Validate() error {
 // ValidateRest is Validate for what a conversation adds when it commits, which may
 // be no work at all.
 func (t Transaction) ValidateRest() error {
-	if len(t.Steps) > 0 {
+	if t.IsSaga() {
 		return invalid(errors.New("a conversation has no steps"))
 	}
 	return invalid(t.validateParts())
@@ -32,9 +32,11 @@ func (t Transaction) ValidateRest() error {
 func (t Transaction) validate() error {
 	switch {
 	case !t.HasWork():
-		return errors.New("it has no work: give branches or steps")
+		return errors.New("it has no work: give branches or steps, or a function")
 	case len(t.Branches) > 0 && len(t.Steps) > 0:
 		return errors.New("it has both branches and steps: to have both, give a step branches")
+	case t.Function != nil && len(t.Branches)+len(t.Steps)+len(t.Publish) > 0:
+		return errors.New("it has a function, which gives its own steps and messages: leave out branches, steps and publish")
 	}
 	return t.validateParts()
 }
@@ -42,7 +44,7 @@ func (t Transaction) validate() error {
 func (t Transaction) validateParts() error {
 	var total budget
 	err := errors.Join(checkText("id", t.ID, MaxIDBytes), t.Options.validate(), total.branches(t.Branches))
-	if err == nil && len(t.Steps) > 0 {
+	if err == nil && t.IsSaga() {
 		err = total.saga(t)
 	}
 	if err != nil {

@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -16,10 +17,20 @@ func (b *budget) saga(t Transaction) error {
 	if t.LastAgent != "" {
 		return errors.New("a saga has no last_agent")
 	}
+	if t.Function != nil {
+		return b.function(*t.Function)
+	}
 	nodes := make([]payload.Node, len(t.Steps))
 	for i, step := range t.Steps {
 		nodes[i] = payload.Node{Name: t.StepName(i), After: step.After}
-		if err := b.step(step); err != nil {
+		err := b.step(step)
+		switch {
+		case strings.ContainsAny(step.Name, ".$"):
+			err = errors.New("a step's name has no '.' or '$'")
+		case step.Signal != "" && slices.ContainsFunc(t.Steps[:i], func(other Step) bool { return other.Signal == step.Signal }):
+			err = fmt.Errorf("another step waits for the signal %.80q, which comes only once", step.Signal)
+		}
+		if err != nil {
 			return fmt.Errorf("step %.80q: %w", nodes[i].Name, err)
 		}
 	}
@@ -43,10 +54,14 @@ func (b *budget) saga(t Transaction) error {
 	return nil
 }
 
-func (b *budget) step(step Step) error {
-	if strings.ContainsAny(step.Name, ".$") {
-		return errors.New("a step's name has no '.' or '$'")
+func (b *budget) function(function Branch) error {
+	if err := b.branch(function); err != nil {
+		return fmt.Errorf("function: %w", err)
 	}
+	return nil
+}
+
+func (b *budget) step(step Step) error {
 	for _, name := range step.After {
 		b.bytes += len(name)
 	}
@@ -56,22 +71,45 @@ func (b *budget) step(step Step) error {
 	err := errors.Join(
 		checkText("its name", step.Name, MaxNameBytes), checkDuration("timeout", step.Timeout),
 		checkDuration("retry.initial", step.Retry.Initial), checkDuration("retry.max", step.Retry.Max),
+		checkDuration("sleep", step.Sleep), checkText("its signal", step.Signal, MaxNameBytes), checkJSON("the values of when", step.When), step.unencodable,
 	)
-	switch {
+	b.bytes += len(step.When)
+	switch kinds := kindsOf(step); {
 	case err != nil:
 		return err
+	case len(kinds) > 1:
+		return fmt.Errorf("it has both %s and %s", kinds[0], kinds[1])
 	case len(step.Branches) == 0 && len(step.Undo) > 0:
 		return errors.New("undo goes with branches; an operation is undone by its agent's compensation")
+	case step.Waits() && (step.Pivot || step.Retry != Retry{}):
+		return errors.New("a sleep or a signal has no effect, so it is neither a pivot nor retried")
+	case step.Waits():
+		return b.spend(0)
+	case step.Function != nil:
+		return b.function(*step.Function)
 	case len(step.Branches) == 0:
-		return b.branch(Branch{Agent: step.Agent, Op: step.Op, Args: step.Args, unencodable: step.unencodable})
-	case step.Agent != "" || step.Op != "" || step.Args != nil:
-		return errors.New("it has both an operation and branches")
+		return b.branch(Branch{Agent: step.Agent, Op: step.Op, Args: step.Args})
 	}
 	return errors.Join(b.branches(step.Branches), b.branches(step.Undo))
 }
 
+// kindsOf names what the step is given to do.
+func kindsOf(step Step) (kinds []string) {
+	add := func(has bool, kind string) {
+		if has {
+			kinds = append(kinds, kind)
+		}
+	}
+	add(step.Agent != "" || step.Op != "" || step.Args != nil, "an operation")
+	add(len(step.Branches) > 0, "branches")
+	add(step.Function != nil, "a function")
+	add(step.Sleep != 0, "a sleep")
+	add(step.Signal != "", "a signal")
+	return kinds
+}
+
 func checkReferences(step Step, self int, nodes []payload.Node, order payload.Order) error {
-	calls := slices.Concat([]Branch{{Args: step.Args}}, step.Branches, step.Undo)
+	calls := slices.Concat([]Branch{{Args: step.Args}, {Args: step.When}, *cmp.Or(step.Function, &Branch{})}, step.Branches, step.Undo)
 	for i, call := range calls {
 		names, err := payload.References(call.Args)
 		if err != nil {

@@ -16,14 +16,15 @@ has initdb /usr/lib/postgresql/*/bin/initdb /usr/pgsql-*/bin/initdb \
 	/opt/homebrew/opt/postgresql*/bin/initdb /usr/local/opt/postgresql*/bin/initdb || missing="$missing postgresql"
 { has mariadb-install-db && has mariadbd /usr/sbin/mariadbd /usr/libexec/mariadbd; } || missing="$missing mariadb-server"
 has pgbouncer /usr/sbin/pgbouncer || missing="$missing pgbouncer"
+has redis-server || missing="$missing redis-server"
 [ -n "$missing" ] || exit 0
 
 if ! has apt-get; then
 	cat >&2 <<-END
 		The tests need these servers, which are missing:$missing
 		Only on Debian and its relatives are they installed for you. Elsewhere:
-		  macOS:  brew install postgresql mariadb pgbouncer
-		  Fedora: sudo dnf install postgresql-server mariadb-server postgresql-contrib pgbouncer
+		  macOS:  brew install postgresql mariadb pgbouncer redis
+		  Fedora: sudo dnf install postgresql-server mariadb-server postgresql-contrib pgbouncer redis
 		They need not run. 'go test ./...' runs the tests that do without them.
 	END
 	exit 1

@@ -22,6 +22,9 @@ const (
 	// BeforeHandoff and AfterHandoff surround the journal append of a last-agent handoff.
 	BeforeHandoff = Point(fault.BeforeHandoff)
 	AfterHandoff  = Point(fault.AfterHandoff)
+	// BeforeStart and AfterStart surround the journal append with which a saga starts.
+	BeforeStart = Point(fault.BeforeStart)
+	AfterStart  = Point(fault.AfterStart)
 	// BeforeFinish is before the journal append that ends a transaction.
 	BeforeFinish = Point(fault.BeforeFinish)
 )
@@ -38,6 +41,8 @@ const (
 	// BeforeRollback and AfterRollback surround a rollback or a compensation.
 	BeforeRollback = Point(fault.BeforeRollback)
 	AfterRollback  = Point(fault.AfterRollback)
+	// AfterTurn is when a saga's function has run, and its answer is not yet sent.
+	AfterTurn = Point(fault.AfterTurn)
 )
 
 // Participant is a coordinator, or one replica of an agent. Its methods may be called from

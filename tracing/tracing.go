@@ -68,7 +68,7 @@ const (
 
 // SpanName gives the name of a transaction's own span.
 func SpanName(tx *protocol.Transaction) string {
-	if len(tx.Steps) > 0 {
+	if tx.IsSaga() {
 		return SpanSaga
 	}
 	return SpanTransaction

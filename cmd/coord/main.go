@@ -87,7 +87,7 @@ Exit status (the highest that applies):
 	}
 	root.AddCommand(serveCommand(), a.submitCommand(), a.showCommand(), listCommand(), agentsCommand(), benchCommand(), demoCommand())
 	root.AddCommand(jobCommand(), noticesCommand(), a.forceCommand(), a.cancelResyncCommand(), forgetCommand(), acceptJournalCommand())
-	root.AddCommand(a.cancelCommand(), a.retryCommand(), a.completeCommand(), terminateCommand(), retireCommand())
+	root.AddCommand(a.cancelCommand(), a.retryCommand(), a.completeCommand(), a.signalCommand(), terminateCommand(), retireCommand())
 	root.AddCommand(doctorCommand(), backupCommand(), restoreCommand())
 	return root
 }

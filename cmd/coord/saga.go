@@ -2,6 +2,7 @@ package main
 
 import (
 	"encoding/json"
+	"errors"
 
 	"github.com/spf13/cobra"
 
@@ -45,13 +46,16 @@ Both flags say their risk, and ask first.`,
 	}
 	done := command.Flags().String("done", "", "say that this `STEP`, or its stuck compensation, has been done")
 	refused := command.Flags().String("refused", "", "say that this `STEP` has had no effect")
+	command.Flags().String("result", "", "with --done, the step's result as `JSON`")
 	command.MarkFlagsMutuallyExclusive("done", "refused")
 	return asOperator(command, func(operator cli.Operator, args []string) (err error) {
 		switch {
 		case command.Flags().Changed("done"):
-			a.status, err = operator.Mark(command.Context(), args[0], *done, true)
+			a.status, err = operator.Mark(command.Context(), args[0], *done, true, jsonFlag(command, "result"))
+		case command.Flags().Changed("result"):
+			err = errors.New("--result goes with --done STEP")
 		case command.Flags().Changed("refused"):
-			a.status, err = operator.Mark(command.Context(), args[0], *refused, false)
+			a.status, err = operator.Mark(command.Context(), args[0], *refused, false, nil)
 		default:
 			a.status, err = operator.Retry(command.Context(), args[0])
 		}
@@ -85,18 +89,45 @@ nothing.`,
 		Args: oneArgument("the token of a step"),
 	}
 	flags := command.Flags()
-	result := flags.String("result", "", "the step's result as `JSON` (default: what its operation returned)")
+	flags.String("result", "", "the step's result as `JSON` (default: what its operation returned)")
 	why := flags.String("refuse", "", "answer no, and say `WHY`")
 	command.MarkFlagsMutuallyExclusive("result", "refuse")
 	return asClient(command, func(session *cli.Session, args []string) (err error) {
-		switch {
-		case flags.Changed("refuse"):
+		if flags.Changed("refuse") {
 			a.status, err = session.Refuse(command.Context(), args[0], *why)
-		case flags.Changed("result"):
-			a.status, err = session.Complete(command.Context(), args[0], json.RawMessage(*result))
-		default:
-			a.status, err = session.Complete(command.Context(), args[0], nil)
+		} else {
+			a.status, err = session.Complete(command.Context(), args[0], jsonFlag(command, "result"))
 		}
 		return err
 	})
+}
+
+func (a *app) signalCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "signal ID NAME",
+		Short: "Give a saga a signal",
+		Long: `Give a saga a signal, and print its state once that is durable. The signal may
+come before the saga waits for it. The first value stands, and a repeat changes
+nothing.`,
+		Example: `  coord signal order-17 approval --value '{"by": "finance"}'`,
+		Args: func(_ *cobra.Command, args []string) error {
+			if len(args) != 2 {
+				return errors.New("signal takes two arguments: the id of a saga, and the name of the signal")
+			}
+			return nil
+		},
+	}
+	command.Flags().String("value", "", "the signal's value as `JSON` (default null)")
+	return asClient(command, func(session *cli.Session, args []string) (err error) {
+		a.status, err = session.Signal(command.Context(), args[0], args[1], jsonFlag(command, "value"))
+		return err
+	})
+}
+
+// jsonFlag gives nil for a flag that is not set.
+func jsonFlag(command *cobra.Command, name string) json.RawMessage {
+	if flag := command.Flag(name); flag.Changed {
+		return json.RawMessage(flag.Value.String())
+	}
+	return nil
 }

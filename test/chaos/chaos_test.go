@@ -24,6 +24,13 @@ func TestCallersTablesAndTheBinaryLogAgreeAfterFailoversAndKills(t *testing.T) {
 	}
 }
 
+func TestFunctionsEndWholeUnderKillsAndARolloutOfNewCode(t *testing.T) {
+	report := runChaos(t, chaos.Config{Seed: 1, Transactions: 1000, Faults: 10, Callers: 32, OnlyFunctions: true, Timeout: 10 * time.Minute})
+	if report.Faults["new code"] != 2 || report.Faults["kill -9"] == 0 || report.Told[protocol.Compensated] == 0 {
+		t.Error("the run had no rollout, no kill or no compensation")
+	}
+}
+
 func runChaos(t *testing.T, config chaos.Config) chaos.Report {
 	report, err := chaos.Run(t.Context(), config)
 	if errors.Is(err, dbtest.ErrNotInstalled) {

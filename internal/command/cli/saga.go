@@ -31,7 +31,7 @@ var (
 	compensationDone = marking{"Has step %q of %s been undone by hand?", `The compensation is tried no more, and the saga ends as compensated. Whatever of
 the step has not been undone by hand stays, and nothing will remind anyone of it.
 If the agent turns out to have undone the step as well, the saga is damaged.`}
-	stepDone = marking{"Has step %q of %s taken effect?", `The step is tried no more, and counts as completed, without a result. If it has not
+	stepDone = marking{"Has step %q of %s taken effect?", `The step is tried no more, and counts as completed. If it has not
 taken effect, the saga goes on without it, and nothing will remind anyone of that.
 If its agent turns out to have run it as well, the saga is damaged.`}
 	stepRefused = marking{"Has step %q of %s had no effect?", `The step is tried no more. Up to the pivot, the saga is compensated. After it, the
@@ -72,8 +72,11 @@ func (o Operator) Terminate(ctx context.Context, name string) error {
 	return err
 }
 
-// Mark says that a step or a compensation has been done, or that it has had no effect.
-func (o Operator) Mark(ctx context.Context, name, step string, done bool) (int, error) {
+// Mark says that a step or a compensation has been done, with a result unless that is nil, or that it has had no effect.
+func (o Operator) Mark(ctx context.Context, name, step string, done bool, value json.RawMessage) (int, error) {
+	if err := checkJSON("--result", value); err != nil {
+		return process.ExitOK, err
+	}
 	if step == "" {
 		return process.ExitOK, errors.New(map[bool]string{true: "--done", false: "--refused"}[done] + " needs the name of a step")
 	}
@@ -81,14 +84,14 @@ func (o Operator) Mark(ctx context.Context, name, step string, done bool) (int, 
 	if err != nil {
 		return process.ExitOK, err
 	}
-	result, err := o.mark(ctx, name, step, done)
+	result, err := o.mark(ctx, name, step, done, value)
 	if err != nil {
 		return process.ExitOK, err
 	}
 	return o.conclude(result)
 }
 
-func (o Operator) mark(ctx context.Context, name, stepName string, done bool) (protocol.Result, error) {
+func (o Operator) mark(ctx context.Context, name, stepName string, done bool, value json.RawMessage) (protocol.Result, error) {
 	result, err := o.find(ctx, name)
 	if err != nil {
 		return result, err
@@ -97,13 +100,15 @@ func (o Operator) mark(ctx context.Context, name, stepName string, done bool) (p
 	if index < 0 {
 		return result, protocol.Errorf(protocol.CodeInvalid, result.ID, "it has no step %.80q: `coord show %s` lists its steps", stepName, shellWord(result.ID))
 	}
-	said, verb := compensationDone, o.verbs().MarkDone
+	said, verb := compensationDone, func(ctx context.Context, id, step string) (protocol.Result, error) {
+		return o.verbs().MarkDoneWith(ctx, id, step, value)
+	}
 	switch step := result.Steps[index]; {
 	case step.DoneBy != "" && !step.Stuck:
 		o.notef("%s has marked it as %s already", step.DoneBy, map[bool]string{true: "refused", false: "done"}[step.State == protocol.StateRefused])
 		result.Timeline = nil
 		return result, nil
-	case !step.Stuck && step.State != protocol.StateRunning && step.State != protocol.StateAwaitingAnswer:
+	case !step.Stuck && !slices.Contains([]protocol.State{protocol.StateRunning, protocol.StateAwaitingAnswer, protocol.StateSleeping, protocol.StateAwaitingSignal}, step.State):
 		return result, protocol.Errorf(protocol.CodeWrongState, result.ID, "step %q is %s: only a compensation that is stuck, or a step that is under way, can be marked", stepName, step.State)
 	case !done && step.NeedsOperator:
 		said, verb = notDone, o.verbs().MarkRefused
@@ -120,8 +125,8 @@ func (o Operator) mark(ctx context.Context, name, stepName string, done bool) (p
 
 // Complete answers a step by its token. Unless value is nil, it becomes the step's result.
 func (s *Session) Complete(ctx context.Context, token string, value json.RawMessage) (int, error) {
-	if value != nil && (!json.Valid(value) || !utf8.Valid(value)) {
-		return process.ExitOK, fmt.Errorf(`--result is %.40q, which is not JSON: a text needs quotes of its own, as in '"approved"'`, string(value))
+	if err := checkJSON("--result", value); err != nil {
+		return process.ExitOK, err
 	}
 	return s.answer(ctx, token, func(ctx context.Context) (protocol.Result, error) { return s.client.Complete(ctx, token, value) })
 }
@@ -135,6 +140,26 @@ func (s *Session) answer(ctx context.Context, token string, send func(context.Co
 	if _, err := protocol.ParseToken(token); err != nil {
 		return process.ExitOK, err
 	}
+	return s.tell(ctx, send)
+}
+
+// Signal gives a saga a signal.
+func (s *Session) Signal(ctx context.Context, id, name string, value json.RawMessage) (int, error) {
+	if err := checkJSON("--value", value); err != nil {
+		return process.ExitOK, err
+	}
+	return s.tell(ctx, func(ctx context.Context) (protocol.Result, error) { return s.client.Signal(ctx, id, name, value) })
+}
+
+func checkJSON(flag string, value json.RawMessage) error {
+	if value != nil && (!json.Valid(value) || !utf8.Valid(value)) {
+		return fmt.Errorf(`%s is %.40q, which is not JSON: a text needs quotes of its own, as in '"approved"'`, flag, string(value))
+	}
+	return nil
+}
+
+// tell sends something to a saga, and prints its state.
+func (s *Session) tell(ctx context.Context, send func(context.Context) (protocol.Result, error)) (int, error) {
 	ctx, err := s.connect(ctx)
 	if err != nil {
 		return process.ExitOK, err

@@ -140,3 +140,13 @@ func (e *Engine) InFlight(now time.Time) bool {
 	e.k.Now = now
 	return e.transactions.InFlight()
 }
+
+// SkipTo puts the clock of sagas' sleeps, deadlines and delays so far ahead of the time, for a test.
+func (e *Engine) SkipTo(now time.Time, ahead time.Duration) {
+	e.k.Now = now
+	e.sagas.SkipTo(ahead)
+	e.k.RunQueue()
+}
+
+// NextWake says how far the clock of sagas must move on to wake one, or zero. Busy says that an agent is at work.
+func (e *Engine) NextWake() (in time.Duration, busy bool) { return e.sagas.NextWake() }

@@ -28,7 +28,7 @@ func (e *Engine) Replay(entry *format.Entry, sequence uint64) error {
 		*history = *entry.History.Clone()
 	case entry.Kind == format.EntryTx && entry.Tx != nil:
 		e.transactions.Replay(entry.Tx)
-	case entry.Kind == format.EntrySaga && entry.Saga != nil:
+	case (entry.Kind == format.EntrySaga || entry.Kind == format.EntrySaga2) && entry.Saga != nil:
 		if err := e.sagas.Replay(entry.Saga); err != nil {
 			return fmt.Errorf("the journal at sequence %d: %w", sequence, err)
 		}

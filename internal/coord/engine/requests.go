@@ -68,6 +68,8 @@ func (e *Engine) route(c kernel.Caller) error {
 		return e.sagas.Operate(c)
 	case verb == protocol.VerbAnswer:
 		return e.sagas.TakeAnswer(c)
+	case verb == protocol.VerbSignal:
+		return e.sagas.TakeSignal(c)
 	case job.Handles(verb):
 		return e.jobs.Request(c)
 	case verb == protocol.VerbRetire:
@@ -122,7 +124,7 @@ func (e *Engine) submit(c kernel.Caller) error {
 	case e.k.MayHaveForgotten(c):
 		e.k.RespondUnknown(c)
 	case e.k.LacksWitnessOf(c):
-	case len(work.Steps) > 0:
+	case work.IsSaga():
 		return e.sagas.Submit(c, digest)
 	default:
 		return e.transactions.Submit(c, digest)
@@ -160,7 +162,7 @@ func (e *Engine) checkWork(work *protocol.Transaction, digest string) error {
 		return kernel.ReusedID(work.ID)
 	case t != nil || s != nil:
 		return nil
-	case len(work.Steps) > 0:
+	case work.IsSaga():
 		return cmp.Or(e.k.CheckNotRetired(work), e.sagas.Check(work))
 	}
 	return cmp.Or(e.k.CheckNotRetired(work), e.transactions.Check(work))

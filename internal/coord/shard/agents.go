@@ -62,7 +62,11 @@ func (o *owner) readAgent(name string) {
 			}
 			o.step(func(now time.Time) {
 				for i := range records {
-					o.engine.Receive(now, name, &records[i])
+					if turn := records[i].Turn; turn != nil && !o.publisher.knows(turn.Publish) {
+						o.checkTurn(name, records[i])
+					} else {
+						o.engine.Receive(now, name, &records[i])
+					}
 				}
 			})
 		},

@@ -147,6 +147,8 @@ func (o *owner) crashesAt(entries []*format.Entry, stored bool) bool {
 		switch {
 		case entry.Kind == format.EntryFinished && !entry.Finished.Nameless:
 			before = fault.BeforeFinish
+		case entry.Saga != nil && entry.Saga.Start != nil && !entry.Copy:
+			before, after = fault.BeforeStart, fault.AfterStart
 		case entry.Saga != nil && entry.Saga.Start == nil:
 			before, after = fault.BeforeDecision, fault.AfterDecision
 		case entry.Tx != nil && entry.Tx.Decision != "":

@@ -88,6 +88,9 @@ func (o *owner) run(ctx context.Context) error {
 	o.metrics = telemetry.NewMetrics(o.term, o.Meter, o.Link.Namespace(), o.number, o.observe)
 	defer o.metrics.Close()
 	unwatch := o.Registry.Watch(o)
+	if clock := fault.ClockFrom(ctx); clock != nil {
+		o.follow(clock)
+	}
 	o.step(func(now time.Time) {
 		o.leading = true
 		o.engine.Lead(now)
@@ -126,6 +129,20 @@ func (o *owner) run(ctx context.Context) error {
 		return o.archive.Flush()
 	}
 	return err
+}
+
+// follow has the sagas go by a test's clock.
+func (o *owner) follow(clock *fault.Clock) {
+	ask := func() (next time.Duration, busy bool) {
+		busy = true
+		o.step(func(now time.Time) {
+			o.engine.SkipTo(now, clock.Ahead())
+			next, busy = o.engine.NextWake()
+		})
+		return next, busy
+	}
+	clock.Own(o.number, ask)
+	ask()
 }
 
 // serve returns when the term has ended.

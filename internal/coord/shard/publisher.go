@@ -71,8 +71,33 @@ func (o *owner) checkMessages(request *protocol.Request) error {
 	if len(work.Publish) > protocol.MaxCalls {
 		return work.Validate()
 	}
-	for i, message := range work.Publish {
-		if o.publisher.knows(work.Publish[i : i+1]) {
+	err := o.checkPublishable(work.ID, work.Publish)
+	// The repeat of a request that was taken must not be told that nothing changed.
+	isNew := false
+	if err != nil {
+		o.step(func(time.Time) { isNew = o.engine.TakesWork(request) })
+	}
+	if isNew {
+		return err
+	}
+	return nil
+}
+
+// checkTurn passes a function's answer on once its messages have been checked, or else a failure. The caller holds the lock.
+func (o *owner) checkTurn(agent string, r protocol.Record) {
+	o.read(func() {
+		if r.Turn.Validate() == nil {
+			if err := o.checkPublishable("", r.Turn.Publish); err != nil {
+				r.Kind, r.Turn, r.Reason = protocol.KindFailure, nil, &protocol.Reason{Code: protocol.ReasonFailed, Message: "the function's messages: " + err.Error()}
+			}
+		}
+		o.step(func(now time.Time) { o.engine.Receive(now, agent, &r) })
+	})
+}
+
+func (o *owner) checkPublishable(id string, messages []protocol.Message) error {
+	for i, message := range messages {
+		if o.publisher.knows(messages[i : i+1]) {
 			continue
 		}
 		maxBytes, err := o.Link.CheckSubject(o.term, message.Subject)
@@ -80,15 +105,10 @@ func (o *owner) checkMessages(request *protocol.Request) error {
 			o.publisher.learn(message.Subject, maxBytes)
 		}
 		if size := jetstream.SizeOf(message); err == nil && size > maxBytes {
-			err = protocol.Errorf(protocol.CodeInvalid, work.ID, "message %d is too large: up to %d bytes with its headers, and its stream takes %d", i+1, size, maxBytes)
+			err = protocol.Errorf(protocol.CodeInvalid, id, "message %d is too large: up to %d bytes with its headers, and its stream takes %d", i+1, size, maxBytes)
 		}
 		if err != nil {
-			// The repeat of a request that was taken must not be told that nothing changed.
-			isNew := false
-			if o.step(func(time.Time) { isNew = o.engine.TakesWork(request) }); isNew {
-				return err
-			}
-			return nil
+			return err
 		}
 	}
 	return nil

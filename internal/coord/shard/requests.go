@@ -91,6 +91,9 @@ func (o *owner) parseRequest(data []byte, request *protocol.Request, operator bo
 	if err := codec.Decode(data, request); err != nil {
 		return fmt.Errorf("the request is not valid JSON: %w", err)
 	}
+	if request.Verb == protocol.VerbSubmitConditional {
+		request.Verb = protocol.VerbSubmit
+	}
 	if len(request.Traceparent)+len(request.Tracestate) > maxTraceBytes {
 		request.Trace, request.Traced = protocol.Trace{}, false
 	}

@@ -18,7 +18,7 @@ import (
 // wait is an answer that is outstanding.
 type wait struct {
 	id, agent, step string
-	// what is the kind of record that was sent, or "answer" for a step that answers later.
+	// what is the kind of record that was sent, "answer" for a step that answers later, "sleep" or "signal".
 	what  string
 	trace protocol.Trace
 	// shown is how far spans cover the wait.
@@ -37,11 +37,15 @@ func (a *attemptSpans) await(send *kernel.Send) {
 
 func (a *attemptSpans) noteWaits(n *kernel.Note) {
 	event, what := n.Event, ""
+	if event.Step != "" {
+		// Whatever happens to a step, the function has answered.
+		delete(a.waits, protocol.FunctionStep)
+	}
 	switch {
 	case event.Kind == protocol.EventAck && event.Detail == kernel.WillAnswerLater:
 		what = "answer"
 	case event.Kind == protocol.EventStep:
-		what = string(protocol.KindStep)
+		what = cmp.Or(event.Detail, string(protocol.KindStep))
 	case event.Kind == protocol.EventCompensate:
 		what = string(protocol.KindCompensate)
 	case event.Kind == protocol.EventAck, event.Kind == protocol.EventVote, event.Kind == protocol.EventReturn:
@@ -49,7 +53,7 @@ func (a *attemptSpans) noteWaits(n *kernel.Note) {
 	case event.Kind == protocol.EventDecision:
 		clear(a.waits)
 	}
-	if w := a.waits[event.Step]; what != "" && event.Agent != "" && (w == nil || w.what != what) {
+	if w := a.waits[event.Step]; what != "" && (event.Agent != "" || event.Detail != "") && (w == nil || w.what != what) {
 		a.waits[event.Step] = &wait{id: n.ID, agent: event.Agent, step: event.Step, what: what, trace: n.Trace, since: n.Time, shown: n.Time}
 	}
 }

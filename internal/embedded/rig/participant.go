@@ -20,7 +20,10 @@ type Service interface {
 
 // Participant is a service with a link of its own, which can be made to fail.
 type Participant struct {
-	name    string
+	rig  *Rig
+	name string
+	// number counts the participants of the rig.
+	number  int
 	link    *link
 	conn    *nats.Conn
 	service Service
@@ -37,6 +40,9 @@ type trap struct {
 	crash   bool
 	reached chan struct{}
 }
+
+// String names the participant, and is the same in each rig that is built the same way.
+func (p *Participant) String() string { return fmt.Sprintf("%s (%d)", p.name, p.number) }
 
 // Cut drops all that the participant sends or is sent, until Heal.
 func (p *Participant) Cut() { p.link.set(true) }
@@ -66,6 +72,12 @@ func (p *Participant) at(ctx context.Context, point fault.Point) bool {
 		}
 		close(t.reached)
 	}
+	p.rig.mu.Lock()
+	watch := p.rig.watch
+	p.rig.mu.Unlock()
+	if watch != nil && !fault.Crashed(ctx) && watch(p, point) {
+		p.kill()
+	}
 	return fault.Crashed(ctx)
 }
 
@@ -87,6 +99,9 @@ func (p *Participant) Crash() error {
 	p.kill()
 	return p.wait()
 }
+
+// AwaitStop waits until the participant has stopped.
+func (p *Participant) AwaitStop() error { return p.wait() }
 
 // Stop stops the participant as a signal would, and waits for its drain.
 func (p *Participant) Stop() error {
@@ -116,7 +131,7 @@ func (p *Participant) Start() error {
 		return err
 	}
 	p.Heal()
-	ctx, cancel := context.WithCancelCause(context.Background())
+	ctx, cancel := context.WithCancelCause(fault.WithClock(context.Background(), &p.rig.Clock))
 	stopped := make(chan struct{})
 	p.mu.Lock()
 	p.cancel, p.stopped = cancel, stopped

@@ -35,7 +35,11 @@ type Rig struct {
 	Conn   *nats.Conn
 	Client *coordinator.Client
 
+	// Clock is that of the sagas.
+	Clock fault.Clock
+
 	mu           sync.Mutex
+	watch        Watcher
 	server       *natsserver.Server
 	participants []*Participant
 	closers      []func()
@@ -142,7 +146,7 @@ func (r *Rig) AddInitiator() (Initiator, error) {
 }
 
 func (r *Rig) add(name string, build func(conn *nats.Conn, number int) (Service, error)) (*Participant, error) {
-	p := &Participant{name: name, link: &link{}, traps: map[fault.Point]*trap{}}
+	p := &Participant{rig: r, name: name, link: &link{}, traps: map[fault.Point]*trap{}}
 	var err error
 	if p.conn, err = p.link.connect(r.url, r.login); err != nil {
 		return nil, fmt.Errorf("connect %s: %w", name, err)
@@ -150,6 +154,7 @@ func (r *Rig) add(name string, build func(conn *nats.Conn, number int) (Service,
 	r.mu.Lock()
 	r.participants = append(r.participants, p)
 	number := len(r.participants)
+	p.number = number
 	r.mu.Unlock()
 	if p.service, err = build(p.conn, number); err != nil {
 		return nil, err
@@ -193,6 +198,16 @@ func AddAgent[Tx any](ctx context.Context, r *Rig, name string, res resource.Res
 		err = p.AwaitReady(ctx)
 	}
 	return a, p, err
+}
+
+// Watcher hears of each point that a participant reaches, and reports whether it is to crash there.
+type Watcher func(p *Participant, point fault.Point) (crash bool)
+
+// Watch sets the watcher.
+func (r *Rig) Watch(watch Watcher) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.watch = watch
 }
 
 // Close stops everything at once. What is prepared at a resource stays prepared.

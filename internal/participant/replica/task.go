@@ -58,7 +58,7 @@ func (r *Replica) run(ctx context.Context, task *protocol.Record) branch.Report 
 		endSpan(span, &report.Reply)
 	}
 	switch {
-	case report.Reply.Kind == protocol.KindFailure && ctx.Err() == nil:
+	case report.Reply.Kind == protocol.KindFailure && ctx.Err() == nil && report.Reply.Reason.Code != protocol.ReasonLostWork:
 		cause := "see `coord show`"
 		if task.Kind == protocol.KindWatermark || task.Kind == protocol.KindSweep || task.Kind == protocol.KindNoted {
 			// No operation has run, so the error cannot quote arguments.
@@ -117,7 +117,7 @@ func endSpan(span trace.Span, reply *protocol.Record) {
 	if reply.Reason != nil {
 		span.SetAttributes(tracing.AttrReason.String(string(reply.Reason.Code)))
 	}
-	if reply.Kind == protocol.KindFailure {
+	if reply.Kind == protocol.KindFailure && reply.Reason.Code != protocol.ReasonLostWork {
 		span.SetAttributes(attribute.String("error.type", string(protocol.ReasonFailed)))
 		span.SetStatus(codes.Error, "the task failed, and will be repeated")
 	}

@@ -47,8 +47,9 @@ func (w *Worker[Tx]) CompleteCommits(ctx context.Context, scan Scan) {
 	}
 }
 
-// Scan reads what the resource holds open.
+// Scan reads what the resource holds open. It also ends the runs of functions that have been idle since the last.
 func (w *Worker[Tx]) Scan(ctx context.Context) (Scan, error) {
+	w.functions.Expire()
 	var scan Scan
 	recovery, err := w.recover(ctx)
 	if err != nil {

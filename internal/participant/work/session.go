@@ -127,8 +127,9 @@ func (w *Worker[Tx]) keep(key protocol.BranchKey, s *session[Tx]) {
 	w.open[key] = s
 }
 
-// DiscardOpen rolls back every open session. No task may be running.
+// DiscardOpen rolls back every open session, and ends the runs of functions. No task may be running.
 func (w *Worker[Tx]) DiscardOpen(ctx context.Context) {
+	w.EndRuns()
 	for _, key := range slices.Collect(maps.Keys(w.open)) {
 		w.take(key).discard(ctx)
 	}

@@ -19,6 +19,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/participant/branch"
+	"github.com/syncpoint-go/syncpoint/internal/participant/function"
 	"github.com/syncpoint-go/syncpoint/internal/support/excerpt"
 	"github.com/syncpoint-go/syncpoint/internal/support/fault"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
@@ -30,6 +31,8 @@ type Operation[Tx any] struct {
 	Run func(ctx context.Context, tx Tx, args json.RawMessage) (json.RawMessage, error)
 	// Confirm and Cancel make Run a try. Compensate undoes a saga's step.
 	Confirm, Cancel, Compensate FollowUp[Tx]
+	// Function makes it the function of a saga.
+	Function function.Body
 	// ReadOnly has Run refused if it changes anything.
 	ReadOnly bool
 	// Ignores reports whether the operation would drop an argument. It may be nil.
@@ -85,6 +88,8 @@ type Worker[Tx any] struct {
 	// would not run in a session for one phase.
 	store       atomic.Pointer[Store]
 	needPrepare sync.Map
+
+	functions function.Host
 
 	mu       sync.Mutex
 	open     map[protocol.BranchKey]*session[Tx]
@@ -145,6 +150,8 @@ func (w *Worker[Tx]) Do(ctx context.Context, r *protocol.Record) branch.Report {
 		return w.applyDecision(ctx, r)
 	case protocol.KindCompensate:
 		return w.compensate(ctx, r)
+	case protocol.KindTurn:
+		return w.turn(ctx, r)
 	case protocol.KindNoted:
 		return w.retireForced(ctx, r.BranchKey)
 	case branch.KindForce:

@@ -41,14 +41,24 @@ func sagaProgress(r protocol.Result) string {
 }
 
 func isUnderWay(step protocol.StepResult) bool {
-	return step.State == protocol.StateRunning || step.State == protocol.StateAwaitingAnswer || step.State == protocol.StateCompensating
+	return slices.Contains([]protocol.State{
+		protocol.StateRunning, protocol.StateAwaitingAnswer, protocol.StateSleeping, protocol.StateAwaitingSignal, protocol.StateCompensating,
+	}, step.State)
 }
 
 func (p *Printer) steps(steps []protocol.StepResult) {
 	table := p.Table("  ", "STEP", "AGENT", "OP", "AFTER", "STATE", "FAILED TRIES", "NOTES")
 	for _, step := range steps {
 		agent, failures := step.Agent, ""
-		if agent == "" {
+		switch {
+		case agent != "":
+		case step.Sleep != 0:
+			agent = "(sleep)"
+		case step.Signal != "":
+			agent = "(signal)"
+		case step.Recorded:
+			agent = "(value)"
+		default:
 			agent = "(two-phase)"
 		}
 		if step.Failures > 0 {
@@ -81,6 +91,12 @@ func stepNotes(step protocol.StepResult) Cell {
 	if step.Pivot {
 		notes = append(notes, "pivot")
 	}
+	if step.Signal != "" && step.Signal != step.Name {
+		notes = append(notes, "signal "+step.Signal)
+	}
+	if !step.Until.IsZero() {
+		notes = append(notes, "until "+clock(step.Until))
+	}
 	if !step.NextTry.IsZero() {
 		notes = append(notes, "next try at "+clock(step.NextTry))
 	}
@@ -94,7 +110,7 @@ func stepNotes(step protocol.StepResult) Cell {
 		notes = append(notes, "answered by its token")
 	}
 	if step.Transaction != "" {
-		notes = append(notes, "transaction "+step.Transaction)
+		notes = append(notes, map[bool]string{false: "transaction ", true: "child saga "}[step.Child]+step.Transaction)
 	}
 	return Cell{strings.Join(appendReturned(notes, step.Result), "; "), style}
 }

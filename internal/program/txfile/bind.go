@@ -148,8 +148,13 @@ func bindStruct(target reflect.Value, n *node, path string) error {
 			}
 			return errorAt(key.line, "unknown field %.64q%s: the fields are %s", key.text, where, strings.Join(known.names, ", "))
 		}
-		if err := bind(target.FieldByIndex(known.indexes[found]), n.values[i], strings.TrimPrefix(path+"."+key.text, ".")); err != nil {
+		field := target.FieldByIndex(known.indexes[found])
+		if err := bind(field, n.values[i], strings.TrimPrefix(path+"."+key.text, ".")); err != nil {
 			return err
+		}
+		if key.text == "when" && n.values[i].kind == null {
+			// A condition that is null skips its step, and one that is left out does not.
+			field.SetBytes([]byte("null"))
 		}
 	}
 	return nil

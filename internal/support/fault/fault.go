@@ -22,6 +22,9 @@ const (
 	AfterHandoff  Point = "after-handoff"
 	// AckReceived is when an agent's acknowledgement has come, and is not yet handled.
 	AckReceived Point = "ack-received"
+	// BeforeStart and AfterStart surround the journal append with which a saga starts.
+	BeforeStart Point = "before-start"
+	AfterStart  Point = "after-start"
 	// BeforeFinish is before the journal append that ends a transaction.
 	BeforeFinish Point = "before-finish"
 )
@@ -39,6 +42,8 @@ const (
 	// BeforeRollback and AfterRollback surround a rollback or a compensation.
 	BeforeRollback Point = "before-rollback"
 	AfterRollback  Point = "after-rollback"
+	// AfterTurn is when a saga's function has run, and its answer is not yet sent.
+	AfterTurn Point = "after-turn"
 )
 
 // Hook is called at each point. To crash the participant it cuts its link, cancels

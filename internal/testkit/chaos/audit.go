@@ -190,7 +190,7 @@ func (t *transfer) judge(entries [2][]entry) Kind {
 		switch {
 		case posts > 1 || reversals > 1:
 			return Doubled
-		case reversals > posts || (reversals > 0 && t.style != saga):
+		case reversals > posts || (reversals > 0 && t.style != saga && t.style != function):
 			return Stray
 		}
 		stands[bank] = posts > reversals

@@ -1,6 +1,6 @@
 // Package chaos runs transfers between PostgreSQL with a synchronous standby and MariaDB with a
-// binary log, through real processes on loopback. It kills and pauses them, cuts their links, and
-// fails PostgreSQL over. Then it heals everything, and audits the databases against what the callers
+// binary log, through real processes on loopback. It kills and pauses them, cuts their links,
+// fails PostgreSQL over, and rolls out new code for the transfers that are functions. Then it heals everything, and audits the databases against what the callers
 // were told, and against the binary log.
 //
 // A seed fixes the transfers and the faults, but not how the processes interleave.
@@ -25,6 +25,8 @@ type Config struct {
 	Faults       int
 	// OnlyDatabases leaves out all faults but the kills and failovers of the databases.
 	OnlyDatabases bool
+	// OnlyFunctions makes each transfer a saga's function, and has faults hit only hosts, agents and coordinators.
+	OnlyFunctions bool
 	// Callers is how many transactions run at once.
 	Callers int
 	// Timeout bounds the whole run.
@@ -86,15 +88,22 @@ func Run(ctx context.Context, config Config) (report Report, err error) {
 func (w *world) run(ctx context.Context, config Config, report *Report) error {
 	started := time.Now()
 	l := newLoad(w.client, planTransfers(config.Seed, config.Transactions))
+	for i := range l.transfers {
+		if config.OnlyFunctions {
+			l.transfers[i].style = function
+		}
+	}
 	injector := &injector{load: l, log: w.log, progress: config.Progress}
 
-	targets := slices.DeleteFunc(slices.Clone(w.targets), func(t *target) bool { return config.OnlyDatabases && !t.database })
+	targets := slices.DeleteFunc(slices.Clone(w.targets), func(t *target) bool {
+		return (config.OnlyDatabases && !t.database) || (config.OnlyFunctions && !t.ours)
+	})
 
 	running, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	var work sync.WaitGroup
 	work.Go(func() {
-		if err := injector.run(running, planFaults(config.Seed, config.Faults, config.Transactions, targets)); err != nil {
+		if err := injector.run(running, w.withRollout(planFaults(config.Seed, config.Faults, config.Transactions, targets), config.Transactions)); err != nil {
 			stop(err)
 		}
 	})

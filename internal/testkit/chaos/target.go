@@ -18,6 +18,8 @@ type target struct {
 	harms    []harm
 	turn     *sync.Mutex
 	database bool
+	// ours marks a coordinator, an agent or a host.
+	ours bool
 }
 
 // harm is one way to fail. It calls hold while the target is down, and leaves it healed.
@@ -66,7 +68,7 @@ func processTarget(p *proctest.Process, alivePath string, weight int) *target {
 		hold()
 		return restart(ctx)
 	}}
-	return &target{name: p.Name, weight: weight, harms: []harm{kill, kill, pause, terminate}, turn: new(sync.Mutex)}
+	return &target{name: p.Name, weight: weight, harms: []harm{kill, kill, pause, terminate}, turn: new(sync.Mutex), ours: alivePath == "/healthz"}
 }
 
 func databaseTarget(b *bank) *target {

@@ -16,10 +16,11 @@ const (
 	withLastAgent style = "last agent"
 	conversation  style = "conversation"
 	saga          style = "saga"
+	function      style = "function"
 )
 
 // styles has each one as often as it is to be chosen.
-var styles = []style{twoPhase, twoPhase, twoPhase, twoPhase, twoPhase, withLastAgent, withLastAgent, conversation, saga, saga}
+var styles = []style{twoPhase, twoPhase, twoPhase, twoPhase, twoPhase, withLastAgent, withLastAgent, conversation, saga, saga, function}
 
 // transfer moves money from one bank to the other.
 type transfer struct {
@@ -87,6 +88,8 @@ func (t *transfer) transaction() protocol.Transaction {
 	switch t.style {
 	case saga:
 		return protocol.Transaction{ID: t.id, Steps: []protocol.Step{calls[0].As("debit"), calls[1].As("credit")}}
+	case function:
+		return protocol.Transaction{ID: t.id, Function: new(protocol.Call("host", "transfer", calls))}
 	case withLastAgent:
 		return protocol.Transaction{ID: t.id, Branches: calls, Options: protocol.Options{LastAgent: bankNames[t.last]}}
 	}

@@ -31,6 +31,7 @@ type world struct {
 	client       *coordinator.Client
 	log          *slog.Logger
 	targets      []*target
+	hosts        []*target
 	closers      []func() error
 }
 
@@ -42,7 +43,7 @@ func startWorld(ctx context.Context, dir string) (*world, error) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
-	for _, step := range []func(context.Context) error{w.addNATS, w.addBanks, w.addCoordinators, w.addCallers} {
+	for _, step := range []func(context.Context) error{w.addNATS, w.addBanks, w.addHosts, w.addCoordinators, w.addCallers} {
 		if err := step(ctx); err != nil {
 			return w, err
 		}
@@ -70,6 +71,9 @@ func (w *world) build(ctx context.Context, dir string) error {
 	}
 	nats, err := proctest.BuildNATS(ctx, programs)
 	if err != nil {
+		return err
+	}
+	if err := buildHost(ctx, programs); err != nil {
 		return err
 	}
 	log, err := os.Create(filepath.Join(dir, "chaos.log"))

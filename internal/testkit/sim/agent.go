@@ -40,7 +40,7 @@ type replica struct {
 func (w *world) newAgent(name string) *agent {
 	a := &agent{world: w, name: name, declaration: protocol.Declaration{
 		Name: name, Database: "database of " + name, CanPrepare: name != "c", Keeps: !w.chance(0.2), PresumeNothing: w.chance(0.15), WaitForOutcome: pick(w, "", protocol.WaitNo),
-		Operations: map[string]protocol.Operation{"write": {Compensable: true, Optional: newArguments}, "try": {Reserves: true, Optional: newArguments}},
+		Operations: map[string]protocol.Operation{"write": {Compensable: true, Optional: newArguments}, "try": {Reserves: true, Optional: newArguments}, "function": {Function: true}},
 	}}
 	a.storage = storage{store: memory.NewStore(), changes: map[*memory.Tx][]change{}, stranded: map[protocol.BranchKey]bool{}}
 	for i := range pick(w, 1, 2) {
@@ -77,7 +77,7 @@ func (a *agent) versions() map[string]protocol.Declaration {
 	versions := map[string]protocol.Declaration{}
 	for _, r := range a.replicas {
 		if versions[r.id] = a.declaration; r.old {
-			versions[r.id] = protocol.Declaration{Operations: map[string]protocol.Operation{"write": {}, "try": {}}}
+			versions[r.id] = protocol.Declaration{Operations: map[string]protocol.Operation{"write": {}, "try": {}, "function": {Function: true}}}
 		}
 	}
 	return versions
@@ -117,6 +117,7 @@ func (a *agent) crashReplica(i int) {
 		p.kill()
 	}
 	_ = r.resource.Close()
+	r.worker.EndRuns()
 	a.announce(a.upTo(2 * linkTimeout))
 	a.after(a.upTo(pick(a.world, linkTimeout/5, 3*linkTimeout)), func() {
 		a.replicas[i] = a.newReplica(i)
@@ -147,6 +148,10 @@ func (r *replica) step(input func(now time.Time)) {
 		r.cancels[task.BranchKey] = cancel
 		r.do(func(p *process) {
 			defer cancel()
+			if task.Kind == protocol.KindTurn {
+				// A function has a real goroutine, so a turn that is cut short would race with the simulation.
+				ctx = context.WithoutCancel(ctx)
+			}
 			report := r.worker.Do(ctx, task)
 			if !task.Kind.Known() || task.Kind == protocol.KindWatermark || task.Kind == protocol.KindNoted {
 				report.Reply = protocol.Record{}

@@ -180,7 +180,7 @@ func (w *world) audit() {
 // auditTerminated demands that the steps of a saga that was terminated show what stands.
 func (w *world) auditTerminated(s *story, result protocol.Result) {
 	for i, effects := range s.steps {
-		state := result.Steps[i].State
+		state := s.planned(&result)[i].State
 		for _, e := range effects {
 			stands := state == protocol.StateCompleted || state == protocol.StateAwaitingAnswer || state == protocol.StateKept
 			if result.State == protocol.StateTerminated && !e.marked && e.byHand == 0 && state != protocol.StateCompensating && stands != (e.net() == 1) {
@@ -265,9 +265,9 @@ func (w *world) auditTransaction(s *story) bool {
 func (w *world) auditSaga(s *story, outcome protocol.Outcome) bool {
 	for _, e := range s.effects {
 		made, taken := e.count(done), e.count(undone)+e.byHand
+		step := s.planned(new(w.results[s.id]))[slices.IndexFunc(s.steps, func(effects []*effect) bool { return slices.Contains(effects, e) })]
 		if e.marked {
 			// The operator has done what the journal says.
-			step := w.results[s.id].Steps[slices.IndexFunc(s.steps, func(effects []*effect) bool { return slices.Contains(effects, e) })]
 			if step.DoneBy != "" && step.State == protocol.StateCompensated {
 				taken = max(taken, made)
 			} else if step.DoneBy != "" && step.State != protocol.StateRefused && step.State != protocol.StateSkipped && step.Result == nil {
@@ -276,6 +276,8 @@ func (w *world) auditSaga(s *story, outcome protocol.Outcome) bool {
 		}
 		right := made == taken && made <= 1
 		switch {
+		case e.skipped || (e.optional && outcome == protocol.Completed && step.State != protocol.StateCompleted):
+			right = right && (made == 0 || step.Child)
 		case outcome == protocol.Completed:
 			right = made == 1 && taken == 0
 		case e.keep:

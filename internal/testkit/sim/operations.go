@@ -36,6 +36,8 @@ type effect struct {
 	// while the storm lasts, and byHand counts how often an operator has done it.
 	bonus, stubborn bool
 	byHand          int64
+	// skipped says that its condition is false, and optional that its function may go on without it.
+	skipped, optional bool
 	// marked says that an operator may have spoken for its agent.
 	marked bool
 	// undoes is set on the branch of a two-phase step's compensation.
@@ -105,6 +107,9 @@ func (a *agent) add(tx *memory.Tx, counter string, by int64) error {
 
 func (r *replica) operation(name string) (work.Operation[*memory.Tx], bool) {
 	operation := work.Operation[*memory.Tx]{Run: r.run, Compensate: r.followUp(undone)}
+	if name == "function" {
+		return work.Operation[*memory.Tx]{Function: r.runFunction}, true
+	}
 	if name == "try" {
 		operation.Confirm, operation.Cancel = r.followUp(confirmed), r.followUp(undone)
 	}

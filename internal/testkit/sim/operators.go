@@ -3,6 +3,7 @@ package sim
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"slices"
 	"strconv"
 	"strings"
@@ -34,11 +35,11 @@ func (w *world) mendByHand(p *process, s *story) {
 		if result == nil {
 			continue
 		}
-		for i, step := range result.Steps[:len(s.steps)] {
+		for i, step := range s.planned(result) {
 			if e := s.steps[i][0]; step.Stuck && step.State == protocol.StateCompensating && len(s.steps[i]) == 1 && e.net() == 1 && !e.agent.lagging {
 				e.byHand++
 				marked := p.call(&protocol.Request{Verb: protocol.VerbRetry, ID: s.id, Step: step.Name}).Result
-				if marked == nil || marked.Steps[i].DoneBy == "" {
+				if marked == nil || s.planned(marked)[i].DoneBy == "" {
 					// It was too late, and the operator takes the refund back.
 					e.byHand--
 				} else {
@@ -57,7 +58,7 @@ func (w *world) endByHand(p *process, s *story) {
 		if result == nil {
 			continue
 		}
-		i := slices.IndexFunc(result.Steps[:len(s.steps)], func(step protocol.StepResult) bool { return step.State == protocol.StateRunning })
+		i := slices.IndexFunc(s.planned(result), func(step protocol.StepResult) bool { return step.State == protocol.StateRunning })
 		// A message that may have gone out keeps a terminated saga for the retention time.
 		if w.chance(0.1) && !s.messages {
 			if p.call(&protocol.Request{Verb: protocol.VerbTerminate, ID: s.id}).Error == nil {
@@ -72,7 +73,7 @@ func (w *world) endByHand(p *process, s *story) {
 			e.marked = true
 		}
 		verb := pick(w, protocol.VerbRetry, protocol.VerbNotDone)
-		if p.call(&protocol.Request{Verb: verb, ID: s.id, Step: result.Steps[i].Name}).Error == nil {
+		if p.call(&protocol.Request{Verb: verb, ID: s.id, Step: s.planned(result)[i].Name}).Error == nil {
 			w.marks["a step that is marked with "+string(verb)]++
 			return
 		}
@@ -142,8 +143,21 @@ func (w *world) settle(p *process, s *story, result *protocol.Result) {
 		w.giveUpOnLastAgent(p, result, slices.ContainsFunc(s.effects, func(e *effect) bool { return e.op == "write" && e.count(done) > 0 || e.count(confirmed) > 0 }))
 		return
 	}
-	for i, step := range result.Steps[:len(s.steps)] {
+	for _, signal := range s.signals {
+		p.call(&signal)
+	}
+	if result.Steps[0].Stuck && result.Steps[0].Name == protocol.FunctionStep {
+		w.marks["a restored function that waits for an operator"]++
+		p.call(&protocol.Request{Verb: protocol.VerbRetry, ID: result.ID})
+	}
+	for i, step := range s.planned(result) {
 		e := s.steps[i][0]
+		if step.Child && step.Transaction != "" {
+			if child := p.call(&protocol.Request{Verb: protocol.VerbLookup, ID: step.Transaction}).Result; child != nil && !child.Finished {
+				w.settle(p, s, child)
+				continue
+			}
+		}
 		happened := (step.State == protocol.StateRunning && e.count(done) > 0) || (step.State == protocol.StateCompensating && e.net() == 0)
 		if step.Transaction != "" {
 			w.giveUpOnLastAgent(p, p.call(&protocol.Request{Verb: protocol.VerbLookup, ID: step.Transaction}).Result, happened)
@@ -153,7 +167,7 @@ func (w *world) settle(p *process, s *story, result *protocol.Result) {
 		}
 		if step.Stuck {
 			w.marks["a restored step that waits for an operator"]++
-			p.call(&protocol.Request{Verb: map[bool]protocol.Verb{true: protocol.VerbRetry, false: protocol.VerbNotDone}[happened], ID: s.id, Step: step.Name})
+			p.call(&protocol.Request{Verb: map[bool]protocol.Verb{true: protocol.VerbRetry, false: protocol.VerbNotDone}[happened], ID: result.ID, Step: step.Name, Value: json.RawMessage("0")})
 		}
 	}
 }

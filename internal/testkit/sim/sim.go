@@ -2,7 +2,7 @@
 // determines. It loses, doubles, delays and reorders messages, crashes and pauses processes, leaves
 // writes with unknown results, lets two coordinators own the shard, and skews their clocks. Databases
 // show commits that a failover then loses, and keep one-phase work prepared. Replicas differ in their
-// versions, ids expire, the store fills, sagas wait for long, the journal is restored, and operators use
+// versions, ids expire, functions get new code, the store fills, sagas wait for long, the journal is restored, and operators use
 // their verbs. Then it heals everything, and demands that all finishes, with one outcome for each transaction, each effect
 // once, and no caller told a lie.
 package sim
@@ -43,6 +43,11 @@ func Run(seed uint64, marks Marks, trace io.Writer) (err error) {
 		}
 		for i := 0; i < len(w.processes); i++ {
 			w.processes[i].kill()
+		}
+		for _, a := range w.agents {
+			for _, r := range a.replicas {
+				r.worker.EndRuns()
+			}
 		}
 		if w.failure != nil {
 			err = fmt.Errorf("seed %d: %w", seed, w.failure)
@@ -88,6 +93,7 @@ type world struct {
 	coordinators []*coordinator
 	agents       []*agent
 	stories      []*story
+	functions    []code
 	// roots has the attempt at the top of each subordinate's tree.
 	roots map[string]string
 	// inbox has the calls that wait for a response.

@@ -24,7 +24,8 @@ type story struct {
 	saga     bool
 	pivot    *effect
 	// steps has the effects of each step of a saga.
-	steps [][]*effect
+	steps   [][]*effect
+	signals []protocol.Request
 	// told is the final outcome that the initiator was told, if any, and values the run that it was
 	// told of for each effect.
 	told   protocol.Outcome
@@ -260,6 +261,9 @@ func (w *world) saga(p *process, s *story) {
 		}
 		s.steps = append(s.steps, groups[i])
 		tx.Steps, s.effects = append(tx.Steps, step), append(s.effects, groups[i]...)
+	}
+	if tx.Steps = w.addWaits(s, tx.Steps); w.chance(0.4) {
+		w.asFunction(s, tx)
 	}
 	if w.mending {
 		w.spawn(func(p *process) { pick(w, w.mendByHand, w.endByHand)(p, s) })

@@ -88,6 +88,27 @@ paths:
             Problem, and is the last.
           content: {text/event-stream: {schema: {type: string}}}
         default: {$ref: "#/components/responses/Problem"}
+  /v1/transactions/{id}/signal:
+    parameters: [{$ref: "#/components/parameters/ID"}, {$ref: "#/components/parameters/IDInQuery"}]
+    post:
+      operationId: signal
+      tags: [transactions]
+      summary: Give a saga a signal
+      description: It may come before the saga waits for it. The first value stands, and a repeat is harmless.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              required: [name]
+              properties:
+                name: {type: string}
+                value: {$ref: "#/components/schemas/Value"}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Problem"}
   /v1/queue:
     post:
       operationId: enqueue
@@ -217,8 +238,19 @@ paths:
       operationId: markDone
       tags: [operator]
       summary: Say that a step in trouble has taken effect
-      description: It counts as completed, without a result. If its agent has run it too, the saga is damaged.
-      requestBody: {$ref: "#/components/requestBodies/MarkCompensated"}
+      description: It counts as completed. If its agent has run it too, the saga is damaged.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              required: [step]
+              properties:
+                step: {type: string}
+                result: {$ref: "#/components/schemas/Value"}
+                by: {$ref: "#/components/schemas/By"}
       responses:
         "200": {$ref: "#/components/responses/Result"}
         default: {$ref: "#/components/responses/Problem"}
@@ -454,16 +486,17 @@ components:
       type: string
       description: >-
         In two-phase commit: active, preparing, prepared, last_agent_pending, committing, committed, read_only,
-        rollback_required, rolling_back or rolled_back. In a saga: waiting, running, awaiting_answer, completed, refused,
-        compensating, compensated, skipped, kept or terminated.
+        rollback_required, rolling_back or rolled_back. In a saga: waiting, running, awaiting_answer, sleeping,
+        awaiting_signal, completed, refused, compensating, compensated, skipped, kept or terminated.
     Transaction:
       type: object
-      description: "`branches` makes a two-phase commit, and `steps` a saga."
+      description: "`branches` makes a two-phase commit. `steps` makes a saga, and so does a `function` that an agent hosts."
       additionalProperties: false
       properties:
         id: {type: string, description: Any text of up to 200 bytes. One is generated if it is left out.}
         branches: {type: array, items: {$ref: "#/components/schemas/Branch"}}
         steps: {type: array, items: {$ref: "#/components/schemas/Step"}}
+        function: {$ref: "#/components/schemas/Branch"}
         publish: {type: array, items: {$ref: "#/components/schemas/Message"}}
         timeout: {$ref: "#/components/schemas/Duration"}
         wait_for_outcome: {$ref: "#/components/schemas/Wait"}
@@ -486,7 +519,9 @@ components:
         args: {$ref: "#/components/schemas/Value"}
     Step:
       type: object
-      description: An operation at an agent, or with `branches`, a two-phase transaction that `undo` compensates.
+      description: >-
+        One of these: an operation at an agent, `branches` of a two-phase transaction that `undo` compensates, the
+        `function` of a child saga, a `sleep`, or a `signal`.
       additionalProperties: false
       properties:
         name: {type: string}
@@ -495,6 +530,10 @@ components:
         args: {$ref: "#/components/schemas/Value"}
         branches: {type: array, items: {$ref: "#/components/schemas/Branch"}}
         undo: {type: array, items: {$ref: "#/components/schemas/Branch"}}
+        function: {$ref: "#/components/schemas/Branch"}
+        sleep: {$ref: "#/components/schemas/Duration"}
+        signal: {type: string, description: "The signal to wait for, whose value is the step's result."}
+        when: {description: "A reference or a value. If it is false, null or 0, the step is skipped.", nullable: true}
         after: {type: array, items: {type: string}, description: "The steps that come first. If left out, the one before."}
         pivot: {type: boolean, description: The point of no return.}
         no_compensation: {type: boolean}
@@ -583,7 +622,12 @@ components:
         state: {$ref: "#/components/schemas/State"}
         after: {type: array, items: {type: string}}
         pivot: {type: boolean}
-        transaction: {type: string, description: The id of the step's latest two-phase transaction.}
+        signal: {type: string}
+        sleep: {$ref: "#/components/schemas/Duration"}
+        until: {type: string, format: date-time, description: When the sleep or the wait for the signal ends.}
+        child: {type: boolean, description: It is a child saga.}
+        recorded: {type: boolean, description: It is only a value that the function has made.}
+        transaction: {type: string, description: "The id of the step's latest two-phase transaction, or of its child saga."}
         result: {$ref: "#/components/schemas/Value"}
         failures: {type: integer}
         error: {type: string}
@@ -636,6 +680,7 @@ components:
         closed: {type: boolean, description: Any other argument is an error.}
         reserves: {type: boolean, description: "It is a try, with a cancel."}
         compensable: {type: boolean}
+        function: {type: boolean, description: It is the function of a saga.}
     Status:
       type: object
       required: [namespace, time, shards]

@@ -83,6 +83,35 @@ func (s *Server) stepVerb(verb func(coordinator.Operator, context.Context, strin
 	}
 }
 
+func (s *Server) markDone(w http.ResponseWriter, r *http.Request) error {
+	var body struct {
+		signature
+		Step   string          `json:"step"`
+		Result json.RawMessage `json:"result"`
+	}
+	id, err := readVerb(w, r, &body)
+	if err != nil {
+		return err
+	}
+	return s.answer(w, r, func(ctx context.Context) (protocol.Result, error) {
+		return s.operator(r, body.signature).MarkDoneWith(ctx, id, body.Step, body.Result)
+	})
+}
+
+func (s *Server) signal(w http.ResponseWriter, r *http.Request) error {
+	var body struct {
+		Name  string          `json:"name"`
+		Value json.RawMessage `json:"value"`
+	}
+	id, err := readVerb(w, r, &body)
+	if err != nil {
+		return err
+	}
+	return s.answer(w, r, func(ctx context.Context) (protocol.Result, error) {
+		return s.client.Signal(ctx, id, body.Name, body.Value)
+	})
+}
+
 func (s *Server) acceptJournal(w http.ResponseWriter, r *http.Request) error {
 	return s.silentVerb(w, r, coordinator.Operator.AcceptJournal)
 }

@@ -26,12 +26,16 @@ func References(args json.RawMessage) ([]string, error) {
 }
 
 // Resolve gives the arguments with their references replaced. It stops when what it has put in
-// passes limit bytes. Results are data: a reference inside one stays as it is.
-func Resolve(args json.RawMessage, limit int, result func(step string) json.RawMessage) (json.RawMessage, error) {
+// passes limit bytes. Results are data: a reference inside one stays as it is. All parts of a step that was
+// skipped are null.
+func Resolve(args json.RawMessage, limit int, result func(step string) (value json.RawMessage, skipped bool)) (json.RawMessage, error) {
 	size := len(args)
 	return rewrite(args, func(target string) (json.RawMessage, error) {
 		path := strings.Split(target, ".")
-		value := result(path[0])
+		value, skipped := result(path[0])
+		if skipped {
+			return json.RawMessage("null"), nil
+		}
 		for _, part := range path[1:] {
 			value = descend(value, part)
 		}
@@ -108,4 +112,14 @@ func walk(value any, replace replacer) (_ any, err error) {
 		}
 	}
 	return value, err
+}
+
+// Holds reports whether a condition does. Zero does not, as that is how MySQL and SQLite say false.
+func Holds(condition json.RawMessage) (bool, error) {
+	text := strings.ToLower(string(bytes.TrimSpace(condition)))
+	if text == `"false"` || text == `"0"` {
+		return false, fmt.Errorf("its condition is the text %s: make it true or false", text)
+	}
+	number, err := strconv.ParseFloat(text, 64)
+	return text != "false" && text != "null" && (err != nil || number != 0), nil
 }

@@ -8,17 +8,18 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 )
 
-func results(step string) json.RawMessage {
+func results(step string) (json.RawMessage, bool) {
 	return map[string]json.RawMessage{
 		"rows": json.RawMessage(`[{"id":9007199254740993,"tags":["a","b"]},{"id":2}]`),
 		"data": json.RawMessage(`{"$from":"rows"}`),
-	}[step]
+	}[step], step == "skipped"
 }
 
 func TestReferencesAreReplacedAndAllElseKeepsItsDigits(t *testing.T) {
 	for args, want := range map[string]string{
 		`{"a":{"$from":"rows.id"},"b":0.10}`:  `{"a":9007199254740993,"b":0.10}`,
 		`[{"$from":"rows.1.id"},"<$from>"]`:   `[2,"<$from>"]`,
+		`{"$from":"skipped.id"}`:              `null`,
 		`{"$from":"rows.tags.1"}`:             `"b"`,
 		`{"$from":"data"}`:                    `{"$from":"rows"}`,
 		`{"$from":"rows.2"}`:                  `has nothing at "rows.2"`,

@@ -242,6 +242,11 @@ func (c *call) encode(request *protocol.Request) (data []byte, err error) {
 		c.data, c.dated, request.SinceMillis = nil, time.Now(), c.NowMillis()
 	}
 	if c.data == nil {
+		if request.Verb == protocol.VerbSubmit && request.Transaction != nil &&
+			slices.ContainsFunc(request.Transaction.Steps, func(step protocol.Step) bool { return step.When != nil }) {
+			request = new(*request)
+			request.Verb = protocol.VerbSubmitConditional
+		}
 		c.data, err = codec.Encode(request)
 	}
 	return c.data, err

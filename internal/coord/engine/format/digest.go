@@ -1,14 +1,13 @@
 package format
 
 import (
-	"bytes"
-	"cmp"
 	"crypto/sha256"
 	"encoding/base64"
 	"encoding/binary"
-	"encoding/json"
 	"fmt"
+	"slices"
 
+	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -25,14 +24,20 @@ func Digest(work *protocol.Transaction) string {
 		d.branches(step.Branches)
 		d.branches(step.Undo)
 		d.text(fmt.Sprintf("%t %t %t %q", step.Pivot, step.NoCompensation, step.After == nil, step.After))
+		if step.When != nil || step.Waits() || step.Function != nil {
+			// Canonical takes null for no arguments, which is not the same condition as an empty object.
+			d.text(fmt.Sprintf("%d %q %s", step.Sleep, step.Signal, payload.Canonical(slices.Concat([]byte("["), step.When, []byte("]")))))
+			d.function(step.Function)
+		}
 	}
 	d.number(len(work.Publish))
 	for _, message := range work.Publish {
 		d.text(message.Subject)
-		d.text(Canonical(message.Data))
+		d.text(payload.Canonical(message.Data))
 		d.text(string(message.Bytes))
 		d.text(fmt.Sprintf("%q", message.Header))
 	}
+	d.function(work.Function)
 	sum := sha256.Sum256(d)
 	return base64.RawURLEncoding.EncodeToString(sum[:18])
 }
@@ -51,25 +56,12 @@ func (d *digest) branches(branches []protocol.Branch) {
 	for _, b := range branches {
 		d.text(b.Agent)
 		d.text(b.Op)
-		d.text(Canonical(b.Args))
+		d.text(payload.Canonical(b.Args))
 	}
 }
 
-// Canonical rewrites valid JSON with sorted keys and numbers as they were written.
-func Canonical(args json.RawMessage) string {
-	text := cmp.Or(string(args), "null")
-	if text == "null" || text == "{}" {
-		return "{}"
+func (d *digest) function(function *protocol.Branch) {
+	if function != nil {
+		d.branches([]protocol.Branch{*function})
 	}
-	decoder := json.NewDecoder(bytes.NewReader(args))
-	decoder.UseNumber()
-	var value any
-	if decoder.Decode(&value) != nil {
-		return text
-	}
-	sorted, err := json.Marshal(value)
-	if err != nil {
-		return text
-	}
-	return string(sorted)
 }

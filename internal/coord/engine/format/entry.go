@@ -24,6 +24,9 @@ const (
 	EntryJob EntryKind = "job"
 	// EntrySaga has a saga, or what has changed in it.
 	EntrySaga EntryKind = "saga"
+	// EntrySaga2 is an EntrySaga whose start has a function, a condition, a sleep, a signal or a parent. A release
+	// that would misread those does not know the kind, and stops.
+	EntrySaga2 EntryKind = "saga2"
 	// EntryFinished moves a transaction from memory to the archive.
 	EntryFinished EntryKind = "finished"
 	// EntryWatermark raises the floor of future attempts.
@@ -67,6 +70,8 @@ type Finished struct {
 	Abandoned bool `json:"abandoned,omitempty"`
 	// Announced says that an earlier entry has told followers of the end.
 	Announced bool `json:"announced,omitempty"`
+	// Signals has the Ref of each request whose signal the saga took.
+	Signals []string `json:"signals,omitempty"`
 }
 
 // Lifecycle gives what the entry tells followers, if anything. It was stored at the time given.

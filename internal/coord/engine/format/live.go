@@ -52,6 +52,10 @@ func (l *Live) Add(entry *Entry, sequence uint64, size int) {
 			at.job = job.Name
 		}
 		l.put(Subject{EntrySaga, entry.Saga.Attempt}, at)
+	case entry.Saga != nil && entry.Saga.Added != nil:
+		if start := l.bySubject[Subject{EntrySaga, entry.Saga.Attempt}]; start != nil {
+			start.size, l.bytes = start.size+at.size, l.bytes+at.size
+		}
 	case entry.Finished != nil:
 		l.remove(Subject{EntryTx, entry.Finished.Result.Attempt})
 		if saga := l.remove(Subject{EntrySaga, entry.Finished.Result.Attempt}); saga != nil && saga.job != "" {

@@ -2,6 +2,7 @@ package format
 
 import (
 	"encoding/json"
+	"slices"
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -13,11 +14,15 @@ type SagaEntry struct {
 	Attempt string     `json:"attempt"`
 	Start   *SagaStart `json:"start,omitempty"`
 	SagaCourse
-	Steps  []StepState `json:"steps,omitempty"`
-	Events Timeline    `json:"events,omitempty"`
+	// Added has the steps that the saga's function has appended to the plan, and Uses is as in SagaStart for them.
+	Added   []protocol.Step `json:"added,omitempty"`
+	Uses    [][]string      `json:"uses,omitempty"`
+	Signals []Signal        `json:"signals,omitempty"`
+	Steps   []StepState     `json:"steps,omitempty"`
+	Events  Timeline        `json:"events,omitempty"`
 }
 
-// SagaStart is what never changes.
+// SagaStart is what never changes, except that a function adds to the plan.
 type SagaStart struct {
 	ID     string `json:"id"`
 	Digest string `json:"digest"`
@@ -29,7 +34,33 @@ type SagaStart struct {
 	Trace   protocol.Trace   `json:"trace,omitzero"`
 	Root    *Root            `json:"root,omitempty"`
 	// Uses has, for each step, the arguments that counted when the saga was accepted.
-	Uses [][]string `json:"uses,omitempty"`
+	Uses   [][]string `json:"uses,omitempty"`
+	Parent *Parent    `json:"parent,omitempty"`
+}
+
+// Kind gives that of an entry with this start.
+func (start *SagaStart) Kind() EntryKind {
+	if slices.ContainsFunc(start.Plan, func(step protocol.Step) bool {
+		return step.Name == protocol.FunctionStep || step.Function != nil || step.When != nil || step.Waits()
+	}) {
+		return EntrySaga2
+	}
+	return EntrySaga
+}
+
+// Parent ties a child saga to the step that it is.
+type Parent struct {
+	StepRef
+	// Depth counts the sagas above. Undoes says that the parent may have the child compensated.
+	Depth  int  `json:"depth"`
+	Undoes bool `json:"undoes,omitempty"`
+}
+
+// Signal is one that a saga has taken. Ref is that of the request.
+type Signal struct {
+	Name  string          `json:"name"`
+	Value json.RawMessage `json:"value,omitempty"`
+	Ref   string          `json:"ref,omitempty"`
 }
 
 // SagaCourse is where the saga as a whole is going.
@@ -42,6 +73,8 @@ type SagaCourse struct {
 	// Restored says that the journal may have lost later entries of the saga. Its deadlines no longer
 	// apply: going forward finds the steps that were done, where compensating would miss them.
 	Restored bool `json:"restored,omitempty"`
+	// Unchecked says that a restored function takes no turn until an operator lets it.
+	Unchecked bool `json:"unchecked,omitempty"`
 	// Terminated says that an operator has ended the saga where it stood. Its state is stored as compensated,
 	// in which no release sends anything.
 	Terminated bool `json:"terminated,omitempty"`
@@ -74,6 +107,13 @@ type StepState struct {
 	Unconfirmed bool `json:"unconfirmed,omitempty"`
 	// Doubtful says that the journal may have lost what became of the step.
 	Doubtful bool `json:"doubtful,omitempty"`
+	// Omitted says that its condition does not hold.
+	Omitted bool `json:"omitted,omitempty"`
+	// Turn numbers the function's answer that added the step, and Work is its host's digest.
+	Turn int    `json:"turn,omitempty"`
+	Work string `json:"work,omitempty"`
+	// Refusal is what the function is told of a step that has had no effect, or whose effect is being undone.
+	Refusal *protocol.Reason `json:"refusal,omitempty"`
 }
 
 // Answer is what came for a step's token.

@@ -3,6 +3,7 @@ package kernel
 import (
 	"cmp"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -129,8 +130,13 @@ func EachCall(tx *protocol.Transaction, visit func(agent, op string)) {
 	for _, b := range tx.Branches {
 		visit(b.Agent, b.Op)
 	}
+	if tx.Function != nil {
+		visit(tx.Function.Agent, tx.Function.Op)
+	}
 	for _, step := range tx.Steps {
-		if len(step.Branches) == 0 {
+		if step.Function != nil {
+			visit(step.Function.Agent, step.Function.Op)
+		} else if len(step.Branches) == 0 && !step.Waits() {
 			visit(step.Agent, step.Op)
 		}
 		for _, b := range slices.Concat(step.Branches, step.Undo) {
@@ -164,11 +170,28 @@ func (k *Kernel) operation(agent, op string) (*Agent, protocol.Operation, error)
 // CheckCall checks an operation and the names of its arguments against the
 // agent's declaration.
 func (k *Kernel) CheckCall(call protocol.Branch) (*Agent, protocol.Operation, error) {
+	return k.checkCall(call, false)
+}
+
+// CheckFunction is CheckCall for the function of a saga.
+func (k *Kernel) CheckFunction(call protocol.Branch) error {
+	_, _, err := k.checkCall(call, true)
+	return err
+}
+
+func (k *Kernel) checkCall(call protocol.Branch, function bool) (*Agent, protocol.Operation, error) {
 	a, operation, err := k.operation(call.Agent, call.Op)
-	if err != nil {
+	switch {
+	case err != nil:
 		return nil, operation, err
+	case operation.Function == function:
+		err = checkArguments(operation, call.Args)
+	case function:
+		err = errors.New("it is not the function of a saga: make it a step or a branch")
+	default:
+		err = errors.New("it is the function of a saga: give it as function")
 	}
-	if err := checkArguments(operation, call.Args); err != nil {
+	if err != nil {
 		return nil, operation, fmt.Errorf("operation %q at agent %q: %w", call.Op, call.Agent, err)
 	}
 	return a, operation, nil

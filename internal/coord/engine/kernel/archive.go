@@ -22,7 +22,7 @@ type Pointer struct {
 
 // Recall has the request answered from the archive. A submit must have the digest of what ran. If check
 // is not nil, it may refuse the request on seeing the result.
-func (k *Kernel) Recall(c Caller, pointer Pointer, digest string, check func(*protocol.Result) *protocol.Error) {
+func (k *Kernel) Recall(c Caller, pointer Pointer, digest string, check func(*format.Finished) *protocol.Error) {
 	k.Emit(Open, &Recall{To: c.Reply, Pointer: pointer, verb: c.Verb, digest: digest, check: check})
 }
 
@@ -33,7 +33,7 @@ func (r *Recall) Response(finished *format.Finished) protocol.Response {
 	}
 	result := finished.Result
 	if r.check != nil {
-		if refusal := r.check(&result); refusal != nil {
+		if refusal := r.check(finished); refusal != nil {
 			return protocol.Response{Error: refusal}
 		}
 	}

@@ -36,7 +36,7 @@ type Recall struct {
 	Pointer Pointer
 	verb    protocol.Verb
 	digest  string
-	check   func(*protocol.Result) *protocol.Error
+	check   func(*format.Finished) *protocol.Error
 }
 
 // Listing is the part of a list that is in memory. It has one result more than the
@@ -68,6 +68,12 @@ type Note struct {
 
 // WillAnswerLater is the detail of the acknowledgement with which a step starts to wait for its answer.
 const WillAnswerLater = "will answer later"
+
+// ForTime and ForSignal are the details of the events with which a sleep and a signal's step start.
+const (
+	ForTime   = "sleep"
+	ForSignal = "signal"
+)
 
 // Resume has what an earlier owner noted of a traced transaction or saga, so that its spans can go on.
 type Resume struct {

@@ -2,6 +2,7 @@ package kernel
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -136,12 +137,19 @@ func (k *Kernel) MayHaveLost(since int64) bool {
 	return k.history.Whole > k.history.Born && since < k.history.Whole
 }
 
+// witnessTimeout, in link timeouts, ends the wait for an agent that the work may have nothing to do with.
+const witnessTimeout = 10
+
+// AwaitsAny is Unheard for an attempt whose agents are not known.
+func (k *Kernel) AwaitsAny(attempt string) bool {
+	return k.Now.Sub(k.ledSince) <= witnessTimeout*k.Config.LinkTimeout && k.Unheard(attempt, slices.Collect(maps.Keys(k.agents))) != ""
+}
+
 // LacksWitnessOf reports whether a submit must be left to its next repeat: an earlier owner may have
 // run it, and one of its agents has yet to be heard. Work may be for an agent that is away, so the
 // wait has an end.
 func (k *Kernel) LacksWitnessOf(c Caller) bool {
-	const timeout = 10 // Link timeouts.
-	if c.SinceMillis == 0 || c.SinceMillis >= k.ledSince.UnixMilli() || k.Now.Sub(k.ledSince) > timeout*k.Config.LinkTimeout {
+	if c.SinceMillis == 0 || c.SinceMillis >= k.ledSince.UnixMilli() || k.Now.Sub(k.ledSince) > witnessTimeout*k.Config.LinkTimeout {
 		return false
 	}
 	lacks := false

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -44,7 +44,7 @@ func (k *Kernel) Invocation(agent, op string, args json.RawMessage, known []stri
 // name that is kept by chance only asks for a replica that takes it.
 func mentioned(names []string, args json.RawMessage) []string {
 	if bytes.Contains(args, []byte(`\u`)) {
-		args = []byte(format.Canonical(args))
+		args = []byte(payload.Canonical(args))
 	}
 	// Go's decoder ignores case.
 	text := string(bytes.ToLower(args))

@@ -2,13 +2,11 @@ package saga
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
-	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -18,8 +16,8 @@ func (m *Machine) TakeAnswer(c kernel.Caller) error {
 	if err != nil {
 		return err
 	}
-	if len(c.Value) > protocol.MaxResultBytes || payload.Depth(c.Value) > protocol.MaxNesting || (len(c.Value) > 0 && !json.Valid(c.Value)) {
-		return fmt.Errorf("the result of a step is JSON of at most %d bytes and %d levels", protocol.MaxResultBytes, protocol.MaxNesting)
+	if err := protocol.CheckValue("the result of a step", c.Value); err != nil {
+		return err
 	}
 	s := m.sagas[token.Attempt]
 	if s == nil {
@@ -27,16 +25,16 @@ func (m *Machine) TakeAnswer(c kernel.Caller) error {
 		if !found {
 			return protocol.Errorf(protocol.CodeNotFound, "", "no saga has this token")
 		}
-		m.k.Recall(c, pointer, "", func(ended *protocol.Result) *protocol.Error { return checkRepeat(ended, token) })
+		m.k.Recall(c, pointer, "", func(ended *format.Finished) *protocol.Error { return checkRepeat(&ended.Result, token) })
 		return nil
 	}
 	st := s.stepOf(token.Branch)
 	switch {
-	case st == nil || st.isTwoPhase():
+	case st == nil || !st.isCall():
 		return errors.New("no step has this token")
 	case st.branchName() != token.Branch || (s.Terminated && st.Answer == nil) || (st.Answer == nil && !st.inProgress()):
 		return tooLate(s.ID, st.plan().Name, st.State)
-	case st.Answer == nil && s.resultBytes()+len(c.Value) > protocol.MaxPayloadBytes:
+	case st.Answer == nil && s.resultBytes+len(c.Value) > protocol.MaxPayloadBytes:
 		return fmt.Errorf("with this answer the saga's results would pass the limit of %d bytes", protocol.MaxPayloadBytes)
 	case st.Answer == nil:
 		st.Answer = &format.Answer{Value: c.Value}
@@ -89,6 +87,6 @@ func (st *step) applyAnswer() {
 	default:
 		// Its operation has committed, so it stays as it is until it is compensated.
 		s.note(st, protocol.EventAck, string(protocol.StateRefused))
-		s.abort(st.reason(protocol.ReasonRefused, answer.Refusal))
+		st.turnBack(st.reason(protocol.ReasonRefused, answer.Refusal))
 	}
 }

@@ -23,8 +23,8 @@ func (st *step) needsOperator() bool {
 
 // inTrouble reports whether an operator may say what became of the step.
 func (st *step) inTrouble() bool {
-	away := !st.isTwoPhase() && !st.k.IsOnline(st.plan().Agent)
-	return !st.saga.Terminated && (st.Stuck || st.State == protocol.StateAwaitingAnswer || (st.State == protocol.StateRunning && (st.Failures > 0 || away)))
+	away := st.isCall() && !st.k.IsOnline(st.plan().Agent)
+	return !st.saga.Terminated && (st.Stuck || st.isWaiting() || st.State == protocol.StateAwaitingAnswer || (st.State == protocol.StateRunning && (st.Failures > 0 || away)))
 }
 
 // markedStep finds the step that an operator names. It gives none for a repeat of the verb.
@@ -33,13 +33,17 @@ func (s *Saga) markedStep(c kernel.Caller) (*step, error) {
 	if i < 0 {
 		return nil, fmt.Errorf("the saga has no step %q", kernel.Clip(c.Step))
 	}
-	st, done := &s.steps[i], c.Verb == protocol.VerbRetry
+	st, done := s.steps[i], c.Verb == protocol.VerbRetry
 	wrong := func(why string) (*step, error) {
 		return nil, protocol.Errorf(protocol.CodeWrongState, s.ID, "step %q is %s: %s", c.Step, st.State, why)
 	}
 	switch {
 	case (c.Ref != "" && s.operatorRef == c.Ref) || (st.DoneBy != "" && st.State == protocol.StateCompensated && done):
 		return nil, nil //nolint:nilnil // There is nothing left to do.
+	case st.isFunction():
+		return wrong("a function is never marked: mend its code, or cancel or terminate the saga")
+	case st.isChild() && st.child() != nil:
+		return wrong(fmt.Sprintf("it follows its child saga %q, so mend that", st.transactionID()))
 	case !st.inTrouble():
 		return wrong("only a compensation that is stuck, or a step that fails, waits for an answer or has no agent, can be marked")
 	case st.needsOperator():
@@ -59,15 +63,18 @@ func (s *Saga) markedStep(c kernel.Caller) (*step, error) {
 
 // mayStillRun reports whether the step's agent may have a request for it, or have carried one out.
 func (st *step) mayStillRun() bool {
-	return !st.isTwoPhase() && st.State != protocol.StateAwaitingAnswer && (!st.Stateless || st.open.bits != 0)
+	return st.isCall() && st.State != protocol.StateAwaitingAnswer && st.State != protocol.StateWaiting && (!st.Stateless || st.open.bits != 0)
 }
 
 func markDone(s *Saga, c kernel.Caller) error {
+	if err := protocol.CheckValue("the result of a step", c.Value); err != nil {
+		return err
+	}
 	st, err := s.markedStep(c)
 	if st == nil {
 		return err
 	}
-	st.DoneBy, st.Started = kernel.OperatorName(c), s.k.Now
+	st.DoneBy, st.Started = kernel.OperatorName(c), s.now()
 	if st.State == protocol.StateCompensating {
 		s.note(st, protocol.EventOperator, st.DoneBy+" marked the compensation as done")
 		st.Unconfirmed = st.mayStillRun()
@@ -75,7 +82,10 @@ func markDone(s *Saga, c kernel.Caller) error {
 		return nil
 	}
 	s.note(st, protocol.EventOperator, st.DoneBy+" marked the step as done")
-	st.Unconfirmed, st.Doubtful = st.mayStillRun() && !st.needsOperator(), st.Doubtful && st.isTwoPhase()
+	st.Unconfirmed, st.Doubtful = st.mayStillRun() && !st.needsOperator(), st.Doubtful && st.isNested()
+	if st.Omitted = false; c.Value != nil {
+		st.Result = c.Value
+	}
 	st.completed(st.Result)
 	return nil
 }
@@ -89,9 +99,13 @@ func markNotDone(s *Saga, c kernel.Caller) error {
 	by, untold := kernel.OperatorName(c), st.needsOperator()
 	said := by + " said that it had not happened"
 	s.note(st, protocol.EventOperator, said)
-	st.Doubtful, st.Error, st.Started = false, "", s.k.Now
+	st.Doubtful, st.Error, st.Started = false, "", s.now()
 	switch {
-	case untold && (st.isTwoPhase() || s.isCommitted()):
+	case st.Omitted:
+		st.settle(protocol.StateSkipped)
+	case untold && st.State == protocol.StateRunning && st.isChild() && s.Reason != nil:
+		st.settle(protocol.StateSkipped)
+	case untold && (st.isNested() || s.isCommitted()):
 		// It runs now, under a key that has no history.
 		st.Round, st.Failures = st.Round+1, 0
 		st.settle(st.State)
@@ -114,13 +128,16 @@ func markNotDone(s *Saga, c kernel.Caller) error {
 
 // terminate ends a saga where it stands. Nothing more is run or compensated.
 func terminate(s *Saga, c kernel.Caller) error {
-	if s.Ended {
+	if s.Ended || s.Terminated {
 		return protocol.Errorf(protocol.CodeWrongState, s.ID, "the saga has ended, so there is nothing to terminate")
 	}
 	by := kernel.OperatorName(c)
-	for i := range s.steps {
-		if st := &s.steps[i]; st.State == protocol.StateRunning || st.State == protocol.StateCompensating {
-			st.DoneBy, st.Unconfirmed, st.Started = by, st.mayStillRun(), s.k.Now
+	for _, st := range s.steps {
+		if st.isChild() && st.child() != nil && terminate(st.child(), c) == nil {
+			st.child().WakeSoon()
+		}
+		if st.State == protocol.StateRunning || st.State == protocol.StateCompensating {
+			st.DoneBy, st.Unconfirmed, st.Started = by, st.mayStillRun(), s.now()
 			st.settle(st.State)
 			s.m.transactions.WithdrawStep(st.transactionID())
 		}
@@ -132,10 +149,10 @@ func terminate(s *Saga, c kernel.Caller) error {
 }
 
 func (s *Saga) end() {
-	s.State, s.Terminated, s.dirty = protocol.StateCompensated, true, true
-	for i := range s.steps {
-		if st := &s.steps[i]; st.State == protocol.StateWaiting {
-			st.settle(protocol.StateSkipped)
+	s.State, s.Terminated, s.Unchecked, s.dirty = protocol.StateCompensated, true, false, true
+	for _, st := range s.steps {
+		if st.State == protocol.StateWaiting || st.isWaiting() {
+			st.skip()
 		} else if st.Stuck {
 			st.settle(st.State)
 		}
@@ -195,10 +212,10 @@ func (s *Saga) forget(c kernel.Caller) {
 // lingers reports whether a saga that has its outcome stays in memory, as damage has been found or may yet be. An
 // agent with markers tells that whenever it comes back. For any other, the saga waits for the retention time.
 func (s *Saga) lingers() bool {
-	return s.isDamaged() || slices.ContainsFunc(s.steps, func(st step) bool {
+	return s.isDamaged() || slices.ContainsFunc(s.steps, func(st *step) bool {
 		if st.isTwoPhase() {
 			return s.Terminated && st.awaitsTransaction() && s.m.transactions.MayCommit(st.transactionID())
 		}
-		return st.Unconfirmed && (!st.Stateless || !s.timer.WaitedUntil(st.Started.Add(s.k.Config.Retention)))
+		return st.Unconfirmed && (!st.Stateless || !s.waitedUntil(st.Started.Add(s.k.Config.Retention)))
 	})
 }

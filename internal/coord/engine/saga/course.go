@@ -13,6 +13,7 @@ import (
 // advance does what the saga's state calls for: it moves the states on, journals them, and only then sends.
 func (s *Saga) advance() {
 	s.timer.Stop()
+	s.wakeAt = time.Time{}
 	for !s.archived && s.k.MayPresume() {
 		if s.State == protocol.StateRunning {
 			s.goForward()
@@ -20,14 +21,16 @@ func (s *Saga) advance() {
 		if s.State == protocol.StateCompensating {
 			s.goBack()
 		}
+		s.tellFamily()
 		if s.State == protocol.StateCompleted || s.State == protocol.StateCompensated {
 			if s.finish(); s.archived {
 				break
 			}
 		}
 		s.journal()
-		for i := range s.steps {
-			s.steps[i].serve()
+		s.active = slices.DeleteFunc(s.active, (*step).rests)
+		for _, st := range s.active {
+			st.serve()
 		}
 		if !s.dirty {
 			break
@@ -52,10 +55,10 @@ func (s *Saga) abort(reason *protocol.Reason) {
 		return
 	}
 	s.Reason, s.dirty = reason, true
-	for i := range s.steps {
+	for _, st := range s.active {
 		// Finding out what became of a step is new work, with its own delays.
-		if st := &s.steps[i]; st.inProgress() {
-			st.Failures, st.NextTry, st.Started = 0, time.Time{}, s.k.Now
+		if st.inProgress() && !st.isWaiting() {
+			st.Failures, st.NextTry, st.Started = 0, time.Time{}, s.now()
 			st.touch()
 		}
 	}
@@ -69,26 +72,27 @@ func (s *Saga) goForward() {
 	if s.isVerifying() {
 		return
 	}
-	if !slices.ContainsFunc(s.steps, func(st step) bool { return st.State != protocol.StateCompleted }) && s.Reason == nil {
-		s.State = protocol.StateCompleted
-		return
-	}
-	if s.Reason == nil && !s.isCommitted() && !s.Restored {
+	if s.Reason == nil {
+		s.endWaits()
 		s.checkDeadlines()
+		s.startSteps()
 	}
 	if s.Reason == nil {
-		s.startSteps()
-		if s.Damaged && !slices.ContainsFunc(s.steps, func(st step) bool { return st.inProgress() }) {
+		switch {
+		case s.awaitsParent():
+		case s.isDone():
+			s.State = protocol.StateCompleted
+		case s.Damaged && !slices.ContainsFunc(s.active, func(st *step) bool { return st.inProgress() || st.State == protocol.StateCompensating }):
 			// An operator has given up a step after the pivot, and all that could go on without it has.
 			s.end()
 		}
 		return
 	}
-	if (s.Restored && s.discover()) || s.awaitsWitness(s.nextCalls()) {
+	if s.Unchecked || (s.Restored && s.discover()) || s.awaitsWitness(s.nextCalls()) {
 		return
 	}
 	if s.pivot >= 0 {
-		if pivot := &s.steps[s.pivot]; pivot.inProgress() && pivot.mayTakeEffect() {
+		if pivot := s.steps[s.pivot]; pivot.inProgress() && pivot.mayTakeEffect() {
 			return
 		}
 	}
@@ -96,76 +100,144 @@ func (s *Saga) goForward() {
 	s.note(nil, protocol.EventDecision, "compensate: "+string(s.Reason.Code))
 }
 
+func (s *Saga) isDone() bool {
+	return !slices.ContainsFunc(s.active, func(st *step) bool { return !st.hasPassed() })
+}
+
 func (s *Saga) checkDeadlines() {
-	if limit := time.Duration(s.Options.Timeout); limit > 0 && s.timer.WaitedUntil(s.Started.Add(limit)) {
+	if s.Restored || s.isCommitted() || s.isDone() {
+		return
+	}
+	if limit := time.Duration(s.Options.Timeout); limit > 0 && s.waitedUntil(s.Started.Add(limit)) {
 		s.abort(&protocol.Reason{Code: protocol.ReasonDeadline, Message: fmt.Sprintf("the saga did not complete within %s", limit)})
 	}
-	for i := range s.steps {
-		st := &s.steps[i]
-		if limit := time.Duration(st.plan().Timeout); limit > 0 && st.inProgress() && s.timer.WaitedUntil(st.Started.Add(limit)) {
-			s.abort(st.reason(protocol.ReasonDeadline, fmt.Sprintf("the step did not complete within %s", limit)))
+	for _, st := range s.active {
+		if st.inProgress() && st.isOverdue() {
+			s.abort(st.timedOut())
 		}
 	}
 }
 
+func (st *step) isOverdue() bool {
+	limit := time.Duration(st.plan().Timeout)
+	return limit > 0 && st.saga.waitedUntil(st.Started.Add(limit))
+}
+
+func (st *step) timedOut() *protocol.Reason {
+	if signal := st.plan().Signal; signal != "" {
+		return st.reason(protocol.ReasonDeadline, fmt.Sprintf("the signal %q did not come within %s", signal, st.plan().Timeout))
+	}
+	return st.reason(protocol.ReasonDeadline, fmt.Sprintf("the step did not complete within %s", st.plan().Timeout))
+}
+
+// startSteps goes on for as long as steps pass as soon as they start.
 func (s *Saga) startSteps() {
-	for i := range s.steps {
-		st := &s.steps[i]
-		if st.State == protocol.StateWaiting && !slices.ContainsFunc(st.after, func(before int) bool { return s.steps[before].State != protocol.StateCompleted }) {
-			st.start()
-			if limit := time.Duration(st.plan().Timeout); limit > 0 {
-				s.timer.WakeBy(s.k.Now.Add(limit))
+	for again := true; again; {
+		again = false
+		for _, st := range s.active {
+			if st.State != protocol.StateWaiting || s.Reason != nil || s.awaitsParent() || !st.follows((*step).hasPassed) {
+				continue
 			}
+			if st.meetsCondition() {
+				st.start()
+				st.endWait()
+				// This sets the timer.
+				st.isOverdue()
+			}
+			again = again || st.hasPassed()
 		}
 	}
+}
+
+// follows reports whether all the steps directly before it pass the test.
+func (st *step) follows(test func(*step) bool) bool {
+	return !slices.ContainsFunc(st.after, func(before int) bool { return !test(st.saga.steps[before]) })
 }
 
 func (st *step) start() {
-	if a := st.k.Agent(st.plan().Agent); a != nil {
+	if a := st.k.Agent(st.plan().Agent); a != nil && st.isCall() {
 		st.Database = a.Database
 	}
-	st.Started = st.k.Now
-	st.set(protocol.StateRunning)
+	if st.Started = st.saga.now(); st.plan().Waits() {
+		st.startWait()
+	} else {
+		st.set(protocol.StateRunning)
+	}
 }
 
 // mayTakeEffect reports whether a step that is in progress has had, or may yet have, an effect.
 func (st *step) mayTakeEffect() bool {
-	if st.isTwoPhase() {
+	switch {
+	case st.isTwoPhase():
 		return st.Doubtful || st.runsTransaction()
+	case st.isChild():
+		return st.Doubtful || st.child() != nil
 	}
-	return st.Doubtful || st.sent > 0
+	return st.isCall() && (st.Doubtful || st.sent > 0)
 }
 
 // goBack starts the compensation of each step once all that depend on it are settled.
 func (s *Saga) goBack() {
+	for _, st := range s.active {
+		if st.State == protocol.StateWaiting || (st.inProgress() && st.State != protocol.StateAwaitingAnswer && !st.mayTakeEffect()) {
+			st.skip()
+		}
+	}
 	for moved := true; moved; {
 		moved = false
-		held := make([]bool, len(s.steps))
-		for i := range s.steps {
-			st := &s.steps[i]
-			if st.State == protocol.StateWaiting || (st.State == protocol.StateRunning && !st.mayTakeEffect()) {
-				st.settle(protocol.StateSkipped)
-			}
-			for _, before := range st.after {
-				held[before] = held[before] || !st.isSettled()
-			}
+		for s.settled < len(s.steps) && s.steps[len(s.steps)-1-s.settled].isSettled() {
+			s.settled++
 		}
-		for i := range s.steps {
-			if st := &s.steps[i]; !held[i] && !st.isSettled() && st.State != protocol.StateCompensating {
+		if s.settled == len(s.steps) {
+			s.State = protocol.StateCompensated
+			return
+		}
+		for _, st := range s.unblocked() {
+			if !st.isSettled() && st.State != protocol.StateCompensating {
 				moved = st.undo() || moved
 			}
 		}
 	}
-	if !slices.ContainsFunc(s.steps, func(st step) bool { return !st.isSettled() }) {
-		s.State = protocol.StateCompensated
+}
+
+// unblocked gives the steps after which, directly or not, there are only settled ones.
+func (s *Saga) unblocked() []*step {
+	if s.hasFunction() {
+		return s.turnOf(len(s.steps) - 1 - s.settled)
 	}
+	blocked := make([]bool, len(s.steps))
+	var block func(st *step)
+	block = func(st *step) {
+		for _, before := range st.after {
+			if !blocked[before] {
+				blocked[before] = true
+				block(s.steps[before])
+			}
+		}
+	}
+	for _, st := range s.steps {
+		if !st.isSettled() {
+			block(st)
+		}
+	}
+	return slices.DeleteFunc(slices.Clone(s.steps), func(st *step) bool { return blocked[st.Index] })
+}
+
+func (st *step) skip() {
+	if st.isWaiting() {
+		st.saga.note(st, protocol.EventAck, string(protocol.StateSkipped))
+	}
+	st.settle(protocol.StateSkipped)
 }
 
 // undo reports whether the step is settled at once.
 func (st *step) undo() bool {
 	keep := st.plan().NoCompensation
 	switch {
-	case st.State == protocol.StateRunning && (st.isTwoPhase() || (keep && !st.Stateless)):
+	case !st.isCall() && !st.isNested():
+		st.settle(protocol.StateCompensated)
+		return true
+	case st.State == protocol.StateRunning && (st.isNested() || (keep && !st.Stateless)):
 		// Its result is found out first, so that it cannot take effect after those before it are undone.
 	case keep:
 		st.settle(protocol.StateKept)
@@ -173,7 +245,7 @@ func (st *step) undo() bool {
 	default:
 		st.Round += st.roundsPerRun()
 		st.settle(protocol.StateCompensating)
-		st.Failures, st.Error, st.Started, st.open.bits = 0, "", st.k.Now, 0
+		st.Failures, st.Error, st.Started, st.open.bits = 0, "", st.saga.now(), 0
 	}
 	return false
 }
@@ -207,7 +279,11 @@ func (s *Saga) finish() {
 	}
 	if !lingers {
 		result.Timeline, s.archived = s.timeline, true
-		s.gate = s.k.Write(&format.Entry{Kind: format.EntryFinished, Finished: &format.Finished{Result: result, Digest: s.Digest, Announced: !first}})
+		finished := &format.Finished{Result: result, Digest: s.Digest, Announced: !first}
+		for _, signal := range s.sortedSignals() {
+			finished.Signals = append(finished.Signals, signal.Ref)
+		}
+		s.gate = s.k.Write(&format.Entry{Kind: format.EntryFinished, Finished: finished})
 	}
 	s.m.jobs.Leave(s.Job, s.attempt)
 	s.tell()

@@ -2,6 +2,7 @@ package saga
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
@@ -11,19 +12,22 @@ import (
 
 // entry makes the journal entry of the whole saga, or of what has changed.
 func (s *Saga) entry(whole bool) *format.Entry {
-	entry := &format.SagaEntry{Attempt: s.attempt, SagaCourse: s.SagaCourse, Events: s.unwritten}
+	kind, entry := format.EntrySaga, &format.SagaEntry{Attempt: s.attempt, SagaCourse: s.SagaCourse, Events: s.unwritten, Signals: s.newSignals}
+	slices.SortFunc(s.changed, byIndex)
+	steps := s.changed
 	if whole {
-		entry.Start, entry.Events = s.SagaStart, s.timeline.Clone()
+		kind, steps, entry.Start, entry.Events, entry.Signals = s.Kind(), s.steps, new(*s.SagaStart), s.timeline.Clone(), s.sortedSignals()
+	} else if s.journalled < len(s.Plan) {
+		entry.Added, entry.Uses = slices.Clip(s.Plan[s.journalled:]), slices.Clip(s.Uses[s.journalled:])
 	}
-	for i := range s.steps {
-		st := &s.steps[i]
-		if st.dirty || (whole && (st.State != protocol.StateWaiting || st.Stateless || st.Doubtful)) {
+	for _, st := range steps {
+		if st.dirty || st.State != protocol.StateWaiting || st.Stateless || st.Doubtful || st.Stuck || st.Turn > 0 {
 			entry.Steps = append(entry.Steps, st.StepState)
 		}
 		st.dirty = false
 	}
-	s.dirty, s.unwritten = false, nil
-	return &format.Entry{Kind: format.EntrySaga, Saga: entry}
+	s.dirty, s.changed, s.unwritten, s.newSignals, s.journalled = false, s.changed[:0], nil, nil, len(s.Plan)
+	return &format.Entry{Kind: kind, Saga: entry}
 }
 
 func (s *Saga) journal() {
@@ -56,12 +60,24 @@ func (m *Machine) Replay(entry *format.SagaEntry) error {
 		// The replay began after its start, so it has finished, or is written whole further on.
 		return nil
 	}
-	s.SagaCourse = entry.SagaCourse
+	if s.SagaCourse = entry.SagaCourse; len(entry.Added) != len(entry.Uses) {
+		return fmt.Errorf("saga %s has added steps without their uses", s.attempt)
+	}
+	s.count(-1)
+	for i, planned := range entry.Added {
+		s.grow(planned, entry.Uses[i])
+	}
+	s.count(1)
+	s.journalled = len(s.Plan)
+	for _, signal := range entry.Signals {
+		s.addSignal(signal)
+	}
 	for _, state := range entry.Steps {
 		if state.Index < 0 || state.Index >= len(s.steps) {
 			return fmt.Errorf("saga %s has no step %d", s.attempt, state.Index)
 		}
 		s.steps[state.Index].StepState = state
+		s.steps[state.Index].recount()
 	}
 	for _, event := range entry.Events {
 		s.timeline.Add(event)
@@ -76,8 +92,9 @@ func (m *Machine) Recover() {
 		if !s.Ended {
 			m.jobs.Join(s.Job, s.attempt, s)
 		}
-		for i := range s.steps {
-			if st := &s.steps[i]; st.State != protocol.StateWaiting {
+		s.link()
+		for _, st := range s.steps {
+			if st.State != protocol.StateWaiting {
 				st.sent, st.open.bits = manyTimes, uncounted
 			}
 		}

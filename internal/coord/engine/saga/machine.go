@@ -14,7 +14,8 @@
 //	running ---its agent will answer later--> awaiting_answer --> completed
 //	completed, awaiting_answer or running ---those after it are settled--> compensating --> compensated
 //	completed ---those after it are settled, and it has no compensation--> kept
-//	waiting ---the saga turns back--> skipped
+//	waiting ---it is a sleep or a signal--> sleeping or awaiting_signal --> completed
+//	waiting ---its condition does not hold, or the saga turns back--> skipped
 //
 // A step is settled when it is refused, compensated, kept or skipped.
 //
@@ -24,8 +25,9 @@
 // An input records a fact, and calls advance (course.go). That moves the states on, journals them, and lets
 // serve (send.go) send what each step's state calls for. Agents' answers arrive in receive.go.
 //
-// A step is a call of an agent, or a two-phase transaction (transactions.go). A new kind of step belongs in
-// this package: check (plan.go) accepts it, and serve runs it. Its fields go into protocol.Step, and what must
+// A step is a call of an agent, a two-phase transaction (transactions.go), a child saga (children.go), or a wait
+// (waits.go). A saga's function is its first step, and adds the others (function.go). A new kind of step belongs in
+// this package: checkStep (plan.go) accepts it, and serve runs it. Its fields go into protocol.Step, and what must
 // outlast a takeover into format.StepState. Timers are not stored: each advance sets them from the state.
 package saga
 
@@ -33,6 +35,7 @@ import (
 	"cmp"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/job"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
@@ -50,6 +53,7 @@ type Machine struct {
 	shares     map[string]share
 	// favoured may go on while the store is too full for the others.
 	favoured *Saga
+	ahead    time.Duration
 }
 
 // New makes a machine without sagas.
@@ -69,9 +73,6 @@ func (s *Saga) insert() {
 	s.m.Remove(s.attempt)
 	s.m.sagas[s.attempt], s.m.ids[s.ID] = s, s
 	s.count(1)
-	for _, planned := range s.Plan {
-		s.k.NoteWork(planned.Agent, s.attempt)
-	}
 }
 
 // Remove drops a saga whose finished entry is durable.
@@ -97,9 +98,14 @@ func (m *Machine) WakeAll() {
 // HoldMarkers names each attempt whose markers an agent must keep.
 func (m *Machine) HoldMarkers(hold func(agent, attempt string, lasting bool)) {
 	for _, s := range m.sagas {
-		for i, planned := range s.Plan {
-			if planned.Agent != "" && (!s.Ended || s.steps[i].Unconfirmed) {
-				hold(planned.Agent, s.attempt, true)
+		if s.hasFunction() && !s.Ended {
+			// Its next step may be at any agent.
+			hold("", s.attempt, true)
+			continue
+		}
+		for _, st := range s.steps {
+			if st.isCall() && (!s.Ended || st.Unconfirmed) {
+				hold(st.plan().Agent, s.attempt, true)
 			}
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
@@ -20,6 +21,11 @@ func (s *Saga) Receive(agent string, r *protocol.Record) {
 		return
 	}
 	if !s.takeRoom(r) {
+		return
+	}
+	if st.isFunction() {
+		st.receiveTurn(r)
+		s.advance()
 		return
 	}
 	if r.Redelivered {
@@ -36,7 +42,7 @@ func (s *Saga) Receive(agent string, r *protocol.Record) {
 	case r.Kind == protocol.KindFailure && r.Answers == st.request.kind:
 		st.failed(reason.Message)
 		if st.Failures > 0 {
-			st.NextTry = s.k.NotBefore(st.NextTry, r)
+			st.NextTry = s.k.NotBefore(st.NextTry.Add(-s.m.ahead), r).Add(s.m.ahead)
 		}
 	case r.Kind != protocol.KindAck:
 	case st.needsVerifying():
@@ -50,6 +56,9 @@ func (s *Saga) Receive(agent string, r *protocol.Record) {
 	case st.State != protocol.StateRunning:
 	case r.Outcome == protocol.Committed:
 		st.committed(r)
+	case r.Outcome == protocol.RolledBack && st.Omitted && !r.Undone:
+		st.Doubtful = false
+		st.settle(protocol.StateSkipped)
 	case r.Outcome == protocol.RolledBack && s.isCommitted():
 		// The key holds a refusal, so it needs another.
 		st.failed(reason.Message)
@@ -67,19 +76,19 @@ func (s *Saga) Receive(agent string, r *protocol.Record) {
 
 func (s *Saga) stepOf(branch string) *step {
 	if index, ok := stepIndex(branch, len(s.steps)); ok {
-		return &s.steps[index]
+		return s.steps[index]
 	}
 	return nil
 }
 
 func stepIndex(branch string, steps int) (int, bool) {
-	number, _, _ := strings.Cut(strings.TrimPrefix(branch, "s"), ".")
-	index, err := strconv.Atoi(number)
+	number, _, _ := strings.Cut(branch, ".")
+	index, err := strconv.Atoi(strings.TrimFunc(number, unicode.IsLetter))
 	return index, err == nil && index >= 0 && index < steps
 }
 
 func (st *step) committed(r *protocol.Record) {
-	st.Doubtful = false
+	st.Doubtful, st.Omitted = false, false
 	var result json.RawMessage
 	if len(r.Results) > 0 {
 		result = r.Results[0]
@@ -99,22 +108,26 @@ func (st *step) committed(r *protocol.Record) {
 // happened all the same, and its marker gives the result to its compensation.
 func (st *step) keep(result json.RawMessage) {
 	st.Result, st.Error = nil, ""
-	if st.saga.resultBytes()+len(result) > protocol.MaxPayloadBytes {
+	if st.recount(); st.saga.resultBytes+len(result) > protocol.MaxPayloadBytes {
 		st.Error = fmt.Sprintf("its result was dropped: the saga's results would pass the limit of %d bytes", protocol.MaxPayloadBytes)
+		if st.saga.hasFunction() {
+			st.saga.abort(st.reason(protocol.ReasonInvalid, st.Error))
+		}
 		return
 	}
 	st.Result = result
 }
 
-// resultBytes counts the answers that have come ahead of their steps too.
-func (s *Saga) resultBytes() int {
-	size := 0
-	for i := range s.steps {
-		if size += len(s.steps[i].Result); s.steps[i].Answer != nil {
-			size += len(s.steps[i].Answer.Value)
-		}
+// recount counts an answer that has come ahead of its step too.
+func (st *step) recount() {
+	size := len(st.Result)
+	if st.Answer != nil {
+		size += len(st.Answer.Value)
 	}
-	return size
+	if st.Refusal != nil {
+		size += len(st.Refusal.Message)
+	}
+	st.saga.resultBytes, st.counted = st.saga.resultBytes+size-st.counted, size
 }
 
 func (st *step) completed(result json.RawMessage) {
@@ -125,24 +138,40 @@ func (st *step) completed(result json.RawMessage) {
 
 func (st *step) compensated() {
 	st.saga.note(st, protocol.EventAck, string(protocol.Compensated))
-	st.Error = ""
+	if st.Error = ""; st.Refusal != nil {
+		st.Error = st.Refusal.Message
+	}
 	st.settle(protocol.StateCompensated)
 }
 
 func (st *step) refused(reason *protocol.Reason) {
 	s := st.saga
 	s.note(st, protocol.EventAck, string(protocol.StateRefused))
-	st.Error = reason.Message
+	st.Error, st.Omitted = reason.Message, false
 	st.Doubtful = st.Doubtful && st.Stateless
-	s.abort(reason)
+	// An earlier try may have had an effect, so it is compensated like one that completed.
+	mayHaveRun := st.Stateless && st.sent > 1 && st.Index != s.pivot
 	switch {
 	case reason.Code == protocol.ReasonInterrupted:
 		st.settle(protocol.StateSkipped)
-	case st.Stateless && st.sent > 1 && st.Index != s.pivot:
-		// An earlier try may have had an effect, so it is compensated like one that completed.
+	case mayHaveRun:
 		st.settle(protocol.StateCompleted)
 	default:
 		st.settle(protocol.StateRefused)
+	}
+	st.turnBack(reason)
+}
+
+// turnBack has the saga compensated after a step's refusal. But a function is told of it, once nothing is
+// left of the step.
+func (st *step) turnBack(reason *protocol.Reason) {
+	if !st.saga.hasFunction() || reason.Code != protocol.ReasonRefused || (!st.isSettled() && st.plan().NoCompensation) {
+		st.saga.abort(reason)
+		return
+	}
+	st.keepRefusal(reason)
+	if st.touch(); !st.isSettled() {
+		st.undo()
 	}
 }
 
@@ -157,12 +186,12 @@ func (st *step) failed(message string) {
 	// Something that is stuck for weeks must not fill the journal with the same news.
 	const often = 64
 	isNews := !st.Stuck || st.Error != kernel.Clip(message) || st.Failures <= protocol.DefaultTries || st.Failures%often == 0
-	st.Error, st.NextTry = kernel.Clip(message), st.k.Now.Add(backoff.Jitter(delay, s.attempt, st.Index+st.Failures))
+	st.Error, st.NextTry = kernel.Clip(message), s.now().Add(backoff.Jitter(delay, s.attempt, st.Index+st.Failures))
 	if isNews {
 		st.touch()
 	}
 	s.note(st, protocol.EventFailure, message)
-	if st.State == protocol.StateRunning && s.Reason == nil && !s.isCommitted() && st.Failures >= cmp.Or(retry.Tries, protocol.DefaultTries) {
+	if st.State == protocol.StateRunning && !st.isBinding() && st.Failures >= cmp.Or(retry.Tries, protocol.DefaultTries) {
 		s.abort(st.reason(protocol.ReasonExhausted, fmt.Sprintf("%d tries failed, the last with: %s", st.Failures, st.Error)))
 	}
 }

@@ -24,8 +24,9 @@ func (s *Saga) doubt() {
 		return
 	}
 	s.Restored, s.dirty = true, true
-	for i := range s.steps {
-		if st := &s.steps[i]; !st.isSettled() && st.plan().Agent != protocol.Publisher {
+	s.Unchecked = s.hasFunction() && s.State == protocol.StateRunning && (s.steps[0].State == protocol.StateWaiting || s.steps[0].inProgress())
+	for _, st := range s.steps {
+		if !st.isSettled() && st.plan().Agent != protocol.Publisher {
 			st.Doubtful = true
 			st.touch()
 		}
@@ -37,7 +38,10 @@ func (s *Saga) doubt() {
 // run, and one of their agents has yet to say what it has seen.
 func (s *Saga) awaitsWitness(calls []protocol.Branch) bool {
 	for _, call := range calls {
-		if call.Agent != protocol.Publisher && s.k.Unheard(s.attempt, []string{call.Agent}) != "" {
+		if call.Agent == "" && s.awaitsAnyWitness() {
+			return true
+		}
+		if call.Agent != "" && call.Agent != protocol.Publisher && s.k.Unheard(s.attempt, []string{call.Agent}) != "" {
 			s.k.NotifyFolded(kernel.Open, protocol.Notice{TraceID: kernel.TraceID(s.Trace), Kind: protocol.NoticeResyncFailed, ID: s.ID, Agent: call.Agent, Message: fmt.Sprintf(
 				"the saga waits until agent %s is back, which may have run a step that the journal lacks", call.Agent)})
 			s.timer.WakeBy(s.k.Now.Add(s.k.Config.LinkTimeout))
@@ -47,17 +51,29 @@ func (s *Saga) awaitsWitness(calls []protocol.Branch) bool {
 	return false
 }
 
+// awaitsAnyWitness is awaitsWitness for the steps of a function, which may have been at any agent.
+func (s *Saga) awaitsAnyWitness() bool {
+	awaits := s.k.AwaitsAny(s.attempt)
+	if awaits {
+		s.timer.WakeBy(s.k.Now.Add(s.k.Config.LinkTimeout / 2))
+	}
+	return awaits
+}
+
 // nextCalls gives the work that may have begun in entries that follow those of the journal: the steps
-// that wait for none but those in progress, and two-phase steps.
+// that wait for none but those in progress, and two-phase steps. A call without an agent stands for a function's.
 func (s *Saga) nextCalls() (calls []protocol.Branch) {
-	for i := range s.steps {
-		st := &s.steps[i]
-		isNext := st.State == protocol.StateWaiting && !slices.ContainsFunc(st.after, func(before int) bool {
-			return s.steps[before].State != protocol.StateCompleted && !s.steps[before].inProgress()
+	for _, st := range s.active {
+		isNext := st.State == protocol.StateWaiting && st.follows(func(before *step) bool {
+			return before.hasPassed() || before.inProgress() || (before.State == protocol.StateWaiting && (before.plan().Waits() || before.plan().When != nil))
 		})
-		if isNext && !st.isTwoPhase() {
+		switch {
+		case !isNext && (!st.inProgress() || st.isCall()):
+		case st.isFunction() || st.isChild():
+			calls = append(calls, protocol.Branch{})
+		case st.isCall():
 			calls = append(calls, protocol.Branch{Agent: st.plan().Agent})
-		} else if isNext || st.inProgress() {
+		default:
 			calls = append(calls, st.plan().Branches...)
 		}
 	}
@@ -67,11 +83,11 @@ func (s *Saga) nextCalls() (calls []protocol.Branch) {
 // needsVerifying reports whether the step is done in the journal, and may have been compensated since.
 func (st *step) needsVerifying() bool {
 	return st.Doubtful && (st.State == protocol.StateCompleted || st.State == protocol.StateAwaitingAnswer) &&
-		!st.Stateless && !st.isTwoPhase() && st.saga.State == protocol.StateRunning && !st.saga.isCommitted()
+		!st.Stateless && st.isCall() && st.saga.State == protocol.StateRunning && !st.saga.isCommitted()
 }
 
 func (s *Saga) isVerifying() bool {
-	return s.Restored && slices.ContainsFunc(s.steps, func(st step) bool { return st.needsVerifying() })
+	return s.Restored && slices.ContainsFunc(s.active, (*step).needsVerifying)
 }
 
 func (st *step) verify(r *protocol.Record) {
@@ -90,35 +106,43 @@ func (st *step) verify(r *protocol.Record) {
 // discover has the saga ask about the steps that it may have come to, before it undoes those ahead of
 // them. It reports whether an answer is outstanding.
 func (s *Saga) discover() (outstanding bool) {
-	ran := func(i int) bool {
-		state := s.steps[i].State
-		return state == protocol.StateCompleted || state == protocol.StateAwaitingAnswer
+	mayHavePassed := func(st *step) bool {
+		if s.hasFunction() {
+			// Its next turn needs the results.
+			return st.hasPassed() || st.State == protocol.StateSleeping
+		}
+		return st.hasPassed() || st.State == protocol.StateAwaitingAnswer || st.isWaiting() || (st.State == protocol.StateSkipped && st.plan().When != nil)
 	}
 	for moved := true; moved; {
 		moved = false
-		for i := range s.steps {
-			st := &s.steps[i]
-			if st.Doubtful && st.State == protocol.StateWaiting && !slices.ContainsFunc(st.after, func(before int) bool { return !ran(before) }) {
+		for _, st := range s.active {
+			if st.Doubtful && st.State == protocol.StateWaiting && st.follows(mayHavePassed) {
 				st.start()
+				st.endWait()
+				moved = true
 			}
-			if st.Doubtful && st.State == protocol.StateRunning && st.Stateless && i != s.pivot {
+			if st.Doubtful && st.State == protocol.StateRunning && st.Stateless && st.Index != s.pivot {
 				// Nobody can be asked, so it is compensated in any case.
+				st.Omitted = false
 				st.settle(protocol.StateCompleted)
 				moved = true
 			}
 		}
 	}
-	return slices.ContainsFunc(s.steps, func(st step) bool { return st.Doubtful && st.State == protocol.StateRunning })
+	return slices.ContainsFunc(s.active, func(st *step) bool { return st.Doubtful && st.State == protocol.StateRunning })
 }
+
+const functionHeld = "the function may have gone further in the entries that the journal has lost: " +
+	"send its signals again, check the steps that rest on its recorded values, and let it go on with `coord retry`"
 
 const heldForOperator = "it may have run in the entries that the journal has lost: " +
 	"check the databases, and use `coord retry` with --done if it did, or with --refused if it did not"
 
 // hold leaves a step that nobody can ask about to an operator.
-func (st *step) hold() {
-	if !st.Stuck || st.Error != heldForOperator {
+func (st *step) hold(why string) {
+	if !st.Stuck || st.Error != why {
 		st.hangUp()
-		st.Error = heldForOperator
+		st.Error = why
 		st.markStuck()
 	}
 }

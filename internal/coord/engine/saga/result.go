@@ -2,6 +2,8 @@ package saga
 
 import (
 	"cmp"
+	"slices"
+	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -29,30 +31,59 @@ func (s *Saga) Result() protocol.Result {
 	if s.Job != nil {
 		r.Job = s.Job.Name
 	}
-	for i := range s.steps {
-		st, planned := &s.steps[i], &s.Plan[i]
-		r.Steps[i] = protocol.StepResult{
-			Name: planned.Name, Agent: planned.Agent, Op: planned.Op, State: st.State, Pivot: planned.Pivot, Result: st.Result,
-			Failures: st.Failures, Error: st.Error, NextTry: st.NextTry, Stuck: st.Stuck, NeedsOperator: st.needsOperator(), Answered: st.Answer != nil, DoneBy: st.DoneBy,
-		}
-		for _, before := range st.after {
-			r.Steps[i].After = append(r.Steps[i].After, s.Plan[before].Name)
-		}
-		if st.isTwoPhase() && st.sent > 0 {
-			r.Steps[i].Transaction = st.transactionID()
-		}
-		r.Stuck = r.Stuck || st.Stuck
+	for i, st := range s.steps {
+		r.Steps[i], r.Stuck = st.result(), r.Stuck || st.Stuck
+	}
+	if s.hasFunction() {
+		r.Steps[0].State, r.Steps[0].After = r.State, nil
+		s.showTurns(r.Steps)
 	}
 	return r
 }
 
-func (s *Saga) isStuck() bool {
-	for i := range s.steps {
-		if s.steps[i].Stuck {
-			return true
-		}
+func (st *step) result() protocol.StepResult {
+	planned := st.plan()
+	r := protocol.StepResult{
+		Name: planned.Name, Agent: planned.Agent, Op: planned.Op, State: st.State, Pivot: planned.Pivot, Result: st.Result, Signal: planned.Signal, Sleep: planned.Sleep,
+		Failures: st.Failures, Error: st.Error, NextTry: st.NextTry, Stuck: st.Stuck, NeedsOperator: st.needsOperator(), Answered: st.Answer != nil, DoneBy: st.DoneBy,
 	}
-	return false
+	for _, before := range st.after {
+		r.After = append(r.After, st.saga.Plan[before].Name)
+	}
+	if wait := cmp.Or(planned.Sleep, planned.Timeout); st.isWaiting() && wait > 0 {
+		r.Until = st.Started.Add(time.Duration(wait))
+	}
+	if f := planned.Function; f != nil {
+		r.Child, r.Agent, r.Op = true, f.Agent, f.Op
+	}
+	r.Recorded = planned.Agent == "" && !st.isNested() && !planned.Waits()
+	if st.isNested() && st.sent > 0 {
+		r.Transaction = st.transactionID()
+	}
+	return r
+}
+
+// showTurns puts the steps of each turn after those of the one before. Of two wide turns, only the first
+// step names them all, or the names would take room in the square of the width.
+func (s *Saga) showTurns(results []protocol.StepResult) {
+	const wide = 64
+	var after []string
+	for first, end := 0, 0; first < len(results); first = end {
+		var names []string
+		for ; end < len(results) && s.steps[end].Turn == s.steps[first].Turn; end++ {
+			names = append(names, results[end].Name)
+		}
+		for i := first; i < end; i++ {
+			if results[i].After = after; i > first && len(after)*len(names) > wide {
+				results[i].After = after[:1]
+			}
+		}
+		after = names
+	}
+}
+
+func (s *Saga) isStuck() bool {
+	return slices.ContainsFunc(s.active, func(st *step) bool { return st.Stuck })
 }
 
 func (s *Saga) showTo(c kernel.Caller) {

@@ -20,24 +20,23 @@ type size struct {
 // share is what the sagas that name one agent take together.
 type share struct{ sagas, bytes int64 }
 
-func sizeOf(start *format.SagaStart) size {
-	const perSaga, perStep, perStepAtStart = 1 << 10, 1 << 10, 128
-	s := size{start: perSaga, owed: perSaga}
-	for _, planned := range start.Plan {
-		names := int64(len(planned.Name) + len(planned.Agent) + len(planned.Op))
-		for _, name := range planned.After {
-			names += int64(len(name)) + 3
+var emptySize = size{start: 1 << 10, owed: 1 << 10}
+
+func (s *size) add(planned *protocol.Step) {
+	const perStep, perStepAtStart = 1 << 10, 128
+	names := int64(len(planned.Name) + len(planned.Agent) + len(planned.Op) + len(planned.Signal))
+	for _, name := range planned.After {
+		names += int64(len(name)) + 3
+	}
+	s.start, s.owed = s.start+perStepAtStart+names+int64(len(planned.When)), s.owed+perStep+2*names
+	for _, b := range callsOf(planned) {
+		if s.start += int64(len(b.Args)); planned.Agent == "" {
+			s.start, s.owed = s.start+perStepAtStart, s.owed+perStep
 		}
-		s.start, s.owed = s.start+perStepAtStart+names+int64(len(planned.Args)), s.owed+perStep+2*names
-		s.agents = append(s.agents, planned.Agent)
-		for _, b := range slices.Concat(planned.Branches, planned.Undo) {
-			s.start, s.owed = s.start+perStepAtStart+int64(len(b.Args)), s.owed+perStep
-			s.agents = append(s.agents, b.Agent)
+		if i, found := slices.BinarySearch(s.agents, b.Agent); !found {
+			s.agents = slices.Insert(s.agents, i, b.Agent)
 		}
 	}
-	slices.Sort(s.agents)
-	s.agents = slices.Compact(s.agents)
-	return s
 }
 
 // checkEncoded refuses a plan whose names take so many escapes that its entries might not fit a frame.
@@ -55,7 +54,7 @@ func (s *Saga) checkEncoded() error {
 func (s *Saga) admit() error {
 	for _, agent := range s.size.agents {
 		taken := s.m.shares[agent]
-		if taken.sagas > 0 && agent != "" && !s.k.IsOnline(agent) && (taken.sagas >= int64(s.k.Config.MaxUnfinished-s.k.Unfinished) || taken.bytes > s.k.Spare()) {
+		if taken.sagas > 0 && !s.k.IsOnline(agent) && (taken.sagas >= int64(s.k.Config.MaxUnfinished-s.k.Unfinished) || taken.bytes > s.k.Spare()) {
 			return protocol.Errorf(protocol.CodeBusy, s.ID, "busy: agent %q is away, and its %d unfinished sagas have their share of the shard; try again when it is back", agent, taken.sagas)
 		}
 	}
@@ -81,11 +80,15 @@ func (s *Saga) takeRoom(r *protocol.Record) bool {
 		// It is written again in the finished entry.
 		bytes += 2 * int64(len(result))
 	}
+	if r.Turn != nil {
+		line, _ := codec.Encode(r.Turn)
+		bytes += 2*int64(len(line)) + entry*int64(len(r.Turn.Steps))
+	}
 	if s.k.TakeRoom(bytes, false) {
 		return true
 	}
 	favoured := s.m.favoured
-	if favoured == nil || !slices.ContainsFunc(favoured.steps, func(st step) bool {
+	if favoured == nil || !slices.ContainsFunc(favoured.active, func(st *step) bool {
 		return st.request.kind != "" && st.Failures == 0 && s.k.IsOnline(st.plan().Agent)
 	}) {
 		s.m.favoured = s

@@ -1,6 +1,9 @@
 package saga
 
 import (
+	"slices"
+	"time"
+
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -15,7 +18,17 @@ type Saga struct {
 	k       *kernel.Kernel
 	timer   kernel.Timer
 	attempt string
-	steps   []step
+	steps   []*step
+	// active has, in order, the steps that an advance must look at, so that its cost does not follow those that are done.
+	active []*step
+	// settled counts steps at the end of the plan that are known to be settled, and results what they all keep.
+	settled, resultBytes int
+	signals              map[string]format.Signal
+	function             function
+	// released says that its children have heard that they will not be compensated.
+	released bool
+	// wakeAt is the next time that it waits for, by the clock of sagas.
+	wakeAt time.Time
 	// pivot is the index of the point of no return, or -1.
 	pivot    int
 	size     size
@@ -24,7 +37,11 @@ type Saga struct {
 	gate kernel.Gate
 	// dirty says that there is something to journal. Unwritten has the events that are not in the
 	// journal yet, and untold those that the driver has not heard.
-	dirty             bool
+	dirty      bool
+	changed    []*step
+	newSignals []format.Signal
+	// journalled counts the steps of the plan that the journal has.
+	journalled        int
 	unwritten, untold format.Timeline
 	archived          bool
 	waiters           kernel.Waiters
@@ -38,6 +55,8 @@ type step struct {
 	k     *kernel.Kernel
 	after []int
 	dirty bool
+	// counted is its part of the saga's resultBytes.
+	counted int
 	// sent counts how often an agent may have got the step, and open has the copies to a stateless
 	// one that may have had, or may yet have, an effect.
 	sent    int
@@ -59,8 +78,41 @@ func (st *step) plan() *protocol.Step { return &st.saga.Plan[st.Index] }
 
 func (st *step) isTwoPhase() bool { return len(st.plan().Branches) > 0 }
 
+func (st *step) isChild() bool { return st.plan().Function != nil }
+
+func (st *step) isFunction() bool { return st.plan().Name == protocol.FunctionStep }
+
+// isCall reports whether the step is an operation of one agent.
+func (st *step) isCall() bool { return st.plan().Agent != "" && !st.isFunction() }
+
+// isNested reports whether the step runs as a transaction or a saga of its own.
+func (st *step) isNested() bool { return st.isTwoPhase() || st.isChild() }
+
 func (st *step) set(state protocol.State) {
-	st.State, st.dirty, st.saga.dirty = state, true, true
+	s := st.saga
+	if st.State, s.dirty = state, true; !st.dirty {
+		st.dirty, s.changed = true, append(s.changed, st)
+	}
+	st.recount()
+	st.activate()
+}
+
+// activate leaves the list as it was for a loop that is going through it.
+func (st *step) activate() {
+	s := st.saga
+	switch i, found := slices.BinarySearchFunc(s.active, st, byIndex); {
+	case i == len(s.active):
+		s.active = append(s.active, st)
+	case !found:
+		s.active = slices.Insert(slices.Clip(s.active), i, st)
+	}
+}
+
+func byIndex(a, b *step) int { return a.Index - b.Index }
+
+// rests reports whether nothing is to be done about the step until its state is set again.
+func (st *step) rests() bool {
+	return !st.Unconfirmed && !st.needsVerifying() && (st.hasPassed() || (st.isSettled() && st.saga.State != protocol.StateRunning))
 }
 
 // nextRound gives the step a new key.
@@ -76,7 +128,12 @@ func (st *step) reason(code protocol.ReasonCode, message string) *protocol.Reaso
 }
 
 func (st *step) inProgress() bool {
-	return st.State == protocol.StateRunning || st.State == protocol.StateAwaitingAnswer
+	return st.State == protocol.StateRunning || st.State == protocol.StateAwaitingAnswer || st.isWaiting()
+}
+
+// hasPassed reports whether the steps after it may start.
+func (st *step) hasPassed() bool {
+	return st.State == protocol.StateCompleted || (st.isSettled() && (st.Omitted || st.Refusal != nil))
 }
 
 func (st *step) isSettled() bool {
@@ -89,14 +146,14 @@ func (st *step) isSettled() bool {
 
 // isCommitted reports whether the saga is past its point of no return.
 func (s *Saga) isCommitted() bool {
-	last := &s.steps[len(s.steps)-1]
-	return (s.pivot >= 0 && s.steps[s.pivot].State == protocol.StateCompleted) ||
+	last := s.steps[len(s.steps)-1]
+	return (s.pivot >= 0 && s.steps[s.pivot].hasPassed() && s.steps[s.pivot].Refusal == nil) ||
 		(last.plan().Agent == protocol.Publisher && last.State != protocol.StateWaiting && last.State != protocol.StateSkipped)
 }
 
 // note adds an event of the saga, or of a step. The driver hears it with the next effects.
 func (s *Saga) note(st *step, kind protocol.EventKind, detail string) {
-	event := protocol.Event{Micros: s.k.Now.Sub(s.Started).Microseconds(), Kind: kind, Detail: kernel.Clip(detail)}
+	event := protocol.Event{Micros: s.now().Sub(s.Started).Microseconds(), Kind: kind, Detail: kernel.Clip(detail)}
 	if st != nil {
 		event.Step, event.Agent = st.plan().Name, st.plan().Agent
 	}
@@ -107,7 +164,11 @@ func (s *Saga) note(st *step, kind protocol.EventKind, detail string) {
 
 func (s *Saga) noteOf(event protocol.Event) kernel.Note {
 	finished := event.Kind == protocol.EventFinished
-	return kernel.Note{ID: s.ID, Attempt: s.attempt, Trace: s.Trace, Time: s.k.Now, Event: event, Root: finished, EndsSpan: finished && s.Root != nil}
+	note := kernel.Note{ID: s.ID, Attempt: s.attempt, Trace: s.Trace, Time: s.k.Now, Event: event, Root: finished, EndsSpan: finished && s.Root != nil}
+	if above := s.parentStep(); above != nil {
+		note.Saga, note.SagaStep = s.Parent.Attempt, above.plan().Name
+	}
+	return note
 }
 
 func (s *Saga) tell() {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
+	"hash/crc32"
 	"slices"
 	"strconv"
 	"time"
@@ -45,13 +46,18 @@ func (st *step) wanted() protocol.Kind {
 	switch {
 	case st.Unconfirmed && st.Stateless, s.Terminated && !st.Unconfirmed:
 		return ""
+	case st.isFunction():
+		if st.State == protocol.StateRunning && !s.Unchecked && !s.isVerifying() && (s.Reason == nil || st.Doubtful) {
+			return protocol.KindTurn
+		}
+		return ""
 	case st.State == protocol.StateCompensating, st.Unconfirmed && st.State == protocol.StateCompensated:
 		return protocol.KindCompensate
 	case st.Unconfirmed, st.needsVerifying():
 		return protocol.KindAsk
 	case st.State != protocol.StateRunning, s.isVerifying():
 		return ""
-	case s.Reason == nil || (st.Stateless && st.Index == s.pivot):
+	case !st.Omitted && (s.Reason == nil || (st.Stateless && st.Index == s.pivot)):
 		// An outside service can be asked for a result only by the same call again.
 		return protocol.KindStep
 	}
@@ -61,13 +67,15 @@ func (st *step) wanted() protocol.Kind {
 // isBinding reports whether what the step is doing may not be given up.
 func (st *step) isBinding() bool {
 	return !st.saga.Terminated && !st.isSettled() && st.State != protocol.StateCompleted && st.State != protocol.StateWaiting &&
-		(st.saga.Reason != nil || st.saga.isCommitted())
+		(st.saga.Reason != nil || st.saga.isCommitted() || st.isFunction() || st.State == protocol.StateCompensating)
 }
 
 // serve sees to it that the step's request has been sent, and repeats it until it is answered.
 func (st *step) serve() {
 	s, kind := st.saga, st.wanted()
-	if st.isBinding() && !st.Stuck && st.isStuck() {
+	if st.isFunction() && s.Unchecked {
+		st.hold(functionHeld)
+	} else if st.isBinding() && !st.Stuck && st.isStuck() {
 		st.markStuck()
 	}
 	if kind == "" || s.dirty {
@@ -79,15 +87,17 @@ func (st *step) serve() {
 	switch {
 	case st.isTwoPhase():
 		st.serveTransaction(kind)
-	case st.Doubtful && st.Stateless && st.Index == s.pivot && s.Reason != nil:
+	case st.isChild():
+		st.serveChild(kind)
+	case st.Doubtful && st.Stateless && (st.Omitted || (st.Index == s.pivot && s.Reason != nil)):
 		// To ask for its result is to run it, which the saga may never have come to.
-		st.hold()
+		st.hold(heldForOperator)
 	case st.request.kind != "":
 		if s.timer.WaitedUntil(st.request.due) {
 			st.repeat()
 		}
 		s.timer.WakeBy(st.request.due)
-	case s.timer.WaitedUntil(st.NextTry):
+	case s.waitedUntil(st.NextTry):
 		if st.enterWindow(kind) {
 			st.request = request{kind: kind, due: st.k.Now.Add(st.k.Config.LinkTimeout)}
 			s.timer.WakeBy(st.request.due)
@@ -97,15 +107,14 @@ func (st *step) serve() {
 }
 
 func (st *step) isStuck() bool {
-	if st.Failures >= stuckFailures {
+	switch {
+	case st.Failures >= stuckFailures:
 		return true
-	}
-	if st.State == protocol.StateAwaitingAnswer && st.Index != st.saga.pivot {
+	case st.isChild() || st.isWaiting() || (st.State == protocol.StateAwaitingAnswer && st.Index != st.saga.pivot):
 		// After the pivot, it may take as long as its timeout says.
-		limit := time.Duration(st.plan().Timeout)
-		return limit > 0 && st.saga.timer.WaitedUntil(st.Started.Add(limit))
+		return st.isOverdue()
 	}
-	return st.saga.timer.WaitedUntil(st.Started.Add(max(stuckSilence*st.k.Config.LinkTimeout, time.Duration(st.plan().Timeout))))
+	return st.saga.waitedUntil(st.Started.Add(max(stuckSilence*st.k.Config.LinkTimeout, time.Duration(st.plan().Timeout))))
 }
 
 func (st *step) markStuck() {
@@ -133,10 +142,16 @@ func (st *step) repeat() {
 }
 
 func (st *step) branchName() string {
-	if st.Round == 0 {
-		return "s" + strconv.Itoa(st.Index)
+	name := "s" + strconv.Itoa(st.Index)
+	if st.Turn > 0 {
+		// After a restore a function may put another step at the index, which must not find this one's marker.
+		sum := crc32.ChecksumIEEE([]byte(st.plan().Name))
+		name += string([]byte{'a' + byte(sum%26), 'a' + byte(sum>>8%26), 'a' + byte(sum>>16%26)})
 	}
-	return fmt.Sprintf("s%d.%d", st.Index, st.Round)
+	if st.Round > 0 {
+		name += "." + strconv.Itoa(st.Round)
+	}
+	return name
 }
 
 func (st *step) send() {
@@ -146,6 +161,10 @@ func (st *step) send() {
 	r.Kind, r.BranchKey, r.ID, r.Trace, r.Repeat = kind, st.k.Key(s.attempt, st.branchName()), s.ID, s.Trace, st.request.repeats
 	r.Database = st.Database
 	event := protocol.EventResync
+	if kind == protocol.KindTurn {
+		st.sendTurn(send)
+		return
+	}
 	if st.Unconfirmed {
 		// Without calls it keeps the agent from running a step or a compensation that it may still have queued.
 		st.k.Emit(s.gate, send)
@@ -157,11 +176,7 @@ func (st *step) send() {
 			st.unresolvable(err)
 			return
 		}
-		var known []string
-		if st.Index < len(s.Uses) {
-			known = s.Uses[st.Index]
-		}
-		r.Calls = []protocol.Invocation{st.k.Invocation(planned.Agent, planned.Op, args, known)}
+		r.Calls = []protocol.Invocation{st.k.Invocation(planned.Agent, planned.Op, args, s.Uses[st.Index])}
 		send.Replica = st.k.Route(planned.Agent, r)
 		r.LockWaitMillis = backoff.Jitter(kernel.LockWait, s.attempt, st.Failures).Milliseconds()
 	}
@@ -187,13 +202,15 @@ func (st *step) send() {
 	st.k.Emit(s.gate, send)
 }
 
+// resolve leaves a function's arguments as they are, as it has the results itself.
 func (st *step) resolve(args json.RawMessage) (json.RawMessage, error) {
-	if st.plan().Agent == protocol.Publisher {
+	s := st.saga
+	if st.plan().Agent == protocol.Publisher || s.hasFunction() {
 		return args, nil
 	}
-	return payload.Resolve(args, protocol.MaxPayloadBytes, func(name string) json.RawMessage {
-		s := st.saga
-		return s.steps[slices.IndexFunc(s.Plan, func(planned protocol.Step) bool { return planned.Name == name })].Result
+	return payload.Resolve(args, protocol.MaxPayloadBytes, func(name string) (json.RawMessage, bool) {
+		earlier := s.steps[slices.IndexFunc(s.Plan, func(planned protocol.Step) bool { return planned.Name == name })]
+		return earlier.Result, earlier.Omitted
 	})
 }
 

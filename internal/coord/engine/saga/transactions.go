@@ -41,10 +41,10 @@ func (st *step) serveTransaction(kind protocol.Kind) {
 		return
 	}
 	if st.Doubtful {
-		st.hold()
+		st.hold(heldForOperator)
 		return
 	}
-	if kind == protocol.KindAsk || !s.timer.WaitedUntil(st.NextTry) {
+	if kind == protocol.KindAsk || !s.waitedUntil(st.NextTry) {
 		return
 	}
 	branches, event := slices.Clone(st.plan().Branches), protocol.EventStep
@@ -87,7 +87,7 @@ func (m *Machine) waitingFor(ref format.StepRef, id string) *step {
 	if s == nil {
 		return nil
 	}
-	st := &s.steps[ref.Index]
+	st := s.steps[ref.Index]
 	if !st.awaitsTransaction() || st.transactionID() != id {
 		return nil
 	}

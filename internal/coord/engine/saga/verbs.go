@@ -52,6 +52,9 @@ func cancel(s *Saga, c kernel.Caller) error {
 	if s.isCommitted() || s.Ended {
 		return protocol.Errorf(protocol.CodeWrongState, s.ID, "the saga is past its point of no return, so it cannot be cancelled")
 	}
+	if s.awaitsParent() {
+		return protocol.Errorf(protocol.CodeWrongState, s.ID, "it is a child saga whose result its parent has taken: cancel %q", s.parentStep().saga.ID)
+	}
 	if s.Reason == nil {
 		message := "cancelled by " + cmp.Or(kernel.Clip(c.By), "the initiator")
 		s.note(nil, protocol.EventOperator, message)
@@ -65,9 +68,13 @@ func retry(s *Saga, c kernel.Caller) error {
 	if c.Step != "" {
 		return markDone(s, c)
 	}
-	found := false
-	for i := range s.steps {
-		if st := &s.steps[i]; st.wanted() != "" {
+	found := s.Unchecked
+	if function := s.steps[0]; s.Unchecked {
+		s.Unchecked, function.Error, function.Started = false, "", s.now()
+		function.settle(function.State)
+	}
+	for _, st := range s.active {
+		if st.wanted() != "" {
 			found, st.NextTry = true, time.Time{}
 			st.request.hurry(s.k.Now)
 			st.touch()

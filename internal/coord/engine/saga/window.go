@@ -39,7 +39,7 @@ func (w *window) hasRoom(k *kernel.Kernel) bool {
 
 func (w *window) add(st *step) {
 	const record = 512
-	st.place = place{window: w, bytes: int64(record + len(st.plan().Args) + st.saga.resultBytes())}
+	st.place = place{window: w, bytes: int64(record + len(st.plan().Args) + st.saga.resultBytes)}
 	w.open[st], w.bytes = struct{}{}, w.bytes+st.place.bytes
 }
 

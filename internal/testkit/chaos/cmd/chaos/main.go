@@ -20,6 +20,7 @@ func main() {
 	flag.Uint64Var(&config.Seed, "seed", 0, "fixes the transactions and the faults (default: a random one)")
 	flag.IntVar(&config.Transactions, "transactions", 10_000, "how many transactions to run")
 	flag.IntVar(&config.Faults, "faults", 20, "how many faults to spread over them")
+	flag.BoolVar(&config.OnlyFunctions, "only-functions", false, "run only functions, and harm only hosts, agents and coordinators")
 	flag.BoolVar(&config.OnlyDatabases, "only-databases", false, "only kill the databases and fail them over")
 	flag.IntVar(&config.Callers, "callers", 256, "how many transactions run at once")
 	flag.DurationVar(&config.Timeout, "timeout", time.Hour, "when to give up")

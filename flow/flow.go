@@ -1,0 +1,78 @@
+// Package flow has sagas that are written as Go functions.
+//
+//	var Place = flow.Define[Order, Receipt]("orders", "place")
+//
+//	agent.Host(orders, Place, func(f *flow.Run, order Order) (Receipt, error) {
+//		if _, err := flow.Step(f, "reserve", Reserve, order.Goods); err != nil {
+//			return Receipt{}, err // What has run is compensated.
+//		}
+//		return flow.Step(f, "charge", Charge, order.Payment, flow.Pivot)
+//	})
+//
+//	receipt, err := Place.Run(ctx, client, "order-17", order)
+//
+// Each step is journalled under its name, takes effect once, and is compensated if the function returns an error,
+// or the saga is cancelled or passes its deadline. A saga that waits holds nothing in its host: the function is
+// run again from the top, at any replica, and is given the results so far. So it has three rules:
+//
+//   - It has no effect but its steps. Its deferred calls may run many times.
+//   - It takes time, random values and all else from outside through [Now], [NewID] and [Record], and does not go
+//     through a map in the map's own order.
+//   - It starts no goroutines, and does not block. [Start] runs steps in parallel.
+//
+// New code may add steps to sagas that are running. If it drops, renames or changes a step that has run, or panics,
+// those sagas are stuck with the difference until the code is mended. See [Since].
+package flow
+
+import (
+	"context"
+	"encoding/json"
+
+	"github.com/syncpoint-go/syncpoint/internal/participant/function"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Run is a saga as its function sees it.
+type Run function.Run
+
+func (f *Run) inner() *function.Run { return (*function.Run)(f) }
+
+// Func names the function of a saga, with the types of its input and result.
+type Func[In, Out any] struct{ Agent, Name string }
+
+// Define declares a function once, for the agent that hosts it and for those who start it.
+func Define[In, Out any](agent, name string) Func[In, Out] { return Func[In, Out]{agent, name} }
+
+// Transaction makes the saga, for any call of a coordinator.Client that takes a transaction, such as Start.
+func (fn Func[In, Out]) Transaction(id string, in In) protocol.Transaction {
+	return protocol.Transaction{ID: id, Function: new(protocol.Call(fn.Agent, fn.Name, in))}
+}
+
+// Result gives what the function returned. The error is nil only if the saga has completed.
+func (fn Func[In, Out]) Result(r protocol.Result) (out Out, err error) {
+	if err := r.Err(); err != nil {
+		return out, err
+	}
+	return protocol.Value[Out](r, protocol.FunctionStep)
+}
+
+// Client is the part of a coordinator.Client that this package uses.
+type Client interface {
+	Submit(ctx context.Context, tx protocol.Transaction) (protocol.Result, error)
+	Signal(ctx context.Context, id, name string, value json.RawMessage) (protocol.Result, error)
+}
+
+// Run runs the saga, and waits for its end. The error is nil only if it has completed.
+func (fn Func[In, Out]) Run(ctx context.Context, client Client, id string, in In) (out Out, err error) {
+	result, err := client.Submit(ctx, fn.Transaction(id, in))
+	if err != nil {
+		return out, err
+	}
+	return fn.Result(result)
+}
+
+// SagaID gives the id of the saga, to which signals are sent.
+func SagaID(f *Run) string { return f.ID }
+
+// Publish adds messages that go out, in order, if and only if the saga completes.
+func Publish(f *Run, messages ...protocol.Message) { f.Messages = append(f.Messages, messages...) }

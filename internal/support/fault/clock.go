@@ -1,0 +1,62 @@
+package fault
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// Clock lets a test put the clock of sagas ahead, in all its coordinators. It travels in the context as a Hook does.
+type Clock struct {
+	ahead atomic.Int64
+
+	mu     sync.Mutex
+	owners map[int]Owner
+}
+
+// Owner has a shard take up the clock, and says how far that must move on to wake a saga, or zero. Busy says that
+// the shard's sagas have work under way, or that it cannot tell.
+type Owner func() (next time.Duration, busy bool)
+
+type clockKey struct{}
+
+// WithClock returns a context that carries the clock.
+func WithClock(ctx context.Context, clock *Clock) context.Context {
+	return context.WithValue(ctx, clockKey{}, clock)
+}
+
+// ClockFrom returns the context's clock, which is nil outside tests.
+func ClockFrom(ctx context.Context) *Clock {
+	clock, _ := ctx.Value(clockKey{}).(*Clock)
+	return clock
+}
+
+// Ahead says how far the clock is ahead of the time.
+func (c *Clock) Ahead() time.Duration { return time.Duration(c.ahead.Load()) }
+
+// Skip moves the clock on.
+func (c *Clock) Skip(by time.Duration) { c.ahead.Add(int64(by)) }
+
+// Own names the latest owner of a shard.
+func (c *Clock) Own(shard int, owner Owner) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.owners == nil {
+		c.owners = map[int]Owner{}
+	}
+	c.owners[shard] = owner
+}
+
+// Ask is Owner for all shards.
+func (c *Clock) Ask() (next time.Duration, busy bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, owner := range c.owners {
+		in, working := owner()
+		if busy = busy || working; in > 0 && (next == 0 || in < next) {
+			next = in
+		}
+	}
+	return next, busy
+}

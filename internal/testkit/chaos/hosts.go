@@ -1,0 +1,52 @@
+package chaos
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+)
+
+// rolledOut is the file that makes a host start with the new code.
+const rolledOut = "rolled-out"
+
+// addHosts adds two replicas of the agent that runs the transfers which are functions.
+func (w *world) addHosts(ctx context.Context) error {
+	for _, name := range []string{"host-1", "host-2"} {
+		urls, err := w.linkToNATS(ctx, name)
+		if err != nil {
+			return err
+		}
+		p, err := w.deployment.Server(ctx, name, w.deployment.Path(filepath.Join(programsFolder, "host")), "--nats", urls, "--new-if", w.deployment.Path(rolledOut))
+		if err != nil {
+			return err
+		}
+		t := processTarget(p, "/healthz", agentWeight)
+		w.agents, w.hosts, w.targets = append(w.agents, p), append(w.hosts, t), append(w.targets, t)
+	}
+	return nil
+}
+
+func buildHost(ctx context.Context, programs string) error {
+	const host = "github.com/syncpoint-go/syncpoint/internal/testkit/chaos/cmd/host"
+	if output, err := exec.CommandContext(ctx, "go", "build", "-race=false", "-buildvcs=false", "-tags=crashpoints", "-o", programs, host).CombinedOutput(); err != nil { //nolint:gosec // Only the folder varies.
+		return fmt.Errorf("build the host: %w\n%s", err, output)
+	}
+	return nil
+}
+
+// withRollout adds faults that give the hosts new code, one after the other, in the middle of the run.
+func (w *world) withRollout(faults []fault, transfers int) []fault {
+	for i, host := range w.hosts {
+		faults = append(faults, fault{after: transfers/2 + i*transfers/20, target: host, harm: harm{"new code", func(ctx context.Context, hold func()) error {
+			if err := os.WriteFile(w.deployment.Path(rolledOut), nil, 0o600); err != nil {
+				return err
+			}
+			return host.harms[0].apply(ctx, hold)
+		}}})
+	}
+	slices.SortStableFunc(faults, func(a, b fault) int { return a.after - b.after })
+	return faults
+}
