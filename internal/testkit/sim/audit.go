@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"slices"
@@ -270,7 +271,7 @@ func (w *world) auditSaga(s *story, outcome protocol.Outcome) bool {
 			// The operator has done what the journal says.
 			if step.DoneBy != "" && step.State == protocol.StateCompensated {
 				taken = max(taken, made)
-			} else if step.DoneBy != "" && step.State != protocol.StateRefused && step.State != protocol.StateSkipped && step.Result == nil {
+			} else if step.DoneBy != "" && step.State != protocol.StateRefused && step.State != protocol.StateSkipped && (step.Result == nil || bytes.Equal(step.Result, madeUp)) {
 				made++
 			}
 		}

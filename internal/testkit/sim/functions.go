@@ -146,6 +146,12 @@ func (w *world) asFunction(s *story, tx *protocol.Transaction) {
 
 // start asks for any kind of step.
 func start(f *flow.Run, step protocol.Step) (wait func() (json.RawMessage, error)) {
+	if step.Sleep != 0 {
+		return func() (json.RawMessage, error) {
+			flow.Sleep(f, step.Name, time.Duration(step.Sleep))
+			return nil, nil
+		}
+	}
 	step.After, step.When = nil, nil
 	return flow.Start(f, step.Name, protocol.Signature[int, json.RawMessage]{}, 0, func(asked *protocol.Step) { *asked = step }).Wait
 }

@@ -50,6 +50,9 @@ func (w *world) mendByHand(p *process, s *story) {
 	}
 }
 
+// madeUp is the result that an operator gives a step.
+var madeUp = json.RawMessage("-1")
+
 // endByHand is an operator who, without looking at the databases, does a step by hand, says that it has
 // not happened, or terminates the saga.
 func (w *world) endByHand(p *process, s *story) {
@@ -73,7 +76,7 @@ func (w *world) endByHand(p *process, s *story) {
 			e.marked = true
 		}
 		verb := pick(w, protocol.VerbRetry, protocol.VerbNotDone)
-		if p.call(&protocol.Request{Verb: verb, ID: s.id, Step: s.planned(result)[i].Name}).Error == nil {
+		if p.call(&protocol.Request{Verb: verb, ID: s.id, Step: s.planned(result)[i].Name, Value: pick(w, nil, madeUp)}).Error == nil {
 			w.marks["a step that is marked with "+string(verb)]++
 			return
 		}

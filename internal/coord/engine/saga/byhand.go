@@ -52,6 +52,9 @@ func (s *Saga) markedStep(c kernel.Caller) (*step, error) {
 	case done && st.State == protocol.StateRunning && i != s.pivot && !s.isCommitted() && !st.plan().NoCompensation:
 		return wrong("its agent could not compensate what was done by hand, so mark it as refused, or terminate the saga")
 	}
+	if done && s.hasFunction() && c.Value == nil && st.Result == nil && st.State != protocol.StateCompensating && st.plan().Sleep == 0 && st.plan().Agent != protocol.Publisher {
+		return wrong("the saga's function goes on with its result, so give one, which may be null")
+	}
 	if id := st.transactionID(); st.isTwoPhase() {
 		if s.m.transactions.WithdrawStep(id); s.m.transactions.MayCommit(id) {
 			return wrong(fmt.Sprintf("its transaction %q may commit, so wait for that to end, or force it", id))
