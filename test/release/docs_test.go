@@ -34,7 +34,7 @@ const surroundings = `package docs
 import (
 	"bufio"; "context"; "database/sql"; "encoding/json"; "errors"; "fmt"; "io"; "log/slog"; "os"; "strconv"; "testing"; "time"
 	"github.com/jackc/pgx/v5"; "github.com/jackc/pgx/v5/pgxpool"; "github.com/nats-io/nats.go"
-	"MODULE/agent"; "MODULE/agent/postgres"; "MODULE/coordinator"; "MODULE/protocol"; "MODULE/subjects"; "MODULE/testenv"
+	"MODULE/agent"; "MODULE/agent/postgres"; "MODULE/agent/external"; "MODULE/coordinator"; "MODULE/flow"; "MODULE/protocol"; "MODULE/subjects"; "MODULE/testenv"
 )
 var (ctx context.Context; conn *nats.Conn; pool *pgxpool.Pool; client *coordinator.Client)
 type (Reserve struct{ SKU string; Count int }; Charge struct{ Cents int }; Hold struct{})

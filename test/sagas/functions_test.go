@@ -90,7 +90,7 @@ func TestFunctionRunsEachKindOfStepOnRealDatabases(t *testing.T) {
 	})
 
 	result := runProcess(t, w.Env, tooMuch).Is(t, protocol.Compensated)
-	Equal(t, "steps", Steps(result), "$function:refused a:compensated c:compensated swap:compensated pivot:refused")
+	Equal(t, "steps", Steps(result), "$function:compensated a:compensated c:compensated swap:compensated pivot:refused")
 	Equal(t, "the step of the reason", result.Reason.Step, "pivot")
 	w.settles(0, 0, 0)
 

@@ -275,10 +275,14 @@ func (w *world) auditSaga(s *story, outcome protocol.Outcome) bool {
 				made++
 			}
 		}
+		if step.Child && taken > 0 && made > 1 {
+			// After the pivot, a child that has been compensated is started again.
+			made, taken = made-taken, 0
+		}
 		right := made == taken && made <= 1
 		switch {
 		case e.skipped || (e.optional && outcome == protocol.Completed && step.State != protocol.StateCompleted):
-			right = right && (made == 0 || step.Child)
+			right = right && (made == 0 || step.Child || e.later)
 		case outcome == protocol.Completed:
 			right = made == 1 && taken == 0
 		case e.keep:

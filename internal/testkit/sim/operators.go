@@ -111,6 +111,11 @@ func (w *world) backUp() {
 // followRunbook is an operator who, once the storm is over, settles what a restore has left.
 func (w *world) followRunbook(p *process) {
 	p.sleep(stormLength + 7*time.Second - w.now)
+	for _, s := range w.stories {
+		for _, signal := range s.signals {
+			p.call(&signal)
+		}
+	}
 	owner := w.owners()[0]
 	if owner.engine.Alarm() == "" {
 		return
@@ -157,16 +162,26 @@ func (w *world) settle(p *process, s *story, result *protocol.Result) {
 		e := s.steps[i][0]
 		if step.Child && step.Transaction != "" {
 			if child := p.call(&protocol.Request{Verb: protocol.VerbLookup, ID: step.Transaction}).Result; child != nil && !child.Finished {
+				if e.later {
+					p.call(&protocol.Request{Verb: protocol.VerbCancel, ID: child.ID})
+				}
 				w.settle(p, s, child)
 				continue
 			}
 		}
-		happened := (step.State == protocol.StateRunning && e.count(done) > 0) || (step.State == protocol.StateCompensating && e.net() == 0)
+		happened := (step.State == protocol.StateRunning && e.count(done) > 0 && (!step.Child || e.net() > 0)) || (step.State == protocol.StateCompensating && e.net() == 0)
 		if step.Transaction != "" {
 			w.giveUpOnLastAgent(p, p.call(&protocol.Request{Verb: protocol.VerbLookup, ID: step.Transaction}).Result, happened)
 		}
 		if step.Stuck && step.State == protocol.StateCompensating && !happened && strings.Contains(step.Error, "no longer has the marker") {
 			e.byHand, happened = 1, true
+		}
+		if step.Stuck && step.State == protocol.StateCompensating && step.Child && !happened {
+			// The journal has lost the child saga.
+			for _, e := range s.steps[i] {
+				e.byHand += e.net()
+			}
+			happened = true
 		}
 		if step.Stuck {
 			w.marks["a restored step that waits for an operator"]++

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
@@ -53,6 +55,9 @@ func (m *Machine) TakeAnswer(c kernel.Caller) error {
 func checkRepeat(ended *protocol.Result, token protocol.Token) *protocol.Error {
 	index, ok := stepIndex(token.Branch, len(ended.Steps))
 	if !ok {
+		index = slices.IndexFunc(ended.Steps, func(step protocol.StepResult) bool { return strings.HasPrefix(token.Branch, keyOf(step.Name)) })
+	}
+	if index < 0 {
 		return protocol.Errorf(protocol.CodeNotFound, "", "no step has this token")
 	}
 	if step := ended.Steps[index]; !step.Answered {

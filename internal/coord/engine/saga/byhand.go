@@ -46,6 +46,8 @@ func (s *Saga) markedStep(c kernel.Caller) (*step, error) {
 		return wrong(fmt.Sprintf("it follows its child saga %q, so mend that", st.transactionID()))
 	case !st.inTrouble():
 		return wrong("only a compensation that is stuck, or a step that fails, waits for an answer or has no agent, can be marked")
+	case !done && st.isChild() && st.State == protocol.StateCompensating:
+		return wrong("the journal has lost its child saga, so nothing can compensate that: undo its steps by hand, and mark it as done")
 	case st.needsOperator():
 	case !done && st.State == protocol.StateCompensating:
 		return wrong("its compensation is still being tried: mend its cause, or do it by hand and mark it as done")

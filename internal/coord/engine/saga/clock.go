@@ -29,7 +29,7 @@ func (m *Machine) SkipTo(ahead time.Duration) {
 }
 
 // NextWake says how far the clock must move on to wake a saga that is not stuck, or zero. Busy says that
-// an agent is at work for one.
+// an agent or the journal is at work for one.
 func (m *Machine) NextWake() (in time.Duration, busy bool) {
 	for _, s := range m.sagas {
 		if s.archived || s.isStuck() {
@@ -38,7 +38,7 @@ func (m *Machine) NextWake() (in time.Duration, busy bool) {
 		if until := max(1, s.wakeAt.Sub(s.now())); !s.wakeAt.IsZero() && (in == 0 || until < in) {
 			in = until
 		}
-		busy = busy || slices.ContainsFunc(s.active, func(st *step) bool {
+		busy = busy || !m.k.IsDurable(s.gate) || slices.ContainsFunc(s.active, func(st *step) bool {
 			return (st.place.window != nil && m.k.IsOnline(st.plan().Agent)) || (st.isTwoPhase() && st.runsTransaction())
 		})
 	}

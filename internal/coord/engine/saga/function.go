@@ -2,10 +2,13 @@ package saga
 
 import (
 	"cmp"
+	"crypto/sha256"
+	"encoding/base32"
 	"errors"
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
@@ -21,9 +24,17 @@ import (
 type function struct {
 	// session names the run that the replica has kept since the last turn, which needs only what is new.
 	session, replica string
-	names            map[string]*step
+	// steps has them by keyOf their names.
+	steps map[string]*step
 	// planBytes is about what the steps take in a whole entry.
 	planBytes int
+}
+
+// keyOf names the marker of a function's step. It does not follow from the step's index: after a restore, new code
+// may give the step another, and it must still find its marker.
+func keyOf(name string) string {
+	sum := sha256.Sum256([]byte(name))
+	return "f" + strings.ToLower(base32.StdEncoding.EncodeToString(sum[:5])[:7])
 }
 
 func (s *Saga) hasFunction() bool { return s.steps[0].isFunction() }
@@ -98,7 +109,7 @@ func (st *step) receiveTurn(r *protocol.Record) {
 // functionFailed has the saga compensated. After the pivot there is only the way forward, with other code.
 func (st *step) functionFailed(given *protocol.Reason) {
 	s, reason := st.saga, kernel.ReasonFrom(st.plan().Agent, given)
-	if cause := s.function.names[given.Step]; cause != nil {
+	if cause := s.function.steps[keyOf(given.Step)]; cause != nil {
 		reason = cause.reason(reason.Code, reason.Message)
 	}
 	if !slices.Contains([]protocol.ReasonCode{protocol.ReasonDeadline, protocol.ReasonInvalid, protocol.ReasonBadArguments}, reason.Code) {
@@ -159,7 +170,9 @@ func mistake(format string, args ...any) error {
 }
 
 func (s *Saga) checkAddition(planned *protocol.Step, beside []addition) (stateless bool, err error) {
-	if known := s.function.names[planned.Name]; known != nil {
+	if known := s.function.steps[keyOf(planned.Name)]; known != nil && known.plan().Name != planned.Name {
+		return false, fmt.Errorf("the names of steps %q and %q happen to have the same hash: rename the second", known.plan().Name, planned.Name)
+	} else if known != nil {
 		return false, fmt.Errorf("the code differs from what has run, at step %q: %s", planned.Name, difference(known.plan(), planned))
 	}
 	stateless, compensable, err := s.m.checkStep(planned)
@@ -167,8 +180,8 @@ func (s *Saga) checkAddition(planned *protocol.Step, beside []addition) (statele
 	switch {
 	case err != nil:
 		return false, fmt.Errorf("step %q: %w", planned.Name, err)
-	case slices.ContainsFunc(beside, func(other addition) bool { return other.Name == planned.Name }):
-		return false, mistake("two steps are called %q", planned.Name)
+	case slices.ContainsFunc(beside, func(other addition) bool { return keyOf(other.Name) == keyOf(planned.Name) }):
+		return false, mistake("two steps are called %q, or have names with the same hash", planned.Name)
 	case planned.Pivot && s.Parent != nil && s.Parent.Undoes:
 		return false, mistake("step %q is a pivot, in a child saga that its parent may have to compensate: make the child its parent's pivot", planned.Name)
 	case planned.Function != nil && s.depth() >= protocol.MaxTreeDepth:

@@ -43,10 +43,10 @@ func (s *Saga) grow(planned protocol.Step, uses []string) *step {
 		s.pivot = st.Index
 	}
 	if f := &s.function; s.hasFunction() {
-		if f.names == nil {
-			f.names = map[string]*step{}
+		if f.steps == nil {
+			f.steps = map[string]*step{}
 		}
-		f.names[planned.Name], f.planBytes = st, f.planBytes+encodedSize(&planned)
+		f.steps[keyOf(planned.Name)], f.planBytes = st, f.planBytes+encodedSize(&planned)
 	}
 	return st
 }

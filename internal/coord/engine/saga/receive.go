@@ -7,7 +7,6 @@ import (
 	"strconv"
 	"strings"
 	"time"
-	"unicode"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
@@ -78,12 +77,13 @@ func (s *Saga) stepOf(branch string) *step {
 	if index, ok := stepIndex(branch, len(s.steps)); ok {
 		return s.steps[index]
 	}
-	return nil
+	key, _, _ := strings.Cut(branch, ".")
+	return s.function.steps[key]
 }
 
 func stepIndex(branch string, steps int) (int, bool) {
 	number, _, _ := strings.Cut(branch, ".")
-	index, err := strconv.Atoi(strings.TrimFunc(number, unicode.IsLetter))
+	index, err := strconv.Atoi(strings.TrimPrefix(number, "s"))
 	return index, err == nil && index >= 0 && index < steps
 }
 

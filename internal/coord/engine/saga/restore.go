@@ -115,6 +115,7 @@ func (s *Saga) discover() (outstanding bool) {
 	}
 	for moved := true; moved; {
 		moved = false
+		s.endWaits()
 		for _, st := range s.active {
 			if st.Doubtful && st.State == protocol.StateWaiting && st.follows(mayHavePassed) {
 				st.start()

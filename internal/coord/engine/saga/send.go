@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
-	"hash/crc32"
 	"slices"
 	"strconv"
 	"time"
@@ -142,14 +141,13 @@ func (st *step) repeat() {
 }
 
 func (st *step) branchName() string {
-	name := "s" + strconv.Itoa(st.Index)
+	name, base := "s"+strconv.Itoa(st.Index), 10
 	if st.Turn > 0 {
-		// After a restore a function may put another step at the index, which must not find this one's marker.
-		sum := crc32.ChecksumIEEE([]byte(st.plan().Name))
-		name += string([]byte{'a' + byte(sum%26), 'a' + byte(sum>>8%26), 'a' + byte(sum>>16%26)})
+		// The whole has at most 12 characters.
+		name, base = keyOf(st.plan().Name), 36
 	}
 	if st.Round > 0 {
-		name += "." + strconv.Itoa(st.Round)
+		name += "." + strconv.FormatInt(int64(st.Round), base)
 	}
 	return name
 }
