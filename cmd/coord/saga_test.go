@@ -7,6 +7,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/agent/memory"
@@ -204,4 +205,27 @@ func TestABatchThatIsInterruptedInASagaResumesWithThatSaga(t *testing.T) {
 
 func TestBenchMeasuresSagas(t *testing.T) {
 	start(t, nil, "bench", "--mode", "saga", "--clients", "2", "--duration", "1s", "--warmup", "0s", "--json").exits(0, `"mode":"saga"`, `"tx_per_s"`)
+}
+
+func TestFileWithConditionsSleepsAndASignalIsSteeredFromTheCommandLine(t *testing.T) {
+	t.Parallel()
+	s := newShop(t)
+	submit := s.coord(`id: s
+steps:
+  - {name: never, agent: shop, op: add, args: 100, when: null}
+  - {name: check, agent: shop, op: add, args: 1}
+  - {name: approval, signal: approval, timeout: 72h, when: {$from: check}}
+  - {name: cool-off, sleep: 10m}
+  - {name: charge, agent: shop, op: add, args: {$from: approval.cents}, pivot: true}
+`, "submit", "-")
+	banktest.Until(t, s.Env, "s", "it waits", func(r protocol.Result) bool { return r.Steps[2].State == protocol.StateAwaitingSignal })
+	s.coord("", "show", "s").exits(0, "approval is awaiting signal", "(signal)", "until 2")
+	s.coord("", "signal", "s", "approval", "--value", "{cents: 9}").exits(2, "--value", "not JSON")
+	s.coord("", "signal", "other", "approval").exits(2, "not found")
+	s.coord("", "signal", "s", "approval", "--value", `{"cents": 9}`).exits(0, "cool-off is sleeping")
+	s.coord("", "retry", "s", "--result", "1").exits(2, "goes with --done")
+	s.Advance(10 * time.Minute)
+	submit.exits(0, "completed")
+	s.coord("", "signal", "s", "approval").exits(2, "finished as completed")
+	s.till(10)
 }

@@ -272,7 +272,10 @@ func (w *world) auditSaga(s *story, outcome protocol.Outcome) bool {
 			if step.DoneBy != "" && step.State == protocol.StateCompensated {
 				taken = max(taken, made)
 			} else if step.DoneBy != "" && step.State != protocol.StateRefused && step.State != protocol.StateSkipped && (step.Result == nil || bytes.Equal(step.Result, madeUp)) {
-				made++
+				// One that waited for its answer has run, and got only that by hand.
+				if made++; e.later && step.Result != nil {
+					made = 1
+				}
 			}
 		}
 		if step.Child && taken > 0 && made > 1 {

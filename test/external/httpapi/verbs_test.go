@@ -3,6 +3,7 @@ package httpapi_test
 import (
 	"errors"
 	"fmt"
+	"net/http"
 	"strings"
 	"testing"
 
@@ -99,4 +100,14 @@ func TestEachRouteRefusesACallerWithoutItsToken(t *testing.T) {
 	f.get(submit+"/t", "Authorization: Bearer client").has(404)
 	f.get("/readyz").fails(503, protocol.CodeUnavailable, `"not ready"`)
 	f.get("/readyz", "Authorization: Bearer client").fails(503, protocol.CodeUnavailable, "the cause")
+}
+
+func TestASagaSleepsAndTakesASignal(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.post("/v1/transactions?wait=false", `{"id":"s","steps":[{"name":"nap","sleep":"1ms"},{"name":"ok","signal":"ok","timeout":"1h"}]}`).is(http.StatusAccepted, protocol.Pending)
+	f.await("s", "it waits", func(r protocol.Result) bool { return !r.Steps[1].Until.IsZero() })
+	f.post("/v1/transactions/s/signal", `{"name":"other"}`).fails(http.StatusBadRequest, protocol.CodeInvalid, `"other"`)
+	f.post("/v1/transactions/s/signal", `{"name":"ok","value":9007199254740993}`).has(http.StatusOK, `"result":9007199254740993`)
+	f.post("/v1/transactions/s/signal", `{"name":"ok"}`).fails(http.StatusConflict, protocol.CodeWrongState)
 }

@@ -108,7 +108,11 @@ func markNotDone(s *Saga, c kernel.Caller) error {
 	switch {
 	case st.Omitted:
 		st.settle(protocol.StateSkipped)
-	case untold && st.State == protocol.StateRunning && st.isChild() && s.Reason != nil:
+	case untold && st.State == protocol.StateRunning && s.Reason != nil && (s.hasFunction() || st.isChild() || st.plan().When != nil):
+		// The saga may have gone on without it, so the steps after it are yet to be asked about.
+		if s.hasFunction() {
+			st.keepRefusal(st.reason(protocol.ReasonRefused, said))
+		}
 		st.settle(protocol.StateSkipped)
 	case untold && (st.isNested() || s.isCommitted()):
 		// It runs now, under a key that has no history.
