@@ -7,6 +7,7 @@ import (
 	"reflect"
 	"runtime/debug"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/participant/work"
@@ -98,6 +99,24 @@ func (o Operation[Tx, In, Out]) Require(names ...string) Operation[Tx, In, Out] 
 func (o Operation[Tx, In, Out]) Optional(names ...string) Operation[Tx, In, Out] {
 	o.agent.change(o.name, func(op *operation[Tx], _ bool) {
 		op.declared.Optional, op.listed = slices.Compact(slices.Sorted(slices.Values(slices.Concat(op.declared.Optional, names)))), true
+	})
+	return o
+}
+
+// Hide names arguments that no result, command or page shows, such as "card" or "card.number". Without names it
+// hides them all. It panics if the input is a struct that has no such field.
+func (o Operation[Tx, In, Out]) Hide(names ...string) Operation[Tx, In, Out] {
+	o.agent.change(o.name, func(op *operation[Tx], _ bool) {
+		known := slices.Concat(op.declared.Required, op.declared.Optional)
+		for _, name := range names {
+			first, _, _ := strings.Cut(name, ".")
+			if op.declared.Closed && !slices.ContainsFunc(known, func(field string) bool { return strings.EqualFold(field, first) }) {
+				panic(fmt.Sprintf("agent %s: operation %q has no argument %q to hide", o.agent.name, o.name, name))
+			}
+		}
+		if op.declared.Hidden = slices.Concat(op.declared.Hidden, names); len(names) == 0 {
+			op.declared.Hidden = []string{"*"}
+		}
 	})
 	return o
 }

@@ -16,12 +16,13 @@ import (
 )
 
 // Host has the agent run the function of a saga: see package flow. The function does not use the agent's resource,
-// so an agent that has only functions can be on package external. Host panics as [Serve] does.
-func Host[Tx, In, Out any](a *Agent[Tx], fn flow.Func[In, Out], body func(f *flow.Run, in In) (Out, error)) {
+// so an agent that has only functions can be on package external. Host panics as [Serve] does. The names, if any, are
+// parts of the input to hide, as in [Operation.Hide].
+func Host[Tx, In, Out any](a *Agent[Tx], fn flow.Func[In, Out], body func(f *flow.Run, in In) (Out, error), hidden ...string) {
 	a.mustBe(fn.Agent, fn.Name)
 	decodeIn := payload.DecoderFor[In]()
 	a.declare(fn.Name, reflect.TypeFor[In](), func(op *operation[Tx]) {
-		op.declared.Function = true
+		op.declared.Function, op.declared.Hidden = true, hidden
 		// A coordinator that knows no functions would let it be called.
 		op.Run = func(context.Context, Tx, json.RawMessage) (json.RawMessage, error) {
 			return nil, Refuse("%q is the function of a saga, and cannot be called", fn.Name)

@@ -49,6 +49,9 @@ type Config struct {
 	// flight. Zero means 10 s.
 	DrainTimeout time.Duration
 
+	// HideArguments keeps the arguments of all operations out of results, for those that have finished before too.
+	HideArguments bool
+
 	// MaxUnfinished bounds the unfinished transactions of a shard. Zero means 250,000.
 	// MaxPerAgent bounds the two-phase ones of one agent, so that an agent that is down
 	// does not use up the rest. Zero means 10,000. Work beyond them gets protocol.ErrBusy.

@@ -194,6 +194,7 @@ func (j *Job) withDefaults(options protocol.Options) protocol.Options {
 	options.Timeout = cmp.Or(options.Timeout, defaults.Timeout)
 	options.WaitForOutcome = cmp.Or(options.WaitForOutcome, defaults.WaitForOutcome)
 	options.LastAgent = cmp.Or(options.LastAgent, defaults.LastAgent)
+	options.Labels = cmp.Or(options.Labels, defaults.Labels)
 	options.BothWaves = options.BothWaves || defaults.BothWaves
 	options.AcceptReliable = options.AcceptReliable || defaults.AcceptReliable
 	return options

@@ -9,6 +9,7 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/syncpoint-go/syncpoint/internal/wire/trouble"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -67,12 +68,19 @@ var errIncomplete = errors.New("the coordinator's response is incomplete")
 
 // List gives one page of transactions, newest first.
 func (c *Client) List(ctx context.Context, filter protocol.Filter) (protocol.Page, error) {
-	if filter.Limit < 0 || filter.Limit > protocol.MaxPageSize {
-		return protocol.Page{}, protocol.Errorf(protocol.CodeInvalid, "", "a page has at most %d results, not %d", protocol.MaxPageSize, filter.Limit)
+	if err := filter.Validate(); err != nil {
+		return protocol.Page{}, err
 	}
 	const defaultLimit = 100
 	filter.Limit = cmp.Or(filter.Limit, defaultLimit)
-	responses, err := c.everyShard(ctx, protocol.Request{Verb: protocol.VerbList, Filter: &filter})
+	verb := protocol.VerbSearch
+	if filter == (protocol.Filter{
+		Unfinished: filter.Unfinished, Attention: filter.Attention, Outcome: filter.Outcome, Agent: filter.Agent, Managed: filter.Managed, Limit: filter.Limit, Cursor: filter.Cursor,
+	}) {
+		// Coordinators of the first release know these.
+		verb = protocol.VerbList
+	}
+	responses, err := c.everyShard(ctx, protocol.Request{Verb: verb, Filter: &filter})
 	page := protocol.Page{Results: []protocol.Result{}}
 	for _, response := range responses {
 		if response.Page == nil {
@@ -109,6 +117,18 @@ func (c *Client) All(ctx context.Context, filter protocol.Filter) iter.Seq2[prot
 			}
 		}
 	}
+}
+
+// Trouble gives all that needs attention, in groups by cause, worst first. It has up to 200 groups of each kind.
+func (c *Client) Trouble(ctx context.Context) ([]protocol.Trouble, error) {
+	responses, err := c.everyShard(ctx, protocol.Request{Verb: protocol.VerbTrouble})
+	var groups trouble.Groups
+	for _, response := range responses {
+		for _, group := range response.Trouble {
+			groups.Add(group)
+		}
+	}
+	return groups.Sorted(), err
 }
 
 // Agents lists the registered agents by name.

@@ -191,7 +191,7 @@ func (s *Service) serve(ctx context.Context, count int, indexDir string) (err er
 	defer caller.Close()
 	group := peers.New(s.link.Conn(), c.Namespace.Peers(), c.Lease)
 	config := shard.Config{
-		Engine: kernel.Config{LinkTimeout: c.LinkTimeout, Retention: c.Retention, MaxUnfinished: c.MaxUnfinished, MaxPerAgent: c.MaxPerAgent},
+		Engine: kernel.Config{LinkTimeout: c.LinkTimeout, Retention: c.Retention, MaxUnfinished: c.MaxUnfinished, MaxPerAgent: c.MaxPerAgent, HideArguments: c.HideArguments},
 		Shards: count, Storage: s.storage(), Lease: c.Lease, DrainTimeout: c.DrainTimeout, NotifyDir: c.NotifyDir,
 		Link: s.link, Caller: caller, Logger: c.Logger, Tracer: tracing.Tracer(c.TracerProvider), Meter: tracing.Meter(c.MeterProvider),
 		Registry: registry.New(s.link, s.storage(), c.LinkTimeout, func() bool { return group.View(0).Settled }, c.Logger),

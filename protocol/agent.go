@@ -40,6 +40,8 @@ type Operation struct {
 	Closed   bool     `json:"closed,omitempty"`
 	// Nested names the fields within arguments, such as "lines.count".
 	Nested []string `json:"nested,omitempty"`
+	// Hidden names the arguments that no result shows, such as "card.number". "*" stands for all.
+	Hidden []string `json:"hidden,omitempty"`
 	// ReadOnly says that the operation changes nothing, so it never needs to prepare.
 	ReadOnly bool `json:"read_only,omitempty"`
 	// Reserves marks try/confirm/cancel, which prepares on any resource.

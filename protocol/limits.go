@@ -29,6 +29,8 @@ const (
 	MaxFunctionSteps = 2000
 	// MaxSignals bounds the signals of one saga.
 	MaxSignals = 2000
+	// MaxLabels bounds the labels of a transaction. A key has up to MaxNameBytes, and a value up to MaxIDBytes.
+	MaxLabels = 16
 	// MaxNesting bounds how deep objects and arrays nest in arguments and results.
 	MaxNesting = 64
 	// MaxTreeDepth bounds the levels of agents below the initiator, and those of child sagas.

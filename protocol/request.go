@@ -18,6 +18,10 @@ const (
 	// VerbAwait is a lookup that is answered when the submitter would be.
 	VerbAwait Verb = "await"
 	VerbList  Verb = "list"
+	// VerbSearch is VerbList for a filter with fields that the first release would ignore.
+	VerbSearch Verb = "search"
+	// VerbTrouble asks for what needs attention, in groups.
+	VerbTrouble Verb = "trouble"
 	// VerbCheck asks whether a submit would be refused, and changes nothing. It is not a field
 	// of a submit, since a coordinator that did not know the field would run the work.
 	VerbCheck Verb = "check"
@@ -183,38 +187,11 @@ type Response struct {
 	// Handoff hands the decision to the sender's own last agent.
 	Handoff *BranchKey    `json:"handoff,omitempty"`
 	Page    *Page         `json:"page,omitempty"`
+	Trouble []Trouble     `json:"trouble,omitempty"`
 	Agents  []AgentStatus `json:"agents,omitempty"`
 	Queue   *QueueStatus  `json:"queue,omitempty"`
 	Job     *JobStatus    `json:"job,omitempty"`
 	Info    *ShardStatus  `json:"info,omitempty"`
-}
-
-// Filter selects transactions for a list. The zero value selects all.
-type Filter struct {
-	// Unfinished keeps those that are unfinished or wait for an operator.
-	Unfinished bool `json:"unfinished,omitempty"`
-	// Attention keeps those that are in doubt, stuck, damaged or in resync.
-	Attention bool    `json:"attention,omitempty"`
-	Outcome   Outcome `json:"outcome,omitempty"`
-	// Agent keeps those in which this agent takes part.
-	Agent string `json:"agent,omitempty"`
-	// Managed keeps those that an outside manager has yet to decide or forget.
-	Managed bool `json:"managed,omitempty"`
-	// Limit is the size of a page, up to MaxPageSize. Zero means 100.
-	Limit int `json:"limit,omitempty"`
-	// Cursor is Page.Next of the page before.
-	Cursor string `json:"cursor,omitempty"`
-}
-
-// MaxPageSize bounds Filter.Limit.
-const MaxPageSize = 1000
-
-// Page is part of a list, newest first. Its results have neither timelines nor
-// returned values. A page may be short, or empty, and still have a Next.
-type Page struct {
-	Results []Result `json:"results"`
-	// Next is empty on the last page.
-	Next string `json:"next,omitempty"`
 }
 
 // ShardStatus describes a shard, as its owner sees it.

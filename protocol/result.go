@@ -75,6 +75,7 @@ type Result struct {
 	// Superior names who decides for this transaction: an agent of another
 	// transaction, or an outside manager.
 	Superior string `json:"superior,omitempty"`
+	Labels   Labels `json:"labels,omitzero"`
 	// Forced is set when the coordinator's decision was forced.
 	Forced   *Forced        `json:"forced,omitempty"`
 	Branches []BranchResult `json:"branches,omitempty"`
@@ -94,6 +95,10 @@ type BranchResult struct {
 	Via       string `json:"via,omitempty"`
 	State     State  `json:"state"`
 	LastAgent bool   `json:"last_agent,omitempty"`
+	// Op is the agent's operation, and More has any further ones, in order. Only a lookup has their Args.
+	Op   string          `json:"op,omitempty"`
+	Args json.RawMessage `json:"args,omitempty"`
+	More []Branch        `json:"more,omitempty"`
 	// Results has one value for each of the agent's operations, in order.
 	Results []json.RawMessage `json:"results,omitempty"`
 	// WaitForOutcome is the value that applies to the agents that this one calls.

@@ -125,6 +125,13 @@ type StepResult struct {
 	Agent string `json:"agent,omitempty"`
 	Op    string `json:"op,omitempty"`
 	State State  `json:"state"`
+	// Args, and the Branches and Undo of a two-phase step, are filled in by a lookup. Once the step has started,
+	// they have what its references stand for.
+	Args     json.RawMessage `json:"args,omitempty"`
+	Branches []Branch        `json:"branches,omitempty"`
+	Undo     []Branch        `json:"undo,omitempty"`
+	// Offline names an agent that the step has long waited for, as it is offline.
+	Offline string `json:"offline,omitempty"`
 	// After names the steps that come directly before.
 	After []string `json:"after,omitempty"`
 	Pivot bool     `json:"pivot,omitempty"`

@@ -32,6 +32,8 @@ func (t Transaction) IsSaga() bool { return len(t.Steps) > 0 || t.Function != ni
 // Options change how a transaction runs. They are not part of its content: an
 // id that is submitted again with other options gives the first result.
 type Options struct {
+	// Labels let the transaction be found. A saga passes them on to its child sagas and two-phase steps.
+	Labels Labels `json:"labels,omitzero"`
 	// Timeout is how long votes are waited for. Zero means DefaultTimeout. For a saga it
 	// is the deadline after which it is compensated, and zero means none.
 	Timeout Duration `json:"timeout,omitempty"`

@@ -60,6 +60,7 @@ func (o Options) validate() error {
 	return errors.Join(
 		checkDuration("timeout", o.Timeout),
 		o.WaitForOutcome.validate(),
+		o.Labels.validate(),
 		checkText("last_agent", o.LastAgent, MaxNameBytes),
 		checkText("commit_id", o.CommitID, MaxCommitIDBytes),
 	)

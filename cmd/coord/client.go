@@ -11,7 +11,6 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/internal/command/cli"
 	"github.com/syncpoint-go/syncpoint/internal/program/process"
-	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
@@ -51,9 +50,11 @@ With --template, FILE is CSV, and each row becomes a transaction. The template i
 a transaction in which {$column: name} stands for a cell as text, and
 {$column: name, type: number} for a number.
 
-A regular file is checked whole first, so a bad one changes nothing. A rollback,
-or a row that the coordinator refuses, does not stop the rest. An id that has
-run before gives its first result, so a file with ids is safe to submit again.
+A regular file is read whole first, so one that is malformed changes nothing. Only
+--dry-run checks all rows against the agents first: without it, a row with an
+unknown agent or operation is refused in its turn, and the other rows still run,
+as they do after a rollback. An id that has run before gives its first result, so
+a file with ids is safe to submit again.
 
 With --job the file is a restartable batch, and needs no ids. However a run ends,
 the same command goes on with the rows that have no outcome yet. A bad row stops
@@ -118,23 +119,6 @@ damaged, and 2 for an id that is not known.`,
 		a.status, err = session.Show(command.Context(), args[0])
 		return err
 	})
-}
-
-func listCommand() *cobra.Command {
-	command := &cobra.Command{
-		Use:     "list",
-		Short:   "List transactions, newest first",
-		Example: "  coord list --limit 20\n  coord list --attention\n  coord list --outcome rolled_back --agent bank-a --json",
-		Args:    cobra.NoArgs,
-	}
-	var filter protocol.Filter
-	flags := command.Flags()
-	flags.BoolVar(&filter.Unfinished, "unfinished", false, "only those that are unfinished or wait for an operator")
-	flags.BoolVar(&filter.Attention, "attention", false, "only those that are in doubt, stuck, damaged or in resync")
-	flags.StringVar((*string)(&filter.Outcome), "outcome", "", "only those with this `outcome`, such as committed or rolled_back")
-	flags.StringVar(&filter.Agent, "agent", "", "only those in which the agent of this `name` takes part")
-	limit := flags.Int("limit", 0, "stop after `N` transactions (default: all)")
-	return asClient(command, func(session *cli.Session, _ []string) error { return session.List(command.Context(), filter, *limit) })
 }
 
 func agentsCommand() *cobra.Command {

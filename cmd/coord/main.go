@@ -85,9 +85,9 @@ Exit status (the highest that applies):
 			return err
 		},
 	}
-	root.AddCommand(serveCommand(), a.submitCommand(), a.showCommand(), listCommand(), agentsCommand(), benchCommand(), demoCommand())
-	root.AddCommand(jobCommand(), noticesCommand(), a.forceCommand(), a.cancelResyncCommand(), forgetCommand(), acceptJournalCommand())
-	root.AddCommand(a.cancelCommand(), a.retryCommand(), a.completeCommand(), a.signalCommand(), terminateCommand(), retireCommand())
+	root.AddCommand(serveCommand(), a.submitCommand(), a.showCommand(), listCommand(), troubleCommand(), agentsCommand(), benchCommand(), demoCommand())
+	root.AddCommand(jobCommand(), noticesCommand(), a.forceCommand(), a.cancelResyncCommand(), a.forgetCommand(), acceptJournalCommand())
+	root.AddCommand(a.cancelCommand(), a.retryCommand(), a.completeCommand(), a.signalCommand(), a.terminateCommand(), retireCommand())
 	root.AddCommand(doctorCommand(), backupCommand(), restoreCommand())
 	return root
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/internal/command/cli"
 	"github.com/syncpoint-go/syncpoint/internal/program/render"
+	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
 // asOperator is asClient for a command that asks before it acts.
@@ -61,7 +62,7 @@ agent that comes back and asks.`,
 	})
 }
 
-func forgetCommand() *cobra.Command {
+func (a *app) forgetCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "forget ID | --job NAME",
 		Short: "Take a damaged transaction off the lists, or make a job start again",
@@ -76,12 +77,12 @@ of unfinished work. With --job, make a job start from the beginning.`,
 		},
 	}
 	job := command.Flags().String("job", "", "forget the progress of the job of this `NAME`")
-	return asOperator(command, func(operator cli.Operator, args []string) error {
+	return a.forMany(command, protocol.VerbForget, func(operator cli.Operator, args []string) error {
 		if len(args) == 0 {
 			return operator.ForgetJob(command.Context(), *job)
 		}
 		return operator.Forget(command.Context(), args[0])
-	})
+	}, "job")
 }
 
 func retireCommand() *cobra.Command {

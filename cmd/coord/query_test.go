@@ -79,21 +79,21 @@ func TestBadUsageExitsWithTwoAndNamesTheCause(t *testing.T) {
 	t.Parallel()
 	b := newBanks(t, coordinator.Config{})
 	for want, args := range map[string][]string{
-		"Did you mean":       {"sumbit"},
-		"coord list --help":  {"list", "--bogus"},
-		"takes one argument": {"show"},
-		"no such file":       {"submit", "missing.json"},
-		"is a folder":        {"submit", t.TempDir()},
-		"it is empty":        {"submit", "-"},
-		"--parallel is 0":    {"submit", "-", "--parallel", "0"},
-		"--outcome is":       {"list", "--outcome", "done"},
-		"--limit is":         {"list", "--limit", "-1"},
-		"negative":           {"agents", "--timeout", "-1s"},
-		"namespace name":     {"agents", "--namespace", "a.b"},
-		"use 2pc":            {"bench", "--mode", "3pc"},
-		"clients is 0":       {"bench", "--clients", "0"},
-		"cannot go with":     {"serve", "--listen", "127.0.0.1:0"},
-		"--log-level is":     {"serve", "--log-level", "loud"},
+		"Did you mean":           {"sumbit"},
+		"coord list --help":      {"list", "--bogus"},
+		"takes one argument":     {"show"},
+		"no such file":           {"submit", "missing.json"},
+		"is a folder":            {"submit", t.TempDir()},
+		"it is empty":            {"submit", "-"},
+		"--parallel is 0":        {"submit", "-", "--parallel", "0"},
+		`"done" for "--outcome"`: {"list", "--outcome", "done"},
+		"--limit is":             {"list", "--limit", "-1"},
+		"negative":               {"agents", "--timeout", "-1s"},
+		"namespace name":         {"agents", "--namespace", "a.b"},
+		"use 2pc":                {"bench", "--mode", "3pc"},
+		"clients is 0":           {"bench", "--clients", "0"},
+		"cannot go with":         {"serve", "--listen", "127.0.0.1:0"},
+		"--log-level is":         {"serve", "--log-level", "loud"},
 	} {
 		b.coord("", args...).exits(2, want)
 	}

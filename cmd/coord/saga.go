@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/syncpoint-go/syncpoint/internal/command/cli"
-	"github.com/syncpoint-go/syncpoint/internal/program/render"
+	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
 func (a *app) cancelCommand() *cobra.Command {
@@ -20,10 +20,8 @@ result decides.`,
 		Example: "  coord cancel trip-9\n  coord show trip-9",
 		Args:    oneArgument("the id of a saga"),
 	}
-	var flags render.Consent
-	flags.RegisterBy(command.Flags())
-	return asClient(command, func(session *cli.Session, args []string) (err error) {
-		a.status, err = cli.Operator{Session: session, Flags: &flags}.Cancel(command.Context(), args[0])
+	return a.forMany(command, protocol.VerbCancel, func(operator cli.Operator, args []string) (err error) {
+		a.status, err = operator.Cancel(command.Context(), args[0])
 		return err
 	})
 }
@@ -48,7 +46,7 @@ Both flags say their risk, and ask first.`,
 	refused := command.Flags().String("refused", "", "say that this `STEP` has had no effect")
 	command.Flags().String("result", "", "with --done, the step's result as `JSON`")
 	command.MarkFlagsMutuallyExclusive("done", "refused")
-	return asOperator(command, func(operator cli.Operator, args []string) (err error) {
+	return a.forMany(command, protocol.VerbRetry, func(operator cli.Operator, args []string) (err error) {
 		switch {
 		case command.Flags().Changed("done"):
 			a.status, err = operator.Mark(command.Context(), args[0], *done, true, jsonFlag(command, "result"))
@@ -60,10 +58,10 @@ Both flags say their risk, and ask first.`,
 			a.status, err = operator.Retry(command.Context(), args[0])
 		}
 		return err
-	})
+	}, "done", "refused", "result")
 }
 
-func terminateCommand() *cobra.Command {
+func (a *app) terminateCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "terminate ID",
 		Short: "End a saga where it stands, as damaged",
@@ -72,7 +70,7 @@ compensated, and it is listed as damaged until 'coord forget'.`,
 		Example: "  coord show trip-9\n  coord terminate trip-9",
 		Args:    oneArgument("the id of a saga"),
 	}
-	return asOperator(command, func(operator cli.Operator, args []string) error {
+	return a.forMany(command, protocol.VerbTerminate, func(operator cli.Operator, args []string) error {
 		return operator.Terminate(command.Context(), args[0])
 	})
 }

@@ -229,3 +229,41 @@ steps:
 	s.coord("", "signal", "s", "approval").exits(2, "finished as completed")
 	s.till(10)
 }
+
+func TestTroubleIsFoundSeenAndMendedFromTheCommandLine(t *testing.T) {
+	t.Parallel()
+	s := newShop(t)
+	s.cannotUndo.Store(true)
+	rows := saga("order-1", 7, -1) + saga("order-2", 8, -1) + "{id: waits, labels: {customer: 007}, steps: [{signal: go}]}\n"
+	for row := range strings.Lines(rows) {
+		s.coord(row, "submit", "-", "--enqueue").exits(0)
+	}
+	for _, id := range []string{"order-1", "order-2"} {
+		banktest.Until(t, s.Env, id, "it is stuck", func(r protocol.Result) bool { return r.Stuck })
+	}
+	s.coord("", "trouble").exits(0, "2 sagas fail to undo add at shop: the till is jammed", "--trouble ")
+	s.coord("", "show", "order-1").exits(0, "ARGUMENTS", "add at shop  7")
+	s.coord("", "list", "--stuck", "--id-prefix", "order-2", "--since", "1d", "--json").exits(0).printed("order-2:pending")
+	s.coord("", "list", "--label", "customer=007", "--json").exits(0).printed("waits:pending")
+	s.coord("", "list", "--until", "2020-01-01").exits(0, "no transactions match")
+	s.coord("", "list", "--since", "yesterday").exits(2, "--since", "a duration ago")
+	s.coord("", "list", "--label", "customer").exits(2, "KEY=VALUE")
+
+	s.coord("", "cancel", "--id-prefix", "", "--unfinished", "--yes").exits(2, "--id-prefix is empty")
+	s.coord("", "retry", "order-1", "--stuck").exits(2, "either one transaction, or filters")
+	s.coord("", "terminate", "--agent", "shop").exits(2, "2 match", "add --yes")
+	s.coord("", "retry", "--unfinished", "--yes").exits(2, `"waits"`, "2 of 3 done, 1 failed")
+	s.cannotUndo.Store(false)
+	s.coord("", "cancel", "--label", "customer=007", "--yes").exits(0, "1 of 1 done")
+	for _, id := range []string{"order-1", "order-2", "waits"} {
+		banktest.Equal(t, id, s.Finished(id).Outcome, protocol.Compensated)
+	}
+	s.coord("", "trouble").exits(0, "nothing needs attention")
+}
+
+func TestHelpOfSubmitSaysThatOtherRowsRunBesideOneWithAnUnknownAgent(t *testing.T) {
+	t.Parallel()
+	s := newShop(t)
+	s.coord("", "submit", fileWith(t, saga("good", 1)+`{"branches":[{"agent":"nobody","op":"add"}]}`)).exits(2, "good  completed", "line 2")
+	start(t, nil, "submit", "--help").exits(0, "the other rows still run")
+}

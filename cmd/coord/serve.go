@@ -61,6 +61,7 @@ SIGTERM or SIGINT drains the coordinator; a second signal exits at once.`,
 	flags.DurationVar(&config.Lease, "lease", 2*time.Second, "how long an owner may be silent before a standby takes over")
 	flags.DurationVar(&config.DrainTimeout, "drain-timeout", 10*time.Second, "how long to wait at exit for transactions in flight")
 	flags.StringVar(&config.NotifyDir, "notify-dir", "", "`folder` for jobs' notify files (default: jobs cannot have one)")
+	flags.BoolVar(&config.HideArguments, "hide-arguments", false, "keep the arguments of operations out of all results")
 	flags.IntVar(&config.MaxUnfinished, "max-unfinished", 250_000, "most unfinished `transactions` in a shard")
 	flags.Int64Var(&config.MaxStoreBytes, "max-store", 0, "`bytes` that each NATS server may store; at four fifths, new work is told busy (default: what the servers tell)")
 	flags.IntVar(&config.MaxPerAgent, "max-per-agent", 10_000, "most unfinished two-phase `transactions` of one agent")

@@ -3,12 +3,10 @@ package cli
 import (
 	"context"
 	"fmt"
-	"slices"
 
 	"github.com/syncpoint-go/syncpoint/internal/program/process"
 	"github.com/syncpoint-go/syncpoint/internal/program/render"
 	"github.com/syncpoint-go/syncpoint/protocol"
-	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
 // Show prints one result with its timeline, and gives the status of its outcome.
@@ -33,25 +31,12 @@ func (s *Session) Show(ctx context.Context, id string) (int, error) {
 	return statusOf(result), s.written()
 }
 
-var listedOutcomes = []protocol.Outcome{
-	protocol.Committed, protocol.RolledBack, protocol.Completed, protocol.Compensated, protocol.Damaged, protocol.Pending,
-}
-
-func checkFilter(filter protocol.Filter, limit int) error {
-	switch {
-	case limit < 0:
-		return fmt.Errorf("--limit is %d: give a count, or 0 for all", limit)
-	case filter.Outcome != "" && !slices.Contains(listedOutcomes, filter.Outcome):
-		return fmt.Errorf("--outcome is %q: use one of %v", filter.Outcome, listedOutcomes)
-	case filter.Agent != "":
-		return subjects.CheckAgent(filter.Agent)
-	}
-	return nil
-}
-
 // List prints the results that pass the filter, newest first: all of them if limit is zero.
 func (s *Session) List(ctx context.Context, filter protocol.Filter, limit int) error {
-	if err := checkFilter(filter, limit); err != nil {
+	if limit < 0 {
+		return fmt.Errorf("--limit is %d: give a count, or 0 for all", limit)
+	}
+	if err := filter.Validate(); err != nil {
 		return err
 	}
 	ctx, err := s.connect(ctx)

@@ -1,5 +1,5 @@
 // Package archive is the local index of finished transactions. It says where in the
-// journal the result of an id is, so that memory does not grow with history. It can
+// journal the result of an id is, and which results a search finds, so that memory does not grow with history. It can
 // always be rebuilt from the journal.
 //
 // It is a series of bbolt files, each for a slice of the retention time. A file is
@@ -7,10 +7,8 @@
 package archive
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
-	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -40,17 +38,20 @@ type Archive struct {
 	fresh, sealed *batch
 	position      protocol.Sighting
 	failure       error
+	scratch       []format.Term
 }
 
 type batch struct {
 	ids      map[string]uuid.UUID
 	attempts map[uuid.UUID]item
+	// terms has the attempts under each term.
+	terms    map[format.Term][]uuid.UUID
 	position protocol.Sighting
 	newest   time.Time
 }
 
 func newBatch(size int) *batch {
-	return &batch{ids: make(map[string]uuid.UUID, size), attempts: make(map[uuid.UUID]item, size)}
+	return &batch{ids: make(map[string]uuid.UUID, size), attempts: make(map[uuid.UUID]item, size), terms: map[format.Term][]uuid.UUID{}}
 }
 
 // Open opens the index in a folder, which it makes if needed. Files that cannot be read
@@ -119,6 +120,10 @@ func (a *Archive) Add(entries []*format.Entry, frame protocol.Sighting, at time.
 		a.fresh.attempts[attempt] = newItem(frame.Sequence, at, finished)
 		if !finished.Nameless {
 			a.fresh.ids[finished.Result.ID] = attempt
+			a.scratch = format.AppendTerms(a.scratch[:0], &finished.Result)
+			for _, term := range a.scratch {
+				a.fresh.terms[term] = append(a.fresh.terms[term], attempt)
+			}
 		}
 	}
 	return len(a.fresh.attempts)
@@ -189,43 +194,6 @@ func (a *Archive) find(inBatch func(*batch) (uuid.UUID, bool), id []byte, attemp
 }
 
 func (a *Archive) retains(it item) bool { return time.Since(it.time()) < a.retention }
-
-// List gives up to limit results of ids, newest attempt first, below the cursor if there
-// is one, and of one outcome if that is set.
-func (a *Archive) List(cursor string, limit int, outcome protocol.Outcome) ([]kernel.Pointer, error) {
-	below := uuid.Max
-	if cursor != "" {
-		var err error
-		if below, err = uuid.Parse(cursor); err != nil {
-			return nil, protocol.Errorf(protocol.CodeInvalid, "", "the cursor %.40q is not one that a list gave", cursor)
-		}
-	}
-	wanted := func(attempt uuid.UUID, it item) bool {
-		return bytes.Compare(attempt[:], below[:]) < 0 && it.named() && a.retains(it) && (outcome == "" || it.outcome() == outcome)
-	}
-	found := map[uuid.UUID]item{}
-	a.mu.Lock()
-	for _, b := range [...]*batch{a.sealed, a.fresh} {
-		if b != nil {
-			maps.Copy(found, b.attempts)
-		}
-	}
-	a.mu.Unlock()
-	maps.DeleteFunc(found, func(attempt uuid.UUID, it item) bool { return !wanted(attempt, it) })
-	a.files.RLock()
-	defer a.files.RUnlock()
-	for _, s := range a.segments {
-		if err := s.list(below, limit, wanted, found); err != nil {
-			return nil, a.fail(err)
-		}
-	}
-	attempts := slices.SortedFunc(maps.Keys(found), func(x, y uuid.UUID) int { return bytes.Compare(y[:], x[:]) })
-	pointers := make([]kernel.Pointer, min(limit, len(attempts)))
-	for i := range pointers {
-		pointers[i] = found[attempts[i]].pointer(attempts[i])
-	}
-	return pointers, nil
-}
 
 // Flush writes what was added, and deletes the files that have expired.
 func (a *Archive) Flush() error {

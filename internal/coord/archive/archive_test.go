@@ -58,7 +58,7 @@ func TestIndexOutlivesARestartAndDropsExpiredFiles(t *testing.T) {
 	want := kernel.Pointer{Attempt: attempt(2), Sequence: 2, Outcome: protocol.Committed, Commits: 5}
 	byID, _ := a.ByID("older")
 	byAttempt, _ := a.ByAttempt(attempt(2))
-	listed, err := a.List(attempt(3), 10, protocol.Committed)
+	listed, err := a.List(archive.Query{Below: attempt(3), Limit: 10, Outcome: protocol.Committed})
 	check(t, err)
 	if byID != want || byAttempt != want || len(listed) != 1 || listed[0] != want {
 		t.Errorf("got %+v by id, %+v by attempt and %+v in the list, want %+v", byID, byAttempt, listed, want)

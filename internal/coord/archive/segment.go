@@ -1,7 +1,6 @@
 package archive
 
 import (
-	"bytes"
 	"encoding/binary"
 	"encoding/json"
 	"errors"
@@ -25,11 +24,12 @@ import (
 )
 
 // formatVersion is that of the files. Files of another version are rebuilt.
-const formatVersion = 1
+const formatVersion = 2
 
 var (
 	idBucket      = []byte("id")
 	attemptBucket = []byte("attempt")
+	termBucket    = []byte("term")
 	metaBucket    = []byte("meta")
 
 	errLocked = errors.New("the file is in use")
@@ -152,10 +152,11 @@ func (s *segment) write(b *batch) error {
 			ids, idErr := tx.CreateBucketIfNotExists(idBucket)
 			attempts, attemptErr := tx.CreateBucketIfNotExists(attemptBucket)
 			metas, metaErr := tx.CreateBucketIfNotExists(metaBucket)
-			if err := errors.Join(idErr, attemptErr, metaErr); err != nil {
+			terms, termErr := tx.CreateBucketIfNotExists(termBucket)
+			if err := errors.Join(idErr, attemptErr, termErr, metaErr); err != nil {
 				return err
 			}
-			return errors.Join(b.put(ids, attempts), metas.Put(metaBucket, text))
+			return errors.Join(b.put(ids, attempts), b.putTerms(terms), metas.Put(metaBucket, text))
 		})
 	})
 }
@@ -164,7 +165,7 @@ func (s *segment) write(b *batch) error {
 // cost the square of the batch.
 func (b *batch) put(ids, attempts *bbolt.Bucket) error {
 	attempts.FillPercent = 0.95
-	for _, attempt := range slices.SortedFunc(maps.Keys(b.attempts), func(x, y uuid.UUID) int { return bytes.Compare(x[:], y[:]) }) {
+	for _, attempt := range slices.SortedFunc(maps.Keys(b.attempts), compare) {
 		it := b.attempts[attempt]
 		if err := attempts.Put(attempt[:], it[:]); err != nil {
 			return err
@@ -195,27 +196,4 @@ func (s *segment) find(id []byte, attempt uuid.UUID) (found uuid.UUID, it item, 
 		})
 	})
 	return found, it, ok, err
-}
-
-func (s *segment) list(below uuid.UUID, limit int, wanted func(uuid.UUID, item) bool, into map[uuid.UUID]item) error {
-	return guarded(func() error {
-		return s.db.View(func(tx *bbolt.Tx) error {
-			bucket := tx.Bucket(attemptBucket)
-			if bucket == nil {
-				return nil
-			}
-			cursor := bucket.Cursor()
-			key, value := cursor.Seek(below[:])
-			if key == nil {
-				key, value = cursor.Last()
-			}
-			for ; key != nil && limit > 0; key, value = cursor.Prev() {
-				if attempt, it := uuid.UUID(key), item(value); wanted(attempt, it) {
-					into[attempt] = it
-					limit--
-				}
-			}
-			return nil
-		})
-	})
 }

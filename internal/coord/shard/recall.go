@@ -6,6 +6,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/syncpoint-go/syncpoint/internal/coord/archive"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
@@ -67,9 +68,11 @@ func (o *owner) recall(recall *kernel.Recall) {
 func (o *owner) list(listing *kernel.Listing) {
 	filter, results := listing.Filter, listing.Results
 	// Below this attempt the archive was not read, so the page must end there.
-	horizon := ""
-	if !filter.Unfinished && !filter.Attention && !filter.Managed {
-		pointers, err := o.archive.List(filter.Cursor, filter.Limit+1, filter.Outcome)
+	horizon := listing.Horizon
+	if search := engine.NewSearch(filter); !search.IsOpen() {
+		pointers, err := o.archive.List(archive.Query{
+			From: search.From, Below: search.Below, Limit: filter.Limit + 1, Outcome: filter.Outcome, IDPrefix: filter.IDPrefix, Terms: search.Terms,
+		})
 		if refusal, ok := errors.AsType[*protocol.Error](err); ok {
 			o.reply(listing.To, &protocol.Response{Error: refusal})
 		}
@@ -77,7 +80,7 @@ func (o *owner) list(listing *kernel.Listing) {
 			return
 		}
 		if len(pointers) > filter.Limit {
-			pointers, horizon = pointers[:filter.Limit], pointers[filter.Limit-1].Attempt
+			pointers, horizon = pointers[:filter.Limit], max(horizon, pointers[filter.Limit-1].Attempt)
 		}
 		var frame jetstream.JournalFrame
 		for _, pointer := range pointers {
@@ -85,7 +88,7 @@ func (o *owner) list(listing *kernel.Listing) {
 			if err != nil && !errors.Is(err, jetstream.ErrNoFrame) {
 				return
 			}
-			if err == nil && engine.Selects(filter, finished.Result) {
+			if err == nil && search.Selects(&finished.Result) {
 				results = append(results, engine.Summary(finished.Result))
 			}
 		}

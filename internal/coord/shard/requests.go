@@ -141,7 +141,10 @@ func (o *owner) dispatch(now time.Time, request *protocol.Request, reply string)
 		status.Shards, status.Owner = o.Shards, o.Peers.Name()
 		o.reply(reply, &protocol.Response{Info: &status, NowMillis: now.UnixMilli()})
 		return
-	case protocol.VerbList:
+	case protocol.VerbTrouble:
+		o.reply(reply, &protocol.Response{Trouble: o.engine.Trouble(now)})
+		return
+	case protocol.VerbList, protocol.VerbSearch:
 		filter := *cmp.Or(request.Filter, &protocol.Filter{})
 		filter.Limit = min(cmp.Or(max(0, filter.Limit), defaultPageSize), protocol.MaxPageSize)
 		o.engine.List(now, filter, reply)

@@ -23,7 +23,7 @@ func (r reader) calls(mapping *yaml.Node, s service) ([]httpop.Operation, error)
 }
 
 func (r reader) call(node *yaml.Node, path string, s service) (o httpop.Operation, err error) {
-	fields := map[string]field{"require": r.names(&o.Required)}
+	fields := map[string]field{"require": r.names(&o.Required), "hide": r.names(&o.Hidden)}
 	for key, into := range map[string]**httpop.Endpoint{"compensate": &o.Compensate, "confirm": &o.Confirm, "cancel": &o.Cancel} {
 		fields[key] = func(node *yaml.Node) error {
 			var body httpop.Body

@@ -46,6 +46,7 @@ func (r reader) operation(mapping *yaml.Node, path string, dialect sqltext.Diale
 		"compensate": r.statements(&o.Compensate, path+".compensate", dialect),
 		"confirm":    r.statements(&o.Confirm, path+".confirm", dialect),
 		"cancel":     r.statements(&o.Cancel, path+".cancel", dialect),
+		"hide":       r.names(&o.Hidden),
 		"read_only":  r.boolean(&o.ReadOnly),
 		"require_rows": func(node *yaml.Node) error {
 			if o.MayReturnNone = resolve(node).Value == "any"; o.MayReturnNone {

@@ -37,7 +37,9 @@ type Operation struct {
 	Name string
 	// Required names the arguments that callers must give.
 	Required []string
-	Call     Endpoint
+	// Hidden names those that no result shows.
+	Hidden []string
+	Call   Endpoint
 	// Confirm needs Cancel.
 	Compensate, Confirm, Cancel *Endpoint
 }
@@ -68,6 +70,9 @@ func (c *Client) Register(a *agent.Agent[external.NoTx], o Operation) {
 		}
 		return c.run(ctx, o.Call, o.firstPhase(), args)
 	}).Require(o.Arguments()...)
+	if len(o.Hidden) > 0 {
+		registered.Hide(o.Hidden...)
+	}
 	if o.Compensate != nil {
 		registered.Compensate(c.followUp(o, o.Compensate, phaseCompensate))
 	}

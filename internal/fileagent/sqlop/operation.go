@@ -24,6 +24,8 @@ type Operation struct {
 	RequireRows *int64
 	// MayReturnNone lets SQL return no row for its follow-ups, which then have none to undo.
 	MayReturnNone bool
+	// Hidden names the arguments that no result shows.
+	Hidden []string
 	// ReadOnly declares that SQL changes nothing.
 	ReadOnly bool
 	// With Cancel, the operation is the try of try/confirm/cancel.
@@ -86,6 +88,9 @@ func names(statements []Statement) []string {
 func Register[Tx any](a *agent.Agent[Tx], db Database[Tx], o Operation) {
 	r := runner[Tx]{Operation: o, db: db, sources: sourcesOf(o)}
 	registered := agent.Handle(a, o.Name, r.do).Require(o.Required()...).Optional(o.FromRow()...)
+	if len(o.Hidden) > 0 {
+		registered.Hide(o.Hidden...)
+	}
 	if o.ReadOnly {
 		registered.ReadOnly()
 	}

@@ -77,7 +77,7 @@ func (p *Printer) Result(r protocol.Result) {
 	}
 	facts := p.Table("  ")
 	for _, fact := range [][2]string{
-		{"state", string(r.State)}, {"started", clock(r.Started)}, {"attempt", attempt}, {"ending", string(r.Ending)},
+		{"state", string(r.State)}, {"labels", strings.Join(r.Labels.Pairs(), ", ")}, {"started", clock(r.Started)}, {"attempt", attempt}, {"ending", string(r.Ending)},
 		{"wait for outcome", string(r.WaitForOutcome)}, {"commit id", r.CommitID}, {"job", r.Job}, {"superior", r.Superior}, {"trace", r.TraceID},
 	} {
 		if fact[1] != "" {
@@ -101,10 +101,45 @@ func (p *Printer) Result(r protocol.Result) {
 		p.Linef("")
 		p.steps(r.Steps)
 	}
+	p.arguments(r)
 	if len(r.Timeline) > 0 {
 		p.Linef("")
 		p.Timeline(r.Timeline)
 	}
+}
+
+// arguments writes each call that has any.
+func (p *Printer) arguments(r protocol.Result) {
+	table, count := p.Table("  ", "OF", "CALL", "ARGUMENTS"), 0
+	add := func(of string, calls ...protocol.Branch) {
+		for _, call := range calls {
+			if text := string(call.Args); text != "" && text != "null" && text != "{}" {
+				if utf8.RuneCountInString(text) > 300 {
+					text = excerpt.Of(text, 300) + " (all of it with --json)"
+				}
+				if count++; count == 1 {
+					p.Linef("")
+				}
+				table.Add(Cell{Text: of}, Cell{Text: call.Op + " at " + call.Agent}, Cell{Text: text})
+			}
+		}
+	}
+	for _, b := range r.Branches {
+		add(b.Agent, append([]protocol.Branch{{Agent: b.Agent, Op: b.Op, Args: b.Args}}, b.More...)...)
+	}
+	for _, step := range r.Steps {
+		add(step.Name, append([]protocol.Branch{{Agent: step.Agent, Op: step.Op, Args: step.Args}}, step.Branches...)...)
+		add(step.Name+" (undo)", step.Undo...)
+	}
+	if count > 0 {
+		table.Flush()
+	}
+}
+
+// Trouble writes a group with the filter that selects it.
+func (p *Printer) Trouble(t protocol.Trouble) {
+	p.Linef("%s", p.Paint(Bold, Escape(strings.TrimSuffix(t.Summary+": "+t.Cause, ": "))))
+	p.Linef("  --trouble %s  the oldest is %s, of %s", Escape(t.Key), ID(t.Example), clock(t.Oldest))
 }
 
 func branchNotes(b protocol.BranchResult) Cell {

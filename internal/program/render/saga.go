@@ -17,6 +17,9 @@ func sagaProgress(r protocol.Result) string {
 			continue
 		}
 		part := step.Name + " is " + strings.ReplaceAll(string(step.State), "_", " ")
+		if step.Offline != "" {
+			part = step.Name + " waits for " + step.Offline + ", which is offline"
+		}
 		if step.Stuck {
 			part += ", and stuck"
 		}

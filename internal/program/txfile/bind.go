@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 	"sync"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
 // bind fills target from the tree. Path names the target in errors, as in branches[0].agent.
@@ -23,6 +25,12 @@ func bind(target reflect.Value, n *node, path string) error {
 		return err
 	case *[]byte:
 		return bindBytes(custom, n, path)
+	case *protocol.Labels:
+		// A value such as 007 needs no quotes to stay as it is.
+		var pairs map[string]string
+		err := bindMap(reflect.ValueOf(&pairs).Elem(), n, path)
+		*custom = protocol.LabelsOf(pairs)
+		return err
 	case json.Unmarshaler:
 		return bindThroughJSON(target, n, path)
 	case encoding.TextUnmarshaler:

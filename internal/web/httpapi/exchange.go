@@ -40,7 +40,7 @@ func queryOf(r *http.Request, names ...string) (url.Values, error) {
 			return nil, invalid("unknown parameter %.40q: this path takes none", name)
 		case !slices.Contains(names, name):
 			return nil, invalid("unknown parameter %.40q: this path takes %s", name, strings.Join(names, ", "))
-		case len(values) > 1:
+		case len(values) > 1 && name != "label":
 			return nil, invalid("the parameter %s is given twice", name)
 		}
 	}

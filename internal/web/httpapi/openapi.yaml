@@ -48,16 +48,26 @@ paths:
       tags: [transactions]
       summary: List transactions, newest first
       parameters:
-        - {name: unfinished, in: query, description: Those that are unfinished or wait for an operator., schema: {type: boolean}}
-        - {name: attention, in: query, description: "Those that are in doubt, stuck, damaged or in resync.", schema: {type: boolean}}
-        - {name: managed, in: query, description: Those that an outside manager has yet to decide or forget., schema: {type: boolean}}
-        - {name: outcome, in: query, schema: {$ref: "#/components/schemas/Outcome"}}
-        - {name: agent, in: query, description: Those in which this agent takes part., schema: {type: string}}
+        - $ref: "#/components/parameters/unfinished"
+        - $ref: "#/components/parameters/attention"
+        - $ref: "#/components/parameters/in_doubt"
+        - $ref: "#/components/parameters/stuck"
+        - $ref: "#/components/parameters/managed"
+        - $ref: "#/components/parameters/outcome"
+        - $ref: "#/components/parameters/state"
+        - $ref: "#/components/parameters/agent"
+        - $ref: "#/components/parameters/op"
+        - $ref: "#/components/parameters/saga"
+        - $ref: "#/components/parameters/id_prefix"
+        - $ref: "#/components/parameters/label"
+        - $ref: "#/components/parameters/since"
+        - $ref: "#/components/parameters/until"
+        - $ref: "#/components/parameters/trouble"
         - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 100}}
         - {name: cursor, in: query, description: "`next` of the page before.", schema: {type: string}}
       responses:
         "200":
-          description: A page, without timelines and returned values. It may be short or empty, and still have a `next`.
+          description: A page, without timelines, arguments and returned values. It may be short or empty, and still have a `next`.
           content: {application/json: {schema: {$ref: "#/components/schemas/Page"}}}
         default: {$ref: "#/components/responses/Problem"}
   /v1/transactions/{id}:
@@ -309,6 +319,57 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Result"}
         default: {$ref: "#/components/responses/Problem"}
+  /v1/bulk/{verb}:
+    parameters:
+      - {name: verb, in: path, required: true, schema: {type: string, enum: [retry, cancel, terminate, forget]}}
+      - $ref: "#/components/parameters/unfinished"
+      - $ref: "#/components/parameters/attention"
+      - $ref: "#/components/parameters/in_doubt"
+      - $ref: "#/components/parameters/stuck"
+      - $ref: "#/components/parameters/managed"
+      - $ref: "#/components/parameters/outcome"
+      - $ref: "#/components/parameters/state"
+      - $ref: "#/components/parameters/agent"
+      - $ref: "#/components/parameters/op"
+      - $ref: "#/components/parameters/saga"
+      - $ref: "#/components/parameters/id_prefix"
+      - $ref: "#/components/parameters/label"
+      - $ref: "#/components/parameters/since"
+      - $ref: "#/components/parameters/until"
+      - $ref: "#/components/parameters/trouble"
+    get:
+      operationId: countBulk
+      tags: [operator]
+      summary: Count what passes the filter and can take the verb
+      responses:
+        "200":
+          description: The count to confirm.
+          content: {application/json: {schema: {type: object, required: [count], properties: {count: {type: integer}}}}}
+        default: {$ref: "#/components/responses/Problem"}
+    post:
+      operationId: runBulk
+      tags: [operator]
+      summary: Carry out a verb for all that pass the filter
+      description: If more pass than were confirmed, nothing is done. Closing the request stops it.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              required: [count]
+              properties:
+                count: {type: integer}
+                rate: {type: integer, default: 100, description: The most in a second.}
+                by: {$ref: "#/components/schemas/By"}
+      responses:
+        "200":
+          description: >-
+            A line of JSON for each transaction, with `id`, `done`, `total`, and `error` if it could not be done. If `done`
+            ends below `total`, the rest were not begun.
+          content: {application/x-ndjson: {}}
+        default: {$ref: "#/components/responses/Problem"}
   /v1/agents/{agent}/retire:
     parameters: [{name: agent, in: path, required: true, schema: {type: string}}]
     post:
@@ -346,6 +407,22 @@ paths:
                 required: [agents]
                 properties:
                   agents: {type: array, items: {$ref: "#/components/schemas/Agent"}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/trouble:
+    get:
+      operationId: trouble
+      tags: [service]
+      summary: Group what needs attention by its cause
+      responses:
+        "200":
+          description: The groups, worst first.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [trouble]
+                properties:
+                  trouble: {type: array, items: {$ref: "#/components/schemas/Trouble"}}
         default: {$ref: "#/components/responses/Problem"}
   /v1/status:
     get:
@@ -428,6 +505,21 @@ components:
       in: query
       description: The id, for one that a client or proxy would change in a path, such as `..`.
       schema: {type: string}
+    unfinished: {name: unfinished, in: query, description: Those that are unfinished or wait for an operator., schema: {type: boolean}}
+    attention: {name: attention, in: query, description: "Those that are in doubt, stuck, damaged, in resync or waiting for an offline agent.", schema: {type: boolean}}
+    in_doubt: {name: in_doubt, in: query, schema: {type: boolean}}
+    stuck: {name: stuck, in: query, schema: {type: boolean}}
+    managed: {name: managed, in: query, description: Those that an outside manager has yet to decide or forget., schema: {type: boolean}}
+    outcome: {name: outcome, in: query, schema: {$ref: "#/components/schemas/Outcome"}}
+    state: {name: state, in: query, description: "Those in this state, or unfinished with a step in it.", schema: {$ref: "#/components/schemas/State"}}
+    agent: {name: agent, in: query, description: Those in which this agent takes part., schema: {type: string}}
+    op: {name: op, in: query, description: Those that have this operation., schema: {type: string}}
+    saga: {name: saga, in: query, description: Those that run the function of this name., schema: {type: string}}
+    id_prefix: {name: id_prefix, in: query, schema: {type: string}}
+    label: {name: label, in: query, description: "`KEY=VALUE`. It may be repeated.", schema: {type: array, items: {type: string}}}
+    since: {name: since, in: query, description: "A duration ago such as 2h or 3d, a date in the server's time zone, or an RFC 3339 time.", schema: {type: string}}
+    until: {name: until, in: query, description: Those that began before this time., schema: {type: string}}
+    trouble: {name: trouble, in: query, description: The key of a group of trouble., schema: {type: string}}
     StepToken: {name: token, in: path, required: true, schema: {type: string}}
   headers:
     Location: {description: Where to look the transaction up., required: true, schema: {type: string}}
@@ -479,6 +571,7 @@ components:
     By: {type: string, description: "The operator's name, for the journal. It is the caller's address if left out."}
     Duration: {type: string, example: 1m30s}
     Value: {description: Any JSON., nullable: true}
+    Labels: {type: object, additionalProperties: {type: string}, description: Up to 16 pairs of texts to search by.}
     Wait: {type: string, enum: ["yes", "no", inherit_or_yes, inherit_or_no]}
     Outcome: {type: string, enum: [committed, rolled_back, completed, compensated, damaged, pending, unknown]}
     Ending: {type: string, enum: [explicit, implicit]}
@@ -500,6 +593,7 @@ components:
         publish: {type: array, items: {$ref: "#/components/schemas/Message"}}
         timeout: {$ref: "#/components/schemas/Duration"}
         wait_for_outcome: {$ref: "#/components/schemas/Wait"}
+        labels: {$ref: "#/components/schemas/Labels"}
         last_agent: {type: string, description: "The agent that is handed the decision, or `none`."}
         commit_id: {type: string, description: Stored with the decision.}
         both_waves: {type: boolean, description: Branches that changed nothing prepare and commit as well.}
@@ -575,6 +669,7 @@ components:
         commit_id: {type: string}
         job: {type: string}
         superior: {type: string}
+        labels: {$ref: "#/components/schemas/Labels"}
         forced: {$ref: "#/components/schemas/Forced"}
         branches: {type: array, items: {$ref: "#/components/schemas/BranchResult"}}
         steps: {type: array, items: {$ref: "#/components/schemas/StepResult"}}
@@ -607,6 +702,9 @@ components:
         via: {type: string, description: The agent that called this one.}
         state: {$ref: "#/components/schemas/State"}
         last_agent: {type: boolean}
+        op: {type: string}
+        args: {$ref: "#/components/schemas/Value"}
+        more: {type: array, items: {$ref: "#/components/schemas/Branch"}, description: The agent's further operations.}
         results: {type: array, items: {$ref: "#/components/schemas/Value"}}
         wait_for_outcome: {$ref: "#/components/schemas/Wait"}
         forced: {$ref: "#/components/schemas/Forced"}
@@ -622,6 +720,10 @@ components:
         state: {$ref: "#/components/schemas/State"}
         after: {type: array, items: {type: string}}
         pivot: {type: boolean}
+        args: {$ref: "#/components/schemas/Value"}
+        branches: {type: array, items: {$ref: "#/components/schemas/Branch"}}
+        undo: {type: array, items: {$ref: "#/components/schemas/Branch"}}
+        offline: {type: string, description: "An agent that the step has long waited for, as it is offline."}
         signal: {type: string}
         sleep: {$ref: "#/components/schemas/Duration"}
         until: {type: string, format: date-time, description: When the sleep or the wait for the signal ends.}
@@ -646,6 +748,20 @@ components:
         step: {type: string}
         detail: {type: string}
         repeats: {type: integer, description: Later events that were folded into this one.}
+    Trouble:
+      type: object
+      required: [key, kind, count, example, oldest]
+      properties:
+        key: {type: string}
+        kind: {type: string, description: "damaged, in_doubt, stuck, offline or resync."}
+        count: {type: integer}
+        summary: {type: string, example: 500 sagas fail to undo reserve at stock}
+        agent: {type: string}
+        op: {type: string}
+        undoing: {type: boolean, description: What is stuck is a compensation.}
+        example: {type: string, description: The id of the oldest.}
+        oldest: {type: string, format: date-time}
+        cause: {type: string, description: The error of the oldest.}
     Page:
       type: object
       required: [results]
@@ -676,6 +792,7 @@ components:
         required: {type: array, items: {type: string}}
         optional: {type: array, items: {type: string}}
         nested: {type: array, items: {type: string}, description: "The fields within its arguments, as paths with dots."}
+        hidden: {type: array, items: {type: string}, description: The arguments that no result shows.}
         read_only: {type: boolean, description: It changes nothing.}
         closed: {type: boolean, description: Any other argument is an error.}
         reserves: {type: boolean, description: "It is a try, with a cancel."}

@@ -3,11 +3,11 @@ package httpapi
 import (
 	"context"
 	"net/http"
-	"net/url"
-	"slices"
 	"strconv"
+	"strings"
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/internal/program/search"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
@@ -38,11 +38,7 @@ func (s *Server) lookup(w http.ResponseWriter, r *http.Request) error {
 }
 
 func (s *Server) list(w http.ResponseWriter, r *http.Request) error {
-	query, err := queryOf(r, "unfinished", "attention", "managed", "outcome", "agent", "limit", "cursor")
-	if err != nil {
-		return err
-	}
-	filter, err := filterOf(query)
+	filter, err := filterOf(r, "limit", "cursor")
 	if err != nil {
 		return err
 	}
@@ -53,29 +49,37 @@ func (s *Server) list(w http.ResponseWriter, r *http.Request) error {
 	return writeJSON(w, http.StatusOK, page)
 }
 
-var listedOutcomes = []protocol.Outcome{
-	protocol.Committed, protocol.RolledBack, protocol.Completed, protocol.Compensated, protocol.Damaged, protocol.Pending,
-}
-
-func filterOf(query url.Values) (protocol.Filter, error) {
-	filter := protocol.Filter{Outcome: protocol.Outcome(query.Get("outcome")), Agent: query.Get("agent"), Cursor: query.Get("cursor")}
-	if filter.Outcome != "" && !slices.Contains(listedOutcomes, filter.Outcome) {
-		return filter, invalid("outcome is %.40q: use one of %v", filter.Outcome, listedOutcomes)
+func filterOf(r *http.Request, names ...string) (filter protocol.Filter, err error) {
+	for _, field := range search.Fields {
+		names = append(names, strings.ReplaceAll(field.Name, "-", "_"))
 	}
-	for name, flag := range map[string]*bool{"unfinished": &filter.Unfinished, "attention": &filter.Attention, "managed": &filter.Managed} {
-		text := query.Get(name)
-		if text != "" && text != "true" && text != "false" {
-			return filter, invalid("%s is %.40q: use true or false", name, text)
+	query, err := queryOf(r, names...)
+	if err != nil {
+		return filter, err
+	}
+	for _, field := range search.Fields {
+		name := strings.ReplaceAll(field.Name, "-", "_")
+		for _, value := range query[name] {
+			if err := field.Set(&filter, value); err != nil {
+				return filter, invalid("%s is %.40q: %v", name, value, err)
+			}
 		}
-		*flag = query.Has(name) && text != "false"
 	}
+	filter.Cursor = query.Get("cursor")
 	if query.Has("limit") {
-		var err error
 		if filter.Limit, err = strconv.Atoi(query.Get("limit")); err != nil || filter.Limit < 1 || filter.Limit > protocol.MaxPageSize {
 			return filter, invalid("limit is a number from 1 to %d", protocol.MaxPageSize)
 		}
 	}
 	return filter, nil
+}
+
+func (s *Server) trouble(w http.ResponseWriter, r *http.Request) error {
+	groups, err := read(r.Context(), s.config.Timeout, s.client.Trouble)
+	if err != nil {
+		return err
+	}
+	return writeJSON(w, http.StatusOK, map[string][]protocol.Trouble{"trouble": groups})
 }
 
 func (s *Server) agents(w http.ResponseWriter, r *http.Request) error {

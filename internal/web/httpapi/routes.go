@@ -49,6 +49,7 @@ func (s *Server) Routes() []Route {
 		{post, "/v1/check", process.RoleClient, endpoint(s.check)},
 		{post, "/v1/steps/{token}/complete", process.RoleClient, endpoint(s.complete)},
 		{post, "/v1/steps/{token}/refuse", process.RoleClient, endpoint(s.refuse)},
+		{get, "/v1/trouble", process.RoleClient, endpoint(s.trouble)},
 		{get, "/v1/agents", process.RoleClient, endpoint(s.agents)},
 		{get, "/v1/status", process.RoleClient, endpoint(s.status)},
 		{get, "/metrics", process.RoleClient, endpoint(s.metrics)},
@@ -62,6 +63,8 @@ func (s *Server) Routes() []Route {
 		{post, "/v1/transactions/{id}/mark-done", process.RoleOperator, endpoint(s.markDone)},
 		{post, "/v1/transactions/{id}/mark-refused", process.RoleOperator, s.stepVerb(coordinator.Operator.MarkRefused)},
 		{post, "/v1/transactions/{id}/terminate", process.RoleOperator, s.plainVerb(coordinator.Operator.Terminate)},
+		{get, "/v1/bulk/{verb}", process.RoleOperator, endpoint(s.countBulk)},
+		{post, "/v1/bulk/{verb}", process.RoleOperator, endpoint(s.runBulk)},
 		{post, "/v1/agents/{agent}/retire", process.RoleOperator, endpoint(s.retire)},
 		{post, "/v1/accept-journal", process.RoleOperator, endpoint(s.acceptJournal)},
 

@@ -111,3 +111,20 @@ func TestASagaSleepsAndTakesASignal(t *testing.T) {
 	f.post("/v1/transactions/s/signal", `{"name":"ok","value":9007199254740993}`).has(http.StatusOK, `"result":9007199254740993`)
 	f.post("/v1/transactions/s/signal", `{"name":"ok"}`).fails(http.StatusConflict, protocol.CodeWrongState)
 }
+
+func TestAVerbForManyNeedsTheirCountAndReportsEach(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	for _, id := range []string{"s1", "s2"} {
+		f.post("/v1/transactions?wait=false", `{"id":"`+id+`","labels":{"a":"1","b":"2"},"steps":[{"signal":"ok"}]}`).is(http.StatusAccepted, protocol.Pending)
+	}
+	const filter = "?label=a%3D1&label=b%3D2&since=1h"
+	f.get("/v1/transactions"+filter).has(http.StatusOK, `"s1"`, `"s2"`)
+	f.get("/v1/transactions?since=soon").fails(http.StatusBadRequest, protocol.CodeInvalid, "since")
+	f.get("/v1/bulk/terminate").fails(http.StatusBadRequest, protocol.CodeInvalid, "filter")
+	f.get("/v1/bulk/terminate"+filter).has(http.StatusOK, `"count":2`)
+	f.post("/v1/bulk/terminate"+filter, `{}`).fails(http.StatusBadRequest, protocol.CodeInvalid, "how many")
+	f.post("/v1/bulk/terminate"+filter, `{"count":1}`).fails(http.StatusConflict, protocol.CodeWrongState, "2 match now")
+	f.post("/v1/bulk/terminate"+filter, `{"count":2}`).has(http.StatusOK, `"done":2,"total":2}`)
+	f.get("/v1/trouble").has(http.StatusOK, "2 transactions are damaged")
+}

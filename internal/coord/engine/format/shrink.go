@@ -20,7 +20,10 @@ func (entry *Entry) Shrunk() *Entry {
 	switch {
 	case entry.Tx != nil:
 		shrunk.Tx = new(*entry.Tx)
-		shrunk.Tx.Timeline = nil
+		shrunk.Tx.Timeline, shrunk.Tx.Branches = nil, slices.Clone(entry.Tx.Branches)
+		for i := range shrunk.Tx.Branches {
+			shrunk.Tx.Branches[i].Shown = nil
+		}
 	case entry.Saga != nil:
 		shrunk.Saga = new(*entry.Saga)
 		shrunk.Saga.Events, shrunk.Saga.Steps = nil, slices.Clone(entry.Saga.Steps)
@@ -37,11 +40,34 @@ func (entry *Entry) Shrunk() *Entry {
 	return &shrunk
 }
 
-// ShrunkResult gives a result without its timeline and the order of its steps, and with short errors.
+// ShrunkResult gives a result without its timeline, its arguments and the order of its steps, and with short errors.
 func ShrunkResult(r protocol.Result) protocol.Result {
-	r.Timeline, r.Steps = nil, slices.Clone(r.Steps)
+	r = Brief(r)
 	for i := range r.Steps {
 		r.Steps[i].After, r.Steps[i].Error = nil, excerpt.Of(r.Steps[i].Error, shortText)
 	}
 	return r
+}
+
+// Brief gives a copy of a result without what only a lookup has: its timeline and its arguments.
+func Brief(r protocol.Result) protocol.Result {
+	r.Timeline, r.Steps, r.Branches = nil, slices.Clone(r.Steps), slices.Clone(r.Branches)
+	for i := range r.Steps {
+		step := &r.Steps[i]
+		step.Args, step.Branches, step.Undo = nil, opsOf(step.Branches), nil
+	}
+	for i := range r.Branches {
+		r.Branches[i].Args, r.Branches[i].More = nil, opsOf(r.Branches[i].More)
+	}
+	return r
+}
+
+// opsOf names each operation once.
+func opsOf(calls []protocol.Branch) (ops []protocol.Branch) {
+	for _, call := range calls {
+		if !slices.ContainsFunc(ops, func(op protocol.Branch) bool { return op.Agent == call.Agent && op.Op == call.Op }) {
+			ops = append(ops, protocol.Branch{Agent: call.Agent, Op: call.Op})
+		}
+	}
+	return ops
 }

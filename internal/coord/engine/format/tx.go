@@ -80,6 +80,8 @@ type Branch struct {
 	// Calls are the operations that go with prepare or handoff.
 	Calls   []protocol.Invocation `json:"calls,omitempty"`
 	Results []json.RawMessage     `json:"results,omitempty"`
+	// Shown has all its operations as results show them.
+	Shown []protocol.Invocation `json:"shown,omitempty"`
 	// Commits says that the branch's work is part of a commit.
 	Commits     bool             `json:"commits,omitempty"`
 	Replica     string           `json:"replica,omitempty"`

@@ -235,3 +235,20 @@ func listNames(names []string) string {
 	}
 	return strings.Join(names, ", ")
 }
+
+// Shown gives a call as results may show it. Without the operation's declaration, its arguments are hidden.
+func (k *Kernel) Shown(call protocol.Branch) protocol.Branch {
+	hidden := []string{"*"}
+	if a := k.agents[call.Agent]; a != nil {
+		if operation, declared := a.Operations[call.Op]; declared {
+			hidden = operation.Hidden
+			for _, version := range a.Versions {
+				hidden = slices.Concat(hidden, version.Operations[call.Op].Hidden)
+			}
+		}
+	}
+	if k.Config.HideArguments || call.Agent == protocol.Publisher {
+		return protocol.Branch{Agent: call.Agent, Op: call.Op}
+	}
+	return protocol.Branch{Agent: call.Agent, Op: call.Op, Args: payload.Hide(call.Args, hidden)}
+}

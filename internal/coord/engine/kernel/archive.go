@@ -23,7 +23,7 @@ type Pointer struct {
 // Recall has the request answered from the archive. A submit must have the digest of what ran. If check
 // is not nil, it may refuse the request on seeing the result.
 func (k *Kernel) Recall(c Caller, pointer Pointer, digest string, check func(*format.Finished) *protocol.Error) {
-	k.Emit(Open, &Recall{To: c.Reply, Pointer: pointer, verb: c.Verb, digest: digest, check: check})
+	k.Emit(Open, &Recall{To: c.Reply, Pointer: pointer, verb: c.Verb, digest: digest, check: check, hides: k.Config.HideArguments})
 }
 
 // Response is the answer to the request, given the entry that Pointer names.
@@ -38,7 +38,10 @@ func (r *Recall) Response(finished *format.Finished) protocol.Response {
 		}
 	}
 	if r.verb != protocol.VerbLookup {
-		result.Timeline = nil
+		result = format.Brief(result)
+	} else if r.hides {
+		result = format.Brief(result)
+		result.Timeline = finished.Result.Timeline
 	}
 	return protocol.Response{Result: &result}
 }

@@ -35,6 +35,7 @@ type Recall struct {
 	To      string
 	Pointer Pointer
 	verb    protocol.Verb
+	hides   bool
 	digest  string
 	check   func(*format.Finished) *protocol.Error
 }
@@ -45,6 +46,8 @@ type Listing struct {
 	To      string
 	Filter  protocol.Filter
 	Results []protocol.Result
+	// Horizon is the attempt below which nothing was looked at, if there is one.
+	Horizon string
 }
 
 // Note is an event of a transaction's timeline, from which spans and metrics are made.

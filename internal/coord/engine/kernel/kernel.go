@@ -31,6 +31,8 @@ type Config struct {
 	MaxPerAgent   int
 	// StepWindow bounds the steps that one agent has been sent and has not answered.
 	StepWindow int
+	// HideArguments keeps all arguments out of results.
+	HideArguments bool
 }
 
 // The defaults of Config.

@@ -80,7 +80,7 @@ func (st *step) startChild() {
 	}
 	start := &format.SagaStart{
 		ID: st.transactionID(), Digest: "step", Plan: planOf(&protocol.Transaction{Function: &call}),
-		Options: protocol.Options{BothWaves: s.Options.BothWaves}, Started: s.now(), Trace: s.Trace,
+		Options: protocol.Options{BothWaves: s.Options.BothWaves, Labels: s.Options.Labels}, Started: s.now(), Trace: s.Trace,
 		Parent: &format.Parent{
 			StepRef: format.StepRef{Attempt: s.attempt, Index: st.Index}, Depth: s.depth() + 1,
 			Undoes: !planned.Pivot && !planned.NoCompensation && !s.isCommitted(),

@@ -278,6 +278,7 @@ func (s *Saga) finish() {
 		s.k.Outcomes[result.Outcome]++
 	}
 	if !lingers {
+		s.addArguments(result.Steps)
 		result.Timeline, s.archived = s.timeline, true
 		finished := &format.Finished{Result: result, Digest: s.Digest, Announced: !first}
 		for _, signal := range s.sortedSignals() {

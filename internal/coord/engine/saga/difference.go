@@ -12,20 +12,20 @@ import (
 )
 
 // difference says how a step that a function asks for differs from the one that has run under its name.
-func difference(was, now *protocol.Step) string {
+func (s *Saga) difference(was, now *protocol.Step) string {
 	before, after := describe(was), describe(now)
 	if before != after {
 		return fmt.Sprintf("it was %s, and is now %s", before, after)
 	}
 	oldCalls, newCalls := callsOf(was), callsOf(now)
 	for i, call := range oldCalls {
-		if path, old, changed := payload.FirstDifference(call.Args, newCalls[i].Args); !payload.Equal(old, changed) {
+		if path, old, changed := payload.FirstDifference(s.k.Shown(call).Args, s.k.Shown(newCalls[i]).Args); !payload.Equal(old, changed) {
 			const shown = 100
 			return fmt.Sprintf("%s was %s, and is now %s", strings.Join(append([]string{"args"}, path...), "."),
 				cmp.Or(excerpt.Of(string(old), shown), "missing"), cmp.Or(excerpt.Of(string(changed), shown), "missing"))
 		}
 	}
-	return "whether it is a pivot, or how its value is made, has changed"
+	return "a hidden argument, whether it is a pivot, or how its value is made, has changed"
 }
 
 func callsOf(planned *protocol.Step) []protocol.Branch {

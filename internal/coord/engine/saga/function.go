@@ -173,7 +173,7 @@ func (s *Saga) checkAddition(planned *protocol.Step, beside []addition) (statele
 	if known := s.function.steps[keyOf(planned.Name)]; known != nil && known.plan().Name != planned.Name {
 		return false, fmt.Errorf("the names of steps %q and %q happen to have the same hash: rename the second", known.plan().Name, planned.Name)
 	} else if known != nil {
-		return false, fmt.Errorf("the code differs from what has run, at step %q: %s", planned.Name, difference(known.plan(), planned))
+		return false, fmt.Errorf("the code differs from what has run, at step %q: %s", planned.Name, s.difference(known.plan(), planned))
 	}
 	stateless, compensable, err := s.m.checkStep(planned)
 	planned.Pivot = planned.Pivot && !s.isCommitted()

@@ -1,6 +1,7 @@
 package saga
 
 import (
+	"bytes"
 	"cmp"
 	"slices"
 	"time"
@@ -13,7 +14,7 @@ import (
 func (s *Saga) Result() protocol.Result {
 	r := protocol.Result{
 		ID: s.ID, Outcome: protocol.Pending, State: s.State, Reason: s.Reason, Attempt: s.attempt, Forgotten: s.Forgotten,
-		Started: s.Started, TraceID: kernel.TraceID(s.Trace), Steps: make([]protocol.StepResult, len(s.steps)),
+		Labels: s.Options.Labels, Started: s.Started, TraceID: kernel.TraceID(s.Trace), Steps: make([]protocol.StepResult, len(s.steps)),
 	}
 	switch s.State {
 	case protocol.StateCompleted:
@@ -56,11 +57,38 @@ func (st *step) result() protocol.StepResult {
 	if f := planned.Function; f != nil {
 		r.Child, r.Agent, r.Op = true, f.Agent, f.Op
 	}
+	for _, call := range planned.Branches {
+		r.Branches = append(r.Branches, protocol.Branch{Agent: call.Agent, Op: call.Op})
+	}
+	r.Offline = st.absentAgent()
 	r.Recorded = planned.Agent == "" && !st.isNested() && !planned.Waits()
 	if st.isNested() && st.sent > 0 {
 		r.Transaction = st.transactionID()
 	}
 	return r
+}
+
+// addArguments fills in what each step was asked to do. References stay where their values would take too much room.
+func (s *Saga) addArguments(results []protocol.StepResult) {
+	room := protocol.MaxPayloadBytes / 2
+	for i, st := range s.steps {
+		calls := slices.Clone(callsOf(st.plan()))
+		for j, call := range calls {
+			if st.State != protocol.StateWaiting && room > 0 && bytes.Contains(call.Args, []byte("$from")) {
+				if resolved, err := st.resolve(call.Args); err == nil {
+					if room -= len(resolved) - len(call.Args); room > 0 {
+						call.Args = resolved
+					}
+				}
+			}
+			calls[j] = s.k.Shown(call)
+		}
+		if forward := len(st.plan().Branches); forward > 0 {
+			results[i].Branches, results[i].Undo = calls[:forward], calls[forward:]
+		} else if len(calls) > 0 {
+			results[i].Args = calls[0].Args
+		}
+	}
 }
 
 // showTurns puts the steps of each turn after those of the one before. Of two wide turns, only the first
@@ -89,6 +117,7 @@ func (s *Saga) isStuck() bool {
 func (s *Saga) showTo(c kernel.Caller) {
 	result := s.Result()
 	if c.Verb == protocol.VerbLookup {
+		s.addArguments(result.Steps)
 		result.Timeline = s.timeline.Clone()
 	}
 	s.k.Respond(s.gate, c, protocol.Response{Result: &result})
@@ -103,14 +132,49 @@ func (s *Saga) Lookup(c kernel.Caller) {
 	}
 }
 
-// Selected lists the attempts that pass all of the filter but its cursor, outcome and agent.
-func (m *Machine) Selected(filter protocol.Filter) (attempts []string) {
-	for _, s := range m.sagas {
-		if !filter.Managed && (!filter.Unfinished && !filter.Attention || !s.Ended || s.isDamaged()) && (!filter.Attention || s.isStuck() || s.isDamaged()) {
-			attempts = append(attempts, s.attempt)
+// absentAgent names an agent that is offline, and that the step has waited for since more than a restart's time.
+func (st *step) absentAgent() string {
+	const patience = 3 // Link timeouts.
+	if st.wanted() == "" || st.isChild() {
+		return ""
+	}
+	for _, call := range callsOf(st.plan()) {
+		if !st.k.IsOnline(call.Agent) && st.saga.now().Sub(st.Started) >= patience*st.k.Config.LinkTimeout {
+			return call.Agent
 		}
 	}
-	return attempts
+	return ""
+}
+
+// Trouble says why the saga needs attention. Its kind is empty if it does not.
+func (s *Saga) Trouble() protocol.Trouble {
+	trouble := protocol.Trouble{Example: s.ID, Oldest: s.Started}
+	if s.isDamaged() {
+		trouble.Kind, trouble.Cause = protocol.TroubleDamaged, s.Damage.Message
+		return trouble
+	}
+	for _, st := range s.active {
+		if absent := st.absentAgent(); st.Stuck {
+			trouble.Kind, trouble.Undoing = protocol.TroubleStuck, st.State == protocol.StateCompensating
+			call := cmp.Or(st.plan().Function, &protocol.Branch{Agent: st.plan().Agent, Op: cmp.Or(st.plan().Op, st.plan().Signal)})
+			if trouble.Agent, trouble.Op, trouble.Cause = call.Agent, call.Op, cmp.Or(st.Error, "no answer"); absent != "" {
+				trouble.Cause = absent + " is offline"
+			}
+			break
+		} else if absent != "" {
+			trouble.Kind, trouble.Agent = protocol.TroubleOffline, absent
+		}
+	}
+	return trouble
+}
+
+// Each visits the sagas, with their attempts. Open leaves out those that no longer wait for anything.
+func (m *Machine) Each(open bool, visit func(attempt string, s *Saga)) {
+	for attempt, s := range m.sagas {
+		if !open || !s.Ended || s.isDamaged() {
+			visit(attempt, s)
+		}
+	}
 }
 
 // Count adds the sagas to the status.

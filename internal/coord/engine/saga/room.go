@@ -30,7 +30,8 @@ func (s *size) add(planned *protocol.Step) {
 	}
 	s.start, s.owed = s.start+perStepAtStart+names+int64(len(planned.When)), s.owed+perStep+2*names
 	for _, b := range callsOf(planned) {
-		if s.start += int64(len(b.Args)); planned.Agent == "" {
+		// Its result has them again.
+		if s.start, s.owed = s.start+int64(len(b.Args)), s.owed+int64(len(b.Args)); planned.Agent == "" {
 			s.start, s.owed = s.start+perStepAtStart, s.owed+perStep
 		}
 		if i, found := slices.BinarySearch(s.agents, b.Agent); !found {

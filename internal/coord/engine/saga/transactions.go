@@ -61,7 +61,7 @@ func (st *step) serveTransaction(kind protocol.Kind) {
 			return
 		}
 	}
-	work := &protocol.Transaction{ID: st.transactionID(), Branches: branches, Options: protocol.Options{BothWaves: s.Options.BothWaves}}
+	work := &protocol.Transaction{ID: st.transactionID(), Branches: branches, Options: protocol.Options{BothWaves: s.Options.BothWaves, Labels: s.Options.Labels}}
 	err := cmp.Or(work.Validate(), s.m.transactions.Check(work))
 	if err == nil && (s.m.ids[work.ID] != nil || s.m.transactions.ByID(work.ID) != nil) {
 		err = kernel.ReusedID(work.ID)

@@ -95,7 +95,7 @@ func (t *Tx) nextAttempt(reason *protocol.Reason) *Tx {
 	next.waiters, t.waiters, t.Root = t.waiters, nil, nil
 	for _, b := range t.Branches {
 		again := &Branch{Branch: format.Branch{
-			Agent: b.Agent, State: protocol.StateActive, Last: b.Last, Holder: b.Holder, Calls: b.Calls,
+			Agent: b.Agent, State: protocol.StateActive, Last: b.Last, Holder: b.Holder, Calls: b.Calls, Shown: b.Shown,
 			Wait: b.Wait, Stateless: b.Stateless, PresumeNothing: b.PresumeNothing, NobodyWaits: b.NobodyWaits,
 		}}
 		if a := t.k.Agent(b.Agent); a != nil {

@@ -168,6 +168,7 @@ func call(t *Tx, c kernel.Caller) error {
 		return err
 	}
 	b.link = link{}
+	b.show(t.k.Shown(*c.Call))
 	t.conversation.sequence, t.conversation.pending, t.conversation.value = c.Sequence, c.Call, nil
 	t.voteBy = t.k.Now.Add(t.timeout())
 	t.waiters.Add(c)

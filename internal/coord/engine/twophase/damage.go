@@ -111,7 +111,7 @@ func (t *Tx) describeDamage() string {
 	} else if t.Decision != "" {
 		parts = append(parts, fmt.Sprintf("the decision was %s", t.Decision))
 	}
-	for _, b := range t.branchResults() {
+	for _, b := range t.branchResults(false) {
 		part := fmt.Sprintf("%s is %s", b.Agent, b.State)
 		if b.Forced != nil {
 			part += fmt.Sprintf(" (forced by %s)", b.Forced.By)

@@ -130,7 +130,7 @@ func (t *Tx) receiveAck(b *Branch, r *protocol.Record) {
 // the decision has its own.
 func (t *Tx) finish() {
 	event := t.event(t.k.Now, protocol.EventFinished, "", "")
-	finished := &format.Finished{Result: t.Result(), Digest: t.Digest, Nameless: !t.ownsID(), Abandoned: t.Abandoned}
+	finished := &format.Finished{Result: t.result(!t.Abandoned), Digest: t.Digest, Nameless: !t.ownsID(), Abandoned: t.Abandoned}
 	finished.Result.Timeline = t.Timeline
 	for i, b := range t.Branches {
 		if b.Commits {

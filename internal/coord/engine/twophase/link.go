@@ -139,7 +139,7 @@ func (t *Tx) peersOf(b *Branch) (peers []string) {
 	if t.Superior == nil && len(t.children) == 0 {
 		return peers
 	}
-	for _, peer := range t.root().branchResults() {
+	for _, peer := range t.root().branchResults(false) {
 		if peer.Agent != b.Agent && peer.Agent != protocol.Publisher && !slices.Contains(peers, peer.Agent) {
 			peers = append(peers, peer.Agent)
 		}

@@ -33,6 +33,7 @@ func plan(t *Tx, work *protocol.Transaction, c kernel.Caller) error {
 			return err
 		}
 		b.Calls = append(b.Calls, t.k.Invocation(call.Agent, call.Op, call.Args, nil))
+		b.show(t.k.Shown(call))
 	}
 	if c.Resolver != "" {
 		if err := enlistHolder(draft, c); err != nil {
@@ -208,4 +209,8 @@ func agentWait(option, initiator protocol.Wait, presumeNothing bool) protocol.Wa
 		return initiator
 	}
 	return initiatorWait(option, false)
+}
+
+func (b *Branch) show(call protocol.Branch) {
+	b.Shown = append(slices.Clip(b.Shown), protocol.Invocation{Op: call.Op, Args: call.Args})
 }

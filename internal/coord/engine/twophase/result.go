@@ -11,12 +11,14 @@ import (
 // maxTreeBranches bounds the branches that a result shows of a tree.
 const maxTreeBranches = 256
 
-// Result gives the transaction as callers see it, without its timeline.
-func (t *Tx) Result() protocol.Result {
+// Result gives the transaction as callers see it, without its timeline and its arguments.
+func (t *Tx) Result() protocol.Result { return t.result(false) }
+
+func (t *Tx) result(withArgs bool) protocol.Result {
 	r := protocol.Result{
 		ID: t.ID, Outcome: cmp.Or(t.Decision, protocol.Pending), Finished: t.applied(), State: t.state(), Reason: t.Reason,
 		ResyncCancelled: t.ResyncCancelled, Forgotten: t.Forgotten, WaitForOutcome: t.Wait, Attempt: t.Attempt, Attempts: t.Attempts,
-		Ending: t.Ending, Forced: t.Forced, Branches: t.branchResults(), Started: t.Started, TraceID: kernel.TraceID(t.Trace),
+		Ending: t.Ending, Forced: t.Forced, Labels: t.Options.Labels, Branches: t.branchResults(withArgs), Started: t.Started, TraceID: kernel.TraceID(t.Trace),
 	}
 	if t.Decision == protocol.Committed {
 		r.CommitID = t.Options.CommitID
@@ -40,16 +42,27 @@ func (t *Tx) Result() protocol.Result {
 	return r
 }
 
-func (t *Tx) branchResults() []protocol.BranchResult {
+func (t *Tx) branchResults(withArgs bool) []protocol.BranchResult {
 	results := make([]protocol.BranchResult, 0, len(t.Branches))
 	for _, b := range t.Branches {
 		if b.Agent == "" {
 			continue
 		}
-		results = append(results, protocol.BranchResult{
+		result := protocol.BranchResult{
 			Agent: b.Agent, State: b.State, LastAgent: b.Last, Results: slices.Clip(b.Results),
 			WaitForOutcome: b.Wait, Forced: b.Forced, Damaged: b.Damaged, Error: b.link.failure,
-		})
+		}
+		for i, call := range b.Shown {
+			if !withArgs {
+				call.Args = nil
+			}
+			if i == 0 {
+				result.Op, result.Args = call.Op, call.Args
+			} else {
+				result.More = append(result.More, protocol.Branch{Agent: b.Agent, Op: call.Op, Args: call.Args})
+			}
+		}
+		results = append(results, result)
 	}
 	for _, b := range t.Branches {
 		results = append(results, b.Below...)
@@ -95,19 +108,39 @@ func (t *Tx) inDoubt() bool {
 	return t.State.InDoubt() && (t.role == roleManaged || t.recovered || t.k.Now.Sub(t.Started) >= t.k.Config.LinkTimeout/4)
 }
 
-// Selected lists the attempts that pass all of the filter but its cursor, outcome and agent.
-func (m *Machine) Selected(filter protocol.Filter) (attempts []string) {
-	open := filter.Unfinished || filter.Attention || filter.Managed
+// Trouble says why the transaction needs attention. Its kind is empty if it does not.
+func (t *Tx) Trouble() (trouble protocol.Trouble) {
+	at := slices.IndexFunc(t.Branches, func(b *Branch) bool { return !b.ended() })
+	switch {
+	case t.isArchived() || t.Forgotten:
+		return trouble
+	case t.Damaged:
+		trouble.Kind, trouble.Cause, at = protocol.TroubleDamaged, kernel.Clip(t.describeDamage()), -1
+	case t.inDoubt():
+		trouble.Kind, at = protocol.TroubleInDoubt, slices.Index(t.Branches, t.lastAgent())
+	case t.inResync():
+		trouble.Kind = protocol.TroubleResync
+	default:
+		return trouble
+	}
+	if at >= 0 {
+		trouble.Agent, trouble.Cause = t.Branches[at].Agent, t.Branches[at].link.failure
+	}
+	trouble.Example, trouble.Oldest = t.ID, t.Started
+	return trouble
+}
+
+// Each visits the transactions that own their ids. Open leaves out those that no longer wait for anything, and
+// managed those that do not wait for an outside manager.
+func (m *Machine) Each(open, managed bool, visit func(*Tx)) {
 	for _, t := range m.ids {
 		switch {
 		case open && (t.isArchived() || t.Forgotten):
-		case filter.Attention && !t.Damaged && !t.inResync() && !t.inDoubt():
-		case filter.Managed && (t.role != roleManaged || (t.State != protocol.StatePrepared && t.Forced == nil && !t.Damaged)):
+		case managed && (t.role != roleManaged || (t.State != protocol.StatePrepared && t.Forced == nil && !t.Damaged)):
 		default:
-			attempts = append(attempts, t.Attempt)
+			visit(t)
 		}
 	}
-	return attempts
 }
 
 // Count adds the transactions to the status.

@@ -85,7 +85,8 @@ func (t *Tx) admit() error {
 			return err
 		}
 		for _, call := range b.Calls {
-			bytes += 2 * len(call.Args)
+			// They may be in its start, its handoff, its decision and its result.
+			bytes += 5 * len(call.Args)
 		}
 	}
 	return t.k.Admit(t.ID, int64(bytes), owed)

@@ -143,7 +143,7 @@ func (t *Tx) leaveSuperior() {
 }
 
 func resultsBelow(child *Tx) []protocol.BranchResult {
-	results := child.branchResults()
+	results := child.branchResults(false)
 	for i := range results {
 		results[i].Via, results[i].Results = cmp.Or(results[i].Via, child.Superior.Agent), nil
 	}

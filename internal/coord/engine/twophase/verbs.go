@@ -113,7 +113,7 @@ func (t *Tx) Lookup(c kernel.Caller) {
 		t.advance()
 		return
 	}
-	result := t.Result()
+	result := t.result(!t.k.Config.HideArguments)
 	result.Timeline = t.Timeline.Clone()
 	t.k.Respond(t.gate, c, protocol.Response{Result: &result})
 }

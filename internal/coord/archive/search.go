@@ -1,0 +1,131 @@
+package archive
+
+import (
+	"bytes"
+	"slices"
+	"strings"
+
+	"github.com/google/uuid"
+	"go.etcd.io/bbolt"
+
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Query asks for the newest results of ids, up to Limit, with attempts from From on and below Below.
+type Query struct {
+	From, Below string
+	Limit       int
+	Outcome     protocol.Outcome
+	IDPrefix    string
+	Terms       []format.Term
+}
+
+// search keeps the newest attempts that it has found, newest first.
+type search struct {
+	Query
+	archive     *Archive
+	from, below uuid.UUID
+	attempts    []uuid.UUID
+	items       map[uuid.UUID]item
+}
+
+// List answers a query. It may also give results that fail it, so the caller checks those that it reads: terms
+// go by their hashes, and beside a label the prefix is not looked at.
+func (a *Archive) List(q Query) ([]kernel.Pointer, error) {
+	s := &search{Query: q, archive: a, items: map[uuid.UUID]item{}}
+	var err error
+	if s.below, err = uuid.Parse(q.Below); err != nil {
+		return nil, protocol.Errorf(protocol.CodeInvalid, "", "the cursor %.40q is not one that a list gave", q.Below)
+	}
+	s.from, _ = uuid.Parse(q.From)
+	a.mu.Lock()
+	for _, b := range [...]*batch{a.fresh, a.sealed} {
+		if b != nil {
+			s.inBatch(b)
+		}
+	}
+	a.mu.Unlock()
+	a.files.RLock()
+	defer a.files.RUnlock()
+	for _, file := range slices.Backward(a.segments) {
+		if err := guarded(func() error { return file.db.View(s.inFile) }); err != nil {
+			return nil, a.fail(err)
+		}
+	}
+	pointers := make([]kernel.Pointer, len(s.attempts))
+	for i, attempt := range s.attempts {
+		pointers[i] = s.items[attempt].pointer(attempt)
+	}
+	return pointers, nil
+}
+
+// wants reports whether the attempt is within the bounds, of which the lower rises once the page is full.
+func (s *search) wants(attempt []byte) bool {
+	return bytes.Compare(attempt, s.from[:]) > 0 && bytes.Compare(attempt, s.below[:]) < 0
+}
+
+func (s *search) offer(attempt uuid.UUID, it item) {
+	i, known := slices.BinarySearchFunc(s.attempts, attempt, func(x, y uuid.UUID) int { return compare(y, x) })
+	if known || !it.named() || !s.archive.retains(it) || (s.Outcome != "" && it.outcome() != s.Outcome) {
+		return
+	}
+	if s.attempts, s.items[attempt] = slices.Insert(s.attempts, i, attempt), it; len(s.attempts) > s.Limit {
+		delete(s.items, s.attempts[s.Limit])
+		s.attempts = s.attempts[:s.Limit]
+	}
+	if len(s.attempts) == s.Limit {
+		s.from = s.attempts[s.Limit-1]
+	}
+}
+
+func (s *search) inBatch(b *batch) {
+	hits := map[uuid.UUID]int{}
+	for _, term := range s.Terms {
+		for _, attempt := range b.terms[term] {
+			hits[attempt]++
+		}
+	}
+	for id, attempt := range b.ids {
+		if s.wants(attempt[:]) && hits[attempt] >= len(s.Terms) && strings.HasPrefix(id, s.IDPrefix) {
+			s.offer(attempt, b.attempts[attempt])
+		}
+	}
+}
+
+func (s *search) inFile(tx *bbolt.Tx) error {
+	attempts := tx.Bucket(attemptBucket)
+	if attempts == nil {
+		return nil
+	}
+	terms := make([]*postings, len(s.Terms))
+	for i, term := range s.Terms {
+		terms[i] = &postings{cursor: tx.Bucket(termBucket).Cursor(), hash: hashOf(term)}
+	}
+	try := func(attempt uuid.UUID) {
+		if !slices.ContainsFunc(terms, func(p *postings) bool { return !p.has(attempt) }) {
+			s.offer(attempt, item(attempts.Get(attempt[:])))
+		}
+	}
+	switch {
+	case s.IDPrefix != "" && (len(terms) == 0 || s.Terms[0].Kind != format.TermLabel):
+		// Ids tend to grow, so going backwards fills the page early. The other ids then cost one comparison each.
+		prefix, cursor := []byte(s.IDPrefix), tx.Bucket(idBucket).Cursor()
+		for id, attempt := seekBefore(cursor, []byte(s.IDPrefix+"\xff")); bytes.HasPrefix(id, prefix); id, attempt = cursor.Prev() {
+			if s.wants(attempt) {
+				try(uuid.UUID(attempt))
+			}
+		}
+	case len(terms) > 0:
+		for attempt := terms[0].before(s.below); s.wants(attempt[:]); attempt = terms[0].before(attempt) {
+			try(attempt)
+		}
+	default:
+		cursor := attempts.Cursor()
+		for attempt, it := seekBefore(cursor, s.below[:]); s.wants(attempt); attempt, it = cursor.Prev() {
+			s.offer(uuid.UUID(attempt), item(it))
+		}
+	}
+	return nil
+}
