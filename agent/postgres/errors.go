@@ -22,9 +22,15 @@ const (
 	codeLockTimeout     = "55P03"
 )
 
+// serverError is the server's error, as pgx and lib/pq give it.
+type serverError interface {
+	error
+	SQLState() string
+}
+
 func code(err error) string {
-	if server, ok := errors.AsType[*pgconn.PgError](err); ok {
-		return server.Code
+	if server, ok := errors.AsType[serverError](err); ok {
+		return server.SQLState()
 	}
 	return ""
 }
@@ -46,11 +52,15 @@ func busyOnConflict(err error) error {
 // verdict on the work, such as a deferred constraint. Trouble with the connection
 // or the server says nothing about the work, and may leave its outcome unknown.
 func rejectsTransaction(err error) bool {
-	server, ok := errors.AsType[*pgconn.PgError](err)
-	if !ok || server.SeverityUnlocalized != "ERROR" || len(server.Code) != 5 || server.Code == codeUnknownOutcome {
+	// For an error that ends the connection, lib/pq gives none of the server's.
+	if server, ok := errors.AsType[*pgconn.PgError](err); ok && server.SeverityUnlocalized != "ERROR" {
 		return false
 	}
-	switch server.Code[:2] {
+	c := code(err)
+	if len(c) != 5 || c == codeUnknownOutcome {
+		return false
+	}
+	switch c[:2] {
 	case "08", "53", "57", "58", "XX": // Connection, resources, operator, system, internal.
 		return false
 	}

@@ -95,6 +95,11 @@ func (m *markers) key(key protocol.BranchKey, more ...any) []any {
 	return append([]any{m.owner, key.Journal, key.Shard, key.Attempt, key.Branch}, more...)
 }
 
+// readDurably reads a marker so that it is durable once the queries' transaction has committed.
+func (m *markers) readDurably(key protocol.BranchKey, into *resource.Marker) []query {
+	return []query{ask(m.read, m.key(key)...).into(&into.State, &into.Detail), ask(m.secure, m.key(key)...)}
+}
+
 // write gives the statement that stores the marker of a claim, or fails.
 func (m *markers) write(claim resource.Claim, marker resource.Marker) step {
 	key := claim.Key

@@ -5,8 +5,6 @@ import (
 	"slices"
 	"strings"
 	"unicode"
-
-	"github.com/jackc/pgx/v5"
 )
 
 // A transaction that has written a row has an id. One that has sent a notification or written
@@ -21,8 +19,8 @@ const hasWritten = "notify"
 // suspects are the words with which code can send a notification, or run text that cannot be read here.
 var suspects = []string{hasWritten, "pg_notify", "listen", "unlisten", "execute"}
 
-// codeOfFunctions gives the source of the functions that are named in $1, and not built in.
-const codeOfFunctions = "SELECT pg_get_functiondef(oid) FROM pg_proc WHERE proname = ANY ($1::text[]::name[]) AND oid >= 16384 AND prokind <> 'a'"
+// codeOfFunctions gives the source of the functions that are named in $1 between commas, and not built in.
+const codeOfFunctions = "SELECT pg_get_functiondef(oid) FROM pg_proc WHERE proname = ANY (string_to_array($1, ',')::name[]) AND oid >= 16384 AND prokind <> 'a'"
 
 // codeOfTransaction adds the code behind the transaction's locks. A trigger counts unless it fires
 // only after a row was written.
@@ -40,16 +38,15 @@ UNION ALL ` + codeOfFunctions
 
 // onlyRead reports whether the connection's transaction, which has run the statements, is known to
 // have changed nothing.
-func onlyRead(ctx context.Context, conn *pgx.Conn, statements []string) (bool, error) {
+func onlyRead(ctx context.Context, send link, statements []string) (bool, error) {
 	seen := map[string]bool{}
 	for code, query := statements, codeOfTransaction; ; query = codeOfFunctions {
 		names, suspect := newWords(code, seen)
 		if suspect || (len(names) == 0 && query == codeOfFunctions) {
 			return !suspect, nil
 		}
-		rows, _ := conn.Query(ctx, query, names) // The rows carry the error.
-		var err error
-		if code, err = pgx.CollectRows(rows, pgx.RowTo[string]); err != nil {
+		code = nil
+		if err := send(ctx, collect(ask(query, strings.Join(names, ",")), &code, func(text *string) []any { return []any{text} })); err != nil {
 			return false, err
 		}
 	}

@@ -8,8 +8,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/jackc/pgx/v5"
-
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 )
 
@@ -19,8 +17,8 @@ type preparedRow struct {
 }
 
 // Recover implements [resource.Resource].
-func (r *Resource) Recover(ctx context.Context) (resource.Recovery, error) {
-	s, err := r.store()
+func (d *database) Recover(ctx context.Context) (resource.Recovery, error) {
+	s, err := d.store()
 	if err != nil {
 		return resource.Recovery{}, err
 	}
@@ -30,18 +28,17 @@ func (r *Resource) Recover(ctx context.Context) (resource.Recovery, error) {
 	}
 	found := resource.Recovery{Traits: &traits}
 	var prepared []preparedRow
-	err = s.briefly(ctx, func(batch *pgx.Batch) {
+	err = s.briefly(ctx,
 		// Prepared transactions come first, so that one that commits an open marker
 		// meanwhile is in at least one of the lists.
-		collect(batch.Queue("SELECT gid, prepared FROM pg_prepared_xacts WHERE starts_with(gid, $1)", s.gids.prefix), &prepared,
-			func(p *preparedRow) []any { return []any{&p.gid, &p.since} })
-		collect(batch.Queue(s.markers.listOpen, s.markers.owner), &found.Open, func(m *resource.Stored) []any {
+		collect(ask("SELECT gid, prepared FROM pg_prepared_xacts WHERE starts_with(gid, $1)", s.gids.prefix), &prepared,
+			func(p *preparedRow) []any { return []any{&p.gid, &p.since} }),
+		collect(ask(s.markers.listOpen, s.markers.owner), &found.Open, func(m *resource.Stored) []any {
 			return []any{&m.Key.Journal, &m.Key.Shard, &m.Key.Attempt, &m.Key.Branch, &m.State, &m.Detail}
-		})
-		collect(batch.Queue(s.markers.listWatermarks, s.markers.owner), &found.Watermarks, func(w *resource.Watermark) []any {
+		}),
+		collect(ask(s.markers.listWatermarks, s.markers.owner), &found.Watermarks, func(w *resource.Watermark) []any {
 			return []any{&w.Journal, &w.Shard, &w.Attempt, &w.Epoch, &w.Sequence}
-		})
-	})
+		}))
 	if err != nil {
 		return resource.Recovery{}, err
 	}
@@ -53,17 +50,6 @@ func (r *Resource) Recover(ctx context.Context) (resource.Recovery, error) {
 		found.Prepared = append(found.Prepared, branch)
 	}
 	return found, nil
-}
-
-func collect[T any](query *pgx.QueuedQuery, into *[]T, fields func(*T) []any) {
-	query.Query(func(rows pgx.Rows) (err error) {
-		*into, err = pgx.AppendRows(*into, rows, func(row pgx.CollectableRow) (T, error) {
-			var one T
-			err := row.Scan(fields(&one)...)
-			return one, err
-		})
-		return err
-	})
 }
 
 func (s *store) describe(ctx context.Context, row preparedRow) (resource.Prepared, error) {

@@ -35,7 +35,7 @@ func resetFor(config *pgxpool.Config) []string {
 	return []string{"RESET ALL", "RESET SESSION AUTHORIZATION", "RESET ROLE", "CLOSE ALL", "UNLISTEN *", "DISCARD TEMP", last}
 }
 
-func (s *store) resetSteps() []step {
+func (s *pgxSessions) resetSteps() []step {
 	steps := make([]step, len(s.reset))
 	for i, sql := range s.reset {
 		steps[i] = step{sql: sql, meaning: func(error) error { return errNotReset }, after: true}
@@ -44,8 +44,8 @@ func (s *store) resetSteps() []step {
 }
 
 // noteResidue has the connection closed after a statement whose residue no reset will undo.
-func (s *session) noteResidue(sql string) {
-	if residue := sqltext.Postgres.ResidueOf(sql); residue == sqltext.Lasting || (residue == sqltext.Resettable && s.store.reset == nil) {
+func (s *transaction) noteResidue(sql string) {
+	if residue := sqltext.Postgres.ResidueOf(sql); residue == sqltext.Lasting || (residue == sqltext.Resettable && !s.resets) {
 		s.spoilt = true
 	}
 	s.namesRole = s.namesRole || setsRole.MatchString(sql)
@@ -55,13 +55,12 @@ var setsRole = regexp.MustCompile(`(?i)\bSET\s+(?:LOCAL\s+|SESSION\s+)?ROLE\b|'r
 
 // resumeRole has the agent's own role write the marker, and own the prepared transaction. Deferred
 // triggers run first, under the role that the operation took.
-func (s *session) resumeRole(ctx context.Context) error {
+func (s *transaction) resumeRole(ctx context.Context, run runSteps) error {
 	if !s.namesRole {
 		return nil
 	}
-	_, err := pipeline(ctx, s.conn.Conn(), false, step{sql: "SET CONSTRAINTS ALL IMMEDIATE", meaning: endFailure},
-		step{sql: "SELECT set_config('role', $1, true)", args: texts(s.role), meaning: endFailure})
-	return err
+	return run(ctx, step{sql: "SET CONSTRAINTS ALL IMMEDIATE", once: true, meaning: endFailure},
+		step{sql: "SELECT set_config('role', $1, true)", args: texts(s.role), once: true, meaning: endFailure})
 }
 
 // release rolls back any transaction, runs the further statements, and gives the connection to its

@@ -6,7 +6,6 @@ import (
 	"strings"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
@@ -57,44 +56,41 @@ SELECT name, to_regclass('syncpoint_format') IS NOT NULL,
 FROM home`
 
 // ensureTables returns the quoted name of the schema that has the tables.
-func ensureTables(ctx context.Context, pool *pgxpool.Pool) (schema string, err error) {
-	err = pgx.BeginTxFunc(ctx, pool, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
-		// IF NOT EXISTS alone fails when two replicas run it at once.
-		_, err := tx.Exec(ctx, fmt.Sprintf("SET LOCAL lock_timeout = %d; SELECT pg_advisory_xact_lock(%d)",
-			sqlstore.OpenWait.Milliseconds(), lockNumber("syncpoint tables")))
-		if err != nil {
-			return err
+func ensureTables(ctx context.Context, send link) (schema string, err error) {
+	// IF NOT EXISTS alone fails when two replicas run it at once.
+	err = send(ctx, ask(fmt.Sprintf("%s; SET LOCAL lock_timeout = %d; SELECT pg_advisory_xact_lock(%d)",
+		beginCurrent.sql, sqlstore.OpenWait.Milliseconds(), lockNumber("syncpoint tables"))))
+	if err != nil {
+		return "", err
+	}
+	var hasFormat, hasRest bool
+	if err := send(ctx, ask(findTables).into(&schema, &hasFormat, &hasRest)); err != nil {
+		return "", err
+	}
+	schema = pgx.Identifier{schema}.Sanitize()
+	if hasFormat {
+		var format int
+		if err := send(ctx, ask("SELECT coalesce(max(version), 0) FROM "+schema+".syncpoint_format").into(&format)); err != nil {
+			return "", err
 		}
-		var hasFormat, hasRest bool
-		if err := tx.QueryRow(ctx, findTables).Scan(&schema, &hasFormat, &hasRest); err != nil {
-			return err
+		if err := sqlstore.CheckFormat(format); err != nil {
+			return "", err
 		}
-		schema = pgx.Identifier{schema}.Sanitize()
-		if hasFormat {
-			var format int
-			if err := tx.QueryRow(ctx, "SELECT coalesce(max(version), 0) FROM "+schema+".syncpoint_format").Scan(&format); err != nil {
-				return err
-			}
-			if err := sqlstore.CheckFormat(format); err != nil {
-				return err
-			}
-			if hasRest {
-				return checkLogged(ctx, tx)
-			}
+		if hasRest {
+			return schema, checkLogged(ctx, send)
 		}
-		if _, err := tx.Exec(ctx, fmt.Sprintf(createTables, schema+".", sqlstore.Format)); err != nil {
-			return fmt.Errorf("create the syncpoint tables, which needs CREATE on schema %s once, or a migration with the SQL of `agent schema`: %w", schema, err)
-		}
-		return nil
-	})
-	return schema, err
+	}
+	if err := send(ctx, ask(fmt.Sprintf(createTables, schema+".", sqlstore.Format))); err != nil {
+		return "", fmt.Errorf("create the syncpoint tables, which needs CREATE on schema %s once, or a migration with the SQL of `agent schema`: %w", schema, err)
+	}
+	return schema, send(ctx, commitWork)
 }
 
 // checkLogged refuses tables that a crash or a failover would empty.
-func checkLogged(ctx context.Context, tx pgx.Tx) error {
+func checkLogged(ctx context.Context, send link) error {
 	var name string
-	err := tx.QueryRow(ctx, `SELECT coalesce(min(relname), '') FROM pg_class
-		WHERE oid IN (to_regclass('syncpoint_markers'), to_regclass('syncpoint_watermarks')) AND relpersistence <> 'p'`).Scan(&name)
+	err := send(ctx, ask(`SELECT coalesce(min(relname), '') FROM pg_class
+		WHERE oid IN (to_regclass('syncpoint_markers'), to_regclass('syncpoint_watermarks')) AND relpersistence <> 'p'`).into(&name))
 	if name != "" {
 		return fmt.Errorf("%w: a crash would empty the table %s: run ALTER TABLE %[2]s SET LOGGED", resource.ErrIncompatible, name)
 	}

@@ -145,20 +145,6 @@ func (r firstRow) Scan(targets ...any) error {
 	return r.rows.Err()
 }
 
-// noteStatement keeps a statement for Changed. A single word names one that was prepared unseen.
-func (s *session) noteStatement(sql string) {
-	if !s.ended.Load() {
-		s.noteResidue(sql)
-	}
-	switch {
-	case s.ended.Load() || s.wrote:
-	case !strings.ContainsAny(sql, " \t\r\n("):
-		s.wrote = true
-	default:
-		s.statements = append(s.statements, sql)
-	}
-}
-
 // note keeps what a statement's result tells: a write spares Changed its query, and
 // an error explains an abort that the operation kept quiet about.
 func (s *session) note(tag pgconn.CommandTag, err error) {
@@ -168,9 +154,7 @@ func (s *session) note(tag pgconn.CommandTag, err error) {
 	if (tag.Insert() || tag.Update() || tag.Delete()) && tag.RowsAffected() > 0 {
 		s.wrote = true
 	}
-	if c := code(err); c != "" && c != codeInFailedTx {
-		s.failure = err
-	}
+	s.noteFailure(err)
 }
 
 // noteRows notes the latest query, whose result is known only once it has been read.

@@ -139,3 +139,8 @@ func (Unsafe) Is(target error) bool { return target == resource.ErrAborted }
 func ForeignWrite(table string) error {
 	return Unsafe(table + " is a foreign table, whose server commits apart from this one: give that database an agent of its own")
 }
+
+// EndedByOperation is the error of an operation that tries to begin or end a transaction.
+func EndedByOperation(verb string) error {
+	return Unsafe(verb + " is not allowed, as the agent begins and ends the transaction: return nil to commit or an error to roll back, or use a savepoint")
+}

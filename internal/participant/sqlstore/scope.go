@@ -5,6 +5,7 @@ import (
 	"context"
 	"database/sql"
 	"database/sql/driver"
+	"slices"
 	"sync"
 )
 
@@ -21,15 +22,22 @@ type Tx interface {
 // left open. Rows that are not closed would otherwise block the session for ever.
 //
 // Only a *sql.Tx can close the rows and statements that were made through it, so a
-// scope holds one, which on a connection from [SessionPool] sends nothing.
+// scope holds one, which on a connection from [SessionPool] sends nothing. A scope
+// from [ScopeIn] cannot end its *sql.Tx, so it keeps a list of them.
 type Scope struct {
+	// conn is nil for a scope from [ScopeIn].
 	conn *sql.Conn
 	// Admit, if it is set, sees each statement first. After its error no statement runs.
 	Admit func(ctx context.Context, query string) error
+	// Failed, if it is set, sees the error of each statement that fails.
+	Failed func(error)
 
 	mu   sync.Mutex
 	tx   *sql.Tx
 	seen Seen
+	// closers close what operations may have left open in a scope from [ScopeIn].
+	closers []func() error
+	ended   bool
 }
 
 // Seen is what a [Scope] knows of the statements that ran in it.
@@ -50,13 +58,19 @@ func NewScope(conn *sql.Conn) (*Scope, error) {
 	return &Scope{conn: conn, tx: tx}, err
 }
 
+// ScopeIn opens a scope in a real transaction, which stays the caller's to end.
+func ScopeIn(tx *sql.Tx) *Scope { return &Scope{tx: tx} }
+
 // Tx is the handle for operations. After End it gives [sql.ErrTxDone].
-func (s *Scope) Tx() Tx { return scoped{s} }
+func (s *Scope) Tx() Tx { return &scoped{s} }
 
 // Settle closes what operations left open, so that the session can use the
 // connection between them.
 func (s *Scope) Settle() (Seen, error) {
-	seen := s.End()
+	seen := s.closeAll()
+	if s.conn == nil {
+		return seen, nil
+	}
 	tx, err := s.conn.BeginTx(context.Background(), nil)
 	if err == nil {
 		s.mu.Lock()
@@ -68,7 +82,24 @@ func (s *Scope) Settle() (Seen, error) {
 
 // End closes what operations left open, and shuts them out.
 func (s *Scope) End() Seen {
-	_ = s.current().Commit() // Sends nothing.
+	s.mu.Lock()
+	s.ended = true
+	s.mu.Unlock()
+	return s.closeAll()
+}
+
+func (s *Scope) closeAll() Seen {
+	s.mu.Lock()
+	closers := s.closers
+	s.closers = nil
+	s.mu.Unlock()
+	// The latest comes first, as open rows keep an earlier statement from closing.
+	for _, closer := range slices.Backward(closers) {
+		s.note(Seen{Err: closer()})
+	}
+	if s.conn != nil {
+		_ = s.current().Commit() // Sends nothing.
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.seen
@@ -80,7 +111,18 @@ func (s *Scope) current() *sql.Tx {
 	return s.tx
 }
 
+func (s *Scope) closeLater(closer func() error) {
+	if s.conn == nil {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.closers = append(s.closers, closer)
+	}
+}
+
 func (s *Scope) note(seen Seen) {
+	if seen.Err != nil && s.Failed != nil {
+		s.Failed(seen.Err)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.seen.Wrote = s.seen.Wrote || seen.Wrote
@@ -92,8 +134,11 @@ func (s *Scope) note(seen Seen) {
 // refusal as its error, which is the only way to put an error into a [sql.Row].
 func (s *Scope) admit(ctx context.Context, query string) context.Context {
 	s.mu.Lock()
-	refusal := s.seen.Refusal
+	refusal, ended := s.seen.Refusal, s.ended
 	s.mu.Unlock()
+	if ended {
+		return refuse(ctx, cmp.Or(refusal, sql.ErrTxDone))
+	}
 	if refusal == nil && s.Admit != nil {
 		refusal = s.Admit(ctx, query)
 	}
@@ -101,6 +146,10 @@ func (s *Scope) admit(ctx context.Context, query string) context.Context {
 		return ctx
 	}
 	s.note(Seen{Refusal: refusal})
+	return refuse(ctx, refusal)
+}
+
+func refuse(ctx context.Context, refusal error) context.Context {
 	ended, cancel := context.WithCancel(ctx)
 	cancel()
 	return refused{ended, refusal}
@@ -117,31 +166,61 @@ func (r refused) Err() error { return r.err }
 type scoped struct{ scope *Scope }
 
 // Driver lends the driver's own connection to package sqlop, which runs nothing on it.
-func (s scoped) Driver(use func(driver.Conn) error) error {
+func (s *scoped) Driver(use func(driver.Conn) error) error {
 	return s.scope.conn.Raw(func(raw any) error { return use(Unwrap(raw)) })
 }
 
-func (s scoped) ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error) {
+func (s *scoped) ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error) {
 	result, err := s.scope.current().ExecContext(s.scope.admit(ctx, query), query, args...)
 	count, failure := Affected(result, err)
 	s.scope.note(Seen{Wrote: count > 0, Doubt: failure != nil, Err: err})
 	return result, err
 }
 
-func (s scoped) QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error) {
+func (s *scoped) QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error) {
 	rows, err := s.scope.current().QueryContext(s.scope.admit(ctx, query), query, args...)
 	s.scope.note(Seen{Doubt: true, Err: err})
+	if err == nil {
+		s.scope.closeLater(func() error { return cmp.Or(rows.Close(), rows.Err()) })
+	}
 	return rows, err
 }
 
-func (s scoped) QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row {
+func (s *scoped) QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row {
 	row := s.scope.current().QueryRowContext(s.scope.admit(ctx, query), query, args...)
 	s.scope.note(Seen{Doubt: true, Err: row.Err()})
+	s.scope.closeLater(func() error {
+		_ = row.Scan() // Only this closes a row. It fails for want of targets.
+		return nil
+	})
 	return row
 }
 
-func (s scoped) PrepareContext(ctx context.Context, query string) (*sql.Stmt, error) {
+func (s *scoped) PrepareContext(ctx context.Context, query string) (*sql.Stmt, error) {
 	statement, err := s.scope.current().PrepareContext(s.scope.admit(ctx, query), query)
 	s.scope.note(Seen{Doubt: true, Err: err})
+	if err == nil {
+		s.scope.closeLater(statement.Close)
+	}
 	return statement, err
+}
+
+// Libraries such as GORM know a transaction by the three methods below. With them, GORM nests
+// through savepoints, and never falls back on statements that it has prepared on its pool.
+
+// Commit refuses the work.
+func (s *scoped) Commit() error { return s.forbid(EndedByOperation("Commit")) }
+
+// Rollback refuses the work.
+func (s *scoped) Rollback() error { return s.forbid(EndedByOperation("Rollback")) }
+
+// StmtContext refuses the work, as a statement does not show its text.
+func (s *scoped) StmtContext(ctx context.Context, statement *sql.Stmt) *sql.Stmt {
+	err := s.forbid(Unsafe("the agent cannot check a statement that was prepared elsewhere: use PrepareContext, and no GORM session with PrepareStmt"))
+	return s.scope.current().StmtContext(refuse(ctx, err), statement)
+}
+
+func (s *scoped) forbid(refusal error) error {
+	s.scope.note(Seen{Refusal: refusal})
+	return refusal
 }

@@ -182,6 +182,24 @@ func (d Dialect) placeholderMarks() []string {
 	}
 }
 
+// TransactionVerb gives the verb of the first of the statements that begins or ends a transaction.
+// It is empty if there is none.
+func (d Dialect) TransactionVerb(sql string) string {
+	tokens, _ := d.tokens(sql) // The server runs nothing of a text that is malformed.
+	for i := range tokens {
+		if i == 0 || tokens[i-1].is(";") {
+			end := slices.IndexFunc(tokens[i:], func(t token) bool { return t.is(";") })
+			if end < 0 {
+				end = len(tokens) - i
+			}
+			if verb := transactionVerb(tokens[i : i+max(end, 1)]); verb != "" {
+				return verb
+			}
+		}
+	}
+	return ""
+}
+
 func transactionVerb(tokens []token) string {
 	first, second := tokens[0], tokenAt(tokens, 1)
 	switch {
