@@ -1,6 +1,7 @@
 package sqlite
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -120,7 +121,7 @@ func (s *session) Changed(ctx context.Context) (bool, error) {
 	seen, err := s.scope.Settle()
 	if s.guard.rolledBack.Load() {
 		return true, sqlstore.Because(resource.ErrAborted, seen.Err)
-	} else if err != nil {
+	} else if err = cmp.Or(err, seen.Refusal); err != nil {
 		return true, err
 	}
 	// Affected rows tell nothing here: after a SELECT they are an earlier statement's.
@@ -148,6 +149,8 @@ func (s *session) Commit(ctx context.Context, marker resource.Marker) error {
 func (s *session) commit(ctx context.Context, marker resource.Marker) error {
 	if seen := s.scope.End(); s.guard.rolledBack.Load() {
 		return sqlstore.Because(resource.ErrAborted, seen.Err)
+	} else if seen.Refusal != nil {
+		return seen.Refusal
 	}
 	if err := sqlstore.CheckMarker(marker); err != nil {
 		return err

@@ -3,6 +3,7 @@ package sqlite_test
 import (
 	"context"
 	"database/sql"
+	"database/sql/driver"
 	"os"
 	"path/filepath"
 	"strings"
@@ -43,6 +44,20 @@ func TestNothingCommitsAfterTheTransactionHasEndedEarly(t *testing.T) {
 		h.WantCounter("a", 0)
 		h.WantCounter("afterwards", 0)
 	}
+}
+
+func TestOperationThatCallsRollbackIsRefused(t *testing.T) {
+	h, _ := open(t)
+	session := h.Start(rt.Claim(1), "a")
+	tx, ok := session.Tx().(driver.Tx)
+	if !ok {
+		t.Fatal("GORM would not know it for a transaction")
+	}
+	rt.Want(t, "Rollback", tx.Rollback(), resource.ErrAborted)
+	_, err := session.Changed(t.Context())
+	rt.Want(t, "Changed", err, resource.ErrAborted)
+	rt.Want(t, "Commit", session.Commit(t.Context(), done), resource.ErrAborted)
+	h.WantCounter("a", 0)
 }
 
 func TestFailedStatementsSavepointsAndOpenRowsDoNoHarm(t *testing.T) {

@@ -48,7 +48,7 @@ type Seen struct {
 	Doubt bool
 	// Err is the first error that a statement gave.
 	Err error
-	// Refusal is the error of Admit.
+	// Refusal is the error of Admit, or of a method that operations must not call.
 	Refusal error
 }
 
