@@ -35,6 +35,11 @@ type Config struct {
 	// for a sibling or the next start. Zero means 20 s.
 	DrainTimeout time.Duration
 
+	// RefuseOnConstraint makes it a refusal, as from [Refuse], when a handler returns the
+	// database's error for a duplicate key, a foreign key, a check or NOT NULL. Otherwise the
+	// work is tried again until its timeout. The caller sees the database's message.
+	RefuseOnConstraint bool
+
 	// OnEnd says what to do with this process's branches that are in doubt when it
 	// stops, or at its next start after a crash. Any value but the default forces a
 	// decision, which can damage a transaction.

@@ -18,6 +18,7 @@ import (
 
 // Handler does an operation's work in tx. An error from [Refuse] is a final no. Any
 // other error, and a panic, discards the work, which is then tried again.
+// [Config.RefuseOnConstraint] makes a final no of an error such as a duplicate key.
 type Handler[Tx, In, Out any] func(ctx context.Context, tx Tx, in In) (Out, error)
 
 // FollowUp confirms, cancels or compensates an operation, given its input and what it
@@ -48,7 +49,7 @@ func Handle[Tx, In, Out any](a *Agent[Tx], name string, handler Handler[Tx, In, 
 			}
 			out, err := handler(ctx, tx, in)
 			if err != nil {
-				return nil, err
+				return nil, a.refuseOnConstraint(err)
 			}
 			if result, err = codec.Encode(&out); err != nil {
 				return nil, Refuse("the result of %q cannot be written as JSON: %v", name, err)
@@ -163,6 +164,17 @@ func (o Operation[Tx, In, Out]) untyped(follow FollowUp[Tx, In, Out]) work.Follo
 		}
 		return follow(ctx, tx, in, out)
 	}
+}
+
+// refuseOnConstraint applies [Config.RefuseOnConstraint] to a handler's error.
+func (a *Agent[Tx]) refuseOnConstraint(err error) error {
+	a.mu.Lock()
+	worker := a.worker
+	a.mu.Unlock()
+	if a.config.RefuseOnConstraint && worker != nil && worker.Traits.IsConstraint != nil && worker.Traits.IsConstraint(err) {
+		return Refuse("%v", err)
+	}
+	return err
 }
 
 // contain makes a panic a failure of the operation, and not of the agent.

@@ -12,11 +12,13 @@ import (
 // The server's error numbers.
 const (
 	codeRecordChanged      = 1020 // MariaDB's serialization failure.
+	codeAmbiguousColumn    = 1052
 	codeDuplicate          = 1062
 	codeNoSavepoints       = 1178
 	codeIncompleteRollback = 1196
 	codeLockTimeout        = 1205
 	codeDeadlock           = 1213
+	codeNoDefault          = 1364
 	codeUnknownXID         = 1397 // XAER_NOTA
 	codeWrongXAState       = 1399 // XAER_RMFAIL
 	codeXARolledBack       = 1402 // XA_RBROLLBACK
@@ -24,6 +26,7 @@ const (
 	codeXATimeout          = 1613 // XA_RBTIMEOUT
 	codeXADeadlock         = 1614 // XA_RBDEADLOCK
 	codeLockNoWait         = 3572
+	codeCheckViolated      = 3819 // MySQL's. MariaDB's has the usual SQLSTATE.
 )
 
 func code(err error) uint16 {
@@ -34,6 +37,14 @@ func code(err error) uint16 {
 }
 
 func isDuplicate(err error) bool { return code(err) == codeDuplicate }
+
+// isConstraint goes by the SQLSTATE class "integrity constraint violation", which the server
+// gives for one error too many and two too few.
+func isConstraint(err error) bool {
+	server, ok := errors.AsType[*gomysql.MySQLError](err)
+	return ok && (string(server.SQLState[:2]) == "23" && server.Number != codeAmbiguousColumn ||
+		server.Number == codeNoDefault || server.Number == codeCheckViolated)
+}
 
 func isConflict(err error) bool {
 	switch code(err) {

@@ -96,7 +96,7 @@ func (s *store) traits(ctx context.Context, tx Tx) (resource.Traits, error) {
 	}
 	canPrepare, err := sqlstore.CheckMySQLLog(version, format)
 	s.server.Store(&settings{binlog: format != "", canPrepare: canPrepare})
-	traits := resource.Traits{Name: "mysql", CanPrepare: canPrepare, Sessions: cap(s.slots), IsConflict: isConflict, Place: s.place}
+	traits := resource.Traits{Name: "mysql", CanPrepare: canPrepare, Sessions: cap(s.slots), IsConflict: isConflict, IsConstraint: isConstraint, Place: s.place}
 	return traits, cmp.Or(sqlstore.CheckMySQLVersion(version), err)
 }
 

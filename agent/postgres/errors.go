@@ -2,6 +2,7 @@ package postgres
 
 import (
 	"errors"
+	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -39,6 +40,9 @@ func isConflict(err error) bool {
 	c := code(err)
 	return c == codeLockTimeout || c == codeDeadlock || c == codeSerialization
 }
+
+// isConstraint reports whether an error is of the class "integrity constraint violation".
+func isConstraint(err error) bool { return strings.HasPrefix(code(err), "23") }
 
 // busyOnConflict is for statements that can only have waited for another marker.
 func busyOnConflict(err error) error {

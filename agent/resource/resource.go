@@ -113,6 +113,9 @@ type Traits struct {
 	// IsConflict reports whether an operation's error is a lock timeout, a deadlock
 	// or a serialization failure. It may be nil.
 	IsConflict func(error) bool
+	// IsConstraint reports whether an operation's error is the violation of a unique key,
+	// a foreign key, a check or NOT NULL. It may be nil.
+	IsConstraint func(error) bool
 	// Place tells the store from a copy of it that has the same markers, such as one
 	// that was loaded from a dump. It is empty if the resource cannot tell.
 	Place string

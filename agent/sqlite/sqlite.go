@@ -113,7 +113,7 @@ func (r *Resource) Open(ctx context.Context, owner resource.Owner) (resource.Tra
 	if err := sqlstore.WhileBusy(ctx, sqlstore.OpenWait, func() error { return s.ensureTables(ctx) }); err != nil {
 		return resource.Traits{}, errors.Join(fmt.Errorf("open SQLite file %s: %w", r.path, err), s.close())
 	}
-	return resource.Traits{Name: "sqlite", Sessions: 1, IsConflict: isConflict}, r.opened.Swap(s).close()
+	return resource.Traits{Name: "sqlite", Sessions: 1, IsConflict: isConflict, IsConstraint: isConstraint}, r.opened.Swap(s).close()
 }
 
 // Close implements [resource.Resource]. It leaves the pool of [Resource.DB] open.

@@ -33,6 +33,7 @@ const (
 	Postgres                    = Kind(dbtest.Postgres)
 	PostgresWithoutPrepare      = Kind(dbtest.PostgresWithoutPrepare)
 	MariaDB                     = Kind(dbtest.MariaDB)
+	PostgresSQL            Kind = "PostgreSQL through its database-sql driver"
 )
 
 // Store is a bank's data, before an agent serves it. Make it before the testenv.Env, so that
@@ -60,6 +61,8 @@ func NewStore(t testing.TB, kind Kind) Store {
 		return memoryStore(t, memory.NewOnePhase)
 	case SQLite:
 		return NewStoreAt(t, kind, filepath.Join(t.TempDir(), "bank.db"))
+	case PostgresSQL:
+		return NewStoreAt(t, kind, dbtest.Database(t, dbtest.Postgres))
 	}
 	return NewStoreAt(t, kind, dbtest.Database(t, dbtest.Kind(kind)))
 }
@@ -97,9 +100,12 @@ func must[T any](t testing.TB) func(T, error) T {
 func NewStoreAt(t testing.TB, kind Kind, dsn string) Store {
 	t.Helper()
 	var db *sql.DB
-	if kind == SQLite {
+	switch kind {
+	case SQLite:
 		db = must[*sqlite.Resource](t)(sqlite.Open(dsn)).DB()
-	} else {
+	case PostgresSQL:
+		db = must[*sql.DB](t)(sql.Open(dbtest.Postgres.Driver(), dsn))
+	default:
 		db = must[*sql.DB](t)(sql.Open(dbtest.Kind(kind).Driver(), dsn))
 	}
 	t.Cleanup(func() { _ = db.Close() })
@@ -128,25 +134,28 @@ func NewStoreAt(t testing.TB, kind Kind, dsn string) Store {
 		}
 		switch kind {
 		case SQLite:
-			return start(t, env, b, config, sqlStore(func() resource.Resource[sqlite.Tx] {
+			return start(t, env, b, config, sqlStore("?", "?", func() resource.Resource[sqlite.Tx] {
 				opened := must[*sqlite.Resource](t)(sqlite.Open(dsn))
 				_ = opened.DB().Close()
 				return opened
 			}))
 		case MariaDB:
-			return start(t, env, b, config, sqlStore(func() resource.Resource[mysql.Tx] { return must[*mysql.Resource](t)(mysql.Open(dsn)) }))
+			return start(t, env, b, config, sqlStore("?", "?", func() resource.Resource[mysql.Tx] { return must[*mysql.Resource](t)(mysql.Open(dsn)) }))
+		case PostgresSQL:
+			return start(t, env, b, config, sqlStore("$1", "$2", func() resource.Resource[postgres.SQLTx] { return postgres.NewSQL(db) }))
 		}
 		return start(t, env, b, config, postgresStore(t, dsn))
 	}}
 }
 
-func sqlStore(open func() resource.Resource[sqlite.Tx]) store[sqlite.Tx] {
+// sqlStore takes the placeholders for a first and a second argument.
+func sqlStore(first, second string, open func() resource.Resource[sqlite.Tx]) store[sqlite.Tx] {
 	read := func(ctx context.Context, tx sqlite.Tx, account int) (balance int64, err error) {
-		err = tx.QueryRowContext(ctx, "SELECT balance FROM accounts WHERE id = ?", account).Scan(&balance)
+		err = tx.QueryRowContext(ctx, "SELECT balance FROM accounts WHERE id = "+first, account).Scan(&balance)
 		return balance, err
 	}
 	return store[sqlite.Tx]{open: open, read: read, add: func(ctx context.Context, tx sqlite.Tx, account int, amount int64) (int64, error) {
-		if _, err := tx.ExecContext(ctx, "UPDATE accounts SET balance = balance + ? WHERE id = ?", amount, account); err != nil {
+		if _, err := tx.ExecContext(ctx, "UPDATE accounts SET balance = balance + "+first+" WHERE id = "+second, amount, account); err != nil {
 			return 0, err
 		}
 		return read(ctx, tx, account)
