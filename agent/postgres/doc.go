@@ -3,6 +3,9 @@
 //
 //	stock := postgres.New(pool)
 //
+// A program that has a *sql.DB, as for GORM, sqlc or sqlx, gives that to [NewSQL], and its
+// operations get an [SQLTx]. The section on database/sql says how that differs.
+//
 // # The server
 //
 // Branches are prepared when max_prepared_transactions is above zero. Give it room
@@ -52,4 +55,11 @@
 // At READ COMMITTED a prepared branch takes three round trips beside those of its
 // operations: one to begin and check the claim, one to write the marker and prepare,
 // and one to commit.
+//
+// # database/sql
+//
+// An [SQLResource] sends its statements one by one, so a prepared branch takes about fifteen
+// round trips. It refuses work that has a statement such as COMMIT or ROLLBACK, and allows
+// savepoints. It never resets a connection, which would undo the settings of the pool's owner.
+// It closes one whose state the transaction has changed.
 package postgres

@@ -102,6 +102,15 @@ func debit(t *testing.T, db *sql.DB) *sql.Tx {
 
 func TestCommitThatTheStandbyLacksIsNotReported(t *testing.T) {
 	t.Parallel()
+	loseTheStandby(t, Postgres)
+}
+
+func TestCommitThroughDatabaseSQLThatTheStandbyLacksIsNotReported(t *testing.T) {
+	t.Parallel()
+	loseTheStandby(t, PostgresSQL)
+}
+
+func loseTheStandby(t *testing.T, kind Kind) {
 	for name, move := range waysToCommit {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -109,7 +118,7 @@ func TestCommitThatTheStandbyLacksIsNotReported(t *testing.T) {
 			_, err := server.AddStandby(Context(t))
 			Succeeds(t, err)
 			// These defaults would skip the wait, and hide its warning.
-			store := NewStoreAt(t, Postgres, server.Database(t)+"&synchronous_commit=local&client_min_messages=error")
+			store := NewStoreAt(t, kind, server.Database(t)+"&synchronous_commit=local&client_min_messages=error")
 			env := testenv.NewWith(t, coordinator.Config{Logger: Quiet})
 			w := standbyWorld{env, server, store, store.Serve(env, "a", agent.Config{}), New(t, env, "b")}
 			cancelled, stopExposing := w.exposeCommits(t)

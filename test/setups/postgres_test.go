@@ -176,6 +176,27 @@ func TestAgentsWorkBehindPgBouncerInTransactionMode(t *testing.T) {
 	Equal(t, "sum", number(t, outside.DB, "SELECT sum(balance) FROM accounts"), Accounts*Opening+80)
 }
 
+func TestAgentOnDatabaseSQLWorksBehindPgBouncerInTransactionMode(t *testing.T) {
+	t.Parallel()
+	store := NewStoreAt(t, PostgresSQL, dbtest.Private(t, dbtest.Postgres).PooledDatabase(t)+"&default_query_exec_mode=exec")
+	store.DB.SetMaxOpenConns(3)
+	env := testenv.New(t)
+	a, b := store.Serve(env, "a", agent.Config{}), New(t, env, "b")
+	var answers []<-chan Answer
+	for i := range 40 {
+		move := func(bank string, amount int64) protocol.Branch {
+			return protocol.Call(bank, "move", Move{Account: 1 + i%Accounts, Amount: amount})
+		}
+		answers = append(answers, Submit(t, env, fmt.Sprint("t", i), protocol.Options{LastAgent: protocol.NoLastAgent}, move("a", 1), move("b", -1)))
+	}
+	for _, answer := range answers {
+		(<-answer).Is(t, protocol.Committed)
+	}
+	Got(env.Client().Submit(Context(t), protocol.Transaction{Steps: []protocol.Step{a.Move(7).As("add"), b.Move(-5000).As("refused")}})).Is(t, protocol.Compensated)
+	// The bank counts the compensation in one of its accounts.
+	Equal(t, "sum", number(t, store.DB, "SELECT sum(balance) FROM accounts"), Accounts*Opening+40+1)
+}
+
 func TestAgentNoticesThatPreparedTransactionsWereTurnedOn(t *testing.T) {
 	t.Parallel()
 	server := dbtest.Private(t, dbtest.PostgresWithoutPrepare)

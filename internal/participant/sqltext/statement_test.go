@@ -146,3 +146,14 @@ func FuzzParse(f *testing.F) {
 		}
 	})
 }
+
+func TestTransactionVerbIsFoundInAnyStatementOfAText(t *testing.T) {
+	for sql, want := range map[string]string{
+		"": "", ";": "", "SELECT 'COMMIT'; -- COMMIT": "", "ROLLBACK WORK TO a; RELEASE a": "", "DO $$ BEGIN NULL; END $$": "",
+		"SELECT 1;;commit": "COMMIT", "ROLLBACK; TO": "ROLLBACK", "/* ; */ start transaction": "START TRANSACTION",
+	} {
+		if got := Postgres.TransactionVerb(sql); got != want {
+			t.Errorf("%q gave %q, want %q", sql, got, want)
+		}
+	}
+}

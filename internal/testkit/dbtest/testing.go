@@ -38,7 +38,7 @@ type sharedServer struct {
 }
 
 // Main runs the tests, stops the shared servers, and fails if a goroutine is left. It is the body of TestMain.
-func Main(m *testing.M) { goleak.VerifyTestMain(stopping{m}) }
+func Main(m *testing.M, options ...goleak.Option) { goleak.VerifyTestMain(stopping{m}, options...) }
 
 type stopping struct{ *testing.M }
 
