@@ -1,0 +1,2 @@
+// Package libraries shows and tests GORM, sqlc, sqlx and lib/pq in agents.
+package libraries
