@@ -57,6 +57,8 @@ func addWithSQLX(ctx context.Context, db *sqlx.DB, tx postgres.SQLTx, in Entry) 
 		return nil, err
 	}
 	defer func() { _ = rows.Close() }()
-	err = sqlx.StructScan(rows, &all)
-	return all, err
+	if err := sqlx.StructScan(rows, &all); err != nil {
+		return nil, err
+	}
+	return all, rows.Err()
 }
