@@ -26,7 +26,8 @@ type sqlSession struct {
 	transaction
 	conn *sql.Conn
 	tx   *sql.Tx
-	// abandon ends the context of tx.
+	// abandon ends the context of tx. database/sql may then close conn from another goroutine,
+	// beside which only Close is safe.
 	abandon context.CancelFunc
 	send    link
 	scope   *sqlstore.Scope
@@ -77,10 +78,14 @@ func (s *sqlSession) begin(ctx context.Context) (err error) {
 	var life context.Context
 	life, s.abandon = context.WithCancel(context.WithoutCancel(ctx))
 	stop := context.AfterFunc(ctx, s.abandon)
-	if s.tx, err = s.conn.BeginTx(life, nil); !stop() || err != nil {
+	if s.tx, err = s.conn.BeginTx(life, nil); err != nil {
+		stop()
 		s.abandon()
 		sqlstore.Discard(s.conn)
 		return cmp.Or(ctx.Err(), err)
+	} else if !stop() {
+		_ = s.conn.Close() // It waits for the rollback.
+		return ctx.Err()
 	}
 	s.send, s.scope = sqlLink(s.tx), sqlstore.ScopeIn(s.tx)
 	s.scope.Admit = s.admit
@@ -175,14 +180,15 @@ func (s *sqlSession) Rollback(ctx context.Context) {
 	ctx, cancel := sqlstore.ForRollback(ctx)
 	defer cancel()
 	defer s.abandon()
-	context.AfterFunc(ctx, s.abandon)
 	s.scope.End()
 	clean := s.isClean(ctx)
 	if !clean {
 		// A pooler closes its server connection too only if the client leaves in a transaction.
 		_ = s.conn.Raw(func(raw any) error { return raw.(io.Closer).Close() }) //nolint:forcetypeassert // It is a driver.Conn.
 	}
-	if err := s.tx.Rollback(); err != nil || !clean {
+	// A connection that is closed, or whose rollback is cut short, is dropped by the pool in any case.
+	stop := context.AfterFunc(ctx, s.abandon)
+	if err := s.tx.Rollback(); stop() && (err != nil || !clean) {
 		sqlstore.Discard(s.conn)
 	}
 	_ = s.conn.Close()

@@ -91,6 +91,21 @@ func (d Driver) behindPooler(t *testing.T) {
 	h.WantCounter("b", 1)
 }
 
+func (d Driver) beginCutShort(t *testing.T) {
+	h, db := d.open(t, 1)
+	for i := range 200 {
+		h.Start(rt.Claim(i)).Rollback(t.Context()) // The pool has a connection again.
+		ctx, cancel := context.WithTimeout(t.Context(), time.Duration(i)*2*time.Microsecond)
+		if s, err := h.Begin(ctx, rt.Claim(i)); err == nil {
+			s.Rollback(ctx)
+		}
+		cancel()
+	}
+	h.MustCommit(rt.Claim(200), done, "a")
+	rt.Want(t, "Close", h.Close(), nil)
+	eventually(t, "the pool has all its connections", func() bool { return db.Stats().InUse == 0 })
+}
+
 func eventually(t *testing.T, what string, condition func() bool) {
 	t.Helper()
 	ticks, deadline := time.Tick(5*time.Millisecond), time.After(time.Minute)

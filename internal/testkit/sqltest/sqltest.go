@@ -40,6 +40,7 @@ func Run(t *testing.T, d Driver) {
 		"WhatAnOperationLeavesOpenIsClosed":        d.leftOpen,
 		"ChangedIsExact":                           d.changedIsExact,
 		"PoolKeepsItsSettingsAndGetsNoOthers":      d.leavesNothing,
+		"BeginThatIsCutShortFreesItsConnection":    d.beginCutShort,
 		"PoolerPassesOnNothing":                    d.behindPooler,
 		"FinishingPassesAPoolThatWaitsForItsLocks": d.exhaustedPool,
 		"CommitThatTheStandbyLacksIsNotReported":   d.standbyAway,
