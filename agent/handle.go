@@ -122,6 +122,14 @@ func (o Operation[Tx, In, Out]) Hide(names ...string) Operation[Tx, In, Out] {
 	return o
 }
 
+// Batch lets the operation's steps share one local transaction with other such steps, on PostgreSQL and in memory. That is
+// several times faster under load. A step that does not simply succeed is taken out, and runs alone, so its handler
+// runs more often. Steps that share a transaction have the same now(), and hold their locks until all have run.
+func (o Operation[Tx, In, Out]) Batch() Operation[Tx, In, Out] {
+	o.agent.change(o.name, func(op *operation[Tx], _ bool) { op.Batch = true })
+	return o
+}
+
 // ReadOnly declares that the operation changes nothing. It can then be a branch on a resource that
 // cannot prepare, without being the last agent. A run that may have changed something is refused.
 func (o Operation[Tx, In, Out]) ReadOnly() Operation[Tx, In, Out] {

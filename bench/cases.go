@@ -2,10 +2,12 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"os/exec"
 
 	"go.opentelemetry.io/otel/exporters/otlp/otlptrace/otlptracehttp"
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
@@ -18,29 +20,42 @@ func rate(atLeast float64) target {
 	return target{what: "ratio of rates", atLeast: atLeast, ratio: func(ours, theirs bench.Stats) float64 { return ours.PerSecond / theirs.PerSecond }}
 }
 
+func medians(atMost float64) target {
+	return target{what: "ratio of medians", atMost: atMost, ratio: func(ours, theirs bench.Stats) float64 { return ours.P50.Seconds() / theirs.P50.Seconds() }}
+}
+
+// comparisons have branches and steps that do nothing, in one process.
 func comparisons() []comparison {
-	const plain = "plain publish"
+	const plain, dbos = "plain publish", "DBOS on PostgreSQL"
 	return []comparison{
-		{"two-phase, 1 client", plain, 1, againstPublish, []target{{
-			what: "ratio of medians", atMost: 10, ratio: func(ours, theirs bench.Stats) float64 { return ours.P50.Seconds() / theirs.P50.Seconds() },
-		}}},
-		{"two-phase, 64 clients", plain, 64, againstPublish, []target{rate(1), {
+		alike("empty: two-phase, 1 client", plain, 1, againstPublish, medians(10)),
+		alike("empty: two-step saga, 1 client", plain, 1, sagaAgainstPublish, medians(8)),
+		alike("empty: two-phase, 64 clients", plain, 64, againstPublish, rate(1), target{
 			what: "p99 over the median", atMost: 3, ratio: func(ours, _ bench.Stats) float64 { return ours.P99.Seconds() / ours.P50.Seconds() },
-		}}},
-		{"two-phase, 512 clients", plain, 512, againstPublish, []target{rate(3)}},
-		{"three replicas, 512 clients", plain, 512, againstReplicatedPublish, []target{rate(0.15)}},
-		{"two-step saga, 64 clients", "DBOS on PostgreSQL", 64, againstDBOS, []target{rate(5)}},
-		{"two-step function, 64 clients", "DBOS on PostgreSQL", 64, functionAgainstDBOS, []target{rate(3)}},
-		{longFunctionCase, "of 100 steps", 1, longAgainstShortFunction, []target{{
-			what: "ratio of medians", atMost: 15, ratio: func(ours, theirs bench.Stats) float64 { return ours.P50.Seconds() / theirs.P50.Seconds() },
-		}}},
-		{"transfer between two PostgreSQL databases, 32 clients", "bare loop", 32, againstBareLoop, []target{rate(0.5)}},
-		{"the same transfer with no coordinator and no NATS, 32 clients", "bare loop", 32, markersAgainstBareLoop, []target{rate(0)}},
-		{"tracing at 1% sampling, 64 clients", "without tracing", 64, againstNoTracing, []target{rate(0.95)}},
-		{"20 agents in one transaction, 64 clients", "with 2 agents", 64, againstTwoAgents, []target{{
+		}),
+		alike("empty: two-phase, 512 clients", plain, 512, againstPublish, rate(3)),
+		alike("empty: three replicas, 512 clients", plain, 512, againstReplicatedPublish, rate(0.15)),
+		alike("empty: two-step saga, 64 clients", dbos, 64, againstDBOS, rate(5)),
+		alike("empty: two-step function, 64 clients", dbos, 64, functionAgainstDBOS, rate(3)),
+		alike(longFunctionCase, "of 100 steps", 1, longAgainstShortFunction, medians(15)),
+		alike("empty: tracing at 1% sampling, 64 clients", "without tracing", 64, againstNoTracing, rate(0.95)),
+		alike("empty: 20 agents in one transaction, 64 clients", "with 2 agents", 64, againstTwoAgents, target{
 			what: "ratio of costs", atMost: 10, ratio: func(ours, theirs bench.Stats) float64 { return theirs.PerSecond / ours.PerSecond },
-		}}},
+		}),
 	}
+}
+
+// buildCommands builds coord and agent into the folder, as they are shipped.
+func buildCommands(ctx context.Context, dir string) error {
+	if output, err := exec.CommandContext(ctx, "go", "-C", "..", "build", "-o", dir, "./cmd/...").CombinedOutput(); err != nil { //nolint:gosec // Our own path.
+		return fmt.Errorf("build the commands: %w: %s", err, output)
+	}
+	return nil
+}
+
+func sagaAgainstPublish(ctx context.Context, clients int, later func(func())) (ours, theirs bench.Operation, err error) {
+	d, err := deploy(ctx, clients, later, nil)
+	return d.Saga, d.PlainPublish, err
 }
 
 func deploy(ctx context.Context, clients int, later func(func()), adjust func(*bench.Config)) (*bench.Deployment, error) {

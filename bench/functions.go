@@ -22,7 +22,7 @@ var (
 	// inARow takes so many empty steps, at two agents in turn.
 	inARow  = flow.Define[int, int]("host", "in a row")
 	waiter  = flow.Define[int, int]("host", "waiter")
-	nothing = []protocol.Signature[struct{}, struct{}]{{Agent: "agent-1", Name: "nothing"}, {Agent: "agent-2", Name: "nothing"}}
+	nothing = []protocol.Signature[bench.Move, struct{}]{{Agent: "agent-1", Name: "nothing"}, {Agent: "agent-2", Name: "nothing"}}
 )
 
 const wakeUp flow.Signal[int] = "wake up"
@@ -36,7 +36,7 @@ func deployHost(ctx context.Context, clients int, later func(func()), waiting *a
 	_, _, err = rig.AddAgent(ctx, d.Rig(), "host", external.New(0), agent.Config{}, func(host *agent.Agent[external.NoTx]) {
 		agent.Host(host, inARow, func(f *flow.Run, steps int) (int, error) {
 			for i := range steps {
-				if _, err := flow.Step(f, strconv.Itoa(i), nothing[i%2], struct{}{}); err != nil {
+				if _, err := flow.Step(f, strconv.Itoa(i), nothing[i%2], bench.Move{Account: i, Amount: 30}); err != nil {
 					return i, err
 				}
 			}
@@ -71,7 +71,7 @@ func longAgainstShortFunction(ctx context.Context, clients int, later func(func(
 }
 
 const (
-	longFunctionCase = "function of 1,000 steps, 1 client"
+	longFunctionCase = "empty: function of 1,000 steps, 1 client"
 	waitersCase      = "100,000 functions that wait"
 	waiters          = 100_000
 )

@@ -5,6 +5,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"flag"
 	"fmt"
 	"log/slog"
@@ -22,6 +23,9 @@ var (
 	rounds   = flag.Int("rounds", 5, "how often each side is measured")
 	duration = flag.Duration("duration", 3*time.Second, "the length of one measurement")
 	only     = flag.String("only", "", "run only the cases whose names have this text")
+	bankName = flag.String("agent", "", "serve as this agent, for a case that has started this process")
+	bankDSN  = flag.String("dsn", "", "that agent's database")
+	address  = flag.String("http", "", "the address of that agent's probe")
 	soakFor  = flag.Duration("soak", 10*time.Minute, "the length of the case soak, which runs only if it is named")
 
 	logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError}))
@@ -38,11 +42,14 @@ func main() {
 func run() error {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
 	defer stop()
+	if *bankName != "" {
+		return serveBank(ctx, *bankName, *bankDSN, *address)
+	}
 	fmt.Printf("%s/%s, %d cores, %s; medians of %d rounds of %s\n\n", runtime.GOOS, runtime.GOARCH, runtime.NumCPU(), runtime.Version(), *rounds, *duration)
 	if *only == "soak" {
 		return soak().run(ctx)
 	}
-	for _, c := range comparisons() {
+	for _, c := range append(realWork(), comparisons()...) {
 		if !strings.Contains(c.name, *only) {
 			continue
 		}
@@ -69,13 +76,47 @@ func (c *cleanUp) run() {
 	}
 }
 
-// comparison is two things under the same load.
+// comparison is two things to measure in turn.
 type comparison struct {
 	name, against string
-	clients       int
 	// start sets both up. What it passes to later is undone when the comparison ends.
-	start   func(ctx context.Context, clients int, later func(func())) (ours, theirs bench.Operation, err error)
+	start   func(ctx context.Context, later func(func())) ([2]side, error)
 	targets []target
+}
+
+// side is an operation under a load.
+type side struct {
+	bench.Load
+	operation bench.Operation
+	// around, if it is set, starts other work that goes on during each measurement.
+	around func(context.Context) (stop func() error)
+}
+
+func at(clients int, operation bench.Operation) side {
+	return side{Load: load(clients), operation: operation}
+}
+
+func (s side) measure(ctx context.Context) (stats bench.Stats, err error) {
+	if s.around != nil {
+		stop := s.around(ctx)
+		defer func() { err = errors.Join(err, stop()) }()
+	}
+	return bench.Measure(ctx, s.Load, s.operation)
+}
+
+// pair sets up two operations for the same number of clients.
+type pair func(ctx context.Context, clients int, later func(func())) (ours, theirs bench.Operation, err error)
+
+func alike(name, against string, clients int, start pair, targets ...target) comparison {
+	return comparison{name, against, func(ctx context.Context, later func(func())) ([2]side, error) {
+		ours, theirs, err := start(ctx, clients, later)
+		sides := [2]side{at(clients, ours), at(clients, theirs)}
+		if name == longFunctionCase {
+			// Only calls that end within a measurement count.
+			sides[0].Duration *= 5
+		}
+		return sides, err
+	}, targets}
 }
 
 // target bounds a ratio from above or from below. Without a bound, the ratio is only shown.
@@ -92,7 +133,7 @@ func load(clients int) bench.Load {
 func (c comparison) run(ctx context.Context) error {
 	var undo cleanUp
 	defer undo.run()
-	ours, theirs, err := c.start(ctx, c.clients, undo.add)
+	sides, err := c.start(ctx, undo.add)
 	if err != nil {
 		return err
 	}
@@ -101,12 +142,7 @@ func (c comparison) run(ctx context.Context) error {
 		// Taking turns to go first evens out what one side leaves behind for the other.
 		for turn := range 2 {
 			side := (round + turn) % 2
-			length := load(c.clients)
-			if c.name == longFunctionCase {
-				// Only calls that begin and end within a measurement count.
-				length.Duration *= 5
-			}
-			stats, err := bench.Measure(ctx, length, []bench.Operation{ours, theirs}[side])
+			stats, err := sides[side].measure(ctx)
 			if err != nil {
 				return err
 			}

@@ -19,7 +19,7 @@ import (
 // soak keeps `coord serve` at full load, and then compares it with a new one. A shared machine's own
 // speed drifts from minute to minute, and that comparison tells its drift from wear.
 func soak() comparison {
-	return comparison{"after the soak, 512 clients", "a new deployment", 512, againstNew, []target{rate(0)}}
+	return alike("after the soak, 512 clients", "a new deployment", 512, againstNew, rate(0))
 }
 
 func againstNew(ctx context.Context, clients int, later func(func())) (ours, theirs bench.Operation, err error) {
@@ -29,8 +29,8 @@ func againstNew(ctx context.Context, clients int, later func(func())) (ours, the
 		return nil, nil, err
 	}
 	coord := filepath.Join(dir, "coord")
-	if output, err := exec.CommandContext(ctx, "go", "-C", "..", "build", "-o", coord, "./cmd/coord").CombinedOutput(); err != nil { //nolint:gosec // Our own path.
-		return nil, nil, fmt.Errorf("build coord: %w: %s", err, output)
+	if err := buildCommands(ctx, dir); err != nil {
+		return nil, nil, err
 	}
 	worn, address, err := deployApart(ctx, coord, clients, later)
 	if err != nil {

@@ -142,6 +142,8 @@ type Record struct {
 	Reason  *Reason           `json:"reason,omitempty"`
 	// RetryAfterMillis, in a failure, is the least time until the next try.
 	RetryAfterMillis int64 `json:"retry_after_ms,omitempty"`
+	// QueuedMillis, in a vote, says that the work has met a lock, and how long it then stood in line at its agent.
+	QueuedMillis int64 `json:"queued_ms,omitempty"`
 	// NoEffect, in a failure, says that the run is known to have done nothing.
 	NoEffect bool `json:"no_effect,omitempty"`
 	// Undone, in the answer to a compensation, says that the agent has run the undo.

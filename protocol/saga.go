@@ -133,8 +133,9 @@ type StepResult struct {
 	// Offline names an agent that the step has long waited for, as it is offline.
 	Offline string `json:"offline,omitempty"`
 	// After names the steps that come directly before.
-	After []string `json:"after,omitempty"`
-	Pivot bool     `json:"pivot,omitempty"`
+	After          []string `json:"after,omitempty"`
+	Pivot          bool     `json:"pivot,omitempty"`
+	NoCompensation bool     `json:"no_compensation,omitempty"`
 	// Signal is the one that the step waits for, and Sleep how long it sleeps. Until is when that wait ends.
 	Signal string    `json:"signal,omitempty"`
 	Sleep  Duration  `json:"sleep,omitempty"`

@@ -115,7 +115,7 @@ func (r *Resource) Open(_ context.Context, owner resource.Owner) (resource.Trait
 	defer r.store.mu.Unlock()
 	r.owner = owner
 	return resource.Traits{
-		Name: "memory", CanPrepare: !r.onePhase, Sessions: sessions, Identity: r.store.identity,
+		Name: "memory", CanPrepare: !r.onePhase, Sessions: sessions, Probes: true, Identity: r.store.identity,
 		IsConflict: func(err error) bool { return errors.Is(err, resource.ErrConflict) },
 	}, nil
 }

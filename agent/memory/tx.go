@@ -1,6 +1,7 @@
 package memory
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
 // Tx is a transaction of a [Store].
@@ -17,6 +19,8 @@ type Tx struct {
 	claim    resource.Claim
 	writes   map[string]int64
 	marker   resource.Marker
+	// shared has the further keys that it has claimed, and the markers of those that it has done.
+	shared   map[markerKey]resource.Marker
 	prepared bool
 	ended    chan struct{}
 }
@@ -51,7 +55,7 @@ func (tx *Tx) Add(ctx context.Context, name string, change int64) (int64, error)
 			return 0, fmt.Errorf("counter %q: %w: %w", name, resource.ErrConflict, err)
 		}
 		if timeout == nil {
-			timeout = time.After(tx.claim.LockWait)
+			timeout = time.After(cmp.Or(tx.claim.Probe, tx.claim.LockWait))
 		}
 		select {
 		case <-holder.ended:
@@ -87,6 +91,11 @@ func (tx *Tx) end(commit bool) {
 	if commit {
 		maps.Copy(s.counters, tx.writes)
 		s.markers[tx.key] = tx.marker
+	}
+	for key, marker := range tx.shared {
+		if delete(s.claims, key); commit && marker.State != "" {
+			s.markers[key] = marker
+		}
 	}
 	for name := range tx.writes {
 		delete(s.locks, name)
@@ -125,6 +134,11 @@ func (s session) close(marker resource.Marker, prepare bool) error {
 	case tx.claim.From == "" && store.isStale(tx.key):
 		err = resource.ErrStale
 	}
+	for key, marker := range tx.shared {
+		if marker.State != "" && !store.isFresh(key) {
+			err = resource.ErrMarked
+		}
+	}
 	tx.marker, tx.prepared = marker, prepare && err == nil
 	if !tx.prepared {
 		tx.end(err == nil)
@@ -145,4 +159,34 @@ func (s session) SetPeers(peers []string) {
 	s.tx.store().mu.Lock()
 	defer s.tx.store().mu.Unlock()
 	s.tx.claim.Peers = peers
+}
+
+func (s *Store) isFresh(key markerKey) bool { return s.markers[key].State == "" && !s.isStale(key) }
+
+// Share claims the keys of further steps for the transaction.
+func (s session) Share(_ context.Context, keys []protocol.BranchKey) (admitted []bool, err error) {
+	tx, store := s.tx, s.tx.store()
+	store.mu.Lock()
+	defer store.mu.Unlock()
+	if !tx.isOpen() {
+		return nil, errEnded
+	}
+	tx.shared = map[markerKey]resource.Marker{}
+	for i, branch := range keys {
+		key := markerKey{tx.key.owner, branch}
+		if admitted = append(admitted, store.claims[key] == nil && store.isFresh(key)); admitted[i] {
+			store.claims[key], tx.shared[key] = tx, resource.Marker{}
+		}
+	}
+	return admitted, nil
+}
+
+// EndStep has nothing to check, as counters have no constraints.
+func (session) EndStep(context.Context) error { return nil }
+
+// MarkToo has the commit write the marker of a further step.
+func (s session) MarkToo(key protocol.BranchKey, marker resource.Marker) {
+	s.tx.store().mu.Lock()
+	defer s.tx.store().mu.Unlock()
+	s.tx.shared[markerKey{s.tx.key.owner, key}] = marker
 }

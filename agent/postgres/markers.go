@@ -24,6 +24,7 @@ type markers struct {
 	lockWatermark, raise      string
 	pin, unpin, sweep         string
 	listOpen, listWatermarks  string
+	shared                    sharedStatements
 }
 
 const (
@@ -48,6 +49,7 @@ func newMarkers(schema, owner string) *markers {
 	return &markers{
 		schema: schema,
 		owner:  owner,
+		shared: newSharedStatements(markerTable, watermarkTable),
 
 		look: "SELECT coalesce((SELECT state FROM " + markerTable + whereKey + "), '')," +
 			" coalesce((SELECT attempt FROM " + watermarkTable + bars + "), '')",

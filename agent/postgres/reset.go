@@ -48,6 +48,9 @@ func (s *transaction) noteResidue(sql string) {
 	if residue := sqltext.Postgres.ResidueOf(sql); residue == sqltext.Lasting || (residue == sqltext.Resettable && !s.resets) {
 		s.spoilt = true
 	}
+	if s.shared != nil && changesTransaction.MatchString(sql) {
+		s.shared.leaves = true
+	}
 	s.namesRole = s.namesRole || setsRole.MatchString(sql)
 }
 

@@ -56,7 +56,7 @@ func (s *store) traits(ctx context.Context) (resource.Traits, error) {
 	}
 	s.server.Store(&now)
 	return resource.Traits{
-		Name: "postgres", CanPrepare: now.canPrepare, Sessions: s.sessions, IsConflict: isConflict, IsConstraint: isConstraint,
+		Name: "postgres", CanPrepare: now.canPrepare, Sessions: s.sessions, Probes: true, IsConflict: isConflict, IsConstraint: isConstraint,
 		Place: sqlstore.Digest(cluster, s.home),
 	}, nil
 }

@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -53,6 +54,8 @@ type transaction struct {
 	spoilt bool
 	// namesRole says that a statement may have taken another role.
 	namesRole bool
+	// shared is set if it has several steps.
+	shared *sharing
 }
 
 // takeClaim is the first thing that the transaction does.
@@ -65,7 +68,7 @@ func (s *transaction) takeClaim(ctx context.Context, send link) error {
 		state, watermark string
 	)
 	err := send(ctx,
-		ask(limitLockWait+", pg_try_advisory_xact_lock($2), current_setting('role'), "+isCurrent, milliseconds(s.claim.LockWait), markers.claimLock(key)).
+		ask(limitLockWait+", pg_try_advisory_xact_lock($2), current_setting('role'), "+isCurrent, milliseconds(cmp.Or(s.claim.Probe, s.claim.LockWait)), markers.claimLock(key)).
 			into(nil, nil, nil, &locked, &s.role, &s.current),
 		// A statement of its own, so that its snapshot is taken after the lock.
 		collect(ask(markers.lookIfCurrent, markers.key(key, key.Branch+capability.ForcedSuffix)...), &rows,
@@ -155,13 +158,17 @@ func (s *transaction) lastSteps(ctx context.Context, run runSteps, marker resour
 		return nil, err
 	}
 	write, check := s.store.markers.write(s.claim, marker), step{sql: "SELECT " + lastCheck, meaning: lastCheckFailure}
+	steps, err := s.sharedSteps()
+	if s.claim.Probe > 0 {
+		steps = append(steps, step{sql: "SELECT set_config('lock_timeout', $1, true)", args: texts(milliseconds(s.claim.LockWait)), meaning: endFailure})
+	}
 	switch {
 	case !s.current:
-		return []step{check}, s.writeFromOldSnapshot(ctx, run, write)
+		return []step{check}, s.writeFromOldSnapshot(ctx, run, append(steps, write))
 	case s.claim.From == "":
-		return []step{write, s.store.markers.checkFresh(s.claim.Key), check}, nil
+		return append(steps, write, s.store.markers.checkFresh(s.claim.Key), check), err
 	}
-	return []step{write, check}, nil
+	return append(steps, write, check), err
 }
 
 func endFailure(err error) error {
@@ -173,8 +180,8 @@ func endFailure(err error) error {
 
 // writeFromOldSnapshot writes the marker, and then checks the claim on a connection
 // that sees the present.
-func (s *transaction) writeFromOldSnapshot(ctx context.Context, run runSteps, write step) error {
-	err := run(ctx, write)
+func (s *transaction) writeFromOldSnapshot(ctx context.Context, run runSteps, write []step) error {
+	err := run(ctx, write...)
 	if err != nil && !errors.Is(err, resource.ErrMarked) && !errors.Is(err, resource.ErrAborted) {
 		return err
 	}

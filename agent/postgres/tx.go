@@ -116,7 +116,9 @@ func (t *operationTx) LargeObjects() pgx.LargeObjects { return t.live().LargeObj
 
 // Conn lets an operation run statements unseen, so the transaction counts as changed.
 func (t *operationTx) Conn() *pgx.Conn {
-	t.session.noteStatement(hasWritten)
+	if t.session.noteStatement(hasWritten); t.session.shared != nil {
+		t.session.shared.leaves = true
+	}
 	return t.tx.Conn()
 }
 

@@ -110,6 +110,8 @@ type Traits struct {
 	Stateless bool
 	// Sessions is how many sessions can work at once.
 	Sessions int
+	// Probes says that Begin heeds Claim.Probe.
+	Probes bool
 	// IsConflict reports whether an operation's error is a lock timeout, a deadlock
 	// or a serialization failure. It may be nil.
 	IsConflict func(error) bool
@@ -134,6 +136,9 @@ type Claim struct {
 	// LockWait bounds each wait for a lock. It is above zero, and a resource may
 	// round it up.
 	LockWait time.Duration
+	// Probe, if it is above zero, takes the place of LockWait for the operations' own statements. It is a few
+	// milliseconds, so that work on a row that others hold can wait without a connection.
+	Probe time.Duration
 	// Peers names the transaction's other agents. Recover gives them back for a
 	// prepared transaction.
 	Peers []string

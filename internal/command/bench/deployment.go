@@ -85,7 +85,7 @@ func (d *Deployment) start(ctx context.Context) error {
 		if _, _, err := rig.AddAgent(ctx, d.rig, name, Null(), agent.Config{}, HandleNothing); err != nil {
 			return err
 		}
-		call := protocol.Call(name, "nothing", struct{}{})
+		call := protocol.Call(name, "nothing", Move{Account: 4711 + number, Amount: 30})
 		d.branches, d.steps = append(d.branches, call), append(d.steps, call.As(""))
 	}
 	for range d.config.Clients {

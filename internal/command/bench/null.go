@@ -8,12 +8,18 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// HandleNothing adds the operation "nothing", which serves as a branch and as a step.
-func HandleNothing(a *agent.Agent[struct{}]) {
-	agent.Handle(a, "nothing", func(context.Context, struct{}, struct{}) (struct{}, error) { return struct{}{}, nil }).Compensate(undoNothing)
+// Move is the argument of the operation, which is decoded as a real one is.
+type Move struct {
+	Account int `json:"account,omitempty"`
+	Amount  int `json:"amount,omitempty"`
 }
 
-func undoNothing(_ context.Context, _, _, _ struct{}) error { return nil }
+// HandleNothing adds the operation "nothing", which serves as a branch and as a step.
+func HandleNothing(a *agent.Agent[struct{}]) {
+	agent.Handle(a, "nothing", func(context.Context, struct{}, Move) (struct{}, error) { return struct{}{}, nil }).Compensate(undoNothing)
+}
+
+func undoNothing(_ context.Context, _ struct{}, _ Move, _ struct{}) error { return nil }
 
 // Null gives a resource that keeps nothing, so that only the protocol is measured. It says that it
 // has changed and can prepare, so that both waves run.

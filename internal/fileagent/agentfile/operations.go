@@ -47,6 +47,7 @@ func (r reader) operation(mapping *yaml.Node, path string, dialect sqltext.Diale
 		"confirm":    r.statements(&o.Confirm, path+".confirm", dialect),
 		"cancel":     r.statements(&o.Cancel, path+".cancel", dialect),
 		"hide":       r.names(&o.Hidden),
+		"batch":      r.boolean(&o.Batch),
 		"read_only":  r.boolean(&o.ReadOnly),
 		"require_rows": func(node *yaml.Node) error {
 			if o.MayReturnNone = resolve(node).Value == "any"; o.MayReturnNone {

@@ -28,6 +28,8 @@ type Operation struct {
 	Hidden []string
 	// ReadOnly declares that SQL changes nothing.
 	ReadOnly bool
+	// Batch lets its steps share a transaction.
+	Batch bool
 	// With Cancel, the operation is the try of try/confirm/cancel.
 	Compensate, Confirm, Cancel []Statement
 }
@@ -90,6 +92,9 @@ func Register[Tx any](a *agent.Agent[Tx], db Database[Tx], o Operation) {
 	registered := agent.Handle(a, o.Name, r.do).Require(o.Required()...).Optional(o.FromRow()...)
 	if len(o.Hidden) > 0 {
 		registered.Hide(o.Hidden...)
+	}
+	if o.Batch {
+		registered.Batch()
 	}
 	if o.ReadOnly {
 		registered.ReadOnly()

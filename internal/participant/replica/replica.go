@@ -25,6 +25,8 @@ import (
 // Worker is a work.Worker of any resource.
 type Worker interface {
 	Do(ctx context.Context, r *protocol.Record) branch.Report
+	MayShare(r *protocol.Record) bool
+	Share(ctx context.Context, members []work.Member)
 	Scan(ctx context.Context) (work.Scan, error)
 	CompleteCommits(ctx context.Context, scan work.Scan)
 	Store() work.Store
@@ -55,9 +57,10 @@ type Replica struct {
 	metrics *metrics
 
 	// life outlasts Run's context by the drain.
-	life  context.Context //nolint:containedctx // Tasks start from NATS callbacks.
-	end   context.CancelFunc
-	tasks pool
+	life    context.Context //nolint:containedctx // Tasks start from NATS callbacks.
+	end     context.CancelFunc
+	tasks   pool
+	batcher batcher
 	// database is the one that the replica started on, and fatal gets what ends Run early.
 	database string
 	fatal    chan error
@@ -80,7 +83,7 @@ const resourceSource = "resource"
 func New(link *jetstream.Link, worker Worker, config Config) *Replica {
 	life, end := context.WithCancel(context.Background())
 	return &Replica{
-		config: config, link: link, worker: worker, writer: link.NewWriter(), life: life, end: end,
+		config: config, link: link, worker: worker, batcher: batcher{worker: worker}, writer: link.NewWriter(), life: life, end: end,
 		database: worker.Store().Database, fatal: make(chan error, 1),
 		machine: branch.New(config.Replica, config.LinkTimeout),
 		cancels: map[*protocol.Record]context.CancelFunc{}, subjects: map[int]string{},

@@ -52,7 +52,7 @@ func (r *Replica) run(ctx context.Context, task *protocol.Record) branch.Report 
 			trace.WithSpanKind(trace.SpanKindConsumer), trace.WithAttributes(r.attributes(task)...))
 	}
 	started := time.Now()
-	report := r.worker.Do(ctx, task)
+	report := r.batcher.do(ctx, task)
 	r.metrics.count(ctx, task.Kind, &report.Reply, time.Since(started))
 	if span != nil {
 		endSpan(span, &report.Reply)

@@ -24,6 +24,8 @@ type session[Tx any] struct {
 	scope scope.Branch
 	calls []protocol.Invocation
 	size  int
+	// probes says that its operations wait for locks only very briefly.
+	probes bool
 	// onePhase says that the resource was told that it will not be prepared.
 	onePhase bool
 	// returned is the answer to the latest call, for a repeat of it.
@@ -49,14 +51,19 @@ func (w *Worker[Tx]) session(ctx context.Context, r *protocol.Record) (*session[
 		return nil, errLostWork
 	}
 	onePhase := r.Kind != protocol.KindCall && (r.Kind != protocol.KindPrepare || w.onlyTries(r.Calls)) && w.fitOnePhase(r.Calls)
-	begun, err := w.Resource.Begin(ctx, resource.Claim{Key: r.BranchKey, LockWait: lockWait(r), Peers: r.Peers, OnePhase: onePhase})
+	claim := resource.Claim{Key: r.BranchKey, LockWait: lockWait(r), Probe: w.probe(ctx, r), Peers: r.Peers, OnePhase: onePhase}
+	begun, err := w.Resource.Begin(ctx, claim)
 	if err != nil {
 		return nil, err
 	}
-	return &session[Tx]{Session: begun, onePhase: onePhase, scope: scope.Branch{
+	return &session[Tx]{Session: begun, onePhase: onePhase, probes: claim.Probe > 0, scope: w.scopeOf(r)}, nil
+}
+
+func (w *Worker[Tx]) scopeOf(r *protocol.Record) scope.Branch {
+	return scope.Branch{
 		Namespace: w.Owner.Namespace, Agent: w.Owner.Agent, ID: r.ID, Key: r.BranchKey, Token: r.Token,
 		Joinable: r.Kind != protocol.KindStep && !w.Traits.Stateless,
-	}}, nil
+	}
 }
 
 // fitOnePhase reports whether no resource has declined to run any of the calls in a session for one phase.
@@ -94,6 +101,13 @@ func (w *Worker[Tx]) start(ctx context.Context, r *protocol.Record) (s *session[
 	}
 	if s.onePhase && w.declines(r.Calls, err) {
 		s.discard(ctx)
+		return w.start(ctx, r)
+	}
+	if err != nil && s.probes && lockWait(r) >= patient && s.scope.Subordinate == nil && w.reasonFor(err).Code == protocol.ReasonConflict {
+		s.discard(ctx)
+		if err := w.standInLine(ctx); err != nil {
+			return nil, nil, err
+		}
 		return w.start(ctx, r)
 	}
 	return s, results, err

@@ -33,6 +33,8 @@ type Operation[Tx any] struct {
 	Confirm, Cancel, Compensate FollowUp[Tx]
 	// Function makes it the function of a saga.
 	Function function.Body
+	// Batch lets its steps share a transaction.
+	Batch bool
 	// ReadOnly has Run refused if it changes anything.
 	ReadOnly bool
 	// Ignores reports whether the operation would drop an argument. It may be nil.
@@ -90,6 +92,9 @@ type Worker[Tx any] struct {
 	needPrepare sync.Map
 
 	functions function.Host
+	line      line
+	// cannotShare says that the resource runs each step alone.
+	cannotShare atomic.Bool
 
 	mu       sync.Mutex
 	open     map[protocol.BranchKey]*session[Tx]
@@ -101,7 +106,7 @@ func New[Tx any](ctx context.Context, res resource.Resource[Tx], owner resource.
 	sessions := max(1, traits.Sessions)
 	return &Worker[Tx]{
 		Resource: res, Traits: traits, Owner: owner, Operation: find, Replica: uuid.Must(uuid.NewV7()).String(),
-		Starting: make(Slots, sessions), Undoing: make(Slots, sessions), Fault: fault.From(ctx),
+		Starting: make(Slots, sessions), Undoing: make(Slots, sessions), Fault: fault.From(ctx), line: line{front: make(Slots, front)},
 	}
 }
 
@@ -133,12 +138,22 @@ func (w *Worker[Tx]) Do(ctx context.Context, r *protocol.Record) branch.Report {
 	if err := w.Store().check(r); err != nil {
 		return failure(err)
 	}
-	if branch.IsWork(r.Kind) && r.Session == "" {
-		if err := w.Starting.acquire(ctx); err != nil {
-			return failure(&NoEffect{err})
-		}
-		defer w.Starting.release()
+	if !branch.IsWork(r.Kind) || r.Session != "" {
+		return w.do(ctx, r)
 	}
+	ctx, ticket, err := w.admit(ctx)
+	if err != nil {
+		return failure(&NoEffect{err})
+	}
+	defer w.leave(ticket)
+	report := w.do(ctx, r)
+	if ticket.inLine && r.Kind != protocol.KindStep {
+		report.Reply.QueuedMillis = max(1, ticket.queued.Milliseconds())
+	}
+	return report
+}
+
+func (w *Worker[Tx]) do(ctx context.Context, r *protocol.Record) branch.Report {
 	switch r.Kind {
 	case protocol.KindCall:
 		return w.call(ctx, r)

@@ -723,6 +723,7 @@ components:
         args: {$ref: "#/components/schemas/Value"}
         branches: {type: array, items: {$ref: "#/components/schemas/Branch"}}
         undo: {type: array, items: {$ref: "#/components/schemas/Branch"}}
+        no_compensation: {type: boolean}
         offline: {type: string, description: "An agent that the step has long waited for, as it is offline."}
         signal: {type: string}
         sleep: {$ref: "#/components/schemas/Duration"}

@@ -60,7 +60,7 @@ func (st *step) result() protocol.StepResult {
 	for _, call := range planned.Branches {
 		r.Branches = append(r.Branches, protocol.Branch{Agent: call.Agent, Op: call.Op})
 	}
-	r.Offline = st.absentAgent()
+	r.Offline, r.NoCompensation = st.absentAgent(), planned.NoCompensation
 	r.Recorded = planned.Agent == "" && !st.isNested() && !planned.Waits()
 	if st.isNested() && st.sent > 0 {
 		r.Transaction = st.transactionID()

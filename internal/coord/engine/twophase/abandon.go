@@ -17,7 +17,7 @@ func (t *Tx) rollBackFor(reason *protocol.Reason) {
 		return
 	}
 	if reason.Code == protocol.ReasonConflict {
-		t.m.contendedUntil[reason.Agent] = t.k.Now.Add(contentionMemory)
+		t.m.contended[reason.Agent] = contention{until: t.k.Now.Add(contentionMemory)}
 	}
 	if t.repeatable && !t.k.Now.Before(t.voteBy) {
 		t.decide(protocol.RolledBack, &protocol.Reason{

@@ -58,14 +58,13 @@ type Machine struct {
 	// attempts has every transaction in memory, and ids those that own their id.
 	attempts, ids map[string]*Tx
 	// loads counts, for each agent, the transactions in which its branch has not ended.
-	loads map[string]int
-	// contendedUntil is, for each agent, how long new transactions prepare in agent order.
-	contendedUntil map[string]time.Time
+	loads     map[string]int
+	contended map[string]contention
 }
 
 // New makes a machine without transactions.
 func New(k *kernel.Kernel, jobs *job.Machine) *Machine {
-	return &Machine{k: k, jobs: jobs, attempts: map[string]*Tx{}, ids: map[string]*Tx{}, loads: map[string]int{}, contendedUntil: map[string]time.Time{}}
+	return &Machine{k: k, jobs: jobs, attempts: map[string]*Tx{}, ids: map[string]*Tx{}, loads: map[string]int{}, contended: map[string]contention{}}
 }
 
 // ByID gives the transaction that owns an id, or nil.

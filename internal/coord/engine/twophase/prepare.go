@@ -22,6 +22,12 @@ const (
 	contentionMemory = 5 * time.Second
 )
 
+// contention says until when new transactions of an agent prepare in order, and how long work last stood in line there.
+type contention struct {
+	until  time.Time
+	queued time.Duration
+}
+
 func (t *Tx) lockWait() time.Duration {
 	if !t.ordered && !t.converses() && len(t.Branches) > 1 && !t.Branches[1].publishes() {
 		return parallelLockWait
@@ -36,7 +42,7 @@ func (t *Tx) startPreparing() {
 	for _, b := range t.Branches {
 		presumeNothing = presumeNothing || b.PresumeNothing
 		prepares = prepares || (!b.Last && !b.publishes())
-		if !t.converses() && t.k.Now.Before(t.m.contendedUntil[b.Agent]) {
+		if !t.converses() && t.k.Now.Before(t.m.contended[b.Agent].until) {
 			t.ordered = true
 		}
 	}

@@ -3,6 +3,7 @@ package twophase
 import (
 	"fmt"
 	"strconv"
+	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -40,6 +41,9 @@ func (t *Tx) receive(b *Branch, r *protocol.Record) {
 	}
 	if r.Forced != nil {
 		t.receiveForced(b, r)
+	}
+	if r.QueuedMillis > 0 {
+		t.m.contended[b.Agent] = contention{t.k.Now.Add(contentionMemory), time.Duration(min(r.QueuedMillis, protocol.MaxTimeout.Milliseconds())) * time.Millisecond}
 	}
 	switch r.Kind {
 	case protocol.KindReturn:

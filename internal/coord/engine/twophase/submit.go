@@ -1,6 +1,8 @@
 package twophase
 
 import (
+	"time"
+
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -93,6 +95,10 @@ func (t *Tx) admit() error {
 }
 
 func admitAt(t *Tx, agent string) error {
+	// More would only have each wait until its time is up.
+	if c := t.m.contended[agent]; t.k.Now.Before(c.until) && c.queued > protocol.DefaultTimeout/2 {
+		return protocol.Errorf(protocol.CodeBusy, t.ID, "busy: work waits %s for locks at agent %q; try again later", c.queued.Round(time.Second), agent)
+	}
 	if load := t.m.loads[agent]; load >= t.k.Config.MaxPerAgent {
 		return protocol.Errorf(protocol.CodeBusy, t.ID, "busy: agent %q has %d unfinished transactions, which is its limit; try again later", agent, load)
 	}

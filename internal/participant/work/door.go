@@ -1,0 +1,74 @@
+package work
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+
+	"github.com/syncpoint-go/syncpoint/protocol"
+)
+
+// Work that waits for a row holds a connection, so a crowd on one row would take them all. So once a replica is busy, work
+// only probes: it waits for a lock very briefly. If it meets one, it is rolled back and stands in line, in the order of
+// its arrival. A few at the front of the line run again and wait in the database, and the other connections stay free.
+const (
+	probeWait = 4 * time.Millisecond
+	// front is how many of the line run at once.
+	front = 3
+	// patient is the least wait for locks of work that may stand in line. One with less may hold locks elsewhere, out of order.
+	patient = 500 * time.Millisecond
+)
+
+// line has the work that has met a lock.
+type line struct {
+	// front is nil if it is not bounded.
+	front  Slots
+	length atomic.Int64
+}
+
+// ticket is the place that one task has.
+type ticket struct {
+	slots  Slots
+	inLine bool
+	queued time.Duration
+}
+
+type ticketKey struct{}
+
+// admit waits for a free session. Leave must be called unless there is an error.
+func (w *Worker[Tx]) admit(ctx context.Context) (context.Context, *ticket, error) {
+	t := &ticket{slots: w.Starting}
+	return context.WithValue(ctx, ticketKey{}, t), t, w.Starting.acquire(ctx)
+}
+
+func (w *Worker[Tx]) leave(t *ticket) {
+	if t.slots.release(); t.inLine {
+		w.line.length.Add(-1)
+	}
+}
+
+// probe gives the wait for a task that is to probe, or zero. The session of a call outlasts its task, and never does.
+func (w *Worker[Tx]) probe(ctx context.Context, r *protocol.Record) time.Duration {
+	t, _ := ctx.Value(ticketKey{}).(*ticket)
+	switch {
+	case t == nil || t.inLine || !w.Traits.Probes || r.Kind == protocol.KindCall:
+		return 0
+	case w.line.length.Load() > 0, lockWait(r) >= patient && len(w.Starting) >= min(front+1, cap(w.Starting)):
+		return probeWait
+	}
+	return 0
+}
+
+// standInLine gives up the task's place for one at the front of the line.
+func (w *Worker[Tx]) standInLine(ctx context.Context) error {
+	t, _ := ctx.Value(ticketKey{}).(*ticket)
+	t.slots.release()
+	w.line.length.Add(1)
+	began := time.Now()
+	err := w.line.front.acquire(ctx)
+	if t.slots, t.inLine, t.queued = nil, true, time.Since(began); err != nil {
+		return &NoEffect{err}
+	}
+	t.slots = w.line.front
+	return nil
+}
