@@ -21,9 +21,12 @@ func Version() string {
 	return cmp.Or(version, recorded, "(devel)")
 }
 
-// Equip gives a root command --version and shell completion. The command must have its
+// Equip gives a root command --version and shell completion. The command that runs its server, which is
+// serve or else the root itself, takes its flags from SYNCPOINT_ variables too. The root must have its
 // subcommands and its output already.
 func Equip(root *cobra.Command) {
+	server, _, _ := root.Find([]string{"serve"})
+	takeVariables(server)
 	root.Version = fmt.Sprintf("%s (%s, %s/%s)", Version(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
 	root.InitDefaultCompletionCmd()
 	completeValues(root)
