@@ -436,13 +436,29 @@ syncpoint.saga
 `)
 }
 
-func TestRetryAfterPutsTheNextTryOff(t *testing.T) {
+func TestRetryAfterPutsTheNextTryOffForAsLongAsItsMessageSays(t *testing.T) {
 	t.Parallel()
 	env := testenv.New(t)
 	a := New(t, env, "a")
-	a.On("move", func(context.Context, Move) error { return agent.RetryAfter(30*time.Minute, errOutage) })
-	id, err := env.Client().Start(Context(t), protocol.Transaction{Steps: []protocol.Step{a.Move(1).As("")}})
-	Succeeds(t, err)
-	step := Until(t, env, id, "has failed", func(r protocol.Result) bool { return r.Steps[0].Failures > 0 }).Steps[0]
-	Equal(t, "minutes until the next try", time.Until(step.NextTry).Round(10*time.Minute), 30*time.Minute)
+	a.On("move", func(_ context.Context, in Move) error {
+		return agent.RetryAfter(time.Duration(in.Amount)*time.Minute, errOutage)
+	})
+	for _, asked := range []time.Duration{30 * time.Minute, 72 * time.Hour, 2 * protocol.MaxTimeout} {
+		id, err := env.Client().Start(Context(t), protocol.Transaction{Steps: []protocol.Step{a.Move(int64(asked.Minutes())).As("")}})
+		Succeeds(t, err)
+		step := Until(t, env, id, "has failed", func(r protocol.Result) bool { return r.Steps[0].Failures > 0 }).Steps[0]
+		want := min(asked, protocol.MaxTimeout)
+		Equal(t, "time until the next try", time.Until(step.NextTry).Round(10*time.Minute), want)
+		Equal(t, "message", step.Error, errOutage.Error()+" (retry after "+want.String()+")")
+	}
+}
+
+func TestALongRetryAfterHoldsNoTransactionPastItsTimeout(t *testing.T) {
+	t.Parallel()
+	env := testenv.New(t)
+	a, b := New(t, env, "a"), New(t, env, "b")
+	a.On("move", func(context.Context, Move) error { return agent.RetryAfter(72*time.Hour, errOutage) })
+	(<-Submit(t, env, "t", protocol.Options{Timeout: protocol.Duration(time.Second)}, a.Move(1), b.Move(1))).Is(t, protocol.RolledBack)
+	env.Finished("t")
+	b.Settles(0)
 }

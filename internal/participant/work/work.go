@@ -58,8 +58,11 @@ type Delay struct {
 	For time.Duration
 }
 
-func (d *Delay) Error() string { return fmt.Sprintf("%v (retry after %s)", d.Err, d.For) }
+func (d *Delay) Error() string { return fmt.Sprintf("%v (retry after %s)", d.Err, d.wait()) }
 func (d *Delay) Unwrap() error { return d.Err }
+
+// wait is For within the bounds that a coordinator keeps to.
+func (d *Delay) wait() time.Duration { return min(max(d.For, 0), protocol.MaxTimeout) }
 
 // NoEffect is an error of a run that is known to have done nothing.
 type NoEffect struct{ Err error }
@@ -229,7 +232,7 @@ const ownerSuffix = ".owner"
 func failure(err error) branch.Report {
 	reply := protocol.Record{Kind: protocol.KindFailure, Reason: &protocol.Reason{Code: protocol.ReasonFailed, Message: excerpt.Of(err.Error(), maxMessageBytes)}}
 	if delay, ok := errors.AsType[*Delay](err); ok {
-		reply.RetryAfterMillis = delay.For.Milliseconds()
+		reply.RetryAfterMillis = delay.wait().Milliseconds()
 	}
 	_, reply.NoEffect = errors.AsType[*NoEffect](err)
 	return branch.Report{Reply: reply}
