@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/agent"
+	"github.com/syncpoint-go/syncpoint/internal/participant/cause"
 	"github.com/syncpoint-go/syncpoint/internal/support/excerpt"
 )
 
@@ -46,7 +47,7 @@ func (a answer) excerpt() string {
 }
 
 func (a answer) failure(p phase) error {
-	err := errors.New(a.describe(p))
+	var err error = cause.Plain(a.describe(p))
 	if a.status/100 == 4 || a.status == http.StatusServiceUnavailable {
 		// Other errors, such as a gateway's timeout, may follow work that was done.
 		err = agent.NoEffect(err)

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/syncpoint-go/syncpoint/agent"
+	"github.com/syncpoint-go/syncpoint/internal/participant/cause"
 	"github.com/syncpoint-go/syncpoint/internal/participant/scope"
 	"github.com/syncpoint-go/syncpoint/tracing"
 )
@@ -55,7 +56,7 @@ func (c *Client) send(ctx context.Context, to Endpoint, p phase, in inputs, toke
 	if err != nil {
 		return answer{}, fmt.Errorf("the %s cannot be sent: %w", p, err)
 	}
-	ctx, cancel := context.WithTimeoutCause(ctx, to.Timeout, fmt.Errorf("no answer within %s", to.Timeout))
+	ctx, cancel := context.WithTimeoutCause(ctx, to.Timeout, cause.Plain("no answer within "+to.Timeout.String()))
 	defer cancel()
 	got, err := c.exchange(ctx, request{method: to.Method, target: target, header: headerFor(ctx, to, p, token), body: in.body(to.Body)})
 	if err != nil {

@@ -19,6 +19,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 	"golang.org/x/text/encoding/unicode"
 
+	"github.com/syncpoint-go/syncpoint/internal/participant/cause"
 	"github.com/syncpoint-go/syncpoint/internal/participant/scope"
 	"github.com/syncpoint-go/syncpoint/internal/participant/work"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -131,6 +132,16 @@ func TestRetryAfterIsSecondsOrADateAndAtMostAnHour(t *testing.T) {
 		if got := delayOf(header, now); got != want {
 			t.Errorf("%q gives %s, want %s", header, got, want)
 		}
+	}
+}
+
+func TestAFailureSaysTheWaitThatItAsksForAndGivesItsStatusAsTheCause(t *testing.T) {
+	err := answer{status: 429, header: http.Header{"Retry-After": {"259200"}}, body: []byte("card 4111")}.failure(phaseAction)
+	if delay, ok := errors.AsType[*work.Delay](err); !ok || delay.For != time.Hour || !strings.HasSuffix(err.Error(), "(retry after 1h0m0s)") {
+		t.Errorf("got %v", err)
+	}
+	if got := cause.Of(err); got != "the service answered the action with 429 Too Many Requests" {
+		t.Errorf("the cause is %q", got)
 	}
 }
 

@@ -65,6 +65,8 @@ type Report struct {
 	Holds Holding
 	// Forced is set when Holds is Forced.
 	Forced *protocol.Forced
+	// Cause says why a task failed, for the log. Unlike the reply's reason, it quotes no argument.
+	Cause string
 }
 
 // Output is what inputs have produced. Its slices are valid until the next input.

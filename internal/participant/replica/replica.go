@@ -50,11 +50,12 @@ type Config struct {
 
 // Replica is one run of an agent.
 type Replica struct {
-	config  Config
-	link    *jetstream.Link
-	worker  Worker
-	writer  *jetstream.Writer
-	metrics *metrics
+	config   Config
+	link     *jetstream.Link
+	worker   Worker
+	writer   *jetstream.Writer
+	metrics  *metrics
+	failures *failureLog
 
 	// life outlasts Run's context by the drain.
 	life    context.Context //nolint:containedctx // Tasks start from NATS callbacks.
@@ -85,8 +86,9 @@ func New(link *jetstream.Link, worker Worker, config Config) *Replica {
 	return &Replica{
 		config: config, link: link, worker: worker, batcher: batcher{worker: worker}, writer: link.NewWriter(), life: life, end: end,
 		database: worker.Store().Database, fatal: make(chan error, 1),
-		machine: branch.New(config.Replica, config.LinkTimeout),
-		cancels: map[*protocol.Record]context.CancelFunc{}, subjects: map[int]string{},
+		failures: &failureLog{logger: config.Logger, folds: map[failure]fold{}},
+		machine:  branch.New(config.Replica, config.LinkTimeout),
+		cancels:  map[*protocol.Record]context.CancelFunc{}, subjects: map[int]string{},
 		troubles: map[string]error{
 			subjects.AgentConsumer(""): errStarting, subjects.AgentConsumer(config.Replica): errStarting,
 			resourceSource: errors.New("the resource has not been scanned yet"),
@@ -102,6 +104,7 @@ func (r *Replica) Run(ctx context.Context) error {
 		r.end()
 		loops.Wait()
 		r.tasks.close()
+		r.failures.flush()
 		r.worker.DiscardOpen(r.life)
 		r.writer.Close()
 	}()
@@ -125,6 +128,7 @@ func (r *Replica) Run(ctx context.Context) error {
 	}
 	loops.Go(func() { r.every(r.config.LinkTimeout/16, func() { r.step(r.machine.Tick) }) })
 	loops.Go(func() { r.every(r.config.LinkTimeout/2, func() { r.scan(r.life, false) }) })
+	loops.Go(func() { r.every(foldInterval, r.failures.flush) })
 	loops.Go(func() { r.every(min(time.Second, r.config.LinkTimeout/3), func() { r.announce(false) }) })
 	select {
 	case <-ctx.Done():

@@ -59,13 +59,12 @@ func (r *Replica) run(ctx context.Context, task *protocol.Record) branch.Report 
 	}
 	switch {
 	case report.Reply.Kind == protocol.KindFailure && ctx.Err() == nil && report.Reply.Reason.Code != protocol.ReasonLostWork:
-		cause := "see `coord show`"
+		cause := report.Cause
 		if task.Kind == protocol.KindWatermark || task.Kind == protocol.KindSweep || task.Kind == protocol.KindNoted {
 			// No operation has run, so the error cannot quote arguments.
 			cause = report.Reply.Reason.Message
 		}
-		r.config.Logger.WarnContext(ctx, "a task failed, and will be repeated", "kind", task.Kind, "id", task.ID,
-			"attempt", task.Attempt, "trace_id", traceID(ctx), "error", cause)
+		r.failures.add(ctx, task, cause)
 	case task.Kind == branch.KindForce && report.Forced != nil:
 		r.config.Logger.Warn("a decision was forced", "attempt", task.Attempt, "outcome", report.Forced.Outcome, "by", report.Forced.By)
 	}
@@ -83,6 +82,14 @@ func traceID(ctx context.Context) string {
 	return ""
 }
 
+func opsOf(task *protocol.Record) string {
+	ops := make([]string, len(task.Calls))
+	for i, call := range task.Calls {
+		ops[i] = call.Op
+	}
+	return strings.Join(ops, ",")
+}
+
 func (r *Replica) attributes(task *protocol.Record) []attribute.KeyValue {
 	attributes := tracing.Messaging("process", task.Kind, r.link.Namespace().ToAgent(r.config.Agent, ""),
 		attribute.String("messaging.consumer.group.name", subjects.AgentConsumer("")),
@@ -91,11 +98,7 @@ func (r *Replica) attributes(task *protocol.Record) []attribute.KeyValue {
 		tracing.AttrID.String(task.ID), tracing.AttrAttempt.String(task.Attempt), tracing.AttrAgent.String(r.config.Agent),
 	)
 	if len(task.Calls) > 0 {
-		ops := make([]string, len(task.Calls))
-		for i, call := range task.Calls {
-			ops[i] = call.Op
-		}
-		attributes = append(attributes, tracing.AttrOps.String(strings.Join(ops, ",")))
+		attributes = append(attributes, tracing.AttrOps.String(opsOf(task)))
 	}
 	if task.Redelivered {
 		attributes = append(attributes, tracing.AttrRedelivered.Bool(true))

@@ -19,6 +19,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/participant/branch"
+	"github.com/syncpoint-go/syncpoint/internal/participant/cause"
 	"github.com/syncpoint-go/syncpoint/internal/participant/function"
 	"github.com/syncpoint-go/syncpoint/internal/support/excerpt"
 	"github.com/syncpoint-go/syncpoint/internal/support/fault"
@@ -235,7 +236,7 @@ func failure(err error) branch.Report {
 		reply.RetryAfterMillis = delay.wait().Milliseconds()
 	}
 	_, reply.NoEffect = errors.AsType[*NoEffect](err)
-	return branch.Report{Reply: reply}
+	return branch.Report{Reply: reply, Cause: cause.Of(err)}
 }
 
 func holding(holds branch.Holding, report branch.Report) branch.Report {
