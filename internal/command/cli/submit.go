@@ -3,6 +3,7 @@ package cli
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/syncpoint-go/syncpoint/internal/command/batch"
@@ -52,7 +53,7 @@ func (s *Session) submit(ctx context.Context, file File, parallel int, enqueues 
 	if ctx, err = connect(ctx); err != nil {
 		return process.ExitOK, err
 	}
-	b := &submission{reporter: &reporter{Session: s, name: in.name}, enqueues: enqueues, parallel: parallel, answers: make(chan batch.Answer)}
+	b := &submission{reporter: &reporter{Session: s, name: in.name}, enqueues: enqueues, parallel: parallel, answers: make(chan batch.Answer), explained: map[string]bool{}}
 	err = b.run(ctx, batch.Stream(ctx, in.rows()))
 	return b.status, err
 }
@@ -65,6 +66,8 @@ type submission struct {
 	enqueues bool
 	// unqueued is why a row was not enqueued. Those after it would fare no better.
 	unqueued error
+	// explained has the causes of unknown outcomes that have been told.
+	explained map[string]bool
 
 	// inFlight counts the rows without an answer, and latest is the last one started.
 	inFlight int
@@ -141,6 +144,7 @@ func (b *submission) land(answer batch.Answer) {
 	}
 	switch {
 	case !b.enqueues || answer.Refusal() != nil:
+		b.explainUnknown(answer)
 		b.report(answer)
 	case answer.Err != nil:
 		b.unqueued = cmp.Or(b.unqueued, fmt.Errorf("%s: %w", txfile.Position(b.name, answer.Line), answer.Err))
@@ -148,6 +152,15 @@ func (b *submission) land(answer batch.Answer) {
 		b.out.JSON(queuedRow{answer.Result.ID, answer.Line, true})
 	default:
 		b.out.Linef("%s  queued", render.ID(answer.Result.ID))
+	}
+}
+
+// explainUnknown says why a row has no outcome, once for all the rows with that cause.
+func (b *submission) explainUnknown(answer batch.Answer) {
+	why, ok := errors.AsType[*protocol.Error](answer.Err)
+	if ok && (why.Code == protocol.CodeUnknown || why.Code == protocol.CodeUnavailable) && !b.explained[why.Message] {
+		b.explained[why.Message] = true
+		b.notef("%s: %v", txfile.Position(b.name, answer.Line), answer.Err)
 	}
 }
 

@@ -43,6 +43,8 @@ type Caller struct {
 	standIn string
 	tokens  uint64
 	pending map[uint64]chan *nats.Msg
+	// inquiries has the latest question for each shard's alarm.
+	inquiries map[int]*inquiry
 }
 
 const (
@@ -65,7 +67,7 @@ func New(conn *nats.Conn, namespace subjects.Namespace) (*Caller, error) {
 	}
 	c := &Caller{
 		conn: conn, namespace: namespace, inbox: conn.NewInbox() + ".",
-		closed: make(chan struct{}), pending: map[uint64]chan *nats.Msg{},
+		closed: make(chan struct{}), pending: map[uint64]chan *nats.Msg{}, inquiries: map[int]*inquiry{},
 	}
 	c.unsure.Store(mayNeedStandIn(conn))
 	var err error
@@ -163,6 +165,9 @@ func (c *Caller) Call(ctx context.Context, shard int, request *protocol.Request)
 	}
 	call := call{Caller: c, replies: make(chan *nats.Msg, 4), timer: time.NewTimer(firstRepeat)}
 	defer call.end()
+	if deadline, ok := ctx.Deadline(); ok && slices.Contains(endings, request.Verb) {
+		defer c.askForAlarmBefore(deadline, shard).Stop()
+	}
 	for tries := 0; ; tries++ {
 		data, err := call.encode(request)
 		if err != nil {
@@ -183,10 +188,7 @@ func (c *Caller) Call(ctx context.Context, shard int, request *protocol.Request)
 		case err != nil && call.delivered == 0:
 			return nil, c.unavailable(idOf(request), err)
 		case err != nil:
-			return nil, &protocol.Error{
-				Code: protocol.CodeUnknown, ID: idOf(request), Cause: err,
-				Message: "the outcome is unknown, and the work may go on: look the id up, or submit it again; stopped waiting",
-			}
+			return nil, c.unknown(idOf(request), shard, err)
 		case response != nil && response.Error != nil:
 			return nil, response.Error
 		case response != nil:

@@ -163,7 +163,11 @@ func (k *Kernel) RespondUnknown(c Caller) {
 	if id == "" && c.Transaction != nil {
 		id = c.Transaction.ID
 	}
-	k.Respond(Open, c, protocol.Response{NowMillis: k.Now.UnixMilli(), Error: protocol.Errorf(protocol.CodeUnknown, id,
+	unknown := protocol.Errorf(protocol.CodeUnknown, id,
 		"the outcome is unknown: it was first sent before the retention time of %s, or before the journal lost entries, so it may have run and been forgotten; "+
-			"check the databases before you submit it again", k.Config.Retention)})
+			"check the databases before you submit it again", k.Config.Retention)
+	if k.history.Alarm != "" {
+		unknown.Message += ". The journal has an alarm: " + k.history.Alarm
+	}
+	k.Respond(Open, c, protocol.Response{NowMillis: k.Now.UnixMilli(), Error: unknown})
 }
