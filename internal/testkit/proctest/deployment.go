@@ -63,6 +63,9 @@ func (d *Deployment) Server(ctx context.Context, name string, args ...string) (*
 	return p, nil
 }
 
+// Command gives any command line.
+func (d *Deployment) Command(name string, args ...string) *Process { return d.add(name, args) }
+
 // Client gives `coord` with a client's verb, such as submit.
 func (d *Deployment) Client(verb string, args ...string) *Process {
 	return d.add(verb, slices.Concat([]string{d.commands.Coord, verb}, args))
