@@ -1,4 +1,4 @@
-import {html} from './dom.js';
+import {html, setContent} from './dom.js';
 
 // ask shows a form until submit succeeds, and gives false if it is dismissed. An error of submit
 // is shown in the form. The focus starts on a field or on Close, never on the action.
@@ -17,7 +17,7 @@ export function ask({title, content, action, risky = false, submit}) {
         await submit(Object.fromEntries(new FormData(form)));
         dialog.close('done');
       } catch (error) {
-        failure.textContent = error.message;
+        setContent(failure, error.message);
       }
       confirm.disabled = false;
     }

@@ -1,23 +1,42 @@
-// All that is shown passes through here, and a string only ever becomes a text node.
+// All that is shown passes through here, and a string only ever becomes text.
+
+const invisible = /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}\p{Default_Ignorable_Code_Point}]/gu;
+const rightToLeft = /((?:[\u0590-\u08ff\ufb1d-\ufdff\ufe70-\ufefc\u{10800}-\u{10fff}\u{1e800}-\u{1efff}]+)(?: +[\u0590-\u08ff]+)*)/u;
+
+// Invisible characters are spelled out, or one id could pass for another, and an error could reverse the
+// sentence that quotes it. The escapes are those of JSON, so a value that is copied from the page is still the same.
+export function visible(text) {
+  const escape = unit => (unit === '\n' ? '\\n' : `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`);
+  return text.replace(invisible, character => character.split('').map(escape).join(''));
+}
+
+// Words that are written from right to left would take the numbers and punctuation beside them along.
+function textNodes(text) {
+  const isolated = run => Object.assign(document.createElement('bdi'), {textContent: run});
+  return visible(text).split(rightToLeft).map((run, i) => (i % 2 ? isolated(run) : run)).filter(Boolean);
+}
 
 function fill(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
     if (name === 'style') {
       // The policy forbids the attribute, and allows the properties.
       Object.assign(element.style, value);
+    } else if (name === 'title' || name === 'aria-label') {
+      element.setAttribute(name, visible(value));
     } else if (typeof value === 'function') {
       element.addEventListener(name.slice('on'.length), value);
     } else if (value !== undefined && value !== false) {
       element.setAttribute(name, value === true ? '' : value);
     }
   }
-  element.append(...present(children));
+  setContent(element, children);
   return element;
 }
 
 // Children may be nested lists, and may be left out by a condition.
-function present(children) {
-  return children.flat(Infinity).filter(child => child || child === 0);
+export function setContent(element, ...children) {
+  const present = children.flat(Infinity).filter(child => child || child === 0);
+  element.replaceChildren(...present.flatMap(child => (typeof child === 'string' ? textNodes(child) : child)));
 }
 
 export function html(tag, attributes = {}, ...children) {
@@ -38,7 +57,7 @@ export function region(element = html('div', {class: 'region'})) {
       if (key === drawn) return;
       drawn = key;
       const scrolled = [...element.querySelectorAll('.scroll')].map(box => box.scrollLeft);
-      element.replaceChildren(...present([draw(data)]));
+      setContent(element, draw(data));
       element.querySelectorAll('.scroll').forEach((box, i) => { box.scrollLeft = scrolled[i] ?? 0; });
     },
   };

@@ -19,13 +19,8 @@ export const count = (number, noun) => `${number.toLocaleString('en')} ${noun}${
 export const sentenceList = names => new Intl.ListFormat('en-GB').format(names);
 export const agentName = name => (name === '$publish' ? 'messages' : name);
 
-// Invisible characters are spelled out, or one id could pass for another.
-export function visible(id) {
-  return id.replace(/[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu, character => `\\u{${character.codePointAt(0).toString(16)}}`);
-}
-
 export const addressOf = id => `#/transaction?${new URLSearchParams({id})}`;
-export const idLink = id => html('a', {class: 'id', href: addressOf(id)}, visible(id));
+export const idLink = id => html('a', {class: 'id', href: addressOf(id)}, id);
 
 export function agentsOf(result) {
   return [...new Set((result.branches ?? result.steps ?? []).map(part => part.agent).filter(Boolean))];

@@ -2,6 +2,7 @@
 import {agentsPage} from './agents.js';
 import * as api from './api.js';
 import {showAlarms, showFailure} from './banners.js';
+import {setContent, visible} from './dom.js';
 import {addressOf, refreshAges} from './format.js';
 import {listPage} from './list.js';
 import {overviewPage} from './overview.js';
@@ -22,7 +23,7 @@ async function poll() {
   const own = ++polls;
   try {
     const status = await api.status();
-    document.querySelector('#namespace').textContent = status.namespace === 'syncpoint' ? '' : status.namespace;
+    setContent(document.querySelector('#namespace'), status.namespace !== 'syncpoint' && status.namespace);
     refreshAges(status.time);
     sampleRates(status);
     showAlarms(status.shards);
@@ -38,8 +39,8 @@ async function poll() {
 function navigate() {
   const [path, query] = location.hash.split('?');
   page = (pages[path] ?? overviewPage)(new URLSearchParams(query));
-  document.title = `${page.title} · Syncpoint`;
-  document.querySelector('main').replaceChildren(...page.element);
+  document.title = `${visible(page.title)} · Syncpoint`;
+  setContent(document.querySelector('main'), page.element);
   for (const link of document.querySelectorAll('nav a')) link.ariaCurrent = link.hash === (path || '#/') ? 'page' : null;
   scrollTo(0, 0);
   poll();

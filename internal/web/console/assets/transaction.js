@@ -2,7 +2,7 @@
 import * as api from './api.js';
 import {badge, card, empty, html, region, table} from './dom.js';
 import {explain} from './explain.js';
-import {age, agentName, count, idLink, stateBadge, visible, words} from './format.js';
+import {age, agentName, count, idLink, stateBadge, words} from './format.js';
 import {drawGraph} from './graph.js';
 import {drawTimeline} from './timeline.js';
 import {verbButtons, verbsFor} from './verbs.js';
@@ -17,7 +17,7 @@ function drawSummary(result, {label, tone, why, advice}, traceURL) {
   ];
   const {safe, risky} = verbButtons(result);
   return [
-    html('div', {class: 'title'}, html('h1', {class: 'id'}, visible(result.id)), badge(label, tone), result.forgotten && badge('forgotten', 'idle')),
+    html('div', {class: 'title'}, html('h1', {class: 'id'}, result.id), badge(label, tone), result.forgotten && badge('forgotten', 'idle')),
     html('dl', {class: 'facts'}, facts.filter(([, value]) => value).map(([name, value]) => html('div', {}, html('dt', {}, name), html('dd', {}, value)))),
     html('section', {class: `verdict ${tone}`},
       html('div', {}, html('h2', {}, result.finished ? 'What happened' : 'Why it waits'), html('p', {}, why)),
@@ -61,7 +61,7 @@ export function transactionPage(query) {
   const id = query.get('id') ?? '';
   const [summary, parts, timeline] = [region(), region(), region()];
   return {
-    title: visible(id),
+    title: id,
     element: [summary.element, parts.element, timeline.element],
     async refresh(status) {
       const absent = error => {
@@ -71,7 +71,7 @@ export function transactionPage(query) {
       const explanation = result && explain(result, agents);
       summary.show([result?.attempt, result?.finished, explanation, result && verbsFor(result)], () => (result
         ? drawSummary(result, explanation, status.trace_url)
-        : [html('h1', {class: 'id'}, visible(id)), card('', empty('Nothing has this id or attempt. It never ran, or its retention time is over. The search needs the whole id.'))]));
+        : [html('h1', {class: 'id'}, id), card('', empty('Nothing has this id or attempt. It never ran, or its retention time is over. The search needs the whole id.'))]));
       parts.show(result?.steps ?? result?.branches, listed => listed && (result.steps ? drawSteps(listed) : drawBranches(listed)));
       timeline.show(result?.timeline, events => events && card('Timeline', drawTimeline(result)));
     },

@@ -3,7 +3,6 @@ import * as api from './api.js';
 import {ask, field} from './dialog.js';
 import {html} from './dom.js';
 import {isInDoubt, isPastPivot} from './explain.js';
-import {visible} from './format.js';
 
 function force(result, outcome) {
   const [decision, opposite] = outcome === 'committed' ? ['commit', 'roll back'] : ['rollback', 'commit'];
@@ -80,7 +79,7 @@ function button({label, effect, risk}, subject, run) {
   const onclick = () => ask({
     title: `${label}?`, action: label, risky,
     content: [
-      subject && html('p', {class: 'id'}, visible(subject)),
+      subject && html('p', {class: 'id'}, subject),
       risk && html('p', {class: 'risk'}, html('strong', {}, 'Risk. '), risk),
       html('p', {}, effect),
       field('Your name, for the record', {name: 'by', value: localStorage.getItem('operator') ?? '', maxlength: 100}),
