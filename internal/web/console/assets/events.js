@@ -33,7 +33,7 @@ export function describe(result, index) {
     case 'call':
       return {text: `call ${detail}`, tone: 'busy', to};
     case 'step':
-      return {text: `step ${who}`, tone: 'busy', to};
+      return {text: `step ${who}${detail && `: ${detail}`}`, tone: 'busy', to};
     case 'compensate':
       return {text: `compensate ${who}`, tone: 'undone', to};
     case 'return':
@@ -50,6 +50,8 @@ export function describe(result, index) {
       return {text: `resync with ${who}${detail && `: ${detail}`}`, tone: 'warn', dashed: true, ...(detail.startsWith('asked') ? {from: agent} : {to})};
     case 'decision':
       return {text: `decision: ${words(detail).replace(/: (.*)/, ' ($1)')}`, tone: detail === 'committed' ? 'good' : 'undone', major: true};
+    case 'signal':
+      return {text: `signal ${detail} arrived`, tone: 'good', major: true};
     case 'stuck':
       return {text: `${who} is stuck`, tone: 'bad', at: agent, major: true};
     case 'damage':

@@ -6,7 +6,7 @@ const tones = {
   undone: ['rolled_back', 'compensated', 'refused', 'no'],
   idle: ['read_only', 'waiting', 'skipped', 'kept'],
   warn: ['prepared', 'last_agent_pending', 'unknown'],
-  bad: ['damaged', 'offline'],
+  bad: ['damaged', 'offline', 'terminated'],
 };
 
 export function toneOf(state) {
@@ -20,7 +20,28 @@ export const sentenceList = names => new Intl.ListFormat('en-GB').format(names);
 export const agentName = name => (name === '$publish' ? 'messages' : name);
 
 export const addressOf = id => `#/transaction?${new URLSearchParams({id})}`;
+export const searchAddress = filter => `#/transactions?${new URLSearchParams(filter)}`;
 export const idLink = id => html('a', {class: 'id', href: addressOf(id)}, id);
+
+export function labelLinks({labels = {}}) {
+  return Object.entries(labels).map(([key, value]) => `${key}=${value}`).map(label => html('a', {class: 'label', href: searchAddress({label})}, label));
+}
+
+export const isFunction = step => step.name === '$function';
+export const functionOf = result => result.steps?.slice(0, 1).find(isFunction);
+
+export function stepKind(step) {
+  if (step.sleep) return `sleep ${step.sleep.replace(/(?<=[hm])0[ms](0s)?$/, '')}`;
+  if (step.signal) return `signal ${step.signal}`;
+  if (step.recorded) return 'recorded value';
+  if (!step.agent) return 'two-phase transaction';
+  return [step.child && 'child saga', agentName(step.agent), step.op].filter(Boolean).join(' · ');
+}
+
+export function stepBadge(step) {
+  if (step.stuck) return badge(step.state === 'compensating' ? 'stuck undoing' : 'stuck', 'bad');
+  return step.offline ? badge('agent offline', 'warn') : stateBadge(step.state);
+}
 
 export function agentsOf(result) {
   return [...new Set((result.branches ?? result.steps ?? []).map(part => part.agent).filter(Boolean))];

@@ -1,53 +1,64 @@
-// The list of transactions. Its filter is the page's address, so a view can be passed on.
+// The list of transactions. Its filter is the page's address, so a search can be passed on.
 import * as api from './api.js';
+import {bulkButtons} from './bulk.js';
 import {badge, card, empty, html, region, table} from './dom.js';
 import {explain} from './explain.js';
-import {age, agentName, agentsOf, idLink, words} from './format.js';
+import {drawFilters} from './filters.js';
+import {age, agentName, agentsOf, functionOf, idLink, labelLinks, searchAddress, words} from './format.js';
+import {describeGroup} from './trouble.js';
 
-export function resultTable(results, {withReasons = false} = {}) {
+export function resultTable(results, {detailed = false} = {}) {
   if (!results.length) return empty('There are none.');
-  return table(['Id', 'State', 'Kind', 'Agents', ...(withReasons ? ['Reason'] : []), 'Began'], results.map(result => {
+  return table(['Id', 'State', 'Kind', 'Agents', ...(detailed ? ['Labels', 'Reason'] : []), 'Began'], results.map(result => {
     const {label, tone} = explain(result);
+    const kind = functionOf(result) ? `function ${functionOf(result).op}` : result.steps ? 'saga' : 'two-phase';
     return [
-      idLink(result.id), badge(label, tone), html('span', {class: 'word'}, result.steps ? 'saga' : 'two-phase'), agentsOf(result).map(agentName).join(', '),
-      ...(withReasons ? [result.reason && words(result.reason.code)] : []), age(result.started),
+      idLink(result.id), badge(label, tone), html('span', {class: 'word'}, kind), agentsOf(result).map(agentName).join(', '),
+      ...(detailed ? [labelLinks(result), result.reason && words(result.reason.code)] : []), age(result.started),
     ];
   }));
 }
 
 // Rows that move on each poll could not be clicked.
-export const isAimedAt = ({element}) => element.querySelector('a.id:hover, a.id:focus') !== null;
+export const isAimedAt = ({element}) => element.querySelector('td a:hover, td a:focus') !== null;
 
-function address(filter) {
-  return `#/transactions?${new URLSearchParams(Object.entries(filter).filter(([, value]) => value))}`;
+function drawMatches(filter, group) {
+  const terms = [...filter].map(([name, value]) => {
+    if (name === 'trouble') return group ? describeGroup(group) : 'a group of trouble that is empty now';
+    return value === 'true' ? words(name) : `${words(name)} ${value}`;
+  }).join('; ');
+  return html('div', {class: 'matches'}, html('p', {}, html('strong', {}, 'Search: '), terms),
+    html('div', {class: 'buttons compact'}, bulkButtons(filter, `All that match: ${terms}`)));
 }
 
-function drawFilters(filter, agentNames) {
-  const go = change => { location.hash = address({...filter, cursor: '', ...change}); };
-  const choice = (label, chosen, options, change) => html('label', {}, label, html('select', {onchange: event => go(change(event.target.value))},
-    options.map(([value, text]) => html('option', {value, selected: value === chosen}, text))));
-  const outcomes = ['pending', 'committed', 'rolled_back', 'completed', 'compensated', 'damaged'];
-  return html('div', {class: 'filters'},
-    choice('Show', ['attention', 'unfinished'].find(name => filter[name]) ?? '',
-      [['', 'all'], ['attention', 'needing attention'], ['unfinished', 'unfinished']],
-      value => ({attention: value === 'attention', unfinished: value === 'unfinished'})),
-    choice('Outcome', filter.outcome ?? '', [['', 'any'], ...outcomes.map(outcome => [outcome, words(outcome)])], outcome => ({outcome})),
-    choice('Agent', filter.agent ?? '', [['', 'any'], ...agentNames.map(name => [name, name])], agent => ({agent})));
+function drawPage({results, next, refusal}, filter, cursor) {
+  if (refusal) return card('', html('p', {class: 'failure'}, refusal));
+  return card('', results.length || !next ? resultTable(results, {detailed: true}) : empty('There are none so far, but older ones may match.'),
+    html('p', {class: 'more'},
+      cursor && html('a', {href: searchAddress(filter)}, 'Newest'),
+      next && html('a', {href: searchAddress([...filter, ['cursor', next]])}, 'Older')));
 }
 
 export function listPage(query) {
-  const filter = Object.fromEntries(query);
-  const [filters, results] = [region(), region()];
+  const filter = new URLSearchParams([...query].filter(([name, value]) => value && name !== 'cursor' && name !== 'limit'));
+  const cursor = query.get('cursor') ?? '';
+  const [matches, results] = [region(), region()];
+  const refused = error => {
+    if (error.code !== 'invalid') throw error;
+    return {refusal: error.message};
+  };
   return {
     title: 'Transactions',
-    element: [html('h1', {}, 'Transactions'), filters.element, results.element],
+    element: [html('h1', {}, 'Transactions'), drawFilters(filter), matches.element, results.element],
     async refresh() {
       if (isAimedAt(results)) return;
-      const [page, agents] = await Promise.all([api.list({limit: 50, ...filter}), api.agents()]);
-      filters.show(agents.map(agent => agent.name), agentNames => drawFilters(filter, agentNames));
-      results.show(page, () => card('', resultTable(page.results, {withReasons: true}), html('p', {class: 'more'},
-        filter.cursor && html('a', {href: address({...filter, cursor: ''})}, 'Newest'),
-        page.next && html('a', {href: address({...filter, cursor: page.next})}, 'Older'))));
+      const [page, groups] = await Promise.all([
+        api.list([...filter, ['limit', 50], ...(cursor && [['cursor', cursor]])]).catch(refused), filter.has('trouble') ? api.trouble() : [],
+      ]);
+      const group = groups.find(({key}) => key === filter.get('trouble'));
+      const hasMatches = filter.size > 0 && Boolean(page.results?.length || page.next);
+      matches.show([hasMatches, group], () => hasMatches && drawMatches(filter, group));
+      results.show(page, () => drawPage(page, filter, cursor));
     },
   };
 }

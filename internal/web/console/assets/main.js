@@ -3,7 +3,7 @@ import {agentsPage} from './agents.js';
 import * as api from './api.js';
 import {showAlarms, showFailure} from './banners.js';
 import {setContent, visible} from './dom.js';
-import {addressOf, refreshAges} from './format.js';
+import {addressOf, refreshAges, searchAddress} from './format.js';
 import {listPage} from './list.js';
 import {overviewPage} from './overview.js';
 import {sampleRates} from './rates.js';
@@ -47,12 +47,19 @@ function navigate() {
 }
 
 // A pasted id often brings a space along, yet an id may really have one.
+async function addressFor(typed) {
+  const trimmed = typed.trim();
+  for (const id of new Set([typed, trimmed])) {
+    if (await api.lookup(id).then(() => true, () => false)) return addressOf(id);
+  }
+  return searchAddress(trimmed.includes('=') ? {label: trimmed} : {id_prefix: trimmed});
+}
+
 async function search(event) {
   event.preventDefault();
   const typed = event.target.elements.wanted.value;
   if (!typed) return;
-  const isExact = typed === typed.trim() || await api.lookup(typed).then(() => true, () => false);
-  location.hash = addressOf(isExact ? typed : typed.trim());
+  location.hash = await addressFor(typed);
   event.target.reset();
   event.target.elements.wanted.blur();
 }

@@ -6,8 +6,8 @@ import {html} from './dom.js';
 let operatorToken = '';
 let asking;
 
-export function tokenFor(isVerb) {
-  return (isVerb && operatorToken) || sessionStorage.getItem('token');
+export function tokenFor(forOperator) {
+  return (forOperator && operatorToken) || sessionStorage.getItem('token');
 }
 
 // Requests that fail together share one question.
