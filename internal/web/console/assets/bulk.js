@@ -59,7 +59,7 @@ async function follow(title, confirmed, reports, stop) {
       Object.assign(bar, {max: total, value: tried});
       showTally();
     }
-    if (tried < total) setContent(ending, 'The server ended this early, or the rest no longer match. Look at what is left.');
+    if (tried < total) setContent(ending, 'The server ended this early. Search again to see what is left.');
   } catch {
     setContent(ending, stop.signal.aborted ? 'You stopped it.' : 'The connection was lost.', ' A few more may have been done than are counted here.');
   }

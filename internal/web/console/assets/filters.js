@@ -5,7 +5,7 @@ import {searchAddress, words} from './format.js';
 const flags = {attention: 'needs attention', in_doubt: 'in doubt', stuck: 'stuck', unfinished: 'unfinished'};
 const outcomes = ['pending', 'committed', 'rolled_back', 'completed', 'compensated', 'damaged'];
 const states = [
-  'running', 'compensating', 'completed', 'compensated', 'terminated',
+  'running', 'sleeping', 'awaiting_signal', 'awaiting_answer', 'compensating', 'completed', 'compensated', 'terminated',
   'active', 'preparing', 'prepared', 'last_agent_pending', 'committing', 'committed', 'rollback_required', 'rolling_back', 'rolled_back',
 ];
 

@@ -44,7 +44,7 @@ export function stepBadge(step) {
 }
 
 export function agentsOf(result) {
-  return [...new Set((result.branches ?? result.steps ?? []).map(part => part.agent).filter(Boolean))];
+  return [...new Set((result.branches ?? result.steps ?? []).flatMap(part => part.branches ?? part).map(part => part.agent).filter(Boolean))];
 }
 
 export function reasonText({code, agent, step, message}) {
