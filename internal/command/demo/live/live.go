@@ -25,8 +25,11 @@ A small shop takes orders, and four things have gone wrong:
   ` + inDoubtID + `   is in doubt: ledger committed, and lost its link before it could say so.
                  Force it either way, and the link heals to show whether you were right.
   ` + damagedID + `   is damaged: someone forced it the wrong way.
-  ` + stuckID + `     is stuck: a compensation keeps failing.
+  ` + stuckID + `     is stuck, like the next eleven: a compensation keeps failing.
   ` + resyncID + `    is committed, but loyalty has yet to confirm that.
+
+` + returnID + ` is a function that sleeps, and then waits for you. Send it the signal
+"inspected" with the value true or false.
 
 Ctrl-C ends the demo, and leaves nothing behind.
 `
@@ -71,6 +74,9 @@ func play(ctx context.Context, s *shop, out io.Writer, url string) error {
 		return err
 	}
 	if err := s.stageTrouble(staging); err != nil {
+		return err
+	}
+	if err := s.stageReturn(staging); err != nil {
 		return err
 	}
 	if _, err := fmt.Fprintf(out, invitation, url); err != nil {

@@ -28,6 +28,11 @@ type order struct {
 	UndoFailsAt string `json:"undo_fails_at,omitempty"`
 }
 
+// labels let a visitor search. The price picks the customer, so that each has many orders.
+func (o order) labels() protocol.Labels {
+	return protocol.LabelsOf(map[string]string{"customer": fmt.Sprint("c-", 10+o.Cents/100%40)})
+}
+
 type receipt struct {
 	Cents int64 `json:"cents"`
 }
@@ -69,7 +74,8 @@ func (s *shop) open(ctx context.Context) (err error) {
 
 // checkout is a two-phase commit, with any further branches.
 func checkout(o order, more ...protocol.Branch) protocol.Transaction {
-	return protocol.Transaction{ID: o.ID, Branches: append([]protocol.Branch{protocol.Call("stock", "reserve", o), protocol.Call("payments", "charge", o)}, more...)}
+	branches := []protocol.Branch{protocol.Call("stock", "reserve", o), protocol.Call("payments", "charge", o)}
+	return protocol.Transaction{ID: o.ID, Options: protocol.Options{Labels: o.labels()}, Branches: append(branches, more...)}
 }
 
 // delivery is a saga whose middle steps run side by side.
@@ -81,7 +87,7 @@ func delivery(o order) protocol.Transaction {
 	steps[1].Retry.Initial = protocol.Duration(20 * time.Millisecond)
 	steps[2].After = []string{"reserve"}
 	steps[3].After, steps[3].Pivot = []string{"charge", "pack"}, true
-	return protocol.Transaction{ID: o.ID, Steps: steps}
+	return protocol.Transaction{ID: o.ID, Options: protocol.Options{Labels: o.labels()}, Steps: steps}
 }
 
 // takeOrders keeps a few orders a second coming, of which some are refused.

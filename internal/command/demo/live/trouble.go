@@ -41,6 +41,13 @@ func (s *shop) stageTrouble(ctx context.Context) error {
 			return err
 		}
 	}
+	// These fail for the same cause, so the console shows them as one group.
+	for i := range int64(11) {
+		o := order{ID: fmt.Sprint("order-", 4712+i), Cents: 1900 + 700*i, RefusedAt: "shipping", UndoFailsAt: "payments"}
+		if _, err := s.rig.Client.Start(ctx, delivery(o)); err != nil {
+			return err
+		}
+	}
 	if err := s.await(ctx, resyncID, func(r protocol.Result) bool { return r.ResyncInProgress }); err != nil {
 		return err
 	}
