@@ -15,8 +15,8 @@ func TestAnOperatorFindsATransactionInDoubtForcesItAndSeesTheDamage(t *testing.T
 	s.inDoubt("pay-17")
 	b.open(s.listener.URL())
 	b.sees(".tile.warn", "1in doubt")
-	b.sees(".attention li", "b was handed the decision")
 	b.click(".attention a", "pay-17")
+	b.sees(".verdict", "b was handed the decision")
 	b.sees(".timeline", "prepare wave", "a votes yes", "handoff: b decides")
 	b.sees("a[href='http://127.0.0.1/trace/"+s.lookup("pay-17").TraceID+"']", "Open the trace")
 
@@ -83,6 +83,47 @@ func TestMarkupInIDsErrorsResultsAndNamesStaysText(t *testing.T) {
 	staysText()
 }
 
+func TestInvisibleCharactersAreSpelledOutAndNoTextReordersASentence(t *testing.T) {
+	const hidden, spelled = "x\u202ey\u200b\u2066\u3164\U000e0041z", `x\u202ey\u200b\u2066\u3164\udb40\udc41z`
+	b, s := newBrowser(t), newSite(t, process.HTTPConfig{})
+	first := protocol.Call("a", "work", work{UndoFails: "undo " + hidden, Echo: "echo " + hidden}).As("first")
+	first.Retry.Initial = protocol.Duration(time.Millisecond)
+	_, err := s.Client().Start(t.Context(), protocol.Transaction{
+		ID: "order-1", Options: protocol.Options{Labels: protocol.LabelsOf(map[string]string{"note": hidden})},
+		Steps: []protocol.Step{first, protocol.Call("b", "work", work{Refuse: "no " + hidden}).As("second")},
+	})
+	must(t, err)
+	shows := func(selector string, texts ...string) {
+		t.Helper()
+		b.sees(selector, texts...)
+		if evaluate[bool](b, `/\p{Default_Ignorable_Code_Point}/u.test(document.documentElement.textContent)`) {
+			t.Fatalf("an invisible character is on the page that has %s", texts[0])
+		}
+	}
+	b.open(s.listener.URL())
+	shows(".attention p", "undo "+spelled)
+	b.click(".attention a.summary", "")
+	shows("main", "note="+spelled, "undo "+spelled)
+	b.click("td a", "order-1")
+	shows(".value", `"echo":"echo `+spelled, `"echo `+spelled+`"`)
+	_, err = s.Client().Operator(hidden).Retry(t.Context(), "order-1")
+	must(t, err)
+	shows(".timeline", spelled+" asked for a retry")
+
+	// Without isolation, a number that follows a Hebrew name would stand to the left of it.
+	_, err = s.Client().Operator("דנה 7").MarkCompensated(t.Context(), "order-1", "first")
+	must(t, err)
+	shows(".timeline", "דנה 7 marked the compensation")
+	if !evaluate[bool](b, `(line => {
+		const [name, digit] = [line.firstChild, new Range()];
+		digit.setStart(name.nextSibling, 1);
+		digit.setEnd(name.nextSibling, 2);
+		return name.getBoundingClientRect().right <= digit.getBoundingClientRect().left;
+	})(`+element(".timeline .text", "דנה")+`)`) {
+		t.Error("a name has changed the order of what follows it")
+	}
+}
+
 func TestSearchFindsAnyIDAndAttempts(t *testing.T) {
 	b, s := newBrowser(t), newSite(t, process.HTTPConfig{})
 	b.open(s.listener.URL())
@@ -93,6 +134,8 @@ func TestSearchFindsAnyIDAndAttempts(t *testing.T) {
 		b.sees(".facts", result.Attempt)
 	}
 	b.enter("#search input", "never ran")
+	b.sees(".empty", "There are none")
+	b.open(s.listener.URL() + "/#/transaction?id=never")
 	b.sees(".empty", "Nothing has this id")
 	b.enter("#search input", s.lookup("..").Attempt+" ")
 	b.sees("h1", "..")
@@ -107,7 +150,7 @@ func TestTheConsoleAsksForEachTokenWhenItIsNeeded(t *testing.T) {
 	b.enter("input[name=token]", "wrong")
 	b.sees("dialog", "was not accepted")
 	b.enter("input[name=token]", "reader")
-	b.click(".attention a", "t")
+	b.click(".attention a.id", "t")
 
 	b.click("main button", "Force commit")
 	b.enter("input[name=by]", "robin")

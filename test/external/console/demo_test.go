@@ -34,8 +34,8 @@ func startDemo(t *testing.T) (url string) {
 func TestTheDemoShowsEachKindOfTroubleWorstFirstOnEveryPage(t *testing.T) {
 	b := newBrowser(t)
 	b.open(startDemo(t))
-	b.until("[...document.querySelectorAll('.attention .badge')].map(e => e.textContent).join() === 'damaged,in doubt,stuck,in resync'")
-	b.sees(".attention", "Offline now: ledger")
+	b.until("[...document.querySelectorAll('.attention .badge')].map(e => e.textContent).join() === 'damaged,in doubt,stuck,resync'")
+	b.sees(".attention", "12 sagas", "account closed")
 	b.until("parseFloat(document.querySelector('.figures .good strong').textContent) > 0")
 	if *screenshots != "" {
 		b.until("document.querySelectorAll('.bars .good').length >= 60")
@@ -56,6 +56,12 @@ func TestTheDemoShowsEachKindOfTroubleWorstFirstOnEveryPage(t *testing.T) {
 	b.enter("dialog input", "night shift")
 	b.sees(".timeline", "night shift asked for a retry")
 
+	visit("return-0312", "return", ".verdict", "the signal inspected")
+	b.click("main button", "Send a signal")
+	b.enter("input[name=value]", "false")
+	b.sees(".verdict.good", "Every step is done")
+	b.sees(".value", `{"cents":-3200}`)
+
 	visit("invoice-2041", "doubt", ".timeline .heads", "coordinator", "stock", "payments", "ledger")
 	b.click("main button", "Force commit")
 	b.screenshot("confirmation")
@@ -67,6 +73,7 @@ func TestTheDemoShowsEachKindOfTroubleWorstFirstOnEveryPage(t *testing.T) {
 	b.screenshot("agents")
 	b.click("nav a", "Transactions")
 	b.sees(".more a", "Older")
+	b.sees(".label", "customer=c-")
 	b.screenshot("list")
 	b.click(".more a", "Older")
 	b.sees(".more a", "Newest")
