@@ -115,7 +115,7 @@ func TestInvisibleCharactersAreSpelledOutAndNoTextReordersASentence(t *testing.T
 	must(t, err)
 	shows(".timeline", "דנה 7 marked the compensation")
 	if !evaluate[bool](b, `(line => {
-		const [name, digit] = [line.firstChild, new Range()];
+		const [name, digit] = [line.querySelector('bdi'), new Range()];
 		digit.setStart(name.nextSibling, 1);
 		digit.setEnd(name.nextSibling, 2);
 		return name.getBoundingClientRect().right <= digit.getBoundingClientRect().left;

@@ -45,7 +45,7 @@ func TestSearchesCombineAndTheirAddressesCanBeShared(t *testing.T) {
 	b.lists("refund-1")
 	b.sees(".matches", "id prefix ref", "label customer="+customer, "label shop=web")
 	for _, field := range []struct{ name, excludes, includes string }{
-		{"until", "2h", "2200-01-01"}, {"since", "2200-01-01", "2h"}, {"agent", "b", "a"}, {"op", "rest", "work"}, {"saga", "place", ""},
+		{"until", "2h", "2200-01-01"}, {"since", "2199-01-01", "2h"}, {"agent", "b", "a"}, {"op", "rest", "work"}, {"saga", "place", ""},
 	} {
 		b.enter("input[name="+field.name+"]", field.excludes)
 		b.lists()

@@ -47,14 +47,14 @@ async function follow(title, confirmed, reports, stop) {
   dialog.addEventListener('close', () => stop.abort());
   let [tried, total, failed] = [0, confirmed, 0];
   const showTally = () => setContent(tally, `Done: ${(tried - failed).toLocaleString('en')} of ${total.toLocaleString('en')}.`,
-    failed > 0 && ` ${failed.toLocaleString('en')} could not be done:`);
+    failed > 0 && ` ${failed.toLocaleString('en')} could not be done, or got no answer:`);
   showTally();
   try {
     for await (const report of reports) {
       [tried, total] = [report.done, report.total];
       if (report.error) {
         failed++;
-        failures.append(html('li', {}, Object.assign(idLink(report.id), {target: '_blank'}), ' ', report.error));
+        failures.append(html('li', {}, Object.assign(idLink(report.id), {target: '_blank'}), ' ', report.error.replace(/^transaction ".*?": /, '')));
       }
       Object.assign(bar, {max: total, value: tried});
       showTally();

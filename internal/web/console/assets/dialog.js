@@ -56,6 +56,6 @@ export function confirmVerb({label, effect, risk, fields = [], anonymous = false
   });
 }
 
-export function verbButton({label, risk, secondary}, onclick) {
-  return html('button', {type: 'button', class: risk ? 'risky' : !secondary && 'primary', onclick}, `${label}…`);
+export function verbButton({label, risk}, onclick) {
+  return html('button', {type: 'button', class: risk ? 'risky' : 'primary', onclick}, `${label}…`);
 }

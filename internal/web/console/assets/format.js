@@ -20,6 +20,7 @@ export const sentenceList = names => new Intl.ListFormat('en-GB').format(names);
 export const agentName = name => (name === '$publish' ? 'messages' : name);
 
 export const addressOf = id => `#/transaction?${new URLSearchParams({id})}`;
+export const wholeAddressOf = id => `${addressOf(id)}&all=true`;
 export const searchAddress = filter => `#/transactions?${new URLSearchParams(filter)}`;
 export const idLink = id => html('a', {class: 'id', href: addressOf(id)}, id);
 
@@ -35,7 +36,8 @@ export function stepKind(step) {
   if (step.signal) return `signal ${step.signal}`;
   if (step.recorded) return 'recorded value';
   if (!step.agent) return 'two-phase transaction';
-  return [step.child && 'child saga', agentName(step.agent), step.op].filter(Boolean).join(' · ');
+  if (step.child) return `child saga ${step.op} at ${step.agent}`;
+  return [agentName(step.agent), step.op].filter(Boolean).join(' · ');
 }
 
 export function stepBadge(step) {

@@ -1,6 +1,6 @@
 // The branches of a transaction, or the steps of a saga, with what each was given and has returned.
 import {badge, card, html, table} from './dom.js';
-import {addressOf, age, agentName, count, idLink, stateBadge, stepBadge, stepKind, words} from './format.js';
+import {addressOf, age, agentName, count, idLink, stateBadge, stepBadge, stepKind, wholeAddressOf, words} from './format.js';
 import {drawGraph, fold, intoColumns} from './graph.js';
 import {stepButtons} from './verbs.js';
 
@@ -9,9 +9,10 @@ const mostRows = 50;
 
 const notes = (...items) => items.filter(Boolean).map(item => html('div', {}, item));
 
+// A line breaks after a comma where it can, so that a number stays in one piece.
 function value(json) {
   const text = JSON.stringify(json);
-  return text && text !== '{}' && html('code', {class: 'value'}, text);
+  return text && text !== '{}' && html('code', {class: 'value'}, text.split(/(?<=,)/).map(piece => [piece, html('wbr')]));
 }
 
 const operation = (name, args) => html('div', {}, name, value(args));
@@ -57,5 +58,5 @@ export function drawSteps(result, showsAll) {
     table(['Step', 'State', 'Operation and arguments', 'Returned', 'Notes'], listed.map(step => stepRow(result, step))),
     folded.flat().some(node => node.folded) && html('p', {class: 'more'}, showsAll
       ? html('a', {href: addressOf(id)}, 'Show fewer steps')
-      : html('a', {href: `${addressOf(id)}&steps=all`}, `Show all ${count(steps.length, 'step')}`)));
+      : html('a', {href: wholeAddressOf(id)}, `Show all ${count(steps.length, 'step')}`)));
 }

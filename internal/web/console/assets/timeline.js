@@ -2,12 +2,14 @@
 // transaction can have both microseconds and hours. A long pause gets a row of its own.
 import {html, svg} from './dom.js';
 import {describe} from './events.js';
-import {agentName, agentsOf, duration} from './format.js';
+import {agentName, agentsOf, count, duration, wholeAddressOf} from './format.js';
 
 const laneWidth = 104;
 // The middle of a row's first line.
 const y = 15;
 const longPauseMicros = 1_000_000;
+// A longer timeline shows its end.
+const mostEvents = 40;
 
 const centre = lane => lane * laneWidth + laneWidth / 2;
 
@@ -27,7 +29,7 @@ function marks({to = [], from, at, dashed}, laneOf) {
   return svg('path', {d: `M${centre(at ? laneOf(at) : 0)} ${y - 7}l7 7-7 7-7-7z`});
 }
 
-export function drawTimeline(result) {
+export function drawTimeline(result, showsAll) {
   const agents = [...new Set([...agentsOf(result), ...result.timeline.map(event => event.agent).filter(Boolean)])];
   const lanes = ['coordinator', ...agents.map(agentName)];
   const laneOf = agent => agents.indexOf(agent) + 1;
@@ -47,7 +49,9 @@ export function drawTimeline(result) {
         description.text, event.repeats && html('small', {}, ` × ${event.repeats + 1}`)),
     ];
   });
+  const earlier = showsAll ? 0 : Math.max(0, rows.length - mostEvents);
   return html('div', {class: 'scroll'}, html('ol', {class: 'timeline'},
     html('li', {class: 'heads'}, html('span', {class: 'at'}), lanes.map(name => html('span', {title: name, style: {width: `${laneWidth}px`}}, name))),
-    rows, !result.finished && row('pause', '', [], 'not finished')));
+    earlier > 0 && row('pause', '', [], html('a', {href: wholeAddressOf(result.id)}, `Show ${count(earlier, 'earlier event')}`)),
+    rows.slice(earlier), !result.finished && row('pause', '', [], 'not finished')));
 }

@@ -31,6 +31,7 @@ function drawSummary(result, {label, tone, why, advice}, traceURL) {
 
 export function transactionPage(query) {
   const id = query.get('id') ?? '';
+  const showsAll = query.has('all');
   const [summary, parts, timeline] = [region(), region(), region()];
   return {
     title: id,
@@ -45,9 +46,9 @@ export function transactionPage(query) {
         ? drawSummary(result, explanation, status.trace_url)
         : [html('h1', {class: 'id'}, id), card('', empty('Nothing has this id or attempt. It never ran, or its retention time is over.'))]));
       parts.show([result?.attempt, result?.steps, result?.branches], () => (result?.steps
-        ? drawSteps(result, query.get('steps') === 'all')
+        ? drawSteps(result, showsAll)
         : result?.branches && drawBranches(result.branches)));
-      timeline.show(result?.timeline, events => events && card('Timeline', drawTimeline(result)));
+      timeline.show(result?.timeline, events => events && card('Timeline', drawTimeline(result, showsAll)));
     },
   };
 }

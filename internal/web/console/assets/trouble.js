@@ -17,13 +17,14 @@ export const describeGroup = ({summary, cause}) => (cause ? `${summary}: ${cause
 
 function drawGroup(group) {
   const {tone = 'warn', verbs = [], advice} = kinds[group.kind] ?? {};
+  const useful = verbs.filter(verb => !(verb === 'cancel' && group.undoing));
   const filter = {trouble: group.key};
   return html('li', {class: tone},
     html('div', {class: 'line'}, badge(words(group.kind), tone), html('a', {class: 'summary', href: searchAddress(filter)}, group.summary),
       html('span', {class: 'when'}, group.count > 1 && 'the oldest, ', idLink(group.example), group.count > 1 && ',', ' began ', age(group.oldest))),
     group.cause && html('p', {}, group.cause),
     advice && html('p', {class: 'advice'}, advice),
-    group.count > 1 && verbs.length > 0 && html('div', {class: 'buttons compact'}, bulkButtons(filter, describeGroup(group), verbs)));
+    group.count > 1 && verbs.length > 0 && html('div', {class: 'buttons compact'}, bulkButtons(filter, describeGroup(group), useful)));
 }
 
 function drawKind([kind, groups]) {

@@ -73,12 +73,12 @@ function markRefused(result, step) {
 }
 
 function signal(result) {
-  const awaited = result.steps.find(step => step.state === 'awaiting_signal');
-  const next = awaited ?? result.steps.find(step => step.signal && step.state === 'waiting');
+  const next = result.steps.find(step => step.state === 'awaiting_signal') ?? result.steps.find(step => step.signal && step.state === 'waiting');
   return (next || functionOf(result)) && {
-    label: 'Send a signal', verb: 'signal', anonymous: true, secondary: !awaited,
+    label: 'Send a signal', verb: 'signal', anonymous: true,
     fields: [{label: 'Name', name: 'name', value: next?.signal}, {label: 'Value, as JSON', name: 'value', required: false}],
-    effect: 'The saga goes on with this value, now or when it comes to wait for the signal. The first value stands, and cannot be changed.',
+    effect: 'The saga goes on with this value, now or when it comes to wait for the signal.',
+    risk: 'The first value stands, and cannot be changed.',
   };
 }
 
