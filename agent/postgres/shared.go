@@ -34,7 +34,7 @@ const (
 )
 
 var (
-	changesTransaction = regexp.MustCompile(`(?is)(^|;|\*/|--[^\n]*\n)\s*(SET|RESET|CREATE|DECLARE|CLOSE|DISCARD|DO|CALL)\b|set_config`)
+	changesTransaction = regexp.MustCompile(`(?is)(^|;|\*/|--[^\n]*\n)\s*(SET|RESET|CREATE|DECLARE|CLOSE|DISCARD|DO|CALL|COMMIT|END|ROLLBACK|ABORT|PREPARE)\b|set_config`)
 	errRunsAlone       = errors.New("the step may have changed its transaction's settings")
 )
 

@@ -79,6 +79,21 @@ var waysToCommit = map[string]func(ctx context.Context, t *testing.T, w standbyW
 		w.a.On("move", stop)
 		return w.Client().Submit(ctx, protocol.Transaction{ID: "t", Steps: []protocol.Step{w.a.Move(-30).As("debit"), w.b.Move(30).As("credit")}})
 	},
+	"steps that share a transaction": func(ctx context.Context, _ *testing.T, w standbyWorld, stop Hook) (protocol.Result, error) {
+		// The first runs alone, and the others gather behind it.
+		w.a.On("batched", func(ctx context.Context, in Move) error {
+			if in.Amount == 0 {
+				return nil
+			}
+			return stop(ctx, in)
+		})
+		steps := []protocol.Step{w.b.Move(30).As("credit")}
+		for i, amount := range []int64{0, -10, -10, -10} {
+			steps = append(steps, w.a.Call("batched", amount).As(fmt.Sprint("debit-", i)))
+			steps[i+1].After = []string{"credit"}
+		}
+		return w.Client().Saga(ctx, "t", steps...)
+	},
 	"compensation": func(ctx context.Context, _ *testing.T, w standbyWorld, stop Hook) (protocol.Result, error) {
 		w.a.On("compensate", stop)
 		return w.Client().Submit(ctx, protocol.Transaction{ID: "t", Steps: []protocol.Step{w.a.Move(-30).As("debit"), w.b.Move(-5000).As("refused")}})

@@ -152,7 +152,7 @@ func TestAgentsWorkBehindPgBouncerInTransactionMode(t *testing.T) {
 	env, ctx := testenv.New(t), Context(t)
 	b := New(t, env, "b")
 	serveFile(t, env, Postgres, dsn, "operations:\n  add:\n    sql: UPDATE accounts SET balance = balance + :amount WHERE id = :account\n"+
-		"    compensate: UPDATE accounts SET balance = balance - :amount WHERE id = :account\n")
+		"    compensate: UPDATE accounts SET balance = balance - :amount WHERE id = :account\n    batch: true\n")
 	agent.Handle(testenv.Agent(env, "go", postgres.New(pool)), "add", func(ctx context.Context, tx pgx.Tx, in Move) (int, error) {
 		var batch pgx.Batch
 		batch.Queue("UPDATE accounts SET balance = balance + $1 WHERE id = $2", in.Amount, in.Account)
@@ -168,12 +168,18 @@ func TestAgentsWorkBehindPgBouncerInTransactionMode(t *testing.T) {
 	}
 	add := protocol.Call("db", "add", Move{Account: 1, Amount: 7})
 	Got(env.Client().Submit(ctx, protocol.Transaction{Steps: []protocol.Step{add.As("add"), b.Move(-5000).As("refused")}})).Is(t, protocol.Compensated)
+	steps := make([]protocol.Step, 40)
+	for i := range steps {
+		steps[i] = protocol.Call("db", "add", Move{Account: 1, Amount: 1}).As("")
+		steps[i].After = []string{}
+	}
+	Got(env.Client().Saga(ctx, "", steps...)).Is(t, protocol.Completed)
 	for range 3 {
 		own, err := pool.Begin(ctx)
 		Succeeds(t, err)
 		Got(env.Client().SubmitWith(ctx, protocol.Transaction{Branches: []protocol.Branch{b.Move(1)}}, postgres.LastAgent(own, "go"))).Is(t, protocol.Committed)
 	}
-	Equal(t, "sum", number(t, outside.DB, "SELECT sum(balance) FROM accounts"), Accounts*Opening+80)
+	Equal(t, "sum", number(t, outside.DB, "SELECT sum(balance) FROM accounts"), Accounts*Opening+80+40)
 }
 
 func TestAgentOnDatabaseSQLWorksBehindPgBouncerInTransactionMode(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"os"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -85,7 +86,8 @@ nobody_waits: True
 		t.Errorf("got %+v", f.Config)
 	}
 	for field, value := range reflect.ValueOf(want).Fields() {
-		if value.IsZero() && field.Name != "Logger" && field.Name != "TracerProvider" && field.Name != "MeterProvider" {
+		// A file's operations always refuse when they violate a constraint.
+		if value.IsZero() && !slices.Contains([]string{"Logger", "TracerProvider", "MeterProvider", "RefuseOnConstraint"}, field.Name) {
 			t.Errorf("the file has no key for %s", field.Name)
 		}
 	}

@@ -34,6 +34,7 @@ type Move struct {
 // Bank is an agent with these operations:
 //
 //	move     adds the amount, refuses an overdraft, returns the balance; it has a compensation
+//	batched  move, whose steps may share a transaction
 //	final    move without a compensation
 //	reserve  move as a try
 //	read     returns the balance
@@ -195,6 +196,7 @@ func install[Tx any](b *Bank, a *agent.Agent[Tx], s store[Tx]) *agent.Agent[Tx] 
 		}
 	}
 	agent.Handle(a, "move", move("move")).Compensate(follow("compensate", Cancelled, -1))
+	agent.Handle(a, "batched", move("batched")).Compensate(follow("compensate", Cancelled, -1)).Batch()
 	agent.Handle(a, "final", move("final"))
 	agent.Handle(a, "reserve", move("reserve")).Reserve(follow("confirm", Confirmed, 0), follow("cancel", Cancelled, -1))
 	agent.Handle(a, "read", func(ctx context.Context, tx Tx, in Move) (int64, error) {

@@ -74,6 +74,7 @@ operations:
       - INSERT INTO ledger VALUES (:transfer, :account, :amount, false)
       - UPDATE accounts SET balance = balance + :amount WHERE id = :account
     require_rows: 1
+    batch: true
     compensate:
       - INSERT INTO ledger VALUES (:transfer, :account, :amount, true)
       - UPDATE accounts SET balance = balance - :amount WHERE id = :account

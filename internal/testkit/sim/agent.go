@@ -35,6 +35,8 @@ type replica struct {
 	cancels  map[protocol.BranchKey]context.CancelFunc
 	tasks    []*process
 	down     bool
+	// gathered has the steps that are to share a transaction.
+	gathered []work.Member
 }
 
 func (w *world) newAgent(name string) *agent {
@@ -146,26 +148,56 @@ func (r *replica) step(input func(now time.Time)) {
 	for _, task := range out.Start {
 		ctx, cancel := context.WithCancel(context.Background())
 		r.cancels[task.BranchKey] = cancel
-		r.do(func(p *process) {
-			defer cancel()
-			if task.Kind == protocol.KindTurn {
-				// A function has a real goroutine, so a turn that is cut short would race with the simulation.
-				ctx = context.WithoutCancel(ctx)
-			}
-			report := r.worker.Do(ctx, task)
-			if !task.Kind.Known() || task.Kind == protocol.KindWatermark || task.Kind == protocol.KindNoted {
-				report.Reply = protocol.Record{}
-			}
-			if !p.dead {
-				r.step(func(now time.Time) { r.machine.Done(now, task.BranchKey, report) })
-			}
-		})
+		if r.worker.MayShare(task) {
+			r.gather(ctx, task)
+		} else {
+			r.runAlone(ctx, task)
+		}
 	}
 	for _, task := range out.Cancel {
 		r.cancels[task.BranchKey]()
 	}
 	for _, record := range out.Send {
 		r.fromAgent(r.name, record)
+	}
+}
+
+func (r *replica) runAlone(ctx context.Context, task *protocol.Record) {
+	r.do(func(p *process) {
+		if task.Kind == protocol.KindTurn {
+			// A function has a real goroutine, so a turn that is cut short would race with the simulation.
+			ctx = context.WithoutCancel(ctx)
+		}
+		report := r.worker.Do(ctx, task)
+		if !task.Kind.Known() || task.Kind == protocol.KindWatermark || task.Kind == protocol.KindNoted {
+			report.Reply = protocol.Record{}
+		}
+		if !p.dead {
+			r.step(func(now time.Time) { r.machine.Done(now, task.BranchKey, report) })
+		}
+	})
+}
+
+// gather holds a step back for a while, so that others come to share its transaction.
+func (r *replica) gather(ctx context.Context, task *protocol.Record) {
+	r.gathered = append(r.gathered, work.Member{Context: ctx, Record: task, Done: func(report *branch.Report) {
+		switch {
+		case r.down:
+		case report == nil:
+			r.runAlone(ctx, task)
+		default:
+			r.marks["a step that has shared a transaction"]++
+			r.step(func(now time.Time) { r.machine.Done(now, task.BranchKey, *report) })
+		}
+	}})
+	if len(r.gathered) == 1 {
+		r.do(func(p *process) {
+			if p.sleep(r.upTo(linkTimeout / 2)) {
+				members := r.gathered
+				r.gathered = nil
+				r.worker.Share(context.Background(), members)
+			}
+		})
 	}
 }
 

@@ -64,7 +64,7 @@ func (d database) Begin(ctx context.Context, claim resource.Claim) (resource.Ses
 	if err != nil {
 		return nil, err
 	}
-	return &session{d, claim, begun}, nil
+	return &session{database: d, claim: claim, Session: begun}, nil
 }
 
 func (d database) Finish(ctx context.Context, key protocol.BranchKey, commit bool) error {
@@ -142,6 +142,31 @@ type session struct {
 	database database
 	claim    resource.Claim
 	resource.Session[*memory.Tx]
+	// further has the markers of the steps that share it.
+	further []resource.Stored
+}
+
+func sharer(s resource.Session[*memory.Tx]) capability.Sharer { return s.(capability.Sharer) } //nolint:forcetypeassert // That of package memory is one.
+
+// Share implements capability.Sharer.
+func (s *session) Share(ctx context.Context, keys []protocol.BranchKey) ([]bool, error) {
+	if a := s.database.agent; !a.roundTrip() || a.strikes(a.trouble) {
+		return nil, errBroken
+	}
+	return sharer(s.Session).Share(ctx, keys)
+}
+
+// EndStep implements capability.Sharer.
+func (s *session) EndStep(context.Context) error {
+	if a := s.database.agent; a.strikes(a.trouble) {
+		return resource.ErrAborted
+	}
+	return nil
+}
+
+// MarkToo implements capability.Sharer.
+func (s *session) MarkToo(key protocol.BranchKey, marker resource.Marker) {
+	s.further = append(s.further, resource.Stored{Key: key, Marker: marker})
 }
 
 // SetPeers implements capability.PeerKeeper.
@@ -159,7 +184,8 @@ func (s *session) Prepare(ctx context.Context, marker resource.Marker) error {
 
 func (s *session) Commit(ctx context.Context, marker resource.Marker) error {
 	a := s.database.agent
-	if !a.declaration.CanPrepare || !a.strikes(a.stranding) {
+	// Only MariaDB does this, where steps share nothing.
+	if !a.declaration.CanPrepare || len(s.further) > 0 || !a.strikes(a.stranding) {
 		return s.end(ctx, marker, false, false)
 	}
 	a.marks["one-phase work that comes back prepared"]++
@@ -174,9 +200,13 @@ func (s *session) end(ctx context.Context, marker resource.Marker, prepare, stra
 			if ending == nil {
 				// The standby does the work again.
 				ending, _ = handle.Begin(ctx, s.claim)
+				_, _ = sharer(ending).Share(ctx, nil)
 				for _, c := range changes {
 					_, _ = ending.Tx().Add(ended, c.counter, c.by)
 				}
+			}
+			for _, stored := range s.further {
+				sharer(ending).MarkToo(stored.Key, stored.Marker)
 			}
 			end := ending.Commit
 			if prepare {

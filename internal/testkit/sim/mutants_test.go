@@ -41,6 +41,8 @@ var mutants = []struct{ name, file, old, broken string }{
 	{"a two-phase step runs again after a restore", "coord/engine/saga/transactions.go", "if st.Doubtful {", "if false {"},
 	{"the absence of an entry is trusted before its witnesses are heard", "coord/engine/kernel/recovery.go", "if !k.Made(attempt) {", "if false {"},
 	{"a compensation that ran after it was done by hand is kept quiet", "coord/engine/saga/byhand.go", "case r.Undone && r.Answers == protocol.KindCompensate && undoes:", "case false:"},
+	{"a step that shares a transaction leaves no marker", "participant/work/shared.go", "sharer.MarkToo(m.Record.BranchKey, marker(resource.StateCommitted, done))", "_ = done"},
+	{"a shared commit that fails counts as done", "participant/work/shared.go", "if err != nil && !errors.Is(err, fault.ErrCrashed) {", "if err = nil; errors.Is(err, fault.ErrCrashed) {"},
 	{"lost work passes for none", "participant/work/session.go", "if r.Session != \"\" || r.Done > 0 {", "if false {"},
 }
 

@@ -106,7 +106,7 @@ func (a *agent) add(tx *memory.Tx, counter string, by int64) error {
 }
 
 func (r *replica) operation(name string) (work.Operation[*memory.Tx], bool) {
-	operation := work.Operation[*memory.Tx]{Run: r.run, Compensate: r.followUp(undone)}
+	operation := work.Operation[*memory.Tx]{Run: r.run, Compensate: r.followUp(undone), Batch: r.batching}
 	if name == "function" {
 		return work.Operation[*memory.Tx]{Function: r.runFunction}, true
 	}

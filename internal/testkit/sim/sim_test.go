@@ -60,7 +60,7 @@ func TestNoFaultSplitsAnOutcome(t *testing.T) {
 		"work that may have been forgotten", "a restore that is noticed", "a restored step that waits for an operator", "a compensation that is done by hand",
 		"an append that finds no room", "a store that is too full for new work", "a watermark with exceptions", "a marker that is swept while a saga waits",
 		"a saga that is terminated", "a step that is marked with retry", "a step that is marked with not_done",
-		"a signal that is taken", "a turn of a child saga", "a refusal that a function handles", "a restored function that waits for an operator",
+		"a step that has shared a transaction", "a signal that is taken", "a turn of a child saga", "a refusal that a function handles", "a restored function that waits for an operator",
 		"told committed", "told rolled_back", "told completed", "told compensated",
 	} {
 		if marks[name] == 0 && !t.Failed() {

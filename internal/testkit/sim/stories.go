@@ -43,7 +43,7 @@ func (w *world) newStory() *story {
 func (w *world) tell() {
 	s := w.newStory()
 	tell := pick(w, w.submission, w.submission, w.tree, w.dialogue, w.ownTransaction, w.managed, w.saga, w.saga, w.batch)
-	if w.lasting && len(w.stories) == 1 {
+	if (w.lasting && len(w.stories) == 1) || (w.batching && w.chance(0.8)) {
 		tell = w.saga
 	} else if w.forgets() {
 		// Managers, jobs and an initiator's own transaction rely on the journal's memory.
@@ -232,6 +232,9 @@ func (w *world) saga(p *process, s *story) {
 	groups := make([][]*effect, count)
 	for i := range count {
 		e := w.newEffect(pick(w, w.agents...), "write")
+		if w.batching {
+			e.agent = w.agents[0]
+		}
 		step := e.call().As("s" + strconv.Itoa(i))
 		groups[i], e.stubborn = []*effect{e}, w.mending && w.chance(0.5)
 		switch kind := w.random.IntN(10); {

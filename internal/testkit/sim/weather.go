@@ -25,6 +25,8 @@ type weather struct {
 	// moving has unfinished work written again at random, traced has all of it sampled, and lasting has
 	// answers come long after the storm.
 	moving, traced, lasting bool
+	// batching lets steps share transactions, and has all sagas work at one agent.
+	batching bool
 }
 
 // forgets reports whether the journal may come to lack a result.
@@ -72,7 +74,7 @@ func (w *world) build() {
 		loss: pick(w, 0, 0.03, 0.2), duplication: pick(w, 0, 0.1, 0.4), lateness: pick(w, 0, 0.02, 0.1),
 		trouble: pick(w, 0, 0.03, 0.15), refusal: pick(w, 0, 0.05, 0.2), contention: pick(w, 0, 0, 0.5),
 		stranding: pick(w, 0, 0, 0.2), wire: w.chance(0.05), upgrading: w.chance(0.2), standbys: w.chance(0.25),
-		moving: w.chance(0.5), traced: w.chance(0.2), lasting: w.chance(0.08),
+		moving: w.chance(0.5), traced: w.chance(0.2), lasting: w.chance(0.08), batching: w.chance(0.25),
 	}
 	// Each of these allows something that would hide the faults of the others.
 	if i := w.random.IntN(12); i < 4 {
