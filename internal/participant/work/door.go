@@ -53,7 +53,7 @@ func (w *Worker[Tx]) probe(ctx context.Context, r *protocol.Record) time.Duratio
 	switch {
 	case t == nil || t.inLine || !w.Traits.Probes || r.Kind == protocol.KindCall:
 		return 0
-	case w.line.length.Load() > 0, lockWait(r) >= patient && len(w.Starting) >= min(front+1, cap(w.Starting)):
+	case w.line.length.Load() > 0, len(w.Starting) == cap(w.Starting), lockWait(r) >= patient && len(w.Starting) > front:
 		return probeWait
 	}
 	return 0
