@@ -56,13 +56,14 @@ type Config struct {
 	// WaitForOutcome applies to the agents that this one calls. Empty means
 	// protocol.WaitInheritOrYes.
 	WaitForOutcome protocol.Wait
-	// PresumeNothing has the agent journalled before it is prepared, and told the
-	// outcome until it acknowledges, a rollback too.
+	// PresumeNothing is for an agent that must be told of every rollback, and cannot be left to ask. It is
+	// journalled before it is prepared, and told the outcome until it acknowledges. That costs a journal write.
 	PresumeNothing bool
-	// PlainDatabase makes protocol.WaitNo the default for transactions in which this
-	// agent gets work first.
+	// PlainDatabase is for an agent whose callers need the decision, and not the news that it has arrived. It makes
+	// protocol.WaitNo the default for transactions in which this agent gets work first, as IBM i does for a remote database.
 	PlainDatabase bool
-	// NobodyWaits says that no caller waits for a resync with this agent.
+	// NobodyWaits is for an agent that is often away, such as an archive. Once the decision is made, no caller waits
+	// for it to reach this agent, which gets it when it is back.
 	NobodyWaits bool
 }
 

@@ -44,10 +44,12 @@ type Options struct {
 	LastAgent string `json:"last_agent,omitempty"`
 	// CommitID is the commit identification, stored with the decision.
 	CommitID string `json:"commit_id,omitempty"`
-	// BothWaves makes branches that changed nothing prepare and commit as well.
+	// BothWaves makes branches that changed nothing prepare and commit as well, and so keep their locks until the
+	// decision. It is for a read of several databases that must be consistent.
 	BothWaves bool `json:"both_waves,omitempty"`
 	// AcceptReliable returns as soon as a commit is durable, without the
-	// acknowledgements of agents that never force a decision by option.
+	// acknowledgements of agents that never force a decision by option. That saves a round trip, but
+	// a read that follows may not see the work yet.
 	AcceptReliable bool `json:"accept_reliable,omitempty"`
 }
 

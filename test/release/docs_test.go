@@ -110,8 +110,8 @@ func TestLinksLeadSomewhere(t *testing.T) {
 				t.Errorf("%s links to %s, which does not exist", path, link[0][1:])
 			}
 		}
-		if name := strings.TrimPrefix(path, root); strings.HasPrefix(name, "docs/") && !strings.Contains(texts[root+"README.md"], "("+name+")") {
-			t.Errorf("the README does not list %s", name)
+		if name, is := strings.CutPrefix(path, root+"docs/"); is && name != "README.md" && !strings.Contains(texts[root+"docs/README.md"], "("+name+")") {
+			t.Errorf("the manual's index does not list %s", name)
 		}
 	}
 }

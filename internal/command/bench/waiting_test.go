@@ -36,7 +36,7 @@ func BenchmarkSagasWaitingOnASlowAgent(b *testing.B) {
 	remote := startCoordinator(b, server.ClientURL(), 0)
 	serveAgent(b, server.ClientURL(), "quick", Null(), HandleNothing)
 	serveAgent(b, server.ClientURL(), "slow", Null(), func(a *agent.Agent[struct{}]) {
-		agent.Handle(a, "nothing", func(_ context.Context, _, _ struct{}) (struct{}, error) {
+		agent.Handle(a, "nothing", func(_ context.Context, _ struct{}, _ Move) (struct{}, error) {
 			<-b.Context().Done()
 			return struct{}{}, nil
 		}).Compensate(undoNothing)
