@@ -20,13 +20,14 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/coordinator"
+	"github.com/syncpoint-go/syncpoint/internal/command/backup"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 	"github.com/syncpoint-go/syncpoint/testenv"
 )
 
-var record = flag.String("record", "", "record a store in this new folder of testdata, such as store-2")
+var record = flag.String("record", "", "record a store in this new folder of testdata, such as store-3")
 
 // recordStore leaves work of every kind in a deployment, and writes its streams, its databases and
 // its traffic to a folder.
@@ -94,6 +95,7 @@ func recordStore(t *testing.T, dir string) {
 	start("answers later", steps(b.Move(128).As("approve")), protocol.StateRunning)
 	Until(t, env, "answers later", "waits", func(r protocol.Result) bool { return r.Steps[0].State == protocol.StateAwaitingAnswer })
 	b.On("move", nil)
+	startWaitingWork(t, env, b)
 
 	crashed = b.Participant().CrashAt(testenv.AfterCommit)
 	start("in doubt", protocol.Transaction{Branches: []protocol.Branch{a.Call("reserve", 256), b.Move(256)}, Publish: placed()}, protocol.StateLastAgentPending)
@@ -102,8 +104,16 @@ func recordStore(t *testing.T, dir string) {
 	start("running", steps(b.Move(1024).As("give")), protocol.StateRunning)
 	env.Coordinator().Crash()
 	a.Participant().Crash()
+	_, err = client.Enqueue(ctx, protocol.Transaction{ID: "queued", Steps: []protocol.Step{b.Move(8192).As("give")}})
+	Succeeds(t, err)
 
-	writeStreams(t, js, dir)
+	var lines []byte
+	for _, line := range dumpStreams(t, js) {
+		lines = appendLine(t, lines, line)
+	}
+	Succeeds(t, os.WriteFile(filepath.Join(dir, "streams.jsonl"), lines, 0o600))
+	_, err = backup.Take(ctx, linkOf(t, env.Conn()), filepath.Join(dir, "backup"))
+	Succeeds(t, err)
 	for name, store := range stores {
 		_, err := store.DB.ExecContext(ctx, "VACUUM INTO ?", filepath.Join(dir, name+".db"))
 		Succeeds(t, err)
@@ -124,25 +134,24 @@ func conversation(t *testing.T, client *coordinator.Client, call protocol.Branch
 	return v
 }
 
-func writeStreams(t *testing.T, js natsjs.JetStream, dir string) {
+func dumpStreams(t *testing.T, js natsjs.JetStream) (lines []stored) {
 	t.Helper()
-	var lines []byte
-	for _, name := range []string{subjects.Default.RegistryStream(), subjects.Default.JournalStream(0)} {
+	for _, name := range []string{subjects.Default.RegistryStream(), subjects.Default.JournalStream(0), subjects.Default.QueueStream()} {
 		stream, err := js.Stream(t.Context(), name)
 		Succeeds(t, err)
 		config := stream.CachedInfo().Config
-		config.Metadata = nil
-		lines = appendLine(t, lines, stored{Stream: &config})
+		config.Metadata, config.FirstSeq = nil, stream.CachedInfo().State.FirstSeq
+		lines = append(lines, stored{Stream: &config})
 		for sequence := range stream.CachedInfo().State.LastSeq {
 			if msg, err := stream.GetMsg(t.Context(), sequence+1); err == nil {
 				if !utf8.Valid(msg.Data) {
 					t.Fatalf("frame %d of %s is compressed, and a recording holds only text: record again", sequence+1, name)
 				}
-				lines = appendLine(t, lines, stored{Subject: msg.Subject, Header: msg.Header, Data: string(msg.Data)})
+				lines = append(lines, stored{Subject: msg.Subject, Header: msg.Header, Data: string(msg.Data)})
 			}
 		}
 	}
-	Succeeds(t, os.WriteFile(filepath.Join(dir, "streams.jsonl"), lines, 0o600))
+	return lines
 }
 
 func appendLine[T any](t *testing.T, lines []byte, value T) []byte {

@@ -89,7 +89,7 @@ func finishedWork(a, b *Bank) map[string]protocol.Transaction {
 	}
 }
 
-func loadStreams(t *testing.T, dir string) (url string, js natsjs.JetStream) {
+func emptyNATS(t *testing.T) *nats.Conn {
 	t.Helper()
 	server, err := natsserver.Start(natsserver.Config{Dir: t.TempDir(), Listen: "127.0.0.1:0"})
 	Succeeds(t, err)
@@ -97,16 +97,27 @@ func loadStreams(t *testing.T, dir string) (url string, js natsjs.JetStream) {
 	conn, err := nats.Connect(server.ClientURL())
 	Succeeds(t, err)
 	t.Cleanup(conn.Close)
+	return conn
+}
+
+func loadStreams(t *testing.T, dir string) (url string, js natsjs.JetStream) {
+	t.Helper()
+	conn := emptyNATS(t)
 	js = newOrders(t, conn)
 	for _, line := range linesOf[stored](t, filepath.Join(dir, "streams.jsonl")) {
-		if line.Stream != nil {
-			_, err = js.CreateStream(t.Context(), *line.Stream)
-		} else {
-			_, err = js.PublishMsg(t.Context(), &nats.Msg{Subject: line.Subject, Header: line.Header, Data: []byte(line.Data)})
+		if line.Stream == nil {
+			_, err := js.PublishMsg(t.Context(), &nats.Msg{Subject: line.Subject, Header: line.Header, Data: []byte(line.Data)})
+			Succeeds(t, err)
+			continue
 		}
+		// A journal that was trimmed starts at a later sequence, which a purge gives it.
+		first := line.Stream.FirstSeq
+		line.Stream.FirstSeq = 0
+		stream, err := js.CreateStream(t.Context(), *line.Stream)
 		Succeeds(t, err)
+		Succeeds(t, stream.Purge(t.Context(), natsjs.WithPurgeSequence(first)))
 	}
-	return server.ClientURL(), js
+	return conn.ConnectedUrl(), js
 }
 
 func TestEachReleasedStoreOpensAndItsWorkFinishes(t *testing.T) {
@@ -142,9 +153,14 @@ func TestEachReleasedStoreOpensAndItsWorkFinishes(t *testing.T) {
 		Succeeds(t, err)
 		Equal(t, "the job's last commit", job.Status().Progress.Last.CommitID, "row 1")
 
+		var laterA, laterB int64
+		if filepath.Base(dir) != firstStore {
+			laterA, laterB = finishWaitingWork(t, env)
+		}
+
 		// Each piece of work moves a power of two, so that a wrong sum names it.
-		a.Settles(2 + 4 + 8 + 16 + 32 + 64 + 256 + 512)
-		b.Settles(1 + 4 + 32 + 64 + 128 + 256 + 512 + 1024)
+		a.Settles(2 + 4 + 8 + 16 + 32 + 64 + 256 + 512 + laterA)
+		b.Settles(1 + 4 + 32 + 64 + 128 + 256 + 512 + 1024 + laterB)
 		orders, err := js.Stream(ctx, "ORDERS")
 		Succeeds(t, err)
 		Equal(t, "messages published since", orders.CachedInfo().State.Msgs, 1)
@@ -153,6 +169,9 @@ func TestEachReleasedStoreOpensAndItsWorkFinishes(t *testing.T) {
 
 func TestEachReleasedPreparedTransactionIsFoundAndFinished(t *testing.T) {
 	onEachStore(t, func(t *testing.T, dir string) {
+		if _, err := os.Stat(filepath.Join(dir, "postgres.sql")); err != nil && filepath.Base(dir) != firstStore {
+			return // Its marker tables have the format of an earlier store.
+		}
 		for kind, script := range map[Kind]string{Postgres: "postgres.sql", MariaDB: "mariadb.sql"} {
 			t.Run(string(kind), func(t *testing.T) {
 				// An XID holds a hash of the database's name, which is the same on each new server.
