@@ -5,12 +5,16 @@ GOLANGCI_LINT := .tools/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 OLDEST_NATS_VERSION := v2.11.0
 OLDEST_NATS := .tools/nats-server-$(OLDEST_NATS_VERSION)/nats-server
 
+# The commit of the first release, which `make upgrade` builds.
+FIRST_RELEASE := 92b05c8
+RELEASED := .tools/release-$(FIRST_RELEASE)
+
 # Packages start database servers and processes of their own, and time leases. More
 # of them at once than there are cores starve each other.
 TEST_FLAGS ?= -p 2 -timeout 20m
 PACKAGES ?= ./...
 
-.PHONY: build test dist bench simulate mutants fuzz chaos scale lint databases chromium node clean
+.PHONY: build test dist bench simulate mutants fuzz chaos scale upgrade lint databases chromium node clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
@@ -45,6 +49,15 @@ fuzz:
 chaos: databases
 	go run ./internal/testkit/chaos/cmd/chaos -transactions 100000 -faults 200 $(CHAOS_FLAGS)
 
+upgrade: databases $(RELEASED)/coord
+	SYNCPOINT_REQUIRE_SERVICES=1 go test -count=1 -tags upgrade -timeout 20m ./test/upgrade -released "$(CURDIR)/$(RELEASED)"
+
+$(RELEASED)/coord:
+	rm -rf $(RELEASED) && mkdir -p $(RELEASED)/source
+	git archive $(FIRST_RELEASE) | tar -x -C $(RELEASED)/source
+	go -C $(RELEASED)/source build -buildvcs=false -tags crashpoints -o .. ./cmd/...
+	rm -r $(RELEASED)/source
+
 scale:
 	go run ./internal/testkit/chaos/cmd/scale $(SCALE_FLAGS)
 
@@ -60,7 +73,7 @@ node:
 # A build tag swaps files, so each side of it needs a run.
 lint: $(GOLANGCI_LINT)
 	$(GOLANGCI_LINT) run $(PACKAGES)
-	$(GOLANGCI_LINT) run --build-tags crashpoints,mutants $(PACKAGES)
+	$(GOLANGCI_LINT) run --build-tags crashpoints,mutants,upgrade $(PACKAGES)
 	cd bench && ../$(GOLANGCI_LINT) run ./...
 	cd test/external && ../../$(GOLANGCI_LINT) run ./...
 
