@@ -186,7 +186,9 @@ func (w *world) answerLater(token string) {
 			w.auditSweeps()
 		}
 		p.sleep(w.upTo(pick(w, linkTimeout/100, linkTimeout)))
-		p.call(&protocol.Request{Verb: protocol.VerbAnswer, Token: token, Outcome: outcome})
+		answer := protocol.Request{Verb: protocol.VerbAnswer, Token: token, Outcome: outcome}
+		w.lateAnswers = append(w.lateAnswers, answer)
+		p.call(&answer)
 	})
 }
 

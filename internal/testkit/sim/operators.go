@@ -160,6 +160,13 @@ func (w *world) settle(p *process, s *story, result *protocol.Result) {
 	}
 	for i, step := range s.planned(result) {
 		e := s.steps[i][0]
+		if step.Stuck && step.State == protocol.StateAwaitingAnswer && strings.Contains(step.Error, "send the answer again") {
+			w.marks["a restored function that waits for an answer"]++
+			for _, answer := range w.lateAnswers {
+				p.call(&answer)
+			}
+			continue
+		}
 		if step.Child && step.Transaction != "" {
 			if child := p.call(&protocol.Request{Verb: protocol.VerbLookup, ID: step.Transaction}).Result; child != nil && !child.Finished {
 				if e.later {

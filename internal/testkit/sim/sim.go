@@ -88,6 +88,8 @@ type world struct {
 	weather
 	room
 	journal journal
+	// lateAnswers has those that were given, which an operator can send again.
+	lateAnswers []protocol.Request
 	// restores counts the times that an older journal was put back.
 	restores     int
 	coordinators []*coordinator

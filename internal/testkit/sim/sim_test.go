@@ -69,6 +69,19 @@ func TestNoFaultSplitsAnOutcome(t *testing.T) {
 	}
 }
 
+// A short run seldom comes to these.
+func TestRareStoriesEndWhole(t *testing.T) {
+	for name, seed := range map[string]uint64{
+		"a cancelled saga finds its pivot done, behind a step that was omitted": 10778,
+		"a cancelled function has lost a late answer":                           15220,
+		"a child uses up its tries on a step whose marker is gone":              34163,
+	} {
+		if err := sim.Run(seed, sim.Marks{}, nil); err != nil {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+}
+
 func TestSeedRepeatsItsRun(t *testing.T) {
 	for seed := range uint64(50) {
 		var traces [2]bytes.Buffer

@@ -68,6 +68,7 @@ func (s *Saga) goForward() {
 	if s.isCommitted() && s.Reason != nil {
 		// The pivot had been sent when the saga was to be compensated, and it succeeded.
 		s.Reason, s.dirty = nil, true
+		s.passSkipped()
 	}
 	if s.isVerifying() {
 		return

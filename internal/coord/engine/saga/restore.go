@@ -130,11 +130,33 @@ func (s *Saga) discover() (outstanding bool) {
 			}
 		}
 	}
-	return slices.ContainsFunc(s.active, func(st *step) bool { return st.Doubtful && st.State == protocol.StateRunning })
+	return slices.ContainsFunc(s.active, func(st *step) bool {
+		return (st.Doubtful && st.State == protocol.StateRunning) || st.mayHaveLostAnswer()
+	})
+}
+
+// mayHaveLostAnswer reports whether a function cannot tell which steps it has to undo without this step's late answer.
+func (st *step) mayHaveLostAnswer() bool {
+	s := st.saga
+	return st.State == protocol.StateAwaitingAnswer && st.Answer == nil && s.State == protocol.StateRunning && s.Reason != nil && s.hasFunction() && s.steps[0].Doubtful
+}
+
+// passSkipped is for a saga that finds its pivot done. A step with a condition that was found not to have run
+// had been omitted on the way there.
+func (s *Saga) passSkipped() {
+	for _, st := range s.active {
+		if st.State == protocol.StateSkipped && st.plan().When != nil {
+			st.Omitted = true
+			st.touch()
+		}
+	}
 }
 
 const functionHeld = "the function may have gone further in the entries that the journal has lost: " +
 	"send its signals again, check the steps that rest on its recorded values, and let it go on with `coord retry`"
+
+const answerHeld = "its answer may have come in the entries that the journal has lost, and the function may have gone on with it: " +
+	"send the answer again, or give it with `coord retry` and --done or --refused"
 
 const heldForOperator = "it may have run in the entries that the journal has lost: " +
 	"check the databases, and use `coord retry` with --done if it did, or with --refused if it did not"

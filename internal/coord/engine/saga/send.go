@@ -65,8 +65,11 @@ func (st *step) wanted() protocol.Kind {
 
 // isBinding reports whether what the step is doing may not be given up.
 func (st *step) isBinding() bool {
-	return !st.saga.Terminated && !st.isSettled() && st.State != protocol.StateCompleted && st.State != protocol.StateWaiting &&
-		(st.saga.Reason != nil || st.saga.isCommitted() || st.isFunction() || st.State == protocol.StateCompensating)
+	s := st.saga
+	// A function that is restored must find the way that it went before, which a step that is given up would leave.
+	retraces := st.Doubtful && st.State == protocol.StateRunning && s.hasFunction()
+	return !s.Terminated && !st.isSettled() && st.State != protocol.StateCompleted && st.State != protocol.StateWaiting &&
+		(s.Reason != nil || s.isCommitted() || st.isFunction() || st.State == protocol.StateCompensating || retraces)
 }
 
 // serve sees to it that the step's request has been sent, and repeats it until it is answered.
@@ -74,6 +77,8 @@ func (st *step) serve() {
 	s, kind := st.saga, st.wanted()
 	if st.isFunction() && s.Unchecked {
 		st.hold(functionHeld)
+	} else if st.mayHaveLostAnswer() {
+		st.hold(answerHeld)
 	} else if st.isBinding() && !st.Stuck && st.isStuck() {
 		st.markStuck()
 	}
