@@ -10,8 +10,10 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/agent"
+	"github.com/syncpoint-go/syncpoint/agent/external"
 	"github.com/syncpoint-go/syncpoint/agent/memory"
 	"github.com/syncpoint-go/syncpoint/coordinator"
+	"github.com/syncpoint-go/syncpoint/flow"
 	"github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
@@ -155,6 +157,7 @@ func TestAStuckCompensationIsMarkedAsDoneOnlyWithConsent(t *testing.T) {
 	s.coord("", "retry", "s", "--done", "step-1", "--yes", "--by", "ann").exits(0)
 	submit.exits(1, "s  compensated")
 	s.coord("", "retry", "s", "--done", "step-1").exits(0, "ann has marked it as done already")
+	s.coord("", "retry", "s", "--refused", "step-1").exits(2, "as done already, and that stands")
 	s.coord("", "show", "s").exits(1, "marked as done by ann")
 	s.till(1)
 }
@@ -266,4 +269,16 @@ func TestHelpOfSubmitSaysThatOtherRowsRunBesideOneWithAnUnknownAgent(t *testing.
 	s := newShop(t)
 	s.coord("", "submit", fileWith(t, saga("good", 1)+`{"branches":[{"agent":"nobody","op":"add"}]}`)).exits(2, "good  completed", "line 2")
 	start(t, nil, "submit", "--help").exits(0, "the other rows still run")
+}
+
+func TestSignalThatAFunctionHasNotAskedForIsKeptWithAWarning(t *testing.T) {
+	t.Parallel()
+	s := newShop(t)
+	host := testenv.Agent(s.Env, "host", external.New(0))
+	agent.Host(host, flow.Define[int, int]("host", "wait"), func(f *flow.Run, _ int) (int, error) { return flow.Signal[int]("approval").Wait(f, 0) })
+	submit := s.start("{id: s, function: {agent: host, op: wait, args: 1}}", "submit", "-")
+	banktest.Until(t, s.Env, "s", "it waits", func(r protocol.Result) bool { return len(r.Steps) == 2 })
+	s.coord("", "signal", "s", "aproval").exits(0, `has not asked for a signal "aproval"`)
+	s.coord("", "signal", "s", "approval", "--value", "1").exits(0)
+	submit.exits(0, "completed")
 }

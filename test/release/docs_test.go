@@ -43,7 +43,7 @@ func reserve(context.Context, pgx.Tx, Reserve) (Hold, error)
 
 var (
 	goBlock     = regexp.MustCompile("(?ms)^```go\n(.*?)^```")
-	declaration = regexp.MustCompile(`\A(//.*\n)*(func|type) `)
+	declaration = regexp.MustCompile(`\A(//.*\n)*(func|type|var) `)
 )
 
 func TestGoSnippetsCompile(t *testing.T) {

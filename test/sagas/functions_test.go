@@ -230,7 +230,7 @@ func TestErrorAfterThePivotIsStuckAndCompensatesNothing(t *testing.T) {
 	bank.Settles(3)
 }
 
-func TestStepOfAFunctionIsMarkedAsDoneOnlyWithAResult(t *testing.T) {
+func TestStepOfAFunctionIsMarkedAsDoneOnlyWithAResultWhichCanBeCorrected(t *testing.T) {
 	env, bank := inMemory(t)
 	bank.On("move", failing)
 	host(env, func(f *flow.Run, _ int64) (int64, error) { return pay(f, "pivot", 2, flow.Pivot) })
@@ -239,6 +239,9 @@ func TestStepOfAFunctionIsMarkedAsDoneOnlyWithAResult(t *testing.T) {
 	operator := env.Client().Operator("ops")
 	_, err := operator.MarkDone(Context(t), "s", "pivot")
 	Fails(t, err, protocol.ErrWrongState, "goes on with its result")
+	_, err = operator.MarkDoneWith(Context(t), "s", "pivot", json.RawMessage(`"by hand"`))
+	Succeeds(t, err)
+	Until(t, env, "s", "the function cannot read that", func(r protocol.Result) bool { return r.Steps[0].Failures > 0 })
 	_, err = operator.MarkDoneWith(Context(t), "s", "pivot", json.RawMessage("42"))
 	Succeeds(t, err)
 	result, err := process.Result(env.Finished("s"))

@@ -22,7 +22,7 @@ import (
 
 // labelsOf gives a customer who has about ten transactions, and a region that has a tenth of them all.
 func labelsOf(number int64) protocol.Labels {
-	customer := number/10_000*1000 + rand.Int64N(1000) //nolint:gosec // It only spreads them.
+	customer := number/10_000*1000 + rand.Int64N(1000)
 	return protocol.LabelsOf(map[string]string{"customer": fmt.Sprint("c-", customer), "region": fmt.Sprint(number % 10)})
 }
 

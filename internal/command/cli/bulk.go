@@ -53,7 +53,7 @@ func (o Operator) Bulk(ctx context.Context, verb protocol.Verb, filter protocol.
 	bulk, err := o.verbs().Plan(ctx, verb, filter)
 	total := len(bulk.IDs)
 	if err == nil && total == 0 {
-		o.notef("nothing matches that could take %s", verb)
+		o.notef("there is nothing to %s among what matches", verb)
 	}
 	if err != nil || total == 0 {
 		return process.ExitOK, err

@@ -11,6 +11,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/coordinator"
 	"github.com/syncpoint-go/syncpoint/internal/program/process"
 	"github.com/syncpoint-go/syncpoint/internal/program/render"
+	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -37,6 +38,8 @@ If its agent turns out to have run it as well, the saga is damaged.`}
 	stepRefused = marking{"Has step %q of %s had no effect?", `The step is tried no more. Up to the pivot, the saga is compensated. After it, the
 step is given up, and the saga ends as damaged. If the step turns out to have taken
 effect, that stays, and the saga is damaged.`}
+	otherResult = marking{"Give step %q of %s another result?", `This replaces the result that was given by hand. It is taken only while the saga's
+function fails to go on with the first one.`}
 	notDone = marking{"Has the stuck work of step %q of %s had no effect?", `A pivot at an outside service counts as refused, and the saga is compensated. A
 two-phase step, or its compensation, is run if the saga still needs it. If the
 work has taken effect after all, it stays, or is done twice.`}
@@ -104,8 +107,15 @@ func (o Operator) mark(ctx context.Context, name, stepName string, done bool, va
 		return o.verbs().MarkDoneWith(ctx, id, step, value)
 	}
 	switch step := result.Steps[index]; {
+	case step.DoneBy != "" && step.State == protocol.StateCompleted && done && value != nil && !payload.Equal(value, step.Result):
+		said = otherResult
 	case step.DoneBy != "" && !step.Stuck:
-		o.notef("%s has marked it as %s already", step.DoneBy, map[bool]string{true: "refused", false: "done"}[step.State == protocol.StateRefused])
+		wasDone := step.State != protocol.StateRefused
+		already := fmt.Sprintf("%s has marked it as %s already", step.DoneBy, map[bool]string{true: "done", false: "refused"}[wasDone])
+		if done != wasDone {
+			return result, protocol.Errorf(protocol.CodeWrongState, result.ID, "step %q: %s, and that stands", stepName, already)
+		}
+		o.notef("%s", already)
 		result.Timeline = nil
 		return result, nil
 	case !step.Stuck && !slices.Contains([]protocol.State{protocol.StateRunning, protocol.StateAwaitingAnswer, protocol.StateSleeping, protocol.StateAwaitingSignal}, step.State):
@@ -148,7 +158,13 @@ func (s *Session) Signal(ctx context.Context, id, name string, value json.RawMes
 	if err := checkJSON("--value", value); err != nil {
 		return process.ExitOK, err
 	}
-	return s.tell(ctx, func(ctx context.Context) (protocol.Result, error) { return s.client.Signal(ctx, id, name, value) })
+	return s.tell(ctx, func(ctx context.Context) (protocol.Result, error) {
+		result, err := s.client.Signal(ctx, id, name, value)
+		if err == nil && !slices.ContainsFunc(result.Steps, func(step protocol.StepResult) bool { return step.Signal == name }) {
+			s.notef("the saga's function has not asked for a signal %q so far, which is kept in case it does: check the name", name)
+		}
+		return result, err
+	})
 }
 
 func checkJSON(flag string, value json.RawMessage) error {

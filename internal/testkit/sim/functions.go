@@ -60,7 +60,7 @@ func (w *world) addWaits(s *story, steps []protocol.Step) (with []protocol.Step)
 				with[len(with)-1].Timeout = protocol.Duration(pick(w, 0, w.upTo(4*linkTimeout)))
 			}
 			s.signals = append(s.signals, protocol.Request{Verb: protocol.VerbSignal, ID: s.id, Signal: name, Value: json.RawMessage(strconv.FormatBool(value))})
-			w.signal(s, s.signals[len(s.signals)-1])
+			w.signal(s.signals[len(s.signals)-1])
 		}
 		with = append(with, step)
 	}
@@ -68,7 +68,7 @@ func (w *world) addWaits(s *story, steps []protocol.Step) (with []protocol.Step)
 }
 
 // signal sends until the saga is there to take it, and now and then once more.
-func (w *world) signal(s *story, signal protocol.Request) {
+func (w *world) signal(signal protocol.Request) {
 	w.spawn(func(p *process) {
 		for p.sleep(w.upTo(pick(w, linkTimeout/20, 2*linkTimeout))) {
 			request := signal

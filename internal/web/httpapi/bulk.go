@@ -69,7 +69,7 @@ func (s *Server) runBulk(w http.ResponseWriter, r *http.Request) error {
 			line.Error = problem.Of(err).Detail
 		}
 		allowWait(w, patience)
-		if json.NewEncoder(w).Encode(line) != nil || http.NewResponseController(w).Flush() != nil {
+		if err := json.NewEncoder(w).Encode(line); err != nil || http.NewResponseController(w).Flush() != nil {
 			break
 		}
 	}

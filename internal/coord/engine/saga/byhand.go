@@ -40,8 +40,9 @@ func (s *Saga) markedStep(c kernel.Caller) (*step, error) {
 	switch {
 	case (c.Ref != "" && s.operatorRef == c.Ref) || (st.DoneBy != "" && st.State == protocol.StateCompensated && done):
 		return nil, nil //nolint:nilnil // There is nothing left to do.
+	case done && c.Value != nil && st.mayBeCorrected():
 	case st.isFunction():
-		return wrong("a function is never marked: mend its code, or cancel or terminate the saga")
+		return wrong("a function is never marked: mend its code, or terminate the saga, which can also be cancelled before its pivot")
 	case st.isChild() && st.child() != nil:
 		return wrong(fmt.Sprintf("it follows its child saga %q, so mend that", st.transactionID()))
 	case !st.inTrouble():
@@ -66,6 +67,13 @@ func (s *Saga) markedStep(c kernel.Caller) (*step, error) {
 	return st, nil
 }
 
+// mayBeCorrected reports whether an operator gave the step's result, and the function has failed to go on with it.
+func (st *step) mayBeCorrected() bool {
+	s := st.saga
+	return st.DoneBy != "" && st.State == protocol.StateCompleted && st.Turn == s.steps[len(s.steps)-1].Turn &&
+		s.hasFunction() && !s.Terminated && s.steps[0].State == protocol.StateRunning && s.steps[0].Failures > 0
+}
+
 // mayStillRun reports whether the step's agent may have a request for it, or have carried one out.
 func (st *step) mayStillRun() bool {
 	return st.isCall() && st.State != protocol.StateAwaitingAnswer && st.State != protocol.StateWaiting && (!st.Stateless || st.open.bits != 0)
@@ -80,6 +88,13 @@ func markDone(s *Saga, c kernel.Caller) error {
 		return err
 	}
 	st.DoneBy, st.Started = kernel.OperatorName(c), s.now()
+	if st.State == protocol.StateCompleted {
+		s.note(st, protocol.EventOperator, st.DoneBy+" gave the step another result")
+		s.function.corrections++
+		st.completed(c.Value)
+		s.steps[0].settle(protocol.StateRunning)
+		return nil
+	}
 	if st.State == protocol.StateCompensating {
 		s.note(st, protocol.EventOperator, st.DoneBy+" marked the compensation as done")
 		st.Unconfirmed = st.mayStillRun()

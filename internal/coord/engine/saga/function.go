@@ -28,6 +28,8 @@ type function struct {
 	steps map[string]*step
 	// planBytes is about what the steps take in a whole entry.
 	planBytes int
+	// corrections counts the results that an operator has replaced.
+	corrections int
 }
 
 // keyOf names the marker of a function's step. It does not follow from the step's index: after a restore, new code
@@ -58,8 +60,11 @@ func (s *Saga) link() {
 	}
 }
 
-// turnRef keeps this owner from taking an answer that rests on results which only another has seen.
-func (s *Saga) turnRef() string { return s.k.Epoch() + "." + strconv.Itoa(len(s.steps)) }
+// turnRef keeps this owner from taking an answer that rests on results which only another has seen, or which
+// have been corrected.
+func (s *Saga) turnRef() string {
+	return s.k.Epoch() + "." + strconv.Itoa(len(s.steps)+s.function.corrections)
+}
 
 // sendTurn does not wait for the journal, as a turn has no effect. In a trace, its span needs its parent.
 func (st *step) sendTurn(send *kernel.Send) {

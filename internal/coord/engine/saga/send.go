@@ -75,11 +75,12 @@ func (st *step) isBinding() bool {
 // serve sees to it that the step's request has been sent, and repeats it until it is answered.
 func (st *step) serve() {
 	s, kind := st.saga, st.wanted()
-	if st.isFunction() && s.Unchecked {
+	switch {
+	case st.isFunction() && s.Unchecked:
 		st.hold(functionHeld)
-	} else if st.mayHaveLostAnswer() {
+	case st.mayHaveLostAnswer():
 		st.hold(answerHeld)
-	} else if st.isBinding() && !st.Stuck && st.isStuck() {
+	case st.isBinding() && !st.Stuck && st.isStuck():
 		st.markStuck()
 	}
 	if kind == "" || s.dirty {
