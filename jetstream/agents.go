@@ -51,6 +51,11 @@ func (l *Link) EnsureShardConsumer(ctx context.Context, agent string, shard int,
 	return ensureConsumer(ctx, stream, subjects.ShardConsumer(shard), l.namespace.FromAgent(agent, shard), 0)
 }
 
+// DeleteAgent deletes an agent's stream with its consumers. Its replicas then register again.
+func (l *Link) DeleteAgent(ctx context.Context, agent string) error {
+	return explain(l.js.DeleteStream(ctx, l.namespace.AgentStream(agent)))
+}
+
 func ensureConsumer(ctx context.Context, stream natsjs.Stream, name, subject string, idle time.Duration) error {
 	_, err := stream.Consumer(ctx, name)
 	if errors.Is(err, natsjs.ErrConsumerNotFound) {

@@ -24,7 +24,7 @@ func asClient(command *cobra.Command, run func(session *cli.Session, args []stri
 	flags.BoolVar(&options.JSON, "json", false, "print one JSON object a line")
 	flags.DurationVar(&options.ConnectTimeout, "connect-timeout", 10*time.Second, "how long to wait for a coordinator's first answer; 0 waits for ever")
 	flags.DurationVar(&options.Timeout, "timeout", 0, "how long the whole command may wait (default: for ever, through restarts)")
-	if slices.Contains([]string{"submit", "backup", "restore"}, command.Name()) {
+	if slices.Contains([]string{"submit", "backup", "restore", "conform"}, command.Name()) {
 		process.RegisterDomain(flags, &options.Domain)
 	}
 	options.Access.Register(flags)

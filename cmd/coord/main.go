@@ -88,7 +88,7 @@ Exit status (the highest that applies):
 	root.AddCommand(serveCommand(), a.submitCommand(), a.showCommand(), listCommand(), troubleCommand(), agentsCommand(), benchCommand(), demoCommand())
 	root.AddCommand(jobCommand(), noticesCommand(), a.forceCommand(), a.cancelResyncCommand(), a.forgetCommand(), acceptJournalCommand())
 	root.AddCommand(a.cancelCommand(), a.retryCommand(), a.completeCommand(), a.signalCommand(), a.terminateCommand(), retireCommand())
-	root.AddCommand(doctorCommand(), backupCommand(), restoreCommand())
+	root.AddCommand(doctorCommand(), conformCommand(), backupCommand(), restoreCommand())
 	return root
 }
 
