@@ -68,11 +68,11 @@ func Run(ctx context.Context, link *jetstream.Link, config Config) (Report, erro
 	for _, c := range checks {
 		r.try(ctx, c)
 	}
-	r.tryAcrossRestart(ctx)
+	err = r.tryAcrossRestart(ctx)
 	for _, c := range lastChecks {
 		r.try(ctx, c)
 	}
-	return r.report, process.WithStatus(process.ExitUnknown, errors.Join(context.Cause(ctx), r.cleanUp(ctx)))
+	return r.report, process.WithStatus(process.ExitUnknown, errors.Join(err, context.Cause(ctx), r.cleanUp(ctx)))
 }
 
 // meet waits for the agent, and makes sure that it has the operations.

@@ -24,7 +24,8 @@ var restartChecks = []struct {
 	{check{duty: dutyLostWork, name: "admits that a crash has lost an open branch", needs: markers}, losesOpen},
 }
 
-func (r *run) tryAcrossRestart(ctx context.Context) {
+// tryAcrossRestart gives the error of a restart that failed, which says nothing about the agent's duties.
+func (r *run) tryAcrossRestart(ctx context.Context) (err error) {
 	var trials []*trial
 	var halves []func(int)
 	for _, c := range restartChecks {
@@ -35,14 +36,18 @@ func (r *run) tryAcrossRestart(ctx context.Context) {
 		trials, halves = append(trials, t), append(halves, c.before(t))
 	}
 	if slices.ContainsFunc(trials, (*trial).going) {
-		from, err := r.restart(ctx)
+		var from int
+		from, err = r.restart(ctx)
 		for i, t := range trials {
 			t.sent = append(t.sent, "nothing, but the agent was restarted")
-			t.require(err == nil, "a new replica after the restart", fmt.Sprint(err))
+			if err != nil {
+				t.skip("the restart failed")
+			}
 			halves[i](from)
 		}
 	}
 	r.end(ctx, trials...)
+	return err
 }
 
 // restart waits for a new replica, and gives the place after the last record of the old ones.
@@ -62,7 +67,7 @@ func (r *run) restart(ctx context.Context) (from int, err error) {
 		}
 		return len(r.replicas) > 0
 	}) {
-		return 0, fmt.Errorf("no replica with a new name announced itself within %s", r.StartTimeout)
+		return 0, fmt.Errorf("no new replica announced itself within %s of --restart, which must kill the agent and start it again", r.StartTimeout)
 	}
 	for _, b := range r.unsettled {
 		b.replica = ""
