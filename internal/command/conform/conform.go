@@ -149,7 +149,7 @@ func (r *run) settle(ctx context.Context) bool {
 	}
 	deadline := time.Now().Add(r.AnswerTimeout)
 	r.unsettled = slices.DeleteFunc(r.unsettled, func(b *branch) bool {
-		reply, _ := r.exchange(ctx, b.replica, b.record(protocol.KindRollback), time.Until(deadline), isAck)
+		reply := r.exchange(ctx, b.replica, b.record(protocol.KindRollback), time.Until(deadline), isAck)
 		if reply.Forced != nil {
 			r.send(reply.Replica, b.record(protocol.KindNoted))
 		}

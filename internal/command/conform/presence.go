@@ -72,7 +72,8 @@ func answersRollCalls(t *trial) {
 		t.sent = append(t.sent, fmt.Sprintf("%d roll calls, each after the answer to the one before", calls))
 		state, deadline := t.replicaState(name), time.Now().Add(limit)
 		for call := 0; call < calls && t.going(); call++ {
-			before, answered := state.announcements, false
+			var answered bool
+			before := state.announcements
 			t.callRoll()
 			state, answered = t.awaitReplica(t.ctx, name, time.Until(deadline), func(r replica) bool { return r.announcements > before })
 			t.require(answered, "an announcement of replica "+name+" at each", fmt.Sprintf("%d in %s", call, limit))

@@ -101,7 +101,7 @@ func reportsForced(t *trial) func(int) {
 		if !t.going() {
 			return
 		}
-		first, from := t.await(t.ctx, from, askAfter+t.AnswerTimeout, func(r protocol.Record) bool { return b.isResync(r) && (r.Forced != nil || cast.Reliable) })
+		first, _ := t.await(t.ctx, from, askAfter+t.AnswerTimeout, func(r protocol.Record) bool { return b.isResync(r) && (r.Forced != nil || cast.Reliable) })
 		if first.Forced == nil {
 			t.skip("the agent forced no decision at its restart")
 			return

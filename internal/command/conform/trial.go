@@ -88,8 +88,8 @@ func (t *trial) ask(b *branch, request protocol.Record, expected answer) protoco
 }
 
 // eventually is ask for an answer that other answers may come before.
-func (t *trial) eventually(b *branch, request protocol.Record, expected answer) protocol.Record {
-	return t.askUntil(b, request, expected, expected.fits)
+func (t *trial) eventually(b *branch, request protocol.Record, expected answer) {
+	t.askUntil(b, request, expected, expected.fits)
 }
 
 func (t *trial) askUntil(b *branch, request protocol.Record, expected answer, ends func(protocol.Record) bool) protocol.Record {
@@ -97,7 +97,7 @@ func (t *trial) askUntil(b *branch, request protocol.Record, expected answer, en
 		return protocol.Record{}
 	}
 	t.log(b, request)
-	reply, _ := t.exchange(t.ctx, b.replica, request, t.AnswerTimeout, ends)
+	reply := t.exchange(t.ctx, b.replica, request, t.AnswerTimeout, ends)
 	if b.session != "" && !expected.fits(reply) && hasCode(reply, protocol.ReasonLostWork) {
 		t.skip("the agent rolled an open branch back by itself, as it may")
 	}

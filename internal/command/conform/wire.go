@@ -224,8 +224,8 @@ func replyTo(request protocol.Record) func(protocol.Record) bool {
 }
 
 // exchange repeats a request, as a coordinator does, until a reply ends it. It gives the latest
-// reply, which is zero if none came, and whether that ended it.
-func (w *wire) exchange(ctx context.Context, replica string, request protocol.Record, timeout time.Duration, ends func(protocol.Record) bool) (latest protocol.Record, ended bool) {
+// reply, which is zero if none came.
+func (w *wire) exchange(ctx context.Context, replica string, request protocol.Record, timeout time.Duration, ends func(protocol.Record) bool) (latest protocol.Record) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	for from := w.now(); ctx.Err() == nil; request.Repeat++ {
@@ -236,9 +236,9 @@ func (w *wire) exchange(ctx context.Context, replica string, request protocol.Re
 				break
 			}
 			if latest = reply; ends(reply) {
-				return reply, true
+				return reply
 			}
 		}
 	}
-	return latest, false
+	return latest
 }
