@@ -276,7 +276,7 @@ func TestSignalThatAFunctionHasNotAskedForIsKeptWithAWarning(t *testing.T) {
 	s := newShop(t)
 	host := testenv.Agent(s.Env, "host", external.New(0))
 	agent.Host(host, flow.Define[int, int]("host", "wait"), func(f *flow.Run, _ int) (int, error) { return flow.Signal[int]("approval").Wait(f, 0) })
-	submit := s.start("{id: s, function: {agent: host, op: wait, args: 1}}", "submit", "-")
+	submit := s.coord("{id: s, function: {agent: host, op: wait, args: 1}}", "submit", "-")
 	banktest.Until(t, s.Env, "s", "it waits", func(r protocol.Result) bool { return len(r.Steps) == 2 })
 	s.coord("", "signal", "s", "aproval").exits(0, `has not asked for a signal "aproval"`)
 	s.coord("", "signal", "s", "approval", "--value", "1").exits(0)
