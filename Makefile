@@ -71,11 +71,12 @@ node:
 	@sh scripts/install-node.sh
 
 # A build tag swaps files, so each side of it needs a run.
-lint: $(GOLANGCI_LINT)
+lint: node $(GOLANGCI_LINT)
 	$(GOLANGCI_LINT) run $(PACKAGES)
 	$(GOLANGCI_LINT) run --build-tags crashpoints,mutants,upgrade $(PACKAGES)
 	cd bench && ../$(GOLANGCI_LINT) run ./...
 	cd test/external && ../../$(GOLANGCI_LINT) run ./...
+	cd sdk/typescript && npm run --silent lint
 
 $(GOLANGCI_LINT):
 	GOBIN="$(CURDIR)/$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)

@@ -2,6 +2,9 @@ module github.com/syncpoint-go/syncpoint
 
 go 1.26.0
 
+// Some npm packages come with Go files.
+ignore node_modules
+
 require (
 	github.com/go-sql-driver/mysql v1.11.0
 	github.com/goccy/go-json v0.12.0

@@ -1,0 +1,11 @@
+export type { Agent, AgentOptions } from "./agent/agent.js";
+export { externalAgent } from "./agent/external.js";
+export type { Context, HandlerOptions } from "./agent/handlers.js";
+export { Client } from "./client.js";
+export { Failure, Refusal, SyncpointError, type ErrorCode } from "./errors.js";
+export { parseJson } from "./json.js";
+export { operation, type Operation } from "./operation.js";
+export { postgresAgent } from "./postgres/agent.js";
+export type { Tx } from "./postgres/tx.js";
+export { from, type Shape, type Value } from "./shape.js";
+export type { Call, Filter, Options, Reason, Result, Step, Transaction } from "./transaction.js";
