@@ -17,7 +17,7 @@ import (
 func pages(t *testing.T) map[string]string {
 	t.Helper()
 	texts := map[string]string{}
-	for _, pattern := range []string{"*.md", "docs/*.md", "examples/*/*.md"} {
+	for _, pattern := range []string{"*.md", "docs/*.md", "examples/*/*.md", "sdk/*/README.md"} {
 		paths, err := filepath.Glob(root + pattern)
 		Succeeds(t, err)
 		for _, path := range paths {

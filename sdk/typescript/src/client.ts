@@ -118,7 +118,7 @@ export class Client {
         if (!mayBeQueued || !(error instanceof SyncpointError) || error.code !== "not_found") throw error;
       }
       await pause(backoff(10, 1000, tries), signal);
-      const { queue } = await this.#requests.send(0, { verb: "queue", id }, signal);
+      const { queue } = await this.#requests.send(0, { verb: "queue" }, signal, id);
       last ??= queue?.last ?? 0;
       mayBeQueued = queue !== undefined && queue.waiting > 0 && queue.first <= last;
     }

@@ -10,7 +10,6 @@ import { abortable, backoff, pause } from "./waiting.js";
 export interface Request extends Trace {
   verb: string;
   id?: string;
-  attempt?: string;
   transaction?: Transaction;
   detach?: boolean;
   traced?: boolean;
@@ -48,7 +47,7 @@ export class Requests {
 
   async shards(signal?: AbortSignal, id?: string): Promise<number> {
     if (!this.#shards) {
-      const { info } = await this.send(0, { verb: "info", id }, signal);
+      const { info } = await this.send(0, { verb: "info" }, signal, id);
       if (!info?.shards) throw new SyncpointError("unavailable", "the coordinator did not say how many shards there are", { id });
       this.#shards = info.shards;
     }
@@ -59,11 +58,12 @@ export class Requests {
   async sendFor(id: string, request: Request, signal?: AbortSignal): Promise<Response> {
     let hash = 0x811c9dc5;
     for (const byte of Buffer.from(checkId(id))) hash = Math.imul(hash ^ byte, 0x01000193) >>> 0;
-    return this.send(hash % (await this.shards(signal, id)), request, signal);
+    return this.send(hash % (await this.shards(signal, id)), request, signal, id);
   }
 
-  async send(shard: number, request: Request, signal?: AbortSignal): Promise<Response> {
-    const id = request.id ?? request.transaction?.id, ref = randomUUID();
+  /** The id is for errors. */
+  async send(shard: number, request: Request, signal?: AbortSignal, id?: string): Promise<Response> {
+    const ref = randomUUID();
     let body = "";
     // It counts the copies that a coordinator may have got.
     let delivered = 0;

@@ -1,7 +1,7 @@
 import { context, SpanKind, SpanStatusCode, trace, TraceFlags } from "@opentelemetry/api";
 import { Failure } from "../errors.js";
 import { extract, tracer } from "../tracing.js";
-import type { WireRecord } from "./records.js";
+import { isWork, type WireRecord } from "./records.js";
 import { failure, type Report, type Worker } from "./worker.js";
 
 /** Runs a task in the trace of its record. Spans and the log get only codes and types, as a message may quote arguments. */
@@ -21,7 +21,8 @@ export async function runTask(agent: string, worker: Worker, task: WireRecord, s
   span?.setAttributes({ "syncpoint.vote": vote, "syncpoint.outcome": outcome, "syncpoint.reason": reason?.code });
   if (kind === "failure") {
     span?.setStatus({ code: SpanStatusCode.ERROR, message: "the task failed, and will be repeated" });
-    if (!signal.aborted) log(`a ${task.kind}${ops ? ` of ${ops}` : ""} failed with ${typeOf(report.error)}, whose text \`coord show\` has`);
+    const cause = isWork(task) || ops ? `${typeOf(report.error)}, whose text \`coord show\` has` : reason?.message;
+    if (!signal.aborted) log(`a ${task.kind}${ops ? ` of ${ops}` : ""} failed: ${String(cause)}`);
   }
   span?.end();
   return report;

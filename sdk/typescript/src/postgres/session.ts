@@ -89,16 +89,18 @@ export class Session {
     const lender = this.#lender;
     this.changed ||= !readOnly;
     lender.failure = undefined;
+    // A statement in a transaction that is aborted says only that. The error that aborted it says why.
+    const explained = (error: unknown) => (sqlState(error) === "25P02" ? verdict(lender.failure ?? error) : error);
     return this.connection.within(signal, async () => {
       // The end of the savepoint makes the transaction writable again, for its marker.
       if (readOnly) await this.connection.run("SAVEPOINT syncpoint_read", "SET TRANSACTION READ ONLY");
       const result = await lender.lend(handler).catch((error: unknown) => {
-        throw readOnly && sqlState(error) === "25006" ? new Refusal(`the operation is declared read-only: ${messageOf(error)}`) : error;
+        throw readOnly && sqlState(error) === "25006" ? new Refusal(`the operation is declared read-only: ${messageOf(error)}`) : explained(error);
       });
       if (lender.misuse) throw lender.misuse;
       if (readOnly || lender.failure) {
         await this.connection.run(readOnly ? "RELEASE syncpoint_read" : "SELECT").catch((error: unknown) => {
-          throw verdict(sqlState(error) === "25P02" ? (lender.failure ?? error) : error);
+          throw explained(error);
         });
       }
       return result;
