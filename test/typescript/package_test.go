@@ -41,7 +41,7 @@ func TestThePackedSDKRunsItsReadmesExampleOutsideTheCheckout(t *testing.T) {
 
 	d := deploy(t, commands(t), "DATABASE_URL="+dbtest.Database(t, dbtest.Postgres), "npm_config_ignore_scripts=true", "npm_config_prefer_offline=true")
 	archive := strings.TrimSpace(run(t, d.Command("pack", "npm", "pack", "--silent", "--pack-destination", project, sdk(t, "."))))
-	run(t, d.Command("install", "npm", "install", "--no-audit", "--no-fund", "--prefix", project, filepath.Join(project, archive)))
+	run(t, d.Command("install", "npm", "install", "--no-audit", "--no-fund", "--prefix", project, filepath.Join(project, archive), "@nats-io/transport-node", "pg"))
 	run(t, d.Command("compile", "node", sdk(t, "node_modules/typescript/bin/tsc"), "--strict", "--skipLibCheck", "--module", "nodenext", filepath.Join(project, "pay.mts")))
 	startCoordinator(t, d)
 	Equal(t, "the output", run(t, d.Command("pay", "node", filepath.Join(project, "pay.mjs"))), string(example[2]))

@@ -1,3 +1,4 @@
+import { inspect } from "node:util";
 import type { Reason, Result } from "./transaction.js";
 
 export type ErrorCode =
@@ -47,5 +48,6 @@ export class Failure extends Error {
 export function messageOf(error: unknown): string {
   // A connection to a name with several addresses fails with an empty message.
   if (error instanceof AggregateError && !error.message) return error.errors.map(messageOf).join("; ");
-  return error instanceof Error ? error.message : String(error);
+  if (error instanceof Error) return error.message;
+  return typeof error === "string" ? error : inspect(error);
 }

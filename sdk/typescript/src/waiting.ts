@@ -17,9 +17,9 @@ export async function abortable<T>(promise: Promise<T>, signal?: AbortSignal): P
   }
 }
 
-/** Waits so long, or until the signal aborts. */
-export async function pause(milliseconds: number, signal?: AbortSignal): Promise<void> {
-  await setTimeout(milliseconds, undefined, { signal }).catch(ignore);
+/** Waits so long, and gives false if the signal aborts first. */
+export function pause(milliseconds: number, signal?: AbortSignal): Promise<boolean> {
+  return setTimeout(milliseconds, true, { signal }).catch(() => false);
 }
 
 /** Doubles with each try up to the most, and is shortened by up to a half at random. */

@@ -31,9 +31,10 @@ const quietly = (query: Promise<unknown>) => query.catch(() => undefined);
 const rowsOf = async (statement: string) => (await pool.query<Record<string, unknown>>(statement)).rows;
 await pool.query(`CREATE TABLE deferred (n int UNIQUE DEFERRABLE INITIALLY DEFERRED);
   CREATE EXTENSION postgres_fdw; CREATE TABLE far (n int);
-  DO $$ BEGIN EXECUTE format('CREATE SERVER self FOREIGN DATA WRAPPER postgres_fdw OPTIONS (sslmode %L, host %L, port %L, dbname %L)',
-    'disable', '127.0.0.1', inet_server_port(), current_database()); END $$;
-  CREATE USER MAPPING FOR CURRENT_USER SERVER self; CREATE FOREIGN TABLE near (n int) SERVER self OPTIONS (table_name 'far')`);
+  DO $$ BEGIN EXECUTE format('CREATE SERVER self FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host %L, port %L, dbname %L)',
+    '127.0.0.1', inet_server_port(), current_database()); END $$;
+  CREATE USER MAPPING FOR CURRENT_USER SERVER self OPTIONS (user 'postgres');
+  CREATE FOREIGN TABLE near (n int) SERVER self OPTIONS (table_name 'far')`);
 
 const misuses: [string, (tx: Tx) => unknown, RegExp][] = [
   ["swallows an error", (tx) => quietly(tx.query("SELECT 1/0")), /division by zero/],

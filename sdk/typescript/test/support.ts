@@ -30,7 +30,10 @@ export async function deploy() {
 }
 
 export async function until(what: string, condition: () => boolean | Promise<boolean>): Promise<void> {
-  for (const deadline = Date.now() + 60_000; !(await condition()); await setTimeout(10)) assert.ok(Date.now() < deadline, `gave up waiting until ${what}`);
+  for (const deadline = Date.now() + 60_000; !(await condition()); ) {
+    assert.ok(Date.now() < deadline, `gave up waiting until ${what}`);
+    await setTimeout(10);
+  }
 }
 
 export function failsWith(call: Promise<unknown>, code: ErrorCode, message = /./): Promise<void> {

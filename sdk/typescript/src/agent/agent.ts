@@ -57,7 +57,7 @@ export class Agent<Extra> {
       }).then(() => reject(new Error(`agent ${this.#settings.name} was stopped before it was ready`)), (error: unknown) => {
         // Once `start` has resolved, the error belongs to `stopped`.
         if (isReady) throw error;
-        reject(error as Error);
+        reject(error);
       });
     });
     await abortable(ready, signal).catch(async (error: unknown) => {

@@ -99,7 +99,7 @@ class Replica {
 
   async #every(interval: number, what: string, act: () => unknown): Promise<void> {
     const { signal } = this.#life;
-    for (await pause(interval, signal); !signal.aborted; await pause(interval, signal)) {
+    while (await pause(interval, signal)) {
       try {
         await act();
       } catch (error) {
@@ -123,7 +123,8 @@ class Replica {
 
   async #read(consumer: string, ready: () => void): Promise<void> {
     const { signal } = this.#life;
-    for (let tries = 0; !signal.aborted; await pause(backoff(50, 2000, tries++), signal)) {
+    let tries = 0;
+    do {
       try {
         await this.#register();
         await this.#frames.read(consumer, signal, () => {
@@ -137,7 +138,7 @@ class Replica {
         this.#reading.delete(consumer);
         if (consumer === "in") this.#complain("register with a coordinator, or read its frames", error);
       }
-    }
+    } while (await pause(backoff(50, 2000, tries++), signal));
   }
 
   #receive(record: WireRecord): void {
