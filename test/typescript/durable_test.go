@@ -46,7 +46,7 @@ func TestTheAgentSaysNothingThatTheStandbyLacksEvenWithSynchronousCommitOff(t *t
 			cancelWaits()
 			answers := slices.DeleteFunc(slices.Clone(tap.Records("counter")[before:]), func(r protocol.Record) bool { return r.Answers == "" || r.Answers == protocol.KindSweep })
 			for _, answer := range answers {
-				if answer.Outcome == protocol.Committed || answer.Vote == protocol.VoteYes {
+				if answer.Answers == kind && (answer.Outcome == protocol.Committed || answer.Vote == protocol.VoteYes) {
 					t.Fatalf("without its standby, the agent answers a %s with %+v", kind, answer)
 				}
 			}

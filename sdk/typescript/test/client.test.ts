@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { connect } from "@nats-io/transport-node";
 import { Client, externalAgent, Failure, from, operation, parseJson, Refusal, type Transaction } from "syncpoint";
 import { startCoordinator } from "syncpoint/testing";
 import { golden } from "./golden.js";
@@ -110,6 +111,12 @@ test("an agent that no coordinator registers gives up when its signal aborts", a
   await warned.opened;
   waiting.abort(new Error("enough"));
   await assert.rejects(starting, /enough/);
+});
+
+test("an agent whose connection is closed says that it cannot go on", async () => {
+  const own = await connect({ servers: nats.getServer() }), agent = externalAgent(own, "cut", { linkTimeoutMs: 100, log: () => undefined });
+  await agent.start();
+  await Promise.all([assert.rejects(agent.stopped, /agent cut: its connection to NATS is closed/), own.close()]);
 });
 
 test("a request is repeated unchanged, and dated anew only if no copy can have run", async () => {

@@ -2,7 +2,7 @@ import type { NatsConnection } from "@nats-io/transport-node";
 import { type Address, checkName, namespaceOf } from "../names.js";
 import type { Operation } from "../operation.js";
 import type { Fields, Shape } from "../shape.js";
-import { abortable } from "../waiting.js";
+import { abortable, ignore } from "../waiting.js";
 import type { Handler, HandlerOptions, Handlers } from "./handlers.js";
 import { runReplica, type Settings } from "./replica.js";
 import type { Worker } from "./worker.js";
@@ -49,21 +49,17 @@ export class Agent<Extra> {
   /** Resolves once a coordinator has registered the agent and it takes work. If the signal aborts first, it stops. */
   async start({ signal }: { signal?: AbortSignal } = {}): Promise<void> {
     if (this.#run) throw new Error(`agent ${this.#settings.name} has been started before, so make a new one`);
-    const ready = new Promise<void>((resolve, reject) => {
-      let isReady = false;
-      this.#run = runReplica(this.#settings, this.#stopping.signal, () => {
-        isReady = true;
-        resolve();
-      }).then(() => reject(new Error(`agent ${this.#settings.name} was stopped before it was ready`)), (error: unknown) => {
-        // Once `start` has resolved, the error belongs to `stopped`.
-        if (isReady) throw error;
-        reject(error);
-      });
-    });
-    await abortable(ready, signal).catch(async (error: unknown) => {
+    let markReady: () => void = ignore;
+    const ready = new Promise<void>((resolve) => (markReady = resolve));
+    const run = runReplica(this.#settings, this.#stopping.signal, markReady);
+    this.#run = run.catch(ignore);
+    const ended = run.then(() => Promise.reject(new Error(`agent ${this.#settings.name} was stopped before it was ready`)));
+    await abortable(Promise.race([ready, ended]), signal).catch(async (error: unknown) => {
       await this.stop();
       throw error;
     });
+    // From here on an error belongs to `stopped`, in a promise of its own so that it cannot pass unseen.
+    this.#run = run.then();
   }
 
   /** After `start`, it resolves when the agent has stopped, and rejects if the agent cannot go on. */
