@@ -3,7 +3,7 @@
 
 -- A waiter that has not asked again for so many milliseconds has gone.
 local waiterLease = 100
--- Locks that were in a deadlock stay grouped for so many milliseconds.
+-- Locks that were in a deadlock stay grouped until they have not been used for so many milliseconds.
 local groupLease = 10000
 
 -- transient runs a write that is kept out of the append-only file, and so costs no sync.
@@ -74,7 +74,9 @@ end
 -- Otherwise hot keys that are used in both orders would deadlock until steps run out of tries.
 local function rootOf(name)
   local parent = call('GET', 'syncpoint:group:' .. name)
-  return parent and rootOf(parent) or name
+  if not parent then return name end
+  transient('PEXPIRE', 'syncpoint:group:' .. name, groupLease)
+  return rootOf(parent)
 end
 
 -- group joins the groups of a lock and of those that a session holds. Links lead to a lower name.

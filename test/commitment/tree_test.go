@@ -285,9 +285,11 @@ func TestEachBranchInDoubtNamesAllTheOtherAgents(t *testing.T) {
 	Reaches(t, cut)
 	banks := []*Bank{w.a, w.leaf, w.lower, w.middle, z}
 	for i, bank := range banks {
-		w.Eventually(bank.Name+" is in doubt", func() bool { return bank.Held() == 1 })
-		doubts, err := bank.Offline().InDoubt(Context(t))
-		Succeeds(t, err)
+		var doubts []agent.Doubt
+		w.Eventually(bank.Name+" is in doubt", func() bool {
+			doubts, _ = bank.Offline().InDoubt(Context(t))
+			return len(doubts) == 1
+		})
 		others := slices.Delete([]string{"a", "leaf", "lower", "middle", "z"}, i, i+1)
 		Equal(t, "the peers of "+bank.Name, fmt.Sprint(slices.Sorted(slices.Values(doubts[0].Peers))), fmt.Sprint(others))
 	}

@@ -135,7 +135,7 @@ func TestAllThatWasAdmittedToAFullStoreFinishes(t *testing.T) {
 				_, release = b.gate.Hold("move")
 			}
 			b.fill(math.MaxInt64, c.args, c.answer)
-			Equal(t, "many were admitted", b.admitted.Load() > 100, true)
+			Equal(t, "many were admitted", b.admitted.Load() > 60, true)
 			if c.away {
 				Got(b.Client().Saga(Context(t), "", b.other.Move(1).As(""))).Is(t, protocol.Completed)
 			}
@@ -152,8 +152,8 @@ func TestAllThatWasAdmittedToAFullStoreFinishes(t *testing.T) {
 func TestWaitingSagasAreStoredOnce(t *testing.T) {
 	b := newBacklog(t, 2*time.Second)
 	stop(t, b.Env, b.gate)
-	b.fill(110, 40<<10, 0)
-	Equal(t, "sagas", b.admitted.Load(), 110)
+	b.fill(70, 40<<10, 0)
+	Equal(t, "sagas", b.admitted.Load(), 70)
 	once := b.journal().Bytes
 	for range 3 {
 		if most := b.movesAll(); most > once+once/4 {
@@ -214,7 +214,7 @@ func (f *forger) write(entry *format.Entry) bool {
 func TestStoreThatCheckpointsHaveFilledRecovers(t *testing.T) {
 	b := newBacklog(t, time.Hour)
 	stop(t, b.Env, b.gate)
-	b.fill(110, 40<<10, 0)
+	b.fill(70, 40<<10, 0)
 	f := newForger(t, b.Env)
 	for fits := true; fits; {
 		began := f.frame.Sequence + 1

@@ -130,6 +130,12 @@ func (o Operator) mark(ctx context.Context, name, stepName string, done bool, va
 	if err := o.ask(ctx, func(p *render.Printer) { p.Result(result) }, said.risk, fmt.Sprintf(said.question, stepName, render.ID(result.ID))); err != nil {
 		return result, err
 	}
+	// The same verb marks a step and its compensation, and the answer was about one of them.
+	if now, err := o.find(ctx, result.ID); err != nil {
+		return result, err
+	} else if was, is := result.Steps[index].State, now.Steps[index].State; was != is {
+		return result, protocol.Errorf(protocol.CodeWrongState, result.ID, "step %q was %s, and is now %s: nothing was marked", stepName, was, is)
+	}
 	return verb(ctx, result.ID, stepName)
 }
 

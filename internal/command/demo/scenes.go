@@ -5,6 +5,7 @@ import (
 	"errors"
 	"log/slog"
 	"slices"
+	"time"
 
 	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -70,6 +71,11 @@ func (t *tour) submit(ctx context.Context, tx protocol.Transaction) error {
 }
 
 func (t *tour) cutAndHeal(ctx context.Context, tx protocol.Transaction) error {
+	// A frame can be lost only while the agent's pull stands, which is for five seconds. A restart makes a new one.
+	if err := t.bankA.Start(); err != nil {
+		return err
+	}
+	pullEnds := time.Now().Add(5 * time.Second)
 	t.cutAtHandoff.Store(true)
 	if _, err := t.rig.Client.Start(ctx, tx); err != nil {
 		return err
@@ -81,7 +87,7 @@ func (t *tour) cutAndHeal(ctx context.Context, tx protocol.Transaction) error {
 	if _, err := t.lookUpUntil(ctx, tx.ID, func(r protocol.Result) bool {
 		// The commit and its repeat must both be lost, or the repeat would arrive in place of a redelivery.
 		lost, _ := link.Unacknowledged(ctx, "bank-a")
-		return lost >= 2 && r.Outcome != protocol.Pending && slices.ContainsFunc(r.Timeline, func(e protocol.Event) bool {
+		return (lost >= 2 || time.Now().After(pullEnds)) && r.Outcome != protocol.Pending && slices.ContainsFunc(r.Timeline, func(e protocol.Event) bool {
 			return e.Kind == protocol.EventResync && e.Agent == "bank-a"
 		})
 	}); err != nil {

@@ -160,8 +160,7 @@ func (w *world) settle(p *process, s *story, result *protocol.Result) {
 	}
 	for i, step := range s.planned(result) {
 		e := s.steps[i][0]
-		if step.Stuck && step.State == protocol.StateAwaitingAnswer && strings.Contains(step.Error, "send the answer again") {
-			w.marks["a restored function that waits for an answer"]++
+		if step.State == protocol.StateAwaitingAnswer && result.Steps[0].Name == protocol.FunctionStep {
 			for _, answer := range w.lateAnswers {
 				p.call(&answer)
 			}
@@ -177,8 +176,9 @@ func (w *world) settle(p *process, s *story, result *protocol.Result) {
 			}
 		}
 		happened := (step.State == protocol.StateRunning && e.count(done) > 0 && (!step.Child || e.net() > 0)) || (step.State == protocol.StateCompensating && e.net() == 0)
-		if step.Transaction != "" {
-			w.giveUpOnLastAgent(p, p.call(&protocol.Request{Verb: protocol.VerbLookup, ID: step.Transaction}).Result, happened)
+		if step.Transaction != "" && w.giveUpOnLastAgent(p, p.call(&protocol.Request{Verb: protocol.VerbLookup, ID: step.Transaction}).Result, happened) {
+			// That changes the saga, so the operator looks again.
+			return
 		}
 		if step.Stuck && step.State == protocol.StateCompensating && !happened && strings.Contains(step.Error, "no longer has the marker") {
 			e.byHand, happened = 1, true
@@ -198,15 +198,16 @@ func (w *world) settle(p *process, s *story, result *protocol.Result) {
 }
 
 // giveUpOnLastAgent decides, by the data, a transaction whose last agent has swept its marker.
-func (w *world) giveUpOnLastAgent(p *process, result *protocol.Result, happened bool) {
+func (w *world) giveUpOnLastAgent(p *process, result *protocol.Result, happened bool) bool {
 	if result == nil || !slices.ContainsFunc(result.Branches, func(b protocol.BranchResult) bool { return strings.Contains(b.Error, "no longer has the marker") }) {
-		return
+		return false
 	}
 	w.marks["a last agent that is given up"]++
 	outcome := map[bool]protocol.Outcome{true: protocol.Committed, false: protocol.RolledBack}[happened]
 	for _, verb := range []protocol.Verb{protocol.VerbForce, protocol.VerbCancelResync, protocol.VerbForget} {
 		p.call(&protocol.Request{Verb: verb, ID: result.ID, Outcome: outcome})
 	}
+	return true
 }
 
 // outcomeByMarkers is committed if any agent has committed a branch of the attempt, or of its tree.

@@ -55,6 +55,10 @@ func cancel(s *Saga, c kernel.Caller) error {
 	if s.awaitsParent() {
 		return protocol.Errorf(protocol.CodeWrongState, s.ID, "it is a child saga whose result its parent has taken: cancel %q", s.parentStep().saga.ID)
 	}
+	// Its parent would be told of a refusal, and would not find the steps that it had run with the child's result.
+	if above := s.parentStep(); above != nil && s.Reason == nil && (above.Doubtful || s.k.Alarm() != "") {
+		return protocol.Errorf(protocol.CodeWrongState, s.ID, "it is a child saga whose parent may have gone on in the entries that the journal has lost: cancel %q", above.saga.ID)
+	}
 	if s.Reason == nil {
 		message := "cancelled by " + cmp.Or(kernel.Clip(c.By), "the initiator")
 		s.note(nil, protocol.EventOperator, message)

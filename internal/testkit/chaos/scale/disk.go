@@ -68,7 +68,8 @@ func (s *site) measureExpiry(ctx context.Context, retention time.Duration) error
 	defer ticker.Stop()
 	for {
 		u := s.usage()
-		if u.journal <= before.journal/10 && u.events <= before.events/10 && u.index <= before.index/10 {
+		// NATS rewrites a stream's last block only while it is above 2 MiB, and half empty.
+		if u.journal <= max(before.journal/10, min(before.journal/2, 2<<20)) && u.events <= before.events/10 && u.index <= before.index/10 {
 			s.print("disk after "+time.Since(started).Round(time.Second).String(), "%s", u)
 			return s.commit(ctx, s.finished)
 		}
