@@ -130,7 +130,7 @@ func loseTheStandby(t *testing.T, kind Kind) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			server := dbtest.Private(t, dbtest.Postgres, dbtest.KeepWAL)
-			_, err := server.AddStandby(Context(t))
+			standby, err := server.AddStandby(Context(t))
 			Succeeds(t, err)
 			// These defaults would skip the wait, and hide its warning.
 			store := NewStoreAt(t, kind, server.Database(t)+"&synchronous_commit=local&client_min_messages=error")
@@ -141,7 +141,7 @@ func loseTheStandby(t *testing.T, kind Kind) {
 			ctx := Context(t)
 			answer := Go(func() (protocol.Result, error) {
 				return move(ctx, t, w, func(context.Context, Move) error {
-					once.Do(server.Standby().Kill)
+					once.Do(standby.Kill)
 					return nil
 				})
 			})

@@ -72,7 +72,7 @@ func (t *tour) submit(ctx context.Context, tx protocol.Transaction) error {
 
 func (t *tour) cutAndHeal(ctx context.Context, tx protocol.Transaction) error {
 	// A frame can be lost only while the agent's pull stands, which is for five seconds. A restart makes a new one.
-	if err := t.bankA.Start(); err != nil {
+	if err := errors.Join(t.bankA.Start(), t.bankA.AwaitReady(ctx)); err != nil {
 		return err
 	}
 	pullEnds := time.Now().Add(5 * time.Second)

@@ -199,7 +199,7 @@ func (w *world) settle(p *process, s *story, result *protocol.Result) {
 
 // giveUpOnLastAgent decides, by the data, a transaction whose last agent has swept its marker.
 func (w *world) giveUpOnLastAgent(p *process, result *protocol.Result, happened bool) bool {
-	if result == nil || !slices.ContainsFunc(result.Branches, func(b protocol.BranchResult) bool { return strings.Contains(b.Error, "no longer has the marker") }) {
+	if result == nil || result.Forgotten || !slices.ContainsFunc(result.Branches, func(b protocol.BranchResult) bool { return strings.Contains(b.Error, "no longer has the marker") }) {
 		return false
 	}
 	w.marks["a last agent that is given up"]++

@@ -76,6 +76,7 @@ func TestRareStoriesEndWhole(t *testing.T) {
 		"a cancelled function has lost a late answer":                           15220,
 		"a child uses up its tries on a step whose marker is gone":              34163,
 		"a child is cancelled, whose parent had gone on":                        77077,
+		"a question that no longer matters has the last place in a window":      952761,
 	} {
 		if err := sim.Run(seed, sim.Marks{}, nil); err != nil {
 			t.Errorf("%s: %v", name, err)

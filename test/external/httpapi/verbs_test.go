@@ -103,7 +103,6 @@ func TestEachRouteRefusesACallerWithoutItsToken(t *testing.T) {
 }
 
 func TestASagaSleepsAndTakesASignal(t *testing.T) {
-	t.Parallel()
 	f := newFixture(t)
 	f.post("/v1/transactions?wait=false", `{"id":"s","steps":[{"name":"nap","sleep":"1ms"},{"name":"ok","signal":"ok","timeout":"1h"}]}`).is(http.StatusAccepted, protocol.Pending)
 	f.await("s", "it waits", func(r protocol.Result) bool { return !r.Steps[1].Until.IsZero() })
@@ -113,7 +112,6 @@ func TestASagaSleepsAndTakesASignal(t *testing.T) {
 }
 
 func TestAVerbForManyNeedsTheirCountAndReportsEach(t *testing.T) {
-	t.Parallel()
 	f := newFixture(t)
 	for _, id := range []string{"s1", "s2"} {
 		f.post("/v1/transactions?wait=false", `{"id":"`+id+`","labels":{"a":"1","b":"2"},"steps":[{"signal":"ok"}]}`).is(http.StatusAccepted, protocol.Pending)

@@ -28,7 +28,14 @@ func (s *Saga) advance() {
 			}
 		}
 		s.journal()
-		s.active = slices.DeleteFunc(s.active, (*step).rests)
+		s.active = slices.DeleteFunc(s.active, func(st *step) bool {
+			rests := st.rests()
+			if rests {
+				// It may have a question outstanding that no longer matters, as when a restored saga finds its pivot done.
+				st.hangUp()
+			}
+			return rests
+		})
 		for _, st := range s.active {
 			st.serve()
 		}

@@ -83,6 +83,10 @@ func (st *step) serve() {
 	case st.isBinding() && !st.Stuck && st.isStuck():
 		st.markStuck()
 	}
+	if kind == "" && st.request.kind != protocol.KindStep {
+		// Its place in the window may be the one that the saga needs to go on.
+		st.hangUp()
+	}
 	if kind == "" || s.dirty {
 		return
 	}
