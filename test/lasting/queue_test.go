@@ -101,7 +101,8 @@ func TestMessageThatIsInvalidGetsAResultAndBlocksNothing(t *testing.T) {
 }
 
 func TestFullQueueSaysBusyAndLeavesRoomToEmptyIt(t *testing.T) {
-	b := newBacklog(t, 3*time.Second)
+	// The retention time must outlast the delay with which a message that was told busy comes again.
+	b := newBacklog(t, 10*time.Second)
 	b.Coordinator().Stop()
 	var err error
 	for err == nil {

@@ -46,7 +46,8 @@ func TestTraceIsOneTreeAfterAKillAtEachPoint(t *testing.T) {
 				client, err := coordinator.NewClient(env.Conn(), coordinator.ClientConfig{TracerProvider: noop.NewTracerProvider()})
 				Succeeds(t, err)
 				defer client.Close()
-				crashed, began := env.Coordinator().CrashAt(point), time.Now()
+				// The start is kept in milliseconds.
+				crashed, began := env.Coordinator().CrashAt(point), time.Now().Add(-time.Millisecond)
 				answer := Go(func() (protocol.Result, error) { return client.Submit(Context(t), work) })
 				Reaches(t, crashed)
 				env.Coordinator().Crash()

@@ -2,14 +2,19 @@ package process
 
 import (
 	"cmp"
+	"encoding/json"
 	"fmt"
+	"maps"
 	"os"
+	"os/exec"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"testing"
 
 	"github.com/syncpoint-go/syncpoint/internal/support/fault"
 	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
+	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
 // crashes has, for each kind of transfer, the points that a process passes in it.
@@ -63,10 +68,56 @@ func TestLedgersAgreeWithTheCallerAfterAKillAtEachPoint(t *testing.T) {
 	}
 }
 
+const host = "host"
+
+// sagaCrashes has the points that only a saga passes, and who passes them.
+var sagaCrashes = map[fault.Point]string{fault.BeforeStart: coordinator, fault.AfterStart: coordinator, fault.AfterTurn: host}
+
+func TestFunctionRunsEachStepOnceAfterAKillAtEachOfItsPoints(t *testing.T) {
+	t.Parallel()
+	program := filepath.Join(t.TempDir(), host)
+	output, err := exec.CommandContext(t.Context(), "go", "build", "-buildvcs=false", "-tags=crashpoints", "-o", program, "../../internal/testkit/chaos/cmd/host").CombinedOutput() //nolint:gosec // Only the folder varies.
+	if err != nil {
+		t.Fatalf("%v\n%s", err, output)
+	}
+	for point, name := range sagaCrashes {
+		t.Run(string(point), func(t *testing.T) {
+			b := newSagaBank(t)
+			hosting, err := b.Server(t.Context(), host, program, "--nats", b.URL())
+			must(t, err)
+			b.processes[host] = hosting
+			victim := b.processes[name]
+			must(t, victim.Start(proctest.CrashAt(point)))
+			b.start()
+			if name != host {
+				must(t, hosting.Start())
+			}
+			b.waitReady(host)
+
+			calls := transfer{id: "hit", amount: 30}.transaction().Branches
+			line, err := json.Marshal(protocol.Transaction{ID: "hit", Function: new(protocol.Call(host, "transfer", calls))})
+			must(t, err)
+			path, err := b.WriteFile("function-*.jsonl", string(line))
+			must(t, err)
+			caller := b.Client("submit", path, "--json")
+			must(t, caller.Start())
+			if status, err := victim.Wait(patiently(t)); err != nil || status != proctest.Killed {
+				t.Fatalf("%s did not die at the point: status %d, %v", name, status, err)
+			}
+			must(t, victim.Start())
+			b.hear(caller)
+			posted := fmt.Sprintf("%s %v %v", b.results["hit"].Outcome, b.ledgers[0].entries(), b.ledgers[1].entries())
+			if want := "completed map[hit:[-30]] map[hit:[30]]"; posted != want {
+				t.Errorf("got %s, want %s", posted, want)
+			}
+		})
+	}
+}
+
 func TestNoCrashPointIsLeftOut(t *testing.T) {
 	source, err := os.ReadFile("../../internal/support/fault/fault.go")
 	must(t, err)
-	var covered []fault.Point
+	covered := slices.Collect(maps.Keys(sagaCrashes))
 	for _, c := range crashes {
 		covered = append(covered, c.points...)
 	}

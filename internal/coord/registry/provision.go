@@ -98,7 +98,7 @@ func (r *Registry) admit(a *agent, next announcement, save bool) {
 	if save {
 		a.declaration = next.Declaration
 	}
-	if next.deaf {
+	if next.deaf || next.Replica == a.left {
 		if save {
 			r.changed(a)
 		}

@@ -66,6 +66,8 @@ type agent struct {
 	// queue has the announcements that wait for provisioning, the latest of each replica.
 	queue []announcement
 	busy  bool
+	// left is the replica that left last, which may have been in the middle of its provisioning.
+	left string
 	// relay is nil until a replica asks for one.
 	relay *jetstream.Relay
 }
@@ -279,6 +281,7 @@ func (r *Registry) hear(ctx context.Context, msg *nats.Msg) {
 	}
 	switch deaf := msg.Header.Get(subjects.DeafHeader) != ""; {
 	case heard.Leaving:
+		a.left = heard.Replica
 		a.queue = slices.DeleteFunc(a.queue, func(queued announcement) bool { return queued.Replica == heard.Replica })
 		if known {
 			delete(a.replicas, heard.Replica)

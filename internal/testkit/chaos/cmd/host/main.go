@@ -78,5 +78,5 @@ func run() error {
 	http.HandleFunc("/healthz", process.Alive)
 	http.Handle("/readyz", process.Ready(host.Ready))
 	go func() { log.Fatal((&http.Server{Addr: *address, ReadHeaderTimeout: time.Second}).ListenAndServe()) }()
-	return host.Run(ctx)
+	return host.Run(process.WithCrashPoint(ctx))
 }
