@@ -278,7 +278,7 @@ func TestSignalThatAFunctionHasNotAskedForIsKeptWithAWarning(t *testing.T) {
 	agent.Host(host, flow.Define[int, int]("host", "wait"), func(f *flow.Run, _ int) (int, error) { return flow.Signal[int]("approval").Wait(f, 0) })
 	submit := s.coord("{id: s, function: {agent: host, op: wait, args: 1}}", "submit", "-")
 	banktest.Until(t, s.Env, "s", "it waits", func(r protocol.Result) bool { return len(r.Steps) == 2 })
-	s.coord("", "signal", "s", "aproval").exits(0, `has not asked for a signal "aproval"`)
+	s.coord("", "signal", "s", "approved").exits(0, `has not asked for a signal "approved"`)
 	s.coord("", "signal", "s", "approval", "--value", "1").exits(0)
 	submit.exits(0, "completed")
 }

@@ -76,7 +76,7 @@ var sagaCrashes = map[fault.Point]string{fault.BeforeStart: coordinator, fault.A
 func TestFunctionRunsEachStepOnceAfterAKillAtEachOfItsPoints(t *testing.T) {
 	t.Parallel()
 	program := filepath.Join(t.TempDir(), host)
-	output, err := exec.CommandContext(t.Context(), "go", "build", "-buildvcs=false", "-tags=crashpoints", "-o", program, "../../internal/testkit/chaos/cmd/host").CombinedOutput() //nolint:gosec // Only the folder varies.
+	output, err := exec.CommandContext(t.Context(), "go", "build", "-buildvcs=false", "-tags=crashpoints", "-o", program, "../../internal/testkit/chaos/cmd/host").CombinedOutput()
 	if err != nil {
 		t.Fatalf("%v\n%s", err, output)
 	}
