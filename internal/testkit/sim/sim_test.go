@@ -77,6 +77,9 @@ func TestRareStoriesEndWhole(t *testing.T) {
 		"a child uses up its tries on a step whose marker is gone":              34163,
 		"a child is cancelled, whose parent had gone on":                        77077,
 		"a question that no longer matters has the last place in a window":      952761,
+		"an owner that has been replaced is asked to forget damage":             535349,
+		"a copy of a read-only branch writes, and is forced to commit":          558890,
+		"the answer to a mark is lost, and the saga completes":                  811959,
 	} {
 		if err := sim.Run(seed, sim.Marks{}, nil); err != nil {
 			t.Errorf("%s: %v", name, err)

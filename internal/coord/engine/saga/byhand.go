@@ -229,6 +229,9 @@ func (s *Saga) forget(c kernel.Caller) {
 		s.Forgotten, s.dirty = true, true
 		s.note(nil, protocol.EventOperator, kernel.OperatorName(c)+" forgot the damage")
 		s.advance()
+	} else {
+		// An owner that has been replaced would not know of damage that was found since.
+		s.gate = s.k.Barrier()
 	}
 	s.showTo(c)
 }

@@ -2,8 +2,10 @@ package saga
 
 import (
 	"cmp"
+	"slices"
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -27,7 +29,20 @@ func (m *Machine) Operate(c kernel.Caller) error {
 			m.k.Recall(c, pointer, "", nil)
 			return nil
 		}
-		return protocol.Errorf(protocol.CodeWrongState, c.ID, "it is not a saga that is going on, so there is nothing to %s", c.Verb)
+		ended := protocol.Errorf(protocol.CodeWrongState, c.ID, "it is not a saga that is going on, so there is nothing to %s", c.Verb)
+		if !found || c.Step == "" {
+			return ended
+		}
+		// The first copy of a mark may have let the saga finish, and its sender must not think that it has failed.
+		m.k.Recall(c, pointer, "", func(finished *format.Finished) *protocol.Error {
+			if slices.ContainsFunc(finished.Result.Steps, func(step protocol.StepResult) bool {
+				return step.Name == c.Step && step.DoneBy == kernel.OperatorName(c) && (step.State == protocol.StateRefused) == (c.Verb == protocol.VerbNotDone)
+			}) {
+				return nil
+			}
+			return ended
+		})
+		return nil
 	}
 	if s.State != protocol.StateCompensated || (s.Terminated != (c.Verb == protocol.VerbTerminate)) {
 		if err := verbs[c.Verb](s, c); err != nil {

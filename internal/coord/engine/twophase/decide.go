@@ -27,9 +27,12 @@ func (t *Tx) decide(decision protocol.Outcome, reason *protocol.Reason) {
 	}
 	t.Decision, t.Reason, t.State, t.decided = decision, reason, waveState(decision), t.k.Now
 	t.Ending = cmp.Or(t.Ending, protocol.Explicit)
-	wave := false
+	wave, stray := false, false
 	for _, b := range t.Branches {
 		switch {
+		case b.State == protocol.StateReadOnly && b.Forced != nil && b.Forced.Outcome == protocol.Committed:
+			// Another copy of its request has written, and an operator has committed that.
+			b.State, b.Damaged, t.Damaged, stray = protocol.StateCommitted, true, true, true
 		case b.ended() || b.State == protocol.StateLastAgentPending || b.Delegated:
 			wave = wave || b.Delegated
 		case b.contact == unsent && decision == protocol.RolledBack:
@@ -53,6 +56,9 @@ func (t *Tx) decide(decision protocol.Outcome, reason *protocol.Reason) {
 	}
 	for _, event := range events {
 		t.announce(event)
+	}
+	if stray {
+		t.damage()
 	}
 	for _, child := range t.children {
 		child.WakeSoon()
