@@ -14,6 +14,9 @@ RELEASED := .tools/release-$(FIRST_RELEASE)
 TEST_FLAGS ?= -p 2 -timeout 20m
 PACKAGES ?= ./...
 
+# SQLite is C that was translated to Go, and the race detector makes it many times slower.
+GO_TEST := SYNCPOINT_REQUIRE_SERVICES=1 GORACE=atexit_sleep_ms=0 go test -race -gcflags=modernc.org/...=-race=false -count=1 $(TEST_FLAGS)
+
 .PHONY: build test dist bench simulate mutants fuzz chaos scale upgrade lint databases chromium node clean
 
 build:
@@ -21,9 +24,9 @@ build:
 
 # Results are not cached, since they depend on servers and programs that Go cannot see.
 test: databases chromium node $(OLDEST_NATS)
-	SYNCPOINT_REQUIRE_SERVICES=1 go test -race -count=1 $(TEST_FLAGS) $(PACKAGES)
+	$(GO_TEST) $(PACKAGES)
 ifeq ($(PACKAGES),./...)
-	SYNCPOINT_REQUIRE_SERVICES=1 go -C test/external test -race -count=1 $(TEST_FLAGS) ./...
+	cd test/external && $(GO_TEST) ./...
 endif
 
 # BENCH_FLAGS='-only saga' runs some of the cases; '-only soak' runs the ten-minute one.
@@ -73,7 +76,7 @@ node:
 # A build tag swaps files, so each side of it needs a run.
 lint: node $(GOLANGCI_LINT)
 	$(GOLANGCI_LINT) run $(PACKAGES)
-	$(GOLANGCI_LINT) run --build-tags crashpoints,mutants,upgrade $(PACKAGES)
+	$(GOLANGCI_LINT) run --build-tags crashpoints,mutants,upgrade ./internal/program/process ./internal/testkit/sim ./test/upgrade
 	cd bench && ../$(GOLANGCI_LINT) run ./...
 	cd test/external && ../../$(GOLANGCI_LINT) run ./...
 	cd sdk/typescript && npm run --silent lint

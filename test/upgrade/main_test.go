@@ -77,11 +77,11 @@ func newWorld(t *testing.T) world {
 	return w
 }
 
-func (w world) start(name string, env []string, args ...string) *proctest.Process {
+func (w world) start(name string, args ...string) *proctest.Process {
 	w.t.Helper()
 	p, err := w.Server(w.ctx, name, args...)
 	Succeeds(w.t, err)
-	Succeeds(w.t, p.Start(env...))
+	Succeeds(w.t, p.Start())
 	return p
 }
 
@@ -93,7 +93,7 @@ func (w world) ready(p *proctest.Process) *proctest.Process {
 
 // embedded starts a coordinator with its own NATS, always on the same data.
 func (w world) embedded(of proctest.Commands) *proctest.Process {
-	return w.start("coordinator", nil, of.Coord, "serve", "--data", w.Path("data"), "--listen", strings.TrimPrefix(w.URL(), "nats://"))
+	return w.start("coordinator", of.Coord, "serve", "--data", w.Path("data"), "--listen", strings.TrimPrefix(w.URL(), "nats://"))
 }
 
 func (w world) startNATS() {
@@ -107,12 +107,12 @@ func (w world) startNATS() {
 
 // coordinator starts one on the NATS of startNATS.
 func (w world) coordinator(of proctest.Commands, name string) *proctest.Process {
-	return w.start(name, nil, of.Coord, "serve", "--nats", w.URL(), "--data", w.Path(name))
+	return w.start(name, of.Coord, "serve", "--nats", w.URL(), "--data", w.Path(name))
 }
 
-func (w world) agent(of proctest.Commands, name string, env ...string) *proctest.Process {
+func (w world) agent(of proctest.Commands, name string) *proctest.Process {
 	w.t.Helper()
-	return w.ready(w.start(name, env, of.Agent, "--config", w.files[name]))
+	return w.ready(w.start(name, of.Agent, "--config", w.files[name]))
 }
 
 // client is one of this release.
@@ -128,7 +128,7 @@ func (w world) client() *coordinator.Client {
 
 // oldClient runs a command of the first release.
 func (w world) oldClient(stdin string, args ...string) (string, error) {
-	command := exec.CommandContext(w.ctx, w.old.Coord, append(args, "--nats", w.URL())...) //nolint:gosec // The test's own.
+	command := exec.CommandContext(w.ctx, w.old.Coord, append(args, "--nats", w.URL())...)
 	command.Stdin = strings.NewReader(stdin)
 	output, err := command.CombinedOutput()
 	return string(output), err

@@ -3,6 +3,7 @@
 package upgrade_test
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -160,11 +161,13 @@ func (w world) hostFunction() {
 		_, _ = proceed.Wait(f, 0)
 		return flow.Step(f, "after", pay, Move{Account: 1, Amount: int64(amount)})
 	})
+	ctx, stop := context.WithCancel(w.ctx)
 	ended := make(chan error)
-	go func() { ended <- host.Run(w.ctx) }()
+	go func() { ended <- host.Run(ctx) }()
 	w.t.Cleanup(func() {
+		stop()
+		Succeeds(w.t, <-ended)
 		conn.Close()
-		<-ended
 	})
 	Succeeds(w.t, proctest.Until(w.ctx, host.Ready))
 }

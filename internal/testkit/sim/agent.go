@@ -21,6 +21,8 @@ type agent struct {
 	storage
 	declaration protocol.Declaration
 	replicas    []*replica
+	// sweptInUse says that a transaction was open during the latest sweep, which leaves its marker to a later one.
+	sweptInUse bool
 }
 
 // replica drives a branch machine as package replica does.

@@ -197,7 +197,7 @@ func (w *world) auditSweeps() {
 		ended, finished := w.finished[key.Attempt]
 		// An agent that has had no work from the present owner is left alone.
 		finished = finished && ended > w.coordinators[len(w.coordinators)-1].started+stormLength/8
-		if a := w.agent(agent); finished && w.now-max(ended, stormLength) > longWait/2 && a.declaration.Keeps && a.versions() == nil && w.restores == 0 && !w.forcing {
+		if a := w.agent(agent); finished && w.now-max(ended, stormLength) > longWait/2 && a.declaration.Keeps && !a.sweptInUse && a.versions() == nil && w.restores == 0 && !w.forcing {
 			if _, err := a.handles[0].Read(context.Background(), key); err == nil {
 				w.fail("a saga that waits keeps agent %s from sweeping attempt %s", agent, key.Attempt)
 			}

@@ -122,6 +122,7 @@ func (d database) SweepExcept(ctx context.Context, watermark resource.Watermark,
 		d.agent.marks["a watermark with exceptions"]++
 	}
 	return d.agent.remotely(func() error {
+		d.agent.sweptInUse = d.agent.store.Held() > 0
 		return d.agent.write(d.Resource, func(handle *memory.Resource) error { return handle.SweepExcept(ctx, watermark, from, keep) })
 	}, nothing)
 }
