@@ -9,25 +9,34 @@ OLDEST_NATS := .tools/nats-server-$(OLDEST_NATS_VERSION)/nats-server
 FIRST_RELEASE := 92b05c8
 RELEASED := .tools/release-$(FIRST_RELEASE)
 
-# Packages start database servers and processes of their own, and time leases. More
-# of them at once than there are cores starve each other.
-TEST_FLAGS ?= -p 2 -timeout 20m
-PACKAGES ?= ./...
+# Packages start database servers and processes of their own, and time leases. Many of them at once starve each other.
+TEST_FLAGS ?= -timeout 20m
+GO_TEST = SYNCPOINT_REQUIRE_SERVICES=1 TMPDIR="$$(sh $(CURDIR)/scripts/scratch.sh)" GORACE=atexit_sleep_ms=0 go test -count=1 $(TEST_FLAGS)
 
-# SQLite is C that was translated to Go, and the race detector makes it many times slower.
-GO_TEST := SYNCPOINT_REQUIRE_SERVICES=1 GORACE=atexit_sleep_ms=0 go test -race -gcflags=modernc.org/...=-race=false -count=1 $(TEST_FLAGS)
+# These have the coordinator and the agents in the test's own process, where the race detector can see them.
+RACED := ./test/commitment ./test/failures ./test/sagas ./test/lasting ./test/setups ./test/operating ./test/services \
+	./agent/... ./coordinator ./jetstream ./testenv ./internal/coord/... ./internal/participant/...
 
-.PHONY: build test dist bench simulate mutants fuzz chaos scale upgrade lint databases chromium node clean
+.PHONY: build test test-raced test-plain dist bench simulate mutants fuzz chaos scale upgrade lint databases chromium node clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
 
 # Results are not cached, since they depend on servers and programs that Go cannot see.
 test: databases chromium node $(OLDEST_NATS)
-	$(GO_TEST) $(PACKAGES)
-ifeq ($(PACKAGES),./...)
-	cd test/external && $(GO_TEST) ./...
+ifdef PACKAGES
+	$(GO_TEST) -race -p 2 $(PACKAGES)
+else
+	$(MAKE) --no-print-directory -k -j 2 test-raced test-plain
 endif
+
+test-raced:
+	$(GO_TEST) -race -p 1 $(RACED)
+
+# The longest come first.
+test-plain:
+	$(GO_TEST) -p 2 ./test/chaos ./test/process ./test/typescript $$(go list ./... | grep -vxF "$$(go list $(RACED))")
+	cd test/external && $(GO_TEST) -p 2 ./...
 
 # BENCH_FLAGS='-only saga' runs some of the cases; '-only soak' runs the ten-minute one.
 bench: databases
@@ -75,7 +84,7 @@ node:
 
 # A build tag swaps files, so each side of it needs a run.
 lint: node $(GOLANGCI_LINT)
-	$(GOLANGCI_LINT) run $(PACKAGES)
+	$(GOLANGCI_LINT) run $(or $(PACKAGES),./...)
 	$(GOLANGCI_LINT) run --build-tags crashpoints,mutants,upgrade ./internal/program/process ./internal/testkit/sim ./test/upgrade
 	cd bench && ../$(GOLANGCI_LINT) run ./...
 	cd test/external && ../../$(GOLANGCI_LINT) run ./...

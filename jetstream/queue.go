@@ -18,9 +18,10 @@ import (
 // Queued is a message of the queue, which holds transactions until a coordinator has started them.
 type Queued struct {
 	*nats.Msg
-	Sequence    uint64
-	Stored      time.Time
-	Redelivered bool
+	Sequence uint64
+	Stored   time.Time
+	// Delivery counts the times that any reader has been given it, from one.
+	Delivery uint64
 }
 
 // EnsureQueue makes the queue's stream if it is missing.

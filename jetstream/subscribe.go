@@ -129,7 +129,7 @@ func (l *Link) handleMessage(ctx context.Context, s Subscription, msg natsjs.Msg
 		}()
 		plain := &nats.Msg{Subject: msg.Subject(), Header: msg.Headers(), Data: msg.Data()}
 		if s.take != nil {
-			return s.take(ctx, Queued{Msg: plain, Sequence: meta.Sequence.Stream, Stored: meta.Timestamp, Redelivered: meta.NumDelivered > 1})
+			return s.take(ctx, Queued{Msg: plain, Sequence: meta.Sequence.Stream, Stored: meta.Timestamp, Delivery: meta.NumDelivered})
 		}
 		name, doubtful := names.of(meta)
 		if doubtful != nil && s.WasHandled != nil {

@@ -101,8 +101,7 @@ func TestMessageThatIsInvalidGetsAResultAndBlocksNothing(t *testing.T) {
 }
 
 func TestFullQueueSaysBusyAndLeavesRoomToEmptyIt(t *testing.T) {
-	// The retention time must outlast the delay with which a message that was told busy comes again.
-	b := newBacklog(t, 10*time.Second)
+	b := newBacklog(t, 3*time.Second)
 	b.Coordinator().Stop()
 	var err error
 	for err == nil {
@@ -120,7 +119,7 @@ func TestFullQueueSaysBusyAndLeavesRoomToEmptyIt(t *testing.T) {
 
 func TestWorkThatIsToldBusyWaitsInTheQueueForLongerThanTheRetentionTime(t *testing.T) {
 	t.Parallel()
-	env := testenv.NewWith(t, coordinator.Config{MaxPerAgent: 1, Retention: 8 * time.Second, Logger: Quiet})
+	env := testenv.NewWith(t, coordinator.Config{MaxPerAgent: 1, Retention: 3 * time.Second, Logger: Quiet})
 	a, b, c := New(t, env, "a"), New(t, env, "b"), New(t, env, "c")
 	reached, release := b.Hold("move")
 	for range 3 {

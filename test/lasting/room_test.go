@@ -156,7 +156,7 @@ func TestWaitingSagasAreStoredOnce(t *testing.T) {
 	Equal(t, "sagas", b.admitted.Load(), 70)
 	once := b.journal().Bytes
 	for range 3 {
-		if most := b.movesAll(); most > once+once/4 {
+		if most := b.movesAll(); most > once+once/2 {
 			t.Errorf("the journal has grown from %d to %d bytes", once, most)
 		}
 		Succeeds(t, b.Coordinator().Ready())

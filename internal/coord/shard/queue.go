@@ -25,8 +25,15 @@ type queueReader struct {
 	*owner
 	// patientUntil ends the time in which agents that start together with the coordinator may still register.
 	patientUntil time.Time
-	// unstarted has, by sequence, the latest time at which a message is known not to have started.
+	// unstarted has what is known of each message that was put back, by sequence.
 	unstarted sync.Map
+}
+
+type putBack struct {
+	// since is the latest time at which it is known not to have started.
+	since int64
+	// next, if it was told busy, is the delivery that shows that no other reader has had it since.
+	next uint64
 }
 
 func (o *owner) readQueue() {
@@ -49,18 +56,18 @@ var errNotYet = errors.New("its agents may still register")
 func (q *queueReader) take(ctx context.Context, message jetstream.Queued) error {
 	work, problem := parseQueued(message)
 	queued := &protocol.Queued{StoredMillis: message.Stored.UnixMilli(), Problem: problem}
-	if since, known := q.unstarted.LoadAndDelete(message.Sequence); known {
-		queued.SinceMillis, _ = since.(int64)
-	} else if message.Redelivered {
-		queued.SinceMillis = queued.StoredMillis
+	stored, _ := q.unstarted.LoadAndDelete(message.Sequence)
+	if before, _ := stored.(putBack); message.Delivery > 1 && message.Delivery != before.next {
+		queued.SinceMillis = cmp.Or(before.since, queued.StoredMillis)
 	}
 	request := &protocol.Request{Verb: protocol.VerbSubmit, Transaction: &work, Detach: true, Queued: queued, Trace: jetstream.TraceOf(message.Msg)}
 	asked, err := time.Now().UnixMilli(), q.submit(ctx, request, message)
-	if errors.Is(err, protocol.ErrBusy) {
-		queued.SinceMillis = asked
-	}
 	if err != nil {
-		q.unstarted.Store(message.Sequence, cmp.Or(queued.SinceMillis, asked))
+		known := putBack{since: cmp.Or(queued.SinceMillis, asked)}
+		if errors.Is(err, protocol.ErrBusy) {
+			known = putBack{since: asked, next: message.Delivery + 1}
+		}
+		q.unstarted.Store(message.Sequence, known)
 		// A queue of work that must wait would otherwise go round as fast as it can.
 		backoff.Wait(ctx, q.Lease/8)
 	}

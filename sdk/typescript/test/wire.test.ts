@@ -8,14 +8,18 @@ import { operation, parseJson, type Shape } from "syncpoint";
 import { golden } from "./golden.js";
 
 test("each released record is read and written as it was", () => {
-  for (const record of golden("agent")) assert.deepEqual(JSON.parse(writeRecord(readRecord(JSON.stringify(record)))), record);
+  // Only a Go agent that hosts functions gets turns.
+  const records = golden<{ kind: string; answers?: string }>("agent").filter(({ kind, answers }) => kind !== "turn" && answers !== "turn");
+  for (const record of records) assert.deepEqual(JSON.parse(writeRecord(readRecord(JSON.stringify(record)))), record);
 });
 
 test("an operation is declared as in the released announcements", () => {
   const handlers = new Handlers<object>();
   handlers.add(operation("a", "move", { account: "number", "amount?": "number" }), () => undefined, { compensate: () => undefined });
-  for (const { declaration } of golden<{ declaration: { operations: { move: object } } }>("announce")) {
-    assert.deepEqual(JSON.parse(JSON.stringify(handlers.declare())), { move: { ...declaration.operations.move, nested: [] } });
+  const banks = golden<{ declaration: { operations?: { move?: object } } }>("announce").filter(({ declaration }) => declaration.operations?.move);
+  assert.ok(banks.length > 0);
+  for (const { declaration } of banks) {
+    assert.deepEqual(JSON.parse(JSON.stringify(handlers.declare())), { move: { ...declaration.operations?.move, nested: [] } });
   }
 });
 

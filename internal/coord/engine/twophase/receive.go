@@ -111,6 +111,8 @@ func (m *Machine) receiveUnknown(agent string, r *protocol.Record) {
 		if r.Kind != protocol.KindAck {
 			m.tellMismatch(agent, r, m.k.Alarm())
 		}
+	case !archived && r.Kind == protocol.KindAck && r.Forced == nil && m.k.Unheard(r.Attempt, []string{agent}) != "":
+		// Its announcement may yet raise the alarm. If it does not, a peer that is in doubt has it asked again.
 	case done == protocol.Committed && decision != done && (archived || r.Forced != nil || m.k.WithinRetention(r.Attempt)):
 		m.damageOrphan(agent, r, int(index))
 	case r.Forced != nil:
