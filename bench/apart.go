@@ -122,7 +122,7 @@ func serveBank(ctx context.Context, name, dsn, address string) error {
 		return err
 	}
 	bank := agent.New(conn, name, postgres.New(pool), agent.Config{Logger: logger})
-	apply := func(ctx context.Context, tx pgx.Tx, in move) (struct{}, error) {
+	apply := func(ctx context.Context, tx pgx.Tx, in move) (struct{}, error) { //nolint:unparam // Every handler has a result.
 		_, err := tx.Exec(ctx, update, in.Amount, in.Account)
 		return struct{}{}, err
 	}

@@ -12,6 +12,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -199,7 +200,7 @@ func (s *site) stop() {
 
 // readsAll finds a misspelt variable, which a program would ignore.
 func (s *site) readsAll(w workload) {
-	args := append(w.command[1:len(w.command):len(w.command)], "--help")
+	args := slices.Concat(w.command[1:], []string{"--help"})
 	help := string(must(exec.CommandContext(s.ctx, s.programs[filepath.Base(w.command[0])], args...).Output()))
 	for _, variable := range w.env {
 		name, _, _ := strings.Cut(variable, "=")
