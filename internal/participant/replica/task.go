@@ -2,6 +2,7 @@ package replica
 
 import (
 	"context"
+	"errors"
 	"strings"
 	"time"
 
@@ -58,7 +59,7 @@ func (r *Replica) run(ctx context.Context, task *protocol.Record) branch.Report 
 		endSpan(span, &report.Reply)
 	}
 	switch {
-	case report.Reply.Kind == protocol.KindFailure && ctx.Err() == nil && report.Reply.Reason.Code != protocol.ReasonLostWork:
+	case report.Reply.Kind == protocol.KindFailure && !errors.Is(ctx.Err(), context.Canceled) && report.Reply.Reason.Code != protocol.ReasonLostWork:
 		cause := report.Cause
 		if task.Kind == protocol.KindWatermark || task.Kind == protocol.KindSweep || task.Kind == protocol.KindNoted {
 			// No operation has run, so the error cannot quote arguments.
