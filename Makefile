@@ -14,10 +14,10 @@ TEST_FLAGS ?= -timeout 20m
 GO_TEST = SYNCPOINT_REQUIRE_SERVICES=1 TMPDIR="$$(sh $(CURDIR)/scripts/scratch.sh)" GORACE=atexit_sleep_ms=0 go test -count=1 $(TEST_FLAGS)
 
 # These have the coordinator and the agents in the test's own process, where the race detector can see them.
-RACED := ./test/commitment ./test/failures ./test/sagas ./test/lasting ./test/setups ./test/operating ./test/services \
-	./agent/... ./coordinator ./jetstream ./testenv ./internal/coord/... ./internal/participant/...
+RACED := ./test/commitment ./test/failures ./test/sagas ./test/lasting ./test/setups ./test/operating ./test/services
+RACED_PARTS := ./agent/... ./coordinator ./jetstream ./testenv ./internal/coord/... ./internal/participant/...
 
-.PHONY: build test test-raced test-plain dist bench simulate mutants fuzz chaos scale upgrade lint databases chromium node clean
+.PHONY: build test test-raced test-plain test-external test-parts dist bench simulate mutants fuzz chaos scale upgrade lint databases chromium node clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
@@ -27,7 +27,7 @@ test: databases chromium node $(OLDEST_NATS)
 ifdef PACKAGES
 	$(GO_TEST) -race -p 2 $(PACKAGES)
 else
-	$(MAKE) --no-print-directory -k -j 2 test-raced test-plain
+	$(MAKE) --no-print-directory -k -j 2 test-raced test-plain test-external test-parts
 endif
 
 test-raced:
@@ -35,8 +35,13 @@ test-raced:
 
 # The longest come first.
 test-plain:
-	$(GO_TEST) -p 2 ./test/chaos ./test/process ./test/typescript $$(go list ./... | grep -vxF "$$(go list $(RACED))")
+	$(GO_TEST) -p 2 ./test/chaos ./test/process ./test/typescript $$(go list ./... | grep -vxF "$$(go list $(RACED) $(RACED_PARTS))")
+
+test-external:
 	cd test/external && $(GO_TEST) -p 2 ./...
+
+test-parts:
+	$(GO_TEST) -race -p 2 $(RACED_PARTS)
 
 # BENCH_FLAGS='-only saga' runs some of the cases; '-only soak' runs the ten-minute one.
 bench: databases

@@ -101,7 +101,8 @@ func TestMessageThatIsInvalidGetsAResultAndBlocksNothing(t *testing.T) {
 }
 
 func TestFullQueueSaysBusyAndLeavesRoomToEmptyIt(t *testing.T) {
-	b := newBacklog(t, 3*time.Second)
+	// A submit that times out on a slow machine must be repeated within the retention time.
+	b := newBacklog(t, 12*time.Second)
 	b.Coordinator().Stop()
 	var err error
 	for err == nil {

@@ -32,7 +32,7 @@ type queueReader struct {
 type putBack struct {
 	// since is the latest time at which it is known not to have started.
 	since int64
-	// next, if it was told busy, is the delivery that shows that no other reader has had it since.
+	// next, if it has certainly not started, is the delivery that shows that no other reader has had it since.
 	next uint64
 }
 
@@ -64,7 +64,7 @@ func (q *queueReader) take(ctx context.Context, message jetstream.Queued) error 
 	asked, err := time.Now().UnixMilli(), q.submit(ctx, request, message)
 	if err != nil {
 		known := putBack{since: cmp.Or(queued.SinceMillis, asked)}
-		if errors.Is(err, protocol.ErrBusy) {
+		if errors.Is(err, protocol.ErrBusy) || (errors.Is(err, errNotYet) && queued.SinceMillis == 0) {
 			known = putBack{since: asked, next: message.Delivery + 1}
 		}
 		q.unstarted.Store(message.Sequence, known)

@@ -37,7 +37,7 @@ func TestListFiltersAndPages(t *testing.T) {
 			t.Errorf("%s gives %q, want %q", query, got, want)
 		}
 	}
-	for _, query := range []string{"limit=0", "limit=1001", "limit=x", "outcome=done", "unfinished=maybe", "state=prepared"} {
+	for _, query := range []string{"limit=0", "limit=1001", "limit=x", "outcome=done", "unfinished=maybe", "state=asleep", "colour=red"} {
 		f.get(submit+"?"+query).fails(400, protocol.CodeInvalid)
 	}
 }

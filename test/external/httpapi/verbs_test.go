@@ -106,7 +106,7 @@ func TestASagaSleepsAndTakesASignal(t *testing.T) {
 	f := newFixture(t)
 	f.post("/v1/transactions?wait=false", `{"id":"s","steps":[{"name":"nap","sleep":"1ms"},{"name":"ok","signal":"ok","timeout":"1h"}]}`).is(http.StatusAccepted, protocol.Pending)
 	f.await("s", "it waits", func(r protocol.Result) bool { return !r.Steps[1].Until.IsZero() })
-	f.post("/v1/transactions/s/signal", `{"name":"other"}`).fails(http.StatusBadRequest, protocol.CodeInvalid, `"other"`)
+	f.post("/v1/transactions/s/signal", `{"name":"other"}`).fails(http.StatusBadRequest, protocol.CodeInvalid, `signal \"other\"`)
 	f.post("/v1/transactions/s/signal", `{"name":"ok","value":9007199254740993}`).has(http.StatusOK, `"result":9007199254740993`)
 	f.post("/v1/transactions/s/signal", `{"name":"ok"}`).fails(http.StatusConflict, protocol.CodeWrongState)
 }
