@@ -3,7 +3,6 @@ package postgres
 import (
 	"context"
 	"errors"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -45,16 +44,15 @@ func (s *pgxSessions) resetSteps() []step {
 
 // noteResidue has the connection closed after a statement whose residue no reset will undo.
 func (s *transaction) noteResidue(sql string) {
-	if residue := sqltext.Postgres.ResidueOf(sql); residue == sqltext.Lasting || (residue == sqltext.Resettable && !s.resets) {
+	effects := effectsOf(sql)
+	if effects.residue == sqltext.Lasting || (effects.residue == sqltext.Resettable && !s.resets) {
 		s.spoilt = true
 	}
-	if s.shared != nil && changesTransaction.MatchString(sql) {
+	if s.shared != nil && effects.changesTransaction {
 		s.shared.leaves = true
 	}
-	s.namesRole = s.namesRole || setsRole.MatchString(sql)
+	s.namesRole = s.namesRole || effects.setsRole
 }
-
-var setsRole = regexp.MustCompile(`(?i)\bSET\s+(?:LOCAL\s+|SESSION\s+)?ROLE\b|'role'`)
 
 // resumeRole has the agent's own role write the marker, and own the prepared transaction. Deferred
 // triggers run first, under the role that the operation took.

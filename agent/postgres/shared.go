@@ -5,7 +5,6 @@ import (
 	"context"
 	"encoding/hex"
 	"errors"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -33,10 +32,7 @@ const (
 	closeGuard = "CLOSE syncpoint_guard"
 )
 
-var (
-	changesTransaction = regexp.MustCompile(`(?is)(^|;|\*/|--[^\n]*\n)\s*(SET|RESET|CREATE|DECLARE|CLOSE|DISCARD|DO|CALL|COMMIT|END|ROLLBACK|ABORT|PREPARE)\b|set_config`)
-	errRunsAlone       = errors.New("the step may have changed its transaction's settings")
-)
+var errRunsAlone = errors.New("the step may have changed its transaction's settings")
 
 // eachKey makes rows of the lists that keyLists gives, as $2 to $5.
 const eachKey = "string_to_array($2, ','), string_to_array($3, ',')::int[], string_to_array($4, ','), string_to_array($5, ',')"
