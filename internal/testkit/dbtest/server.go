@@ -17,13 +17,13 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
-	"math/rand/v2"
-	"net"
+	"net/netip"
 	"os"
 	"slices"
-	"strconv"
 	"sync"
 	"sync/atomic"
+
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
 // Kind is a kind of server.
@@ -143,17 +143,12 @@ func onFreePort(ctx context.Context, start func(port int) error) (err error) {
 	return err
 }
 
-// freePort chooses below the ephemeral range, where no outgoing connection can
-// take the port while the server is down.
-func freePort(ctx context.Context) (port int, err error) {
-	for range 100 {
-		port = 15000 + rand.IntN(15000) //nolint:gosec // It only spreads parallel runs.
-		var listener net.Listener
-		if listener, err = new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:"+strconv.Itoa(port)); err == nil {
-			return port, listener.Close()
-		}
+func freePort(ctx context.Context) (int, error) {
+	address, err := proctest.FreeAddress(ctx)
+	if err != nil {
+		return 0, err
 	}
-	return 0, fmt.Errorf("find a free port: %w", err)
+	return int(netip.MustParseAddrPort(address).Port()), nil
 }
 
 // NewDatabase makes an empty database and returns its DSN, which has an
