@@ -17,7 +17,11 @@ GO_TEST = SYNCPOINT_REQUIRE_SERVICES=1 TMPDIR="$$(sh $(CURDIR)/scripts/scratch.s
 RACED := ./test/commitment ./test/failures ./test/sagas ./test/lasting ./test/setups ./test/operating ./test/services
 RACED_PARTS := ./agent/... ./coordinator ./jetstream ./testenv ./internal/coord/... ./internal/participant/...
 
-.PHONY: build test test-raced test-plain test-external test-parts dist bench simulate mutants fuzz chaos scale upgrade lint databases chromium node clean
+# These use MariaDB, or with `make mysql`, MySQL in its place.
+ON_MYSQL := ./test/chaos ./test/process ./test/commitment ./test/failures ./test/sagas ./test/setups ./test/lasting ./agent/mysql \
+	./internal/fileagent/agentfile ./internal/command/doctor/dbcheck ./internal/command/conform
+
+.PHONY: build test test-raced test-plain test-external test-parts dist bench simulate mutants fuzz chaos scale upgrade mysql lint databases chromium node clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
@@ -74,6 +78,11 @@ $(RELEASED)/coord:
 	git archive $(FIRST_RELEASE) | tar -x -C $(RELEASED)/source
 	go -C $(RELEASED)/source build -buildvcs=false -tags crashpoints -o .. ./cmd/...
 	rm -r $(RELEASED)/source
+
+# Debian has no MySQL, so this needs the path of a mysqld that has mysqlbinlog beside it.
+mysql: databases
+	@test -x "$(MYSQLD)" || { echo "Name the server to test: make mysql MYSQLD=/path/to/mysqld" >&2; exit 1; }
+	SYNCPOINT_TEST_MYSQLD="$(abspath $(MYSQLD))" $(GO_TEST) -p 2 $(or $(PACKAGES),$(ON_MYSQL))
 
 scale:
 	go run ./internal/testkit/chaos/cmd/scale $(SCALE_FLAGS)

@@ -11,22 +11,24 @@ import (
 
 // The server's error numbers.
 const (
-	codeRecordChanged      = 1020 // MariaDB's serialization failure.
-	codeAmbiguousColumn    = 1052
-	codeDuplicate          = 1062
-	codeNoSavepoints       = 1178
-	codeIncompleteRollback = 1196
-	codeLockTimeout        = 1205
-	codeDeadlock           = 1213
-	codeNoDefault          = 1364
-	codeUnknownXID         = 1397 // XAER_NOTA
-	codeWrongXAState       = 1399 // XAER_RMFAIL
-	codeXARolledBack       = 1402 // XA_RBROLLBACK
-	codeDuplicateXID       = 1440 // XAER_DUPID
-	codeXATimeout          = 1613 // XA_RBTIMEOUT
-	codeXADeadlock         = 1614 // XA_RBDEADLOCK
-	codeLockNoWait         = 3572
-	codeCheckViolated      = 3819 // MySQL's. MariaDB's has the usual SQLSTATE.
+	codeRecordChanged       = 1020 // MariaDB's serialization failure.
+	codeAmbiguousColumn     = 1052
+	codeDuplicate           = 1062
+	codeNoSavepoints        = 1178
+	codeIncompleteRollback  = 1196
+	codeTemporaryTableStays = 1751
+	codeLockTimeout         = 1205
+	codeDeadlock            = 1213
+	codeNoDefault           = 1364
+	codeUnknownXID          = 1397 // XAER_NOTA
+	codeWrongXAState        = 1399 // XAER_RMFAIL
+	codeXAFailed            = 1401 // XAER_RMERR
+	codeXARolledBack        = 1402 // XA_RBROLLBACK
+	codeDuplicateXID        = 1440 // XAER_DUPID
+	codeXATimeout           = 1613 // XA_RBTIMEOUT
+	codeXADeadlock          = 1614 // XA_RBDEADLOCK
+	codeLockNoWait          = 3572
+	codeCheckViolated       = 3819 // MySQL's. MariaDB's has the usual SQLSTATE.
 )
 
 func code(err error) uint16 {

@@ -55,11 +55,15 @@ func TestBranchesSurviveAKilledServer(t *testing.T) {
 	h.WantCounter("b", 0)
 }
 
+// numbers is a table of 2,500 different values of seq.
+const numbers = "(WITH RECURSIVE s (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM s WHERE n < 50) SELECT 50 * a.n + b.n AS seq FROM s a, s b) AS numbers"
+
 // onlyXID returns the name of the one branch that a private server has prepared.
 func onlyXID(t *testing.T, db *sql.DB) (xid string) {
 	t.Helper()
-	rt.Want(t, "XA RECOVER", db.QueryRowContext(t.Context(), "XA RECOVER FORMAT = 'SQL'").Scan(new(int), new(int), new(int), &xid), nil)
-	return xid
+	var split int
+	rt.Want(t, "XA RECOVER", db.QueryRowContext(t.Context(), "XA RECOVER").Scan(new(int), &split, new(int), &xid), nil)
+	return fmt.Sprintf("'%s', '%s'", xid[:split], xid[split:])
 }
 
 func TestCommitThatTheServerLosesIsNeverTakenForDone(t *testing.T) {
@@ -129,6 +133,7 @@ func TestReadOnlyBranchThatTheServerUndidRaisesNoAlarm(t *testing.T) {
 	h.WantMarker(rt.Key(1), done)
 
 	// Only a branch without a marker gets XA_RBROLLBACK, so it is made by hand.
+	dbtest.NotOnMySQL(t, "it keeps a prepared branch that has only read")
 	for commit, want := range map[bool]error{false: nil, true: resource.ErrNotPrepared} {
 		execute(t, dsn, "XA START "+xid, "SELECT * FROM counters", "XA END "+xid, "XA PREPARE "+xid)
 		h.WantFinish(rt.Key(1), commit, want)
@@ -150,7 +155,7 @@ func TestExistingTablesNeedNoRightToCreate(t *testing.T) {
 	dsn := withCounters(t, dbtest.Database(t, dbtest.MariaDB))
 	_, database, _ := strings.Cut(dsn, "/")
 	execute(t, dsn, fmt.Sprintf("CREATE USER %s@'127.0.0.1'", database),
-		fmt.Sprintf("GRANT SELECT, INSERT, UPDATE, DELETE ON %s.* TO %[1]s@'127.0.0.1'", database))
+		fmt.Sprintf("GRANT SELECT, INSERT, UPDATE, DELETE ON %s.* TO %[1]s@'127.0.0.1'", database), dbtest.GrantRecovery(database+"@'127.0.0.1'"))
 	limited := storeAt(strings.Replace(dsn, "root@", database+"@", 1), 1)
 	if _, err := limited.New(t).Open(t.Context(), rt.Owner()); err == nil || !strings.Contains(err.Error(), "needs CREATE") {
 		t.Fatalf("Open without tables gave %v", err)
@@ -176,7 +181,7 @@ func TestSweepGoesOnPastItsFirstBatch(t *testing.T) {
 	h, dsn := open(t, 1)
 	key := rt.Key(1)
 	execute(t, dsn, "INSERT INTO syncpoint_markers (owner, journal, shard, attempt, branch, state)"+
-		" SELECT 'test.stock', '"+key.Journal+"', 0, '"+key.Attempt+"', seq, 'committed' FROM seq_1_to_2500")
+		" SELECT 'test.stock', '"+key.Journal+"', 0, '"+key.Attempt+"', seq, 'committed' FROM "+numbers)
 	h.MustPrepare(rt.Claim(1), done)
 	h.MustSweep(rt.Watermark(2))
 	h.WantFinish(key, false, nil)

@@ -179,10 +179,14 @@ func (s *session) checkAtomic(ctx context.Context, seen sqlstore.Seen) error {
 	if !slices.Contains(codes, codeIncompleteRollback) {
 		return err
 	}
-	// MariaDB gives the same warning for a temporary table, which ends with the connection.
-	temporary, err := s.count(ctx, "Com_create_temporary_table", "Com_drop_temporary_table")
+	// A temporary table, which ends with the connection, can give the same warning. MySQL then adds another, and MariaDB counts it.
+	temporary := slices.Contains(codes, codeTemporaryTableStays)
+	if !temporary {
+		count, err := s.count(ctx, "Com_create_temporary_table", "Com_drop_temporary_table")
+		temporary = err == nil && count > 0
+	}
 	switch {
-	case err != nil || temporary == 0:
+	case !temporary:
 		return sqlstore.Unsafe("it has written a table that has no transactions, through SQL that the agent could not see beforehand." +
 			" That write stays: undo it by hand, and convert the table to InnoDB")
 	case s.exposed.Load():

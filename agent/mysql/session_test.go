@@ -72,7 +72,7 @@ func TestChangedSeesHiddenWritesAndNoOthers(t *testing.T) {
 	execute(t, dsn, "INSERT INTO counters VALUES ('a', 0)",
 		"CREATE FUNCTION bump() RETURNS INT BEGIN UPDATE counters SET value = value + 1; RETURN 1; END")
 	for statement, want := range map[string]bool{
-		"SELECT value, COUNT(*) FROM counters GROUP BY value": false,
+		"SELECT value, COUNT(*) FROM counters GROUP BY value": dbtest.IsMySQL(), // It counts the writes to its own temporary table.
 		"UPDATE counters SET value = 1 WHERE name = 'none'":   false,
 		"UPDATE counters SET value = value":                   true,
 		"SELECT bump()":                                       true,
@@ -99,7 +99,7 @@ func TestOperationsCannotEndOrOutliveTheTransaction(t *testing.T) {
 	}
 	var large uint64
 	rt.Want(t, "an argument that only the driver accepts", tx.QueryRowContext(ctx, "SELECT ?", uint64(math.MaxUint64)).Scan(&large), nil)
-	statement, err := tx.PrepareContext(ctx, "SELECT seq FROM seq_1_to_10000") //nolint:sqlclosecheck // Left open on purpose.
+	statement, err := tx.PrepareContext(ctx, "SELECT seq FROM "+numbers) //nolint:sqlclosecheck // Left open on purpose.
 	rt.Want(t, "PrepareContext", err, nil)
 	_, err = statement.QueryContext(ctx) //nolint:rowserrcheck,sqlclosecheck // Left open on purpose.
 	rt.Want(t, "QueryContext", err, nil)

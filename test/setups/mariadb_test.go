@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -121,14 +122,15 @@ func TestWriteToATableWithoutTransactionsIsRefusedBeforeItRuns(t *testing.T) {
 	dsn := dbtest.Database(t, dbtest.MariaDB)
 	store := NewStoreAt(t, MariaDB, dsn)
 	for _, engine := range []string{"MyISAM", "Aria", "MEMORY"} {
-		execute(t, store.DB, fmt.Sprintf("CREATE TABLE t_%s (bal INT) ENGINE = %[1]s", engine), "INSERT INTO t_"+engine+" VALUES (100)")
+		execute(t, store.DB, fmt.Sprintf("CREATE TABLE t_%s (bal INT) ENGINE = %s", engine, strings.Replace(engine, "Aria", dbtest.MariaDBOrMySQL("Aria", "MyISAM"), 1)), "INSERT INTO t_"+engine+" VALUES (100)")
 	}
 	execute(t, store.DB, "CREATE VIEW shown AS SELECT bal FROM t_MyISAM", "CREATE TABLE audited (v INT)",
 		"CREATE TRIGGER audit AFTER INSERT ON audited FOR EACH ROW UPDATE t_MyISAM SET bal = bal - NEW.v",
 		"CREATE PROCEDURE take(v INT) BEGIN DO 1; UPDATE t_MyISAM SET bal = bal - v; END",
 		"CREATE FUNCTION taken(v INT) RETURNS INT BEGIN CALL take(v); RETURN 1; END",
 		"CREATE PROCEDURE masked() BEGIN CREATE TEMPORARY TABLE scratch (v INT); CALL hidden('t_MyISAM'); END",
-		"CREATE PROCEDURE hidden(name TEXT) EXECUTE IMMEDIATE CONCAT('UPDATE ', name, ' SET bal = 1')")
+		"CREATE PROCEDURE hidden(name TEXT) "+dbtest.MariaDBOrMySQL("EXECUTE IMMEDIATE CONCAT('UPDATE ', name, ' SET bal = bal + 1')",
+			"BEGIN SET @text = CONCAT('UPDATE ', name, ' SET bal = bal + 1'); PREPARE s FROM @text; EXECUTE s; END"))
 	refused := map[string]string{
 		"MyISAM": "UPDATE t_MyISAM SET bal = bal - :v", "Aria": "INSERT IGNORE INTO `t_Aria` VALUES (:v)", "MEMORY": "DELETE FROM t_MEMORY WHERE bal > :v",
 		"join": "UPDATE accounts a JOIN t_MyISAM m ON a.id = 1 SET m.bal = :v", "view": "UPDATE shown SET bal = :v",
@@ -136,7 +138,7 @@ func TestWriteToATableWithoutTransactionsIsRefusedBeforeItRuns(t *testing.T) {
 	}
 	env := testenv.New(t)
 	b := New(t, env, "b")
-	serveFile(t, env, MariaDB, dsn, operations(refused)+
+	serveFile(t, env, MariaDB, dsn+dbtest.TemporaryTablesInXA(), operations(refused)+
 		"  read: {sql: 'UPDATE accounts SET balance = balance + (SELECT bal FROM t_MyISAM) + (SELECT MAX(bal) FROM t_Aria) WHERE id = 1'}\n"+
 		"  hidden: {sql: 'CALL hidden(:name)'}\n  masked: {sql: CALL masked()}\n"+
 		"  scratch: {sql: [CREATE TEMPORARY TABLE scratch (v INT) ENGINE = MEMORY, INSERT INTO scratch VALUES (1)]}\n")
@@ -187,6 +189,7 @@ func TestBinaryLogOfStatementsStopsTheAgent(t *testing.T) {
 // MariaDB stands in for MySQL, by giving its version.
 func TestMySQLWhoseXAIsNotCrashSafeDoesNotPrepare(t *testing.T) {
 	t.Parallel()
+	dbtest.NotOnMySQL(t, "it cannot give another version than its own")
 	server := dbtest.Private(t, dbtest.MariaDB, slices.Concat(dbtest.BinaryLog, []string{"--version=8.0.29"})...)
 	store := NewStoreAt(t, MariaDB, server.Database(t))
 	env := testenv.NewWith(t, coordinator.Config{Logger: Quiet})

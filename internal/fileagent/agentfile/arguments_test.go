@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 )
 
 func TestAListFillsIn(t *testing.T) {
@@ -83,7 +84,11 @@ func TestATimeNeverLosesItsOffset(t *testing.T) {
 		f.exec("CREATE TABLE ev (at "+f.pick("TIMESTAMP", "DATETIME", "TEXT")+")", "INSERT INTO ev VALUES ('2031-05-04 09:00:00')")
 		f.address += f.pick("", "?time_zone=%27%2B00%3A00%27", "")
 		f.serve("\n  purge: {sql: 'DELETE FROM ev WHERE at < :at'}")
-		f.refuses("purge", `{"at":"2031-05-04T10:00:00+02:00"}`, `argument "at"`)
+		if later := `{"at":"2031-05-04T10:00:00+02:00"}`; f.resource == "mysql" && dbtest.IsMySQL() {
+			f.returns("purge", later, "null") // It converts the time to the connection's zone.
+		} else {
+			f.refuses("purge", later, `argument "at"`)
+		}
 		f.expect("SELECT count(*) FROM ev", "1")
 		f.returns("purge", `{"at":"2031-05-04T10:00:00Z"}`, "null")
 		f.expect("SELECT count(*) FROM ev", "0")
@@ -93,6 +98,7 @@ func TestATimeNeverLosesItsOffset(t *testing.T) {
 func TestMySQLIsNotLeftToGuessAtAValue(t *testing.T) {
 	f := newFixture(t, "mysql")
 	f.exec("CREATE TABLE cart (sku VARCHAR(9))", "INSERT INTO cart VALUES ('a'), ('5')")
+	f.address += dbtest.MariaDBOrMySQL("", "?sql_mode=%27%27") // In its strict mode MySQL refuses these by itself.
 	f.serve(`
   drop: {sql: "DELETE FROM cart WHERE sku = :sku"}
   find: {sql: "SELECT id FROM accounts WHERE balance > :n"}

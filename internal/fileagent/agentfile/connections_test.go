@@ -39,7 +39,7 @@ var residues = map[string]map[string][2]string{
 func leaveAndLook(t *testing.T, f *fixture, skipped ...string) {
 	f.exec("CREATE TABLE log (id "+f.serial()+")", f.pick("CREATE FUNCTION enter() RETURNS text LANGUAGE sql AS $$SELECT set_config('app.tenant', 't1', false)$$",
 		"CREATE FUNCTION enter() RETURNS INT BEGIN SET foreign_key_checks = 0; RETURN 1; END", "SELECT 1"))
-	f.settings = "sessions: 1\n"
+	f.settings, f.address = "sessions: 1\n", f.address+f.pick("", dbtest.TemporaryTablesInXA(), "")
 	operations := "\n  whose: {sql: " + f.pick("SELECT pg_backend_pid()", "SELECT CONNECTION_ID()", "SELECT 1") + "}"
 	for name, sql := range residues[f.resource] {
 		operations += fmt.Sprintf("\n  leave_%s: {sql: [INSERT INTO log VALUES (%s), %q]}\n  look_%[1]s: {sql: %[4]q}", name, f.pick("DEFAULT", "NULL", "NULL"), sql[0], sql[1])
@@ -99,7 +99,7 @@ func TestAnAgentWhoseTablesCameFromItsSchemaNeedsNoRightToCreate(t *testing.T) {
 			f.exec("CREATE ROLE "+user+" LOGIN", "REVOKE CREATE ON SCHEMA public FROM PUBLIC", "REVOKE TEMP ON DATABASE "+f.column("SELECT current_database()")+" FROM PUBLIC",
 				"GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA public TO "+user)
 		case "mysql":
-			f.exec("CREATE USER "+user+"@'127.0.0.1'", "GRANT SELECT, INSERT, UPDATE, DELETE ON * TO "+user+"@'127.0.0.1'")
+			f.exec("CREATE USER "+user+"@'127.0.0.1'", "GRANT SELECT, INSERT, UPDATE, DELETE ON * TO "+user+"@'127.0.0.1'", dbtest.GrantRecovery(user+"@'127.0.0.1'"))
 		}
 		f.address = strings.NewReplacer("postgres@", user+"@", "root@", user+"@").Replace(f.address)
 		f.serve(compensable)

@@ -83,6 +83,9 @@ func (f *fixture) expect(query, want string) {
 // serve runs the agent with these lines below "operations:".
 func (f *fixture) serve(operations string) {
 	f.t.Helper()
+	if f.resource == "mysql" && strings.Contains(operations, "RETURNING") {
+		dbtest.NotOnMySQL(f.t, "it has no RETURNING")
+	}
 	f.serveFile(f.resource + ": ${ADDRESS}\n" + f.settings + "operations:" + operations)
 }
 

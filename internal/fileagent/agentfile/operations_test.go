@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -176,7 +177,7 @@ func TestRowsBeyondTheLimitAreRefusedWithoutBeingRead(t *testing.T) {
   endless:
     sql:
       - UPDATE accounts SET balance = 0
-      - ` + f.pick("SELECT generate_series(1, 1000000000000)", "SELECT seq FROM seq_1_to_1000000000000",
+      - ` + f.pick("SELECT generate_series(1, 1000000000000)", "WITH RECURSIVE s (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM s WHERE n < 999) SELECT a.n FROM s a, s b, s c",
 			"WITH RECURSIVE s(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM s) SELECT n FROM s"))
 		f.refuses("endless", "", "more than 65536 bytes")
 		f.returns("debit", `{"account":1,"amount":1}`, "null")
@@ -200,7 +201,7 @@ func TestTheDatabasesVerdictsAreRefusals(t *testing.T) {
     sql: ` + f.pick("DO $$ BEGIN RAISE 'closed today' USING ERRCODE = 'U0001'; END $$",
 			"SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'closed today', MYSQL_ERRNO = 30001", "DELETE FROM accounts"))
 		f.refuses("open", `{"id":1,"balance":1}`, f.pick("23505", "1062", "UNIQUE"))
-		f.refuses("open", `{"id":2,"balance":-1}`, f.pick("23514", "4025", "CHECK"))
+		f.refuses("open", `{"id":2,"balance":-1}`, f.pick("23514", dbtest.MariaDBOrMySQL("4025", "3819"), "CHECK"))
 		f.refuses("open", `{"id":2,"balance":null}`, f.pick("23502", "1048", "NOT NULL"))
 		f.refuses("open", `{"id":"two","balance":1}`, f.pick("22P02", "1366", "mismatch"))
 		f.refuses("garbled", "", "syntax")
@@ -242,6 +243,9 @@ func TestALostConnectionIsRetried(t *testing.T) {
 	for _, resource := range []string{"postgres", "mysql"} {
 		t.Run(resource, func(t *testing.T) {
 			f := newFixture(t, resource)
+			if resource == "mysql" {
+				dbtest.NotOnMySQL(t, "it has no sequences")
+			}
 			// A sequence is not rolled back, so only the first run ends its own connection.
 			f.exec("CREATE SEQUENCE runs")
 			if resource == "mysql" {

@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -165,6 +166,9 @@ func onEachType(t *testing.T, operations func(table string) string, test func(s 
 			f.exec("CREATE TYPE level AS "+level, "CREATE DOMAIN cents AS bigint", "CREATE DOMAIN document AS jsonb", "CREATE TYPE pair AS (n int, s text)")
 		}
 		types, file := slices.Sorted(maps.Keys(columnTypes[f.resource])), ""
+		if f.resource == "mysql" && dbtest.IsMySQL() {
+			types = slices.DeleteFunc(types, func(name string) bool { return name == "DECIMAL(50,38)" || name == "UUID" || name == "INET6" })
+		}
 		for i, name := range types {
 			f.exec(fmt.Sprintf("CREATE TABLE t%d (id INT, v %s)", i, name))
 			file += operations(fmt.Sprint("t", i))
@@ -187,7 +191,11 @@ func onEachType(t *testing.T, operations func(table string) string, test func(s 
 func TestWhatAStatementReturnedGoesBackInAsTheSameValue(t *testing.T) {
 	onEachType(t, func(table string) string {
 		restore := "INSERT INTO " + table + " VALUES (:id, :v)"
-		return undoable("delete_"+table, "DELETE FROM "+table+" RETURNING *", restore) + undoable("select_"+table, "['SELECT id, v FROM "+table+"', DELETE FROM "+table+"]", restore)
+		selecting := func(list string) string {
+			return "['SELECT " + list + " FROM " + table + "', DELETE FROM " + table + "]"
+		}
+		return undoable("delete_"+table, dbtest.MariaDBOrMySQL("DELETE FROM "+table+" RETURNING *", selecting("v, id")), restore) +
+			undoable("select_"+table, selecting("id, v"), restore) + undoable("all_"+table, selecting("*"), restore)
 	}, func(s sampler, table, shown string, next func(sampler) sample) {
 		rows := "(0, NULL)"
 		for id := range 24 {
@@ -196,7 +204,7 @@ func TestWhatAStatementReturnedGoesBackInAsTheSameValue(t *testing.T) {
 		s.exec("INSERT INTO " + table + " VALUES " + rows)
 		query := "SELECT " + shown + " FROM " + table
 		before := s.column(query)
-		for _, op := range []string{"delete_", "select_"} {
+		for _, op := range []string{"delete_", "select_", "all_"} {
 			s.undone(op+table, "", op == "select_")
 			s.has(query, before)
 		}

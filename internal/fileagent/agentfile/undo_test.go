@@ -4,6 +4,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -28,6 +29,22 @@ func TestAnUndoTakesEveryReturnedRowAndNoOther(t *testing.T) {
 		f.exec("INSERT INTO items (sku) VALUES ('more')")
 		f.refuses("tangled", "", "split it")
 	})
+}
+
+func TestAnUndoOnMySQLTakesTheIDThatTheServerGave(t *testing.T) {
+	f := newFixture(t, "mysql")
+	f.exec("CREATE TABLE items (id "+f.serial()+", sku VARCHAR(9))", "INSERT INTO items (sku) VALUES ('old')")
+	f.serve(undoable("add", "['INSERT INTO items (sku) VALUES (:sku)', SELECT LAST_INSERT_ID() AS id]", "DELETE FROM items WHERE id = :id"))
+	f.undoneBothWays("add", `{"sku":"mine","id":1}`, func() { f.has("SELECT sku FROM items", "old") })
+}
+
+func TestAnUndoOnMySQLTakesAProceduresFloatWhole(t *testing.T) {
+	f := newFixture(t, "mysql")
+	f.exec("CREATE TABLE items (v FLOAT)", "INSERT INTO items VALUES (1867761.25)", "CREATE PROCEDURE take() BEGIN SELECT v FROM items; DELETE FROM items; END")
+	// MariaDB cannot prepare this statement, so it goes as text.
+	unprepared := dbtest.MariaDBOrMySQL("EXECUTE IMMEDIATE 'DO 1'", "DO 1")
+	f.serve(undoable("take", `["`+unprepared+`", CALL take()]`, "INSERT INTO items VALUES (:v)"))
+	f.undoneBothWays("take", "", func() { f.has("SELECT CONCAT(v + 0e0) FROM items", "1867761.25") })
 }
 
 func TestAnUndoPrefersARowsValueToAnArgumentThatCannotBeMeant(t *testing.T) {

@@ -26,9 +26,11 @@ const (
 	maxScale     = 30
 )
 
+const codeNotPreparable = 1295
+
 func (mysql) run(ctx context.Context, tx sqlstore.Tx, statement sqltext.Statement, values []value, out *result) (count int64, err error) {
 	// As text, the server gives only six digits of a FLOAT.
-	c := call{cell: mysqlCell, prepared: len(out.wanted) > 0 && len(values) == 0 && (statement.Returning || len(statement.Returns) > 0)}
+	c := call{cell: mysqlCell, prepared: len(out.wanted) > 0 && len(values) == 0}
 	c.sql, values, err = spread(sqltext.MySQL, statement, values, func(_ int, v value) (string, error) {
 		mark, arg, err := mysqlParameter(v)
 		c.args = append(c.args, arg)
@@ -40,7 +42,12 @@ func (mysql) run(ctx context.Context, tx sqlstore.Tx, statement sqltext.Statemen
 	case !statement.Query:
 		count, err = c.exec(ctx, tx)
 	default:
-		if count, tabular, err = c.query(ctx, tx, out); err == nil && !tabular {
+		count, tabular, err = c.query(ctx, tx, out)
+		if server, is := errors.AsType[*gomysql.MySQLError](err); is && server.Number == codeNotPreparable && c.prepared {
+			c.prepared = false
+			count, tabular, err = c.query(ctx, tx, out)
+		}
+		if err == nil && !tabular {
 			// The driver keeps the count of a CALL or a SELECT INTO to itself.
 			err = tx.QueryRowContext(ctx, "SELECT GREATEST(ROW_COUNT(), 0)").Scan(&count)
 		}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
@@ -23,7 +24,7 @@ type Log struct {
 
 // ReadLog reads the binary log of a server that was started with [BinaryLog].
 func (s *Server) ReadLog(ctx context.Context, table string) (Log, error) {
-	reader, err := findProgram("mariadb-binlog")
+	reader, err := findProgram(MariaDBOrMySQL("mariadb-binlog", filepath.Join(filepath.Dir(os.Getenv(mysqlVariable)), "mysqlbinlog")))
 	if err != nil {
 		return Log{}, err
 	}
@@ -44,7 +45,7 @@ func parseLog(text, table string) (log Log) {
 		words := strings.SplitN(line, " ", 3)
 		xid := words[len(words)-1]
 		switch {
-		case line == "START TRANSACTION", strings.HasPrefix(line, "XA START "):
+		case line == "START TRANSACTION", line == "BEGIN", strings.HasPrefix(line, "XA START "):
 			rows = nil
 		case line == "COMMIT":
 			log.Inserted, rows = append(log.Inserted, rows...), nil

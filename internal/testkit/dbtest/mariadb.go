@@ -15,6 +15,9 @@ type mariadb struct {
 }
 
 func findMariaDB(config Config) (engine, error) {
+	if IsMySQL() {
+		return findMySQL(config)
+	}
 	installer, err := findProgram("mariadb-install-db")
 	if err != nil {
 		return nil, err

@@ -75,7 +75,7 @@ func Run(ctx context.Context, report *doctor.Report, file *agentfile.File, limit
 	})
 	// Opening the resource would make tables that are missing.
 	if usable {
-		hint := map[string]string{"mysql": "on MySQL 8, grant XA_RECOVER_ADMIN; otherwise "}[file.Resource]
+		hint := map[string]string{"mysql": "grant a right that the error names; otherwise "}[file.Resource]
 		e.try(ctx, "in_doubt", hint+mend, e.checkInDoubt)
 	}
 	e.checkSQL(ctx, kind)

@@ -225,6 +225,10 @@ func TestMissingRightsOnMariaDBAreFoundAndTheMendWorks(t *testing.T) {
 	want(t, report, "markers", doctor.Fail, "GRANT UPDATE, DELETE ON syncpoint_markers")
 	want(t, report, "sql", doctor.Fail, "denied")
 	b.followMend(report)
+	if dbtest.IsMySQL() {
+		want(t, clerk.check(debit), "in_doubt", doctor.Fail, "GRANT XA_RECOVER_ADMIN")
+		b.exec(dbtest.GrantRecovery(user + "@'127.0.0.1'"))
+	}
 	want(t, clerk.check(debit), "in_doubt", doctor.OK)
 }
 

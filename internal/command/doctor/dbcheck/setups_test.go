@@ -49,6 +49,7 @@ func TestPostgreSQLWritesThatNoPrepareCoversAreFoundThroughAPooler(t *testing.T)
 
 func TestMySQLSetUpsThatAnAgentRefusesAreFound(t *testing.T) {
 	t.Parallel()
+	dbtest.NotOnMySQL(t, "it cannot give another version than its own")
 	server := dbtest.Private(t, dbtest.MariaDB, slices.Concat(dbtest.BinaryLog, []string{"--version=8.0.29"})...)
 	b := newBank(t, "mysql", server.Database(t))
 	b.exec("ALTER TABLE accounts ENGINE = MyISAM")
