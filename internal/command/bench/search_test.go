@@ -59,7 +59,7 @@ func BenchmarkSearch(b *testing.B) {
 	searches := map[string]protocol.Filter{
 		"rare-label":   {Labels: protocol.LabelsOf(map[string]string{"customer": "c-42"})},
 		"common-label": {Labels: protocol.LabelsOf(map[string]string{"region": "3"})},
-		"rare-prefix":  {IDPrefix: "order-00012"}, "prefix-of-all": {IDPrefix: "order-"}, "time": {Until: early},
+		"rare-prefix":  {IDPrefix: "order-00012"}, "old-prefix": {IDPrefix: "order-000"}, "prefix-of-all": {IDPrefix: "order-"}, "time": {Until: early},
 	}
 	firstPages := func() map[string]time.Duration {
 		medians := map[string]time.Duration{}

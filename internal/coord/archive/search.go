@@ -31,8 +31,7 @@ type search struct {
 	items       map[uuid.UUID]item
 }
 
-// List answers a query. It may also give results that fail it, so the caller checks those that it reads: terms
-// go by their hashes, and beside a label the prefix is not looked at.
+// List answers a query. Terms go by their hashes, so the caller checks the results that it reads.
 func (a *Archive) List(q Query) ([]kernel.Pointer, error) {
 	s := &search{Query: q, archive: a, items: map[uuid.UUID]item{}}
 	var err error
@@ -101,31 +100,43 @@ func (s *search) inFile(tx *bbolt.Tx) error {
 	}
 	terms := make([]*postings, len(s.Terms))
 	for i, term := range s.Terms {
-		terms[i] = &postings{cursor: tx.Bucket(termBucket).Cursor(), hash: hashOf(term)}
+		terms[i] = postingsOf(tx, term)
 	}
+	prefix := []byte(s.IDPrefix)
 	try := func(attempt uuid.UUID) {
-		if !slices.ContainsFunc(terms, func(p *postings) bool { return !p.has(attempt) }) {
-			s.offer(attempt, item(attempts.Get(attempt[:])))
+		value := attempts.Get(attempt[:])
+		if bytes.HasPrefix(value[len(item{}):], prefix) && !slices.ContainsFunc(terms, func(p *postings) bool { return !p.has(attempt) }) {
+			s.offer(attempt, item(value))
 		}
 	}
-	switch {
-	case s.IDPrefix != "" && (len(terms) == 0 || s.Terms[0].Kind != format.TermLabel):
-		// Ids tend to grow, so going backwards fills the page early. The other ids then cost one comparison each.
-		prefix, cursor := []byte(s.IDPrefix), tx.Bucket(idBucket).Cursor()
-		for id, attempt := seekBefore(cursor, []byte(s.IDPrefix+"\xff")); bytes.HasPrefix(id, prefix); id, attempt = cursor.Prev() {
-			if s.wants(attempt) {
-				try(uuid.UUID(attempt))
-			}
+	// Two walks each meet every result: one back through time, which is short if many ids have the prefix, and one through the ids
+	// that have it, which is short if few do. They take turns until either ends.
+	before, ids := s.inTime(tx), tx.Bucket(idBucket).Cursor()
+	id, attemptOfID := seekBefore(ids, []byte(s.IDPrefix+"\xff"))
+	for attempt := before(s.below); s.wants(attempt[:]); attempt = before(attempt) {
+		if try(attempt); len(prefix) == 0 {
+			continue
 		}
-	case len(terms) > 0:
-		for attempt := terms[0].before(s.below); s.wants(attempt[:]); attempt = terms[0].before(attempt) {
-			try(attempt)
+		if !bytes.HasPrefix(id, prefix) {
+			break
 		}
-	default:
-		cursor := attempts.Cursor()
-		for attempt, it := seekBefore(cursor, s.below[:]); s.wants(attempt); attempt, it = cursor.Prev() {
-			s.offer(uuid.UUID(attempt), item(it))
+		if s.wants(attemptOfID) {
+			try(uuid.UUID(attemptOfID))
 		}
+		id, attemptOfID = ids.Prev()
 	}
 	return nil
+}
+
+// inTime gives the function that finds the highest attempt below one, or uuid.Nil. It keeps to the first term, if there is one.
+func (s *search) inTime(tx *bbolt.Tx) func(below uuid.UUID) uuid.UUID {
+	if len(s.Terms) > 0 {
+		return postingsOf(tx, s.Terms[0]).before
+	}
+	cursor := tx.Bucket(attemptBucket).Cursor()
+	return func(below uuid.UUID) (attempt uuid.UUID) {
+		key, _ := seekBefore(cursor, below[:])
+		copy(attempt[:], key)
+		return attempt
+	}
 }

@@ -61,10 +61,7 @@ func TestEachSearchFindsWhatAScanOfAllResultsFinds(t *testing.T) {
 			page, err := a.List(query)
 			check(t, err)
 			for _, pointer := range page {
-				// Beside a label, the prefix is the caller's to check.
-				if query.Below = pointer.Attempt; filter.Labels == (protocol.Labels{}) || filter.IDPrefix == "" || slices.Contains(want, pointer.Attempt) {
-					got = append(got, pointer.Attempt)
-				}
+				query.Below, got = pointer.Attempt, append(got, pointer.Attempt)
 			}
 			more = len(page) == query.Limit
 		}

@@ -36,7 +36,7 @@ var (
 )
 
 // item is the value for an attempt: the sequence, the time in milliseconds and the
-// commit bits, in eight bytes each, then the outcome's number and a flag for "has an id".
+// commit bits, in eight bytes each, then the outcome's number and a flag for "has an id". In a file, the id follows it.
 type item [26]byte
 
 var outcomes = [...]protocol.Outcome{protocol.Committed, protocol.RolledBack, protocol.Completed, protocol.Compensated, protocol.Damaged}
@@ -165,9 +165,13 @@ func (s *segment) write(b *batch) error {
 // cost the square of the batch.
 func (b *batch) put(ids, attempts *bbolt.Bucket) error {
 	attempts.FillPercent = 0.95
+	idOf := make(map[uuid.UUID]string, len(b.ids))
+	for id, attempt := range b.ids {
+		idOf[attempt] = id
+	}
 	for _, attempt := range slices.SortedFunc(maps.Keys(b.attempts), compare) {
 		it := b.attempts[attempt]
-		if err := attempts.Put(attempt[:], it[:]); err != nil {
+		if err := attempts.Put(attempt[:], append(it[:], idOf[attempt]...)); err != nil {
 			return err
 		}
 	}

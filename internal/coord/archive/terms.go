@@ -59,6 +59,10 @@ type postings struct {
 	attempts []uuid.UUID
 }
 
+func postingsOf(tx *bbolt.Tx, term format.Term) *postings {
+	return &postings{cursor: tx.Bucket(termBucket).Cursor(), hash: hashOf(term)}
+}
+
 func (p *postings) read(tick [tickBytes]byte) {
 	if p.attempts != nil && p.tick == tick {
 		return

@@ -14,7 +14,7 @@ type Term struct {
 
 // The kinds of a [Term].
 const (
-	TermLabel = 'l'
+	termLabel = 'l'
 	termSaga  = 'f'
 	termOp    = 'o'
 	termAgent = 'a'
@@ -39,7 +39,7 @@ func AppendTerms(terms []Term, r *protocol.Result) []Term {
 	}
 	add(termState, string(r.State))
 	for _, pair := range r.Labels.Pairs() {
-		add(TermLabel, pair)
+		add(termLabel, pair)
 	}
 	for i := range r.Branches {
 		addCalls(r.Branches[i].Agent, r.Branches[i].Op, r.Branches[i].More)
@@ -59,7 +59,7 @@ func AppendTerms(terms []Term, r *protocol.Result) []Term {
 // TermsOf gives those that a filter asks for. The ones that are likely to be rare come first.
 func TermsOf(filter protocol.Filter) (terms []Term) {
 	for _, pair := range filter.Labels.Pairs() {
-		terms = append(terms, Term{TermLabel, pair})
+		terms = append(terms, Term{termLabel, pair})
 	}
 	terms = append(terms, Term{termSaga, filter.Saga}, Term{termOp, filter.Op}, Term{termAgent, filter.Agent}, Term{termState, string(filter.State)})
 	return slices.DeleteFunc(terms, func(term Term) bool { return term.Text == "" })
