@@ -75,6 +75,17 @@ func TestAgentOnALeafNodeWorks(t *testing.T) {
 	}
 }
 
+func TestDoctorDoesNotTakeAnotherServersAnswerForTheLoginsRights(t *testing.T) {
+	t.Parallel()
+	silent := startNATS(t, "server_name: silent", func(o *server.Options) { o.JetStream, o.NoSystemAccount = false, true })
+	hub := connect(t, silent.ClientURL())
+	_, err := hub.Subscribe("$SYS.REQ.USER.INFO", func(msg *nats.Msg) {
+		_ = msg.Respond([]byte(`{"server":{"id":"hub"},"data":{"permissions":{"publish":{"deny":[">"]}}}}`))
+	})
+	Succeeds(t, errors.Join(err, hub.Flush()))
+	doctortest.Want(t, checkAgent(t, doctor.Target{URLs: silent.ClientURL()}, "far"), "permissions", doctor.Warn, "does not tell")
+}
+
 func isOffline(t *testing.T, client *coordinator.Client, name string) error {
 	t.Helper()
 	agents, err := client.Agents(Context(t))

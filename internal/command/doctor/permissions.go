@@ -6,10 +6,15 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/nats-io/nats.go"
+
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
-const shippedSet = "deploy/permissions/accounts.conf"
+const (
+	shippedSet = "deploy/permissions/accounts.conf"
+	userInfo   = "$SYS.REQ.USER.INFO"
+)
 
 // rights are a login's permissions, as the server tells them.
 type rights struct {
@@ -44,20 +49,10 @@ func (e *exam) api(request string) string {
 // readRights asks the server, since trying a subject would change something or raise its alarms.
 // If the server does not tell, the rights allow all.
 func (e *exam) readRights(ctx context.Context) (granted rights, known bool) {
-	const subject = "$SYS.REQ.USER.INFO"
-	ctx, cancel := e.withTimeout(ctx)
-	defer cancel()
-	var response struct {
-		Data *struct {
-			Permissions rights `json:"permissions"`
-		} `json:"data"`
-	}
-	msg, err := e.conn.RequestWithContext(ctx, subject, nil)
-	if err != nil || json.Unmarshal(msg.Data, &response) != nil || response.Data == nil {
-		e.Warn("permissions", "NATS does not tell this login its permissions", "let it publish on "+subject)
+	if granted, known = e.askRights(ctx); !known {
+		e.Warn("permissions", "NATS does not tell this login its permissions", "let it publish on "+userInfo)
 		return rights{}, false
 	}
-	granted = response.Data.Permissions
 	switch {
 	case granted.Responses != nil:
 		e.Warn("permissions", "this login has allow_responses, and so may publish on any subject that a message to it names for the reply",
@@ -66,6 +61,33 @@ func (e *exam) readRights(ctx context.Context) (granted rights, known bool) {
 		e.Warn("permissions", "this login may write to the journal, which only a coordinator needs", "give it a role from "+shippedSet)
 	}
 	return granted, true
+}
+
+// askRights takes only the answer of the server that it is connected to. A leaf node's hub answers too, with the rights of the link.
+func (e *exam) askRights(ctx context.Context) (granted rights, known bool) {
+	ctx, cancel := e.withTimeout(ctx)
+	defer cancel()
+	answers, err := e.conn.SubscribeSync(e.conn.NewInbox())
+	if err != nil {
+		return rights{}, false
+	}
+	defer func() { _ = answers.Unsubscribe() }()
+	for err = e.conn.PublishRequest(userInfo, answers.Subject, nil); err == nil; {
+		var msg *nats.Msg
+		var answer struct {
+			Server struct {
+				ID string `json:"id"`
+			} `json:"server"`
+			Data *struct {
+				Permissions rights `json:"permissions"`
+			} `json:"data"`
+		}
+		if msg, err = answers.NextMsgWithContext(ctx); err == nil && json.Unmarshal(msg.Data, &answer) == nil &&
+			answer.Server.ID == e.conn.ConnectedServerId() && answer.Data != nil {
+			return answer.Data.Permissions, true
+		}
+	}
+	return rights{}, false
 }
 
 // checkRole reports whether the login may ask coordinators, and whether it may read JetStream's state.
