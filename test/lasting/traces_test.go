@@ -68,7 +68,11 @@ func TestTraceIsOneTreeAfterAKillAtEachPoint(t *testing.T) {
 					return slices.ContainsFunc(spans, func(span sdktrace.ReadOnlySpan) bool { return !span.Parent().IsValid() })
 				})
 				root := checkTree(t, spans, c.spans)
-				Equal(t, "the root covers the kill", root.StartTime().After(began) && (lost == 0 || root.StartTime().Before(killed)) && root.EndTime().After(killed), true)
+				// If the kill came before anything was journalled or sent, the client's repeat begins the trace.
+				underWay := slices.ContainsFunc(env.Spans()[:lost], func(span sdktrace.ReadOnlySpan) bool { return span.Parent().IsValid() })
+				if !root.StartTime().After(began) || underWay && root.StartTime().After(killed) || !root.EndTime().After(killed) {
+					t.Errorf("the root runs from %s to %s after the submission, and the kill came at %s", root.StartTime().Sub(began), root.EndTime().Sub(began), killed.Sub(began))
+				}
 			})
 		}
 	}
