@@ -230,14 +230,19 @@ func (s *session) count(ctx context.Context, names ...string) (total uint64, err
 
 func (s *session) Tx() Tx { return s.scope.Tx() }
 
-func (s *session) Changed(ctx context.Context) (bool, error) {
+func (s *session) Changed(ctx context.Context) (changed bool, err error) {
 	if s.conn == nil {
 		return true, sqlstore.ErrEnded
 	}
-	seen, err := s.scope.Settle()
-	if err == nil {
-		err = aborted(s.checkAtomic(ctx, seen), seen)
-	}
+	err = s.scope.Settle(func(seen sqlstore.Seen) (err error) {
+		changed, err = s.changed(ctx, seen)
+		return err
+	})
+	return changed || err != nil, err
+}
+
+func (s *session) changed(ctx context.Context, seen sqlstore.Seen) (bool, error) {
+	err := aborted(s.checkAtomic(ctx, seen), seen)
 	if err == nil && seen.Doubt {
 		err = aborted(s.store.markers.checkClaimed(ctx, inlined{s.conn}, s.key), seen)
 	}
@@ -245,7 +250,7 @@ func (s *session) Changed(ctx context.Context) (bool, error) {
 		return true, err
 	}
 	writes, err := s.countWrites(ctx)
-	return err != nil || writes != s.writesBefore, err
+	return writes != s.writesBefore, err
 }
 
 // aborted translates the ways in which the server says that it has given up the

@@ -143,3 +143,29 @@ func TestTimeoutBetweenAnyTwoStatementsLeavesAPoolOfOneWorking(t *testing.T) {
 	h.WantPrepared()
 	h.WantCounter("a", 0)
 }
+
+func TestSessionWhoseConnectionBreaksEndsAndFreesItsPlace(t *testing.T) {
+	h, _ := open(t, 1)
+	ctx := t.Context()
+	session := h.Start(rt.Claim(1), "a")
+	// The second statement has the driver find out.
+	for range 2 {
+		_, _ = session.Tx().ExecContext(ctx, "KILL CONNECTION_ID()")
+	}
+	answer := make(chan error, 1)
+	go func() {
+		_, err := session.Changed(ctx)
+		session.Rollback(ctx)
+		answer <- err
+	}()
+	select {
+	case err := <-answer:
+		if err == nil {
+			t.Fatal("Changed took the session for whole")
+		}
+	case <-time.After(30 * time.Second):
+		t.Fatal("the session does not end")
+	}
+	h.MustCommit(rt.Claim(2), done, "b")
+	h.WantCounter("a", 0)
+}

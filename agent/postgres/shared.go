@@ -1,7 +1,6 @@
 package postgres
 
 import (
-	"cmp"
 	"context"
 	"encoding/hex"
 	"errors"
@@ -164,8 +163,7 @@ func (s *sqlSession) Share(ctx context.Context, keys []protocol.BranchKey) ([]bo
 
 // EndStep implements [capability.Sharer].
 func (s *sqlSession) EndStep(ctx context.Context) error {
-	seen, err := s.scope.Settle()
-	if err = cmp.Or(err, s.alive(ctx, seen)); err != nil {
+	if err := s.scope.Settle(func(seen sqlstore.Seen) error { return s.alive(ctx, seen) }); err != nil {
 		return err
 	}
 	return s.endStep(ctx)

@@ -129,8 +129,7 @@ func (s *sqlSession) alive(ctx context.Context, seen sqlstore.Seen) error {
 }
 
 func (s *sqlSession) Changed(ctx context.Context) (bool, error) {
-	seen, err := s.scope.Settle()
-	if err = cmp.Or(err, s.alive(ctx, seen)); err != nil {
+	if err := s.scope.Settle(func(seen sqlstore.Seen) error { return s.alive(ctx, seen) }); err != nil {
 		return true, err
 	}
 	return s.changed(ctx, s.send)
@@ -184,7 +183,11 @@ func (s *sqlSession) Rollback(ctx context.Context) {
 	clean := s.isClean(ctx)
 	if !clean {
 		// A pooler closes its server connection too only if the client leaves in a transaction.
-		_ = s.conn.Raw(func(raw any) error { return raw.(io.Closer).Close() }) //nolint:forcetypeassert // It is a driver.Conn.
+		_ = s.conn.Raw(func(raw any) error {
+			_ = raw.(io.Closer).Close() //nolint:forcetypeassert // It is a driver.Conn.
+			// Told of a broken connection, database/sql would wait here for tx to end.
+			return nil
+		})
 	}
 	// A connection that is closed, or whose rollback is cut short, is dropped by the pool in any case.
 	stop := context.AfterFunc(ctx, s.abandon)

@@ -1,7 +1,6 @@
 package sqlite
 
 import (
-	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -118,14 +117,17 @@ func (s *session) Changed(ctx context.Context) (bool, error) {
 	if s.conn == nil {
 		return true, sqlstore.ErrEnded
 	}
-	seen, err := s.scope.Settle()
-	if s.guard.rolledBack.Load() {
-		return true, sqlstore.Because(resource.ErrAborted, seen.Err)
-	} else if err = cmp.Or(err, seen.Refusal); err != nil {
-		return true, err
-	}
-	// Affected rows tell nothing here: after a SELECT they are an earlier statement's.
-	now, err := s.count(ctx)
+	var now counters
+	err := s.scope.Settle(func(seen sqlstore.Seen) (err error) {
+		if s.guard.rolledBack.Load() {
+			return sqlstore.Because(resource.ErrAborted, seen.Err)
+		} else if seen.Refusal != nil {
+			return seen.Refusal
+		}
+		// Affected rows tell nothing here: after a SELECT they are an earlier statement's.
+		now, err = s.count(ctx)
+		return err
+	})
 	return err != nil || now != s.before, err
 }
 

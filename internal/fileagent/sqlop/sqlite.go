@@ -48,16 +48,14 @@ func (sqlite) run(ctx context.Context, tx sqlstore.Tx, statement sqltext.Stateme
 func (c *call) spellTimes(tx sqlstore.Tx, statement sqltext.Statement, wanted []string) {
 	var columns []modernc.ColumnInfo
 	if own, ok := tx.(interface {
-		Driver(use func(driver.Conn) error) error
+		Driver(use func(driver.Conn))
 	}); ok && (statement.Returning || len(statement.Returns) > 0 || strings.Contains(c.sql, "*")) {
-		// The run itself reports what is wrong with the statement.
-		_ = own.Driver(func(conn driver.Conn) (err error) {
+		own.Driver(func(conn driver.Conn) {
 			if describer, ok := conn.(interface {
 				ColumnInfo(query string) ([]modernc.ColumnInfo, error)
 			}); ok {
-				columns, err = describer.ColumnInfo(c.sql)
+				columns, _ = describer.ColumnInfo(c.sql) // The run itself reports what is wrong with the statement.
 			}
-			return err
 		})
 	}
 	more := ""

@@ -64,12 +64,14 @@ func ScopeIn(tx *sql.Tx) *Scope { return &Scope{tx: tx} }
 // Tx is the handle for operations. After End it gives [sql.ErrTxDone].
 func (s *Scope) Tx() Tx { return &scoped{s} }
 
-// Settle closes what operations left open, so that the session can use the
-// connection between them.
-func (s *Scope) Settle() (Seen, error) {
-	seen := s.closeAll()
+// Settle closes what operations left open, and lends the connection to the session while use runs.
+//
+// A session must touch its *sql.Conn at no other time before End. When a statement finds the connection
+// broken, database/sql waits for the scope's *sql.Tx to end, which it never would.
+func (s *Scope) Settle(use func(Seen) error) error {
+	failure := use(s.closeAll())
 	if s.conn == nil {
-		return seen, nil
+		return failure
 	}
 	tx, err := s.conn.BeginTx(context.Background(), nil)
 	if err == nil {
@@ -77,7 +79,7 @@ func (s *Scope) Settle() (Seen, error) {
 		defer s.mu.Unlock()
 		s.tx = tx
 	}
-	return seen, err
+	return cmp.Or(failure, err)
 }
 
 // End closes what operations left open, and shuts them out.
@@ -166,8 +168,11 @@ func (r refused) Err() error { return r.err }
 type scoped struct{ scope *Scope }
 
 // Driver lends the driver's own connection to package sqlop, which runs nothing on it.
-func (s *scoped) Driver(use func(driver.Conn) error) error {
-	return s.scope.conn.Raw(func(raw any) error { return use(Unwrap(raw)) })
+func (s *scoped) Driver(use func(driver.Conn)) {
+	_ = s.scope.conn.Raw(func(raw any) error { // The next statement reports a connection that has ended.
+		use(Unwrap(raw))
+		return nil
+	})
 }
 
 func (s *scoped) ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error) {

@@ -13,6 +13,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/support/fault"
 )
@@ -140,6 +141,13 @@ func (p *Process) Terminate(ctx context.Context) error {
 		return err
 	}
 	status, err := p.Wait(ctx)
+	if errors.Is(err, context.DeadlineExceeded) && p.signal(syscall.SIGQUIT) == nil {
+		// A Go program then writes its stacks to the log, which show where it hangs.
+		select {
+		case <-p.latest.Load().gone:
+		case <-time.After(5 * time.Second):
+		}
+	}
 	if err == nil && status != 0 {
 		err = fmt.Errorf("%s ended with status %d after SIGTERM", p.Name, status)
 	}

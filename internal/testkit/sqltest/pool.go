@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"fmt"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -104,6 +105,25 @@ func (d Driver) beginCutShort(t *testing.T) {
 	h.MustCommit(rt.Claim(200), done, "a")
 	rt.Want(t, "Close", h.Close(), nil)
 	eventually(t, "the pool has all its connections", func() bool { return db.Stats().InUse == 0 })
+}
+
+func (d Driver) brokenConnection(t *testing.T) {
+	h, _ := d.open(t, 1)
+	ctx := t.Context()
+	s := h.Start(rt.Claim(1), "a")
+	// The second statement has the driver find out.
+	for range 2 {
+		_, _ = s.Tx().ExecContext(ctx, "SELECT pg_terminate_backend(pg_backend_pid())")
+	}
+	var ended atomic.Bool
+	go func() {
+		_, _ = s.Changed(ctx)
+		s.Rollback(ctx)
+		ended.Store(true)
+	}()
+	eventually(t, "the session ends", ended.Load)
+	h.MustCommit(rt.Claim(2), done, "b")
+	h.WantCounter("a", 0)
 }
 
 func eventually(t *testing.T, what string, condition func() bool) {

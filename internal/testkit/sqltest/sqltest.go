@@ -41,6 +41,7 @@ func Run(t *testing.T, d Driver) {
 		"ChangedIsExact":                           d.changedIsExact,
 		"PoolKeepsItsSettingsAndGetsNoOthers":      d.leavesNothing,
 		"BeginThatIsCutShortFreesItsConnection":    d.beginCutShort,
+		"BrokenConnectionIsGivenUp":                d.brokenConnection,
 		"PoolerPassesOnNothing":                    d.behindPooler,
 		"FinishingPassesAPoolThatWaitsForItsLocks": d.exhaustedPool,
 		"CommitThatTheStandbyLacksIsNotReported":   d.standbyAway,
