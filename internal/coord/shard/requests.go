@@ -14,6 +14,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/internal/coord/registry"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
+	"github.com/syncpoint-go/syncpoint/internal/wire/rpc"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
@@ -24,8 +25,8 @@ import (
 // only the one that can append answers it.
 func (o *owner) subscribe() (unsubscribe func(), err error) {
 	namespace, conn := o.Link.Namespace(), o.Link.Conn()
-	initiators, initiatorErr := conn.Subscribe(namespace.Request(o.number), func(msg *nats.Msg) { o.receiveRequest(msg, false) })
-	operators, operatorErr := conn.Subscribe(namespace.Operate(o.number), func(msg *nats.Msg) { o.receiveRequest(msg, true) })
+	initiators, initiatorErr := rpc.Serve(conn, namespace.Request(o.number), func(msg *nats.Msg) { o.receiveRequest(msg, false) })
+	operators, operatorErr := rpc.Serve(conn, namespace.Operate(o.number), func(msg *nats.Msg) { o.receiveRequest(msg, true) })
 	return func() {
 		_ = initiators.Unsubscribe()
 		_ = operators.Unsubscribe()
