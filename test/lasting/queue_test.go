@@ -1,6 +1,7 @@
 package lasting_test
 
 import (
+	"encoding/json"
 	"fmt"
 	"slices"
 	"strings"
@@ -8,6 +9,8 @@ import (
 	"time"
 
 	natsjs "github.com/nats-io/nats.go/jetstream"
+
+	"github.com/nats-io/nats.go"
 
 	"github.com/syncpoint-go/syncpoint/coordinator"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
@@ -113,9 +116,32 @@ func TestFullQueueSaysBusyAndLeavesRoomToEmptyIt(t *testing.T) {
 		}
 	}
 	Fails(t, err, protocol.ErrBusy, "queue is full")
+	traffic := make(chan *nats.Msg, 1<<16)
+	for _, subject := range []string{ns.Request(0), "_INBOX.>"} {
+		_, err := b.Conn().ChanSubscribe(subject, traffic)
+		Succeeds(t, err)
+	}
 	b.Coordinator().Restart()
 	queueEmpties(t, b.Env)
 	b.drains()
+	most := mostSubmitsAtOnce(t, traffic)
+	Equal(t, fmt.Sprintf("%d of %d large messages at once are few", most, b.admitted.Load()), most > 0 && most < 15, true)
+}
+
+// mostSubmitsAtOnce goes through requests and replies in the order in which they were sent.
+func mostSubmitsAtOnce(t *testing.T, traffic chan *nats.Msg) (most int) {
+	t.Helper()
+	ids, open := map[string]string{}, map[string]bool{}
+	for range len(traffic) {
+		var request protocol.Request
+		if msg := <-traffic; msg.Subject != ns.Request(0) {
+			delete(open, ids[msg.Subject])
+		} else if Succeeds(t, json.Unmarshal(msg.Data, &request)); request.Queued != nil {
+			ids[msg.Reply], open[request.Transaction.ID] = request.Transaction.ID, true
+		}
+		most = max(most, len(open))
+	}
+	return most
 }
 
 func TestWorkThatIsToldBusyWaitsInTheQueueForLongerThanTheRetentionTime(t *testing.T) {

@@ -13,11 +13,13 @@ import (
 	"unicode/utf8"
 
 	"github.com/nats-io/nats.go"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
+	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
 // queueReader submits what was enqueued, each to its own shard, as a client would. The owner of the first shard has it.
@@ -27,7 +29,12 @@ type queueReader struct {
 	patientUntil time.Time
 	// unstarted has what is known of each message that was put back, by sequence.
 	unstarted sync.Map
+	// inFlight has, for each shard, the bytes that are being submitted to it.
+	inFlight []*semaphore.Weighted
 }
+
+// maxInFlightBytes keeps large messages from putting a shard's owner so far behind that they must all be sent again.
+const maxInFlightBytes = 128 << 10
 
 type putBack struct {
 	// since is the latest time at which it is known not to have started.
@@ -39,6 +46,9 @@ type putBack struct {
 func (o *owner) readQueue() {
 	const parallel = 128
 	q := &queueReader{owner: o, patientUntil: time.Now().Add(4 * o.Engine.LinkTimeout)}
+	for range o.Shards {
+		q.inFlight = append(q.inFlight, semaphore.NewWeighted(maxInFlightBytes))
+	}
 	for tries := 0; o.term.Err() == nil; tries++ {
 		err := o.Link.EnsureQueue(o.term, o.Storage)
 		if err == nil {
@@ -51,7 +61,7 @@ func (o *owner) readQueue() {
 	}
 }
 
-var errNotYet = errors.New("its agents may still register")
+var errNotYet = errors.New("it has not been submitted")
 
 func (q *queueReader) take(ctx context.Context, message jetstream.Queued) error {
 	work, problem := parseQueued(message)
@@ -80,11 +90,16 @@ func (q *queueReader) submit(ctx context.Context, request *protocol.Request, mes
 	if time.Now().Before(q.patientUntil) {
 		q.step(func(time.Time) { known = q.engine.Knows(request) })
 	}
-	if !known {
+	// A shard without an owner must not hold up the work of the others for long.
+	patience := 4 * q.Engine.LinkTimeout
+	turn, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	inFlight, size := q.inFlight[subjects.Shard(request.Transaction.ID, q.Shards)], int64(min(len(message.Data), maxInFlightBytes))
+	if !known || inFlight.Acquire(turn, size) != nil {
 		return errNotYet
 	}
-	// A shard without an owner must not hold up the work of the others for long.
-	ctx, cancel := context.WithTimeout(ctx, 4*q.Engine.LinkTimeout)
+	defer inFlight.Release(size)
+	ctx, cancel = context.WithTimeout(ctx, patience)
 	defer cancel()
 	for queued := request.Queued; ; {
 		work := request.Transaction
