@@ -146,7 +146,8 @@ func mostSubmitsAtOnce(t *testing.T, traffic chan *nats.Msg) (most int) {
 
 func TestWorkThatIsToldBusyWaitsInTheQueueForLongerThanTheRetentionTime(t *testing.T) {
 	t.Parallel()
-	env := testenv.NewWith(t, coordinator.Config{MaxPerAgent: 1, Retention: 3 * time.Second, Logger: Quiet})
+	// A submit that got no answer would be in doubt after so short a retention time, so the reader must be patient.
+	env := testenv.NewWith(t, coordinator.Config{MaxPerAgent: 1, Retention: 3 * time.Second, LinkTimeout: 2 * time.Second, Logger: Quiet})
 	a, b, c := New(t, env, "a"), New(t, env, "b"), New(t, env, "c")
 	reached, release := b.Hold("move")
 	for range 3 {
