@@ -10,7 +10,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/syncpoint-go/syncpoint/internal/embedded/natsserver"
-	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/internal/wire/rpc"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
@@ -19,18 +19,18 @@ import (
 func TestBacklogThatOutlastsTheRepeatsIsWorkedOff(t *testing.T) {
 	const callers, cost, namespace = 200, 20 * time.Millisecond, subjects.Namespace("test")
 	server, err := natsserver.Start(natsserver.Config{Dir: t.TempDir(), Listen: "127.0.0.1:0"})
-	Succeeds(t, err)
+	banktest.Succeeds(t, err)
 	defer server.Stop()
 	conn, err := nats.Connect(server.ClientURL())
-	Succeeds(t, err)
+	banktest.Succeeds(t, err)
 	defer conn.Close()
 	_, err = rpc.Serve(conn, namespace.Request(0), func(msg *nats.Msg) {
 		time.Sleep(cost)
 		_ = msg.Respond([]byte("{}"))
 	})
-	Succeeds(t, err)
+	banktest.Succeeds(t, err)
 	caller, err := rpc.New(conn, namespace)
-	Succeeds(t, err)
+	banktest.Succeeds(t, err)
 	defer caller.Close()
 
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
@@ -45,5 +45,5 @@ func TestBacklogThatOutlastsTheRepeatsIsWorkedOff(t *testing.T) {
 		})
 	}
 	calls.Wait()
-	Equal(t, "calls that were answered", answered.Load(), callers)
+	banktest.Equal(t, "calls that were answered", answered.Load(), callers)
 }
