@@ -9,7 +9,8 @@ import (
 // staleAfter keeps the wait of a request that is handled below twice that time, and so below lastRepeat.
 const staleAfter = lastRepeat * 3 / 8
 
-// Serve handles the requests on a subject in turn, and drops those that have waited too long.
+// Serve handles the requests on a subject in turn. Once it is more than lastRepeat behind, and until it
+// has caught up, it drops those that are stale.
 //
 // A caller heeds only the answer to its latest copy. With a backlog longer than the time between copies,
 // no answer would count, and the copies would keep the backlog from ever shrinking.
@@ -17,13 +18,17 @@ func Serve(conn *nats.Conn, subject string, handle nats.MsgHandler) (*nats.Subsc
 	// Messages have no time of arrival, but the next so many are known to have come before counted.
 	var waiting int
 	var counted time.Time
+	var behind, dropped bool
 	return conn.Subscribe(subject, func(msg *nats.Msg) {
 		if waiting <= 0 {
 			// The count includes this message.
 			waiting, _, _ = msg.Sub.Pending()
-			counted = time.Now()
+			counted, behind, dropped = time.Now(), dropped || behind && waiting > 1, false
 		}
-		if waiting--; time.Since(counted) < staleAfter {
+		waiting--
+		waited := time.Since(counted)
+		behind = behind || waited > lastRepeat
+		if dropped = behind && waited > staleAfter; !dropped {
 			handle(msg)
 		}
 	})
