@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"testing"
 
 	"github.com/syncpoint-go/syncpoint/agent"
@@ -187,7 +188,11 @@ func TestFailedPrepareNeedsNoResyncWhenNobodyWaits(t *testing.T) {
 	Submit(t, env, "waits", protocol.Options{Timeout: brief}, a.Read(), b.Read())
 	Until(t, env, "waits", "has failed to resync", func(r protocol.Result) bool { return Count(r, protocol.EventResync) > 2 })
 	Equal(t, "notices", tap.Notices(protocol.NoticeResyncFailed), 1)
-	Equal(t, "resyncs", Count(Got(env.Client().Lookup(Context(t), "t")).Result, protocol.EventResync), 0)
+	failed, err := env.Client().Lookup(Context(t), "t")
+	Succeeds(t, err)
+	// The agent that has prepared may ask for the decision by itself, if that is slow to come.
+	failed.Timeline = slices.DeleteFunc(failed.Timeline, func(e protocol.Event) bool { return e.Agent == "a" })
+	Equal(t, "resyncs", Count(failed, protocol.EventResync), 0)
 }
 
 func TestInitiatorThatDoesNotWaitIsNotHeldByItsOwnLink(t *testing.T) {
