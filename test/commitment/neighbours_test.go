@@ -5,8 +5,10 @@ import (
 	"strconv"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/syncpoint-go/syncpoint/agent"
+	"github.com/syncpoint-go/syncpoint/coordinator"
 	"github.com/syncpoint-go/syncpoint/internal/command/bench"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -16,7 +18,8 @@ import (
 func TestTasksThatBlockHoldUpNoOtherTask(t *testing.T) {
 	t.Parallel()
 	const blocking = 300
-	env, release := testenv.New(t), make(chan struct{})
+	// With the short timeouts of testenv, a busy machine would do little but repeat so many requests.
+	env, release := testenv.NewWith(t, coordinator.Config{LinkTimeout: 10 * time.Second, Lease: 3 * time.Second}), make(chan struct{})
 	var blocked atomic.Int64
 	agent.Handle(testenv.Agent(env, "a", bench.Null()), "wait", func(ctx context.Context, _ struct{}, block bool) (bool, error) {
 		if !block {

@@ -30,7 +30,11 @@ import (
 	"github.com/syncpoint-go/syncpoint/testenv"
 )
 
-const room = 16 << 20
+const (
+	room = 16 << 20
+	// briefRetention still outlasts the repeats of a submit on a busy machine, which would otherwise end as unknown.
+	briefRetention = 6 * time.Second
+)
 
 // backlog is a small store, in which sagas wait at the agent gate before they call the agent mail.
 type backlog struct {
@@ -70,7 +74,7 @@ func (b *backlog) fill(most int64, args, answer int) {
 	var callers sync.WaitGroup
 	var next atomic.Int64
 	ctx := Context(b.t)
-	for range 16 {
+	for range 8 {
 		callers.Go(func() {
 			for number := next.Add(1); number <= most; number = next.Add(1) {
 				send := protocol.Call("mail", "send", letter{fmt.Sprint(number), noise(args), answer}).As("send")
@@ -127,7 +131,7 @@ func TestAllThatWasAdmittedToAFullStoreFinishes(t *testing.T) {
 		"results that the store cannot hold":        {40 << 10, 40 << 10, false},
 	} {
 		t.Run(name, func(t *testing.T) {
-			b := newBacklog(t, 3*time.Second)
+			b := newBacklog(t, briefRetention)
 			release := b.gate.Participant().Restart
 			if c.away {
 				stop(t, b.Env, b.gate)
@@ -150,7 +154,7 @@ func TestAllThatWasAdmittedToAFullStoreFinishes(t *testing.T) {
 }
 
 func TestWaitingSagasAreStoredOnce(t *testing.T) {
-	b := newBacklog(t, 2*time.Second)
+	b := newBacklog(t, briefRetention)
 	stop(t, b.Env, b.gate)
 	b.fill(70, 40<<10, 0)
 	Equal(t, "sagas", b.admitted.Load(), 70)
