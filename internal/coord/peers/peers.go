@@ -68,7 +68,9 @@ func (g *Group) Join(ctx context.Context) (wait func(), err error) {
 	_, err = g.conn.RequestWithContext(probe, g.subject, nil)
 	cancel()
 	if errors.Is(err, nats.ErrNoResponders) {
+		g.mu.Lock()
 		g.hearing, g.echo = time.Now().Add(-g.lease), time.Now()
+		g.mu.Unlock()
 	}
 	sub, err := g.conn.Subscribe(g.subject, g.hear)
 	if err != nil {
