@@ -154,8 +154,14 @@ func TestPrepareThatARollbackOvertookIsRefused(t *testing.T) {
 		w.b.Participant().Heal()
 		w.settles(t, 0)
 
-		// A copy of the prepare that comes later still finds the marker.
-		Equal(t, "the vote on a late copy", Inject(t, w.Env, tap, "b", tap.Records("b")[0]).Vote, protocol.VoteNo)
+		// A copy of the prepare that comes later still finds the marker. A repeat of the rollback may cancel
+		// a copy, so it is sent again after a failure, as a coordinator would send it.
+		var vote protocol.Record
+		w.Eventually("a late copy has got a vote", func() bool {
+			vote = Inject(t, w.Env, tap, "b", tap.Records("b")[0])
+			return vote.Kind != protocol.KindFailure
+		})
+		Equal(t, "the vote on a late copy", vote.Vote, protocol.VoteNo)
 		w.settles(t, 0)
 	})
 }
