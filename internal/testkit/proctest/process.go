@@ -143,10 +143,9 @@ func (p *Process) Terminate(ctx context.Context) error {
 	status, err := p.Wait(ctx)
 	if errors.Is(err, context.DeadlineExceeded) && p.signal(syscall.SIGQUIT) == nil {
 		// A Go program then writes its stacks to the log, which show where it hangs.
-		select {
-		case <-p.latest.Load().gone:
-		case <-time.After(5 * time.Second):
-		}
+		dumping, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
+		defer cancel()
+		_, _ = p.Wait(dumping)
 	}
 	if err == nil && status != 0 {
 		err = fmt.Errorf("%s ended with status %d after SIGTERM", p.Name, status)
