@@ -104,8 +104,10 @@ func (s *search) inFile(tx *bbolt.Tx) error {
 	}
 	prefix := []byte(s.IDPrefix)
 	try := func(attempt uuid.UUID) {
-		value := attempts.Get(attempt[:])
-		if bytes.HasPrefix(value[len(item{}):], prefix) && !slices.ContainsFunc(terms, func(p *postings) bool { return !p.has(attempt) }) {
+		if slices.ContainsFunc(terms, func(p *postings) bool { return !p.has(attempt) }) {
+			return
+		}
+		if value := attempts.Get(attempt[:]); bytes.HasPrefix(value[len(item{}):], prefix) {
 			s.offer(attempt, item(value))
 		}
 	}
