@@ -2,15 +2,20 @@ package natssetups_test
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"net"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/nats-io/nats.go"
 	natsjs "github.com/nats-io/nats.go/jetstream"
 
+	"github.com/syncpoint-go/syncpoint/agent"
+	"github.com/syncpoint-go/syncpoint/agent/memory"
 	"github.com/syncpoint-go/syncpoint/coordinator"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/jetstream"
@@ -106,4 +111,41 @@ func TestCoordinatorClaimsAJournalWhoseSyncsOutlastItsLease(t *testing.T) {
 	service := newService(t, connect(t, url, nats.SetCustomDialer(slowDisk{})), coordinator.Config{Lease: 500 * time.Millisecond})
 	background(t, service.Run)
 	until(t, service.Ready)
+}
+
+// thinLink receives five megabytes a second.
+type thinLink struct{ net.Conn }
+
+func (thinLink) Dial(network, address string) (net.Conn, error) {
+	conn, err := net.Dial(network, address) //nolint:noctx // The interface has no context.
+	return thinLink{conn}, err
+}
+
+func (l thinLink) Read(buffer []byte) (int, error) {
+	n, err := l.Conn.Read(buffer)
+	time.Sleep(time.Duration(n) * time.Second / 5e6)
+	return n, err
+}
+
+func TestCrowdThatAsksForFinishedResultsIsAnsweredOverAThinLink(t *testing.T) {
+	t.Parallel()
+	const callers = 500
+	url := startNATS(t, "").ClientURL()
+	background(t, newService(t, connect(t, url, nats.SetCustomDialer(thinLink{})), coordinator.Config{}).Run)
+	a := startCounter(t, connect(t, url), "a", agent.Config{})
+	agent.Handle(a.Agent, "report", func(context.Context, *memory.Tx, struct{}) (string, error) { return strings.Repeat("x", 50<<10), nil })
+	client, ctx := newClient(t, connect(t, url)), Context(t)
+	Got(client.Commit(ctx, "t", a.add(), protocol.Call("a", "report", struct{}{}))).Is(t, protocol.Committed)
+
+	var answered atomic.Int64
+	var calls sync.WaitGroup
+	for range callers {
+		calls.Go(func() {
+			if result, err := client.Lookup(ctx, "t"); err == nil && result.Outcome == protocol.Committed {
+				answered.Add(1)
+			}
+		})
+	}
+	calls.Wait()
+	Equal(t, "lookups that were answered", answered.Load(), callers)
 }

@@ -5,33 +5,36 @@ import (
 	"cmp"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/archive"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
+	"github.com/syncpoint-go/syncpoint/internal/wire/rpc"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
 const (
-	maxReads        = 1024
+	maxReads        = 16
 	defaultPageSize = 100
 	maxPageBytes    = 768 << 10
 )
 
-// read answers from the journal beside the engine. When too many do, the request is
-// dropped, and its sender repeats it.
+// read answers from the journal beside the engine. Few reads run at once, as they share the link to NATS with the appends,
+// and in a crowd each would end too late to count. A request that grows stale is dropped, and its sender repeats it.
 func (o *owner) read(answer func()) {
-	select {
-	case o.reads <- struct{}{}:
-		o.work.Go(func() {
+	o.work.Go(func() {
+		select {
+		case o.reads <- struct{}{}:
 			defer func() { <-o.reads }()
 			answer()
-		})
-	default:
-	}
+		case <-time.After(rpc.StaleAfter):
+		case <-o.term.Done():
+		}
+	})
 }
 
 // finished reads the entry that a pointer names. Frame is the one read last.
