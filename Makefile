@@ -9,19 +9,20 @@ OLDEST_NATS := .tools/nats-server-$(OLDEST_NATS_VERSION)/nats-server
 FIRST_RELEASE := 92b05c8
 RELEASED := .tools/release-$(FIRST_RELEASE)
 
-# Packages start database servers and processes of their own, and time leases. Many of them at once starve each other.
+# Packages start database servers and processes of their own, and time leases. Many of them at once starve each other,
+# so two run at a time, the longest first, and those under the race detector never run beside those that start many processes.
 TEST_FLAGS ?= -timeout 20m
 GO_TEST = SYNCPOINT_REQUIRE_SERVICES=1 TMPDIR="$$(sh $(CURDIR)/scripts/scratch.sh)" GORACE=atexit_sleep_ms=0 go test -count=1 $(TEST_FLAGS)
 
 # These have the coordinator and the agents in the test's own process, where the race detector can see them.
-RACED := ./test/commitment ./test/failures ./test/sagas ./test/lasting ./test/setups ./test/operating ./test/services
-RACED_PARTS := ./agent/... ./coordinator ./jetstream ./testenv ./internal/coord/... ./internal/participant/...
+RACED := ./test/commitment ./test/failures ./test/sagas ./test/lasting ./test/setups ./agent/... ./test/operating ./test/services \
+	./coordinator ./jetstream ./testenv ./internal/coord/... ./internal/participant/...
 
 # These use MariaDB, or with `make mysql`, MySQL in its place.
 ON_MYSQL := ./test/chaos ./test/process ./test/commitment ./test/failures ./test/sagas ./test/setups ./test/lasting ./agent/mysql \
 	./internal/fileagent/agentfile ./internal/command/doctor/dbcheck ./internal/command/conform
 
-.PHONY: build test test-raced test-plain test-external test-parts dist bench simulate mutants fuzz chaos scale upgrade mysql lint databases chromium node clean
+.PHONY: build test test-raced test-plain test-external dist bench simulate mutants fuzz chaos scale upgrade mysql lint databases chromium node clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
@@ -31,21 +32,17 @@ test: databases chromium node $(OLDEST_NATS)
 ifdef PACKAGES
 	$(GO_TEST) -race -p 2 $(PACKAGES)
 else
-	$(MAKE) --no-print-directory -k -j 2 test-raced test-plain test-external test-parts
+	$(MAKE) --no-print-directory -k -j 1 test-raced test-plain test-external
 endif
 
 test-raced:
-	$(GO_TEST) -race -p 1 $(RACED)
+	$(GO_TEST) -race -p 2 $(RACED)
 
-# The longest come first.
 test-plain:
-	$(GO_TEST) -p 2 ./test/chaos ./test/process ./test/typescript $$(go list ./... | grep -vxF "$$(go list $(RACED) $(RACED_PARTS))")
+	$(GO_TEST) -p 2 ./test/chaos ./test/process ./test/typescript $$(go list ./... | grep -vxF "$$(go list $(RACED))")
 
 test-external:
 	cd test/external && $(GO_TEST) -p 2 ./...
-
-test-parts:
-	$(GO_TEST) -race -p 2 $(RACED_PARTS)
 
 # BENCH_FLAGS='-only saga' runs some of the cases; '-only soak' runs the ten-minute one.
 bench: databases
