@@ -39,7 +39,7 @@ test-raced:
 	$(GO_TEST) -race -p 2 $(RACED)
 
 test-plain:
-	$(GO_TEST) -p 2 ./test/chaos ./test/process ./test/typescript $$(go list ./... | grep -vxF "$$(go list $(RACED))")
+	$(GO_TEST) -p 2 ./test/chaos ./test/process ./test/typescript ./test/fullstore $$(go list ./... | grep -vxF "$$(go list $(RACED))")
 
 test-external:
 	cd test/external && $(GO_TEST) -p 2 ./...

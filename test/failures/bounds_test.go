@@ -50,7 +50,7 @@ func TestAgentThatIsDownFillsOnlyItsOwnShareOfAdmission(t *testing.T) {
 func TestFullStoreRefusesNewWorkFinishesTheOldAndRecoversAfterTheRetentionTime(t *testing.T) {
 	t.Parallel()
 	const room = 4 << 20
-	store := startNATS(t, func(o *server.Options) { o.JetStreamMaxStore = room })
+	store := StartNATS(t, func(o *server.Options) { o.JetStreamMaxStore = room })
 	env := testenv.NewAt(t, store.ClientURL(), coordinator.Config{MaxStoreBytes: room, Retention: 6 * time.Second})
 	w, ctx := world{Env: env, a: New(t, env, "a"), b: New(t, env, "b")}, Context(t)
 	agent.Handle(testenv.Agent(env, "echo", memory.New(memory.NewStore())), "echo", func(_ context.Context, _ *memory.Tx, in string) (string, error) { return in, nil })
@@ -102,7 +102,7 @@ func TestStreamsShrinkAndIDsExpireAfterTheRetentionTime(t *testing.T) {
 func TestNamespacesKeepDeploymentsApartOnOneNATSAndOneDatabase(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, kind Kind) {
 		t.Parallel()
-		store, url := NewStore(t, kind), startNATS(t, nil).ClientURL()
+		store, url := NewStore(t, kind), StartNATS(t, nil).ClientURL()
 		worlds := map[subjects.Namespace]world{}
 		for _, namespace := range []subjects.Namespace{"blue", "green"} {
 			env := testenv.NewAt(t, url, coordinator.Config{Namespace: namespace})
@@ -151,12 +151,12 @@ func refused(t *testing.T, err error, want string) {
 
 func TestCoordinatorRefusesWhatItCannotServeSafely(t *testing.T) {
 	t.Parallel()
-	url := startNATS(t, nil).ClientURL()
+	url := StartNATS(t, nil).ClientURL()
 	Succeeds(t, serve(t, url, coordinator.Config{Shards: 2}))
 	Succeeds(t, serve(t, url, coordinator.Config{}))
 	refused(t, serve(t, url, coordinator.Config{Shards: 3}), "has 2 shards, not 3")
 	refused(t, serve(t, url, coordinator.Config{Namespace: "other", Replicas: 3}), "needs a NATS cluster")
-	refused(t, serve(t, startNATS(t, func(o *server.Options) { o.MaxPayload = 64 << 10 }).ClientURL(), coordinator.Config{}), "max_payload")
+	refused(t, serve(t, StartNATS(t, func(o *server.Options) { o.MaxPayload = 64 << 10 }).ClientURL(), coordinator.Config{}), "max_payload")
 
 	conn, err := nats.Connect(url)
 	Succeeds(t, err)
@@ -169,7 +169,7 @@ func TestCoordinatorRefusesWhatItCannotServeSafely(t *testing.T) {
 func TestCoordinatorStartsOnWeakSyncOnlyIfTheRiskIsAccepted(t *testing.T) {
 	t.Parallel()
 	for _, always := range []bool{true, false} {
-		s := startNATS(t, func(o *server.Options) { o.SyncAlways, o.HTTPHost, o.HTTPPort = always, "127.0.0.1", -1 })
+		s := StartNATS(t, func(o *server.Options) { o.SyncAlways, o.HTTPHost, o.HTTPPort = always, "127.0.0.1", -1 })
 		config := coordinator.Config{MonitorURLs: []string{"http://" + s.MonitorAddr().String()}}
 		if !always {
 			refused(t, serve(t, s.ClientURL(), config), "--accept-weak-sync")

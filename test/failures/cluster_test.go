@@ -6,7 +6,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nats-io/nats-server/v2/server"
 	natsjs "github.com/nats-io/nats.go/jetstream"
 
 	"github.com/syncpoint-go/syncpoint/coordinator"
@@ -18,14 +17,6 @@ import (
 )
 
 // startNATS starts a server that lives as long as the test.
-func startNATS(t *testing.T, adjust func(*server.Options)) *natsserver.Server {
-	t.Helper()
-	s, err := natsserver.Start(natsserver.Config{Dir: t.TempDir(), Listen: "127.0.0.1:0", Adjust: adjust})
-	Succeeds(t, err)
-	t.Cleanup(s.Stop)
-	return s
-}
-
 // replicated is a world on three NATS servers, with three replicas of every stream.
 type replicated struct {
 	world

@@ -37,20 +37,20 @@ func TestBackupThatIsTakenUnderLoadKeepsTheSagasThatWait(t *testing.T) {
 		return result, err
 	})
 	outlast(t, env, a)
-	_, err := backup.Take(ctx, linkTo(t, env.URL()), dir)
+	_, err := backup.Take(ctx, LinkTo(t, env.URL()), dir)
 	Succeeds(t, err)
 	stopLoad()
 	<-load
 	manifest, err := backup.Read(dir)
 	Succeeds(t, err)
-	err = manifest.Restore(ctx, linkTo(t, env.URL()), dir, backup.Options{})
+	err = manifest.Restore(ctx, LinkTo(t, env.URL()), dir, backup.Options{})
 	Equal(t, fmt.Sprint(err), err != nil && strings.Contains(err.Error(), "nothing was restored"), true)
 
 	// The saga goes on after the backup.
 	Succeeds(t, Got(env.Client().Complete(ctx, token, nil)).Err)
 	Until(t, env, "s", "has paid", func(r protocol.Result) bool { return r.Finished })
 	wipe(t, env)
-	Succeeds(t, manifest.Restore(ctx, linkTo(t, env.URL()), dir, backup.Options{}))
+	Succeeds(t, manifest.Restore(ctx, LinkTo(t, env.URL()), dir, backup.Options{}))
 	env.StartCoordinator()
 	Fails(t, Got(env.Client().Commit(ctx, "", a.Move(1))).Err, protocol.ErrUnavailable, "accept-journal")
 	waiting, err := env.Client().Lookup(ctx, "s")
@@ -72,10 +72,10 @@ func TestRestoreRaisesTheAlarmOnceUnlessNothingHasRunSince(t *testing.T) {
 			token := awaitApproval(t, env, a.Move(30).As("pay"))
 			env.Coordinator().Stop()
 			enqueue(t, env, transfer("queued", a, b))
-			manifest, err := backup.Take(ctx, linkTo(t, env.URL()), dir)
+			manifest, err := backup.Take(ctx, LinkTo(t, env.URL()), dir)
 			Succeeds(t, err)
 			wipe(t, env)
-			Succeeds(t, manifest.Restore(ctx, linkTo(t, env.URL()), dir, backup.Options{UnusedSince: unused}))
+			Succeeds(t, manifest.Restore(ctx, LinkTo(t, env.URL()), dir, backup.Options{UnusedSince: unused}))
 			env.Coordinator().Restart()
 			outcome, moved := protocol.Committed, int64(1)
 			if !unused {

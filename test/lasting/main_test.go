@@ -2,22 +2,14 @@
 package lasting_test
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"flag"
-	"slices"
 	"testing"
 
-	"github.com/nats-io/nats-server/v2/server"
-	"github.com/nats-io/nats.go"
-	natsjs "github.com/nats-io/nats.go/jetstream"
-
 	"github.com/syncpoint-go/syncpoint/agent"
-	"github.com/syncpoint-go/syncpoint/internal/embedded/natsserver"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
-	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 	"github.com/syncpoint-go/syncpoint/testenv"
@@ -30,33 +22,6 @@ func TestMain(m *testing.M) {
 }
 
 const ns = subjects.Default
-
-func startNATS(t *testing.T, room int64) string {
-	t.Helper()
-	s, err := natsserver.Start(natsserver.Config{Dir: t.TempDir(), Listen: "127.0.0.1:0", Adjust: func(o *server.Options) {
-		o.JetStreamMaxStore = cmp.Or(room, o.JetStreamMaxStore)
-	}})
-	Succeeds(t, err)
-	t.Cleanup(s.Stop)
-	return s.ClientURL()
-}
-
-func linkTo(t *testing.T, url string) *jetstream.Link {
-	t.Helper()
-	conn, err := nats.Connect(url)
-	Succeeds(t, err)
-	t.Cleanup(conn.Close)
-	link, err := jetstream.New(conn, ns, Quiet)
-	Succeeds(t, err)
-	return link
-}
-
-func streams(t *testing.T, env *testenv.Env) natsjs.JetStream {
-	t.Helper()
-	js, err := natsjs.New(env.Conn())
-	Succeeds(t, err)
-	return js
-}
 
 // start starts the saga "s".
 func start(t *testing.T, env *testenv.Env, steps ...protocol.Step) {
@@ -77,26 +42,6 @@ func awaitApproval(t *testing.T, env *testenv.Env, steps ...protocol.Step) strin
 	start(t, env, append([]protocol.Step{approver.Move(1).As("approve")}, steps...)...)
 	Until(t, env, "s", "waits", func(r protocol.Result) bool { return r.Steps[0].State == protocol.StateAwaitingAnswer })
 	return <-tokens
-}
-
-// stop waits until the coordinator knows that the agent is away.
-func stop(t *testing.T, env *testenv.Env, bank *Bank) {
-	t.Helper()
-	bank.Participant().Stop()
-	env.Eventually(bank.Name+" is offline", func() bool {
-		agents, _ := env.Client().Agents(Context(t))
-		return slices.ContainsFunc(agents, func(a protocol.AgentStatus) bool { return a.Name == bank.Name && !a.Online })
-	})
-}
-
-func unfinished(t *testing.T, env *testenv.Env) (count int) {
-	t.Helper()
-	shards, err := env.Client().Status(Context(t))
-	Succeeds(t, err)
-	for _, shard := range shards {
-		count += shard.Unfinished
-	}
-	return count
 }
 
 // outlast waits until something that has just finished has expired.

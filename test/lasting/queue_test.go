@@ -1,7 +1,6 @@
 package lasting_test
 
 import (
-	"encoding/json"
 	"fmt"
 	"slices"
 	"strings"
@@ -9,8 +8,6 @@ import (
 	"time"
 
 	natsjs "github.com/nats-io/nats.go/jetstream"
-
-	"github.com/nats-io/nats.go"
 
 	"github.com/syncpoint-go/syncpoint/coordinator"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
@@ -27,14 +24,6 @@ func enqueue(t *testing.T, env *testenv.Env, tx protocol.Transaction) string {
 	id, err := env.Client().Enqueue(Context(t), tx)
 	Succeeds(t, err)
 	return id
-}
-
-func queueEmpties(t *testing.T, env *testenv.Env) {
-	t.Helper()
-	env.Eventually("the queue is empty, and its work has finished", func() bool {
-		queue, err := env.Client().Queue(Context(t))
-		return err == nil && queue.Waiting == 0 && unfinished(t, env) == 0
-	})
 }
 
 func TestWorkThatIsEnqueuedWithNoCoordinatorRunsOnceWhateverCrashes(t *testing.T) {
@@ -55,7 +44,7 @@ func TestWorkThatIsEnqueuedWithNoCoordinatorRunsOnceWhateverCrashes(t *testing.T
 	for i := range count {
 		Got(env.Client().Await(ctx, fmt.Sprint("s", i))).Is(t, protocol.Completed)
 	}
-	queueEmpties(t, env)
+	QueueEmpties(t, env)
 	a.Settles(-count - 1)
 	b.Settles(count + 1)
 	Fails(t, Got(env.Client().Await(ctx, "never")).Err, protocol.ErrNotFound)
@@ -67,7 +56,7 @@ func TestMessageThatIsInvalidGetsAResultAndBlocksNothing(t *testing.T) {
 	a, ctx := New(t, env, "a"), Context(t)
 	const move = `"branches": [{"agent": "a", "op": "move", "args": {"account": 1, "amount": 1}}]`
 	publish := func(text string, options ...natsjs.PublishOpt) {
-		_, err := streams(t, env).Publish(ctx, ns.Submit(), []byte(text), options...)
+		_, err := Streams(t, env).Publish(ctx, ns.Submit(), []byte(text), options...)
 		Succeeds(t, err)
 	}
 	for id, c := range map[string][2]string{
@@ -91,7 +80,7 @@ func TestMessageThatIsInvalidGetsAResultAndBlocksNothing(t *testing.T) {
 	Got(env.Client().Await(ctx, "good")).Is(t, protocol.Committed)
 	publish(`{"id": "good", "branches": [{"agent": "a", "op": "read"}]}`)
 	publish(`{` + move + `}`)
-	queueEmpties(t, env)
+	QueueEmpties(t, env)
 	a.Settles(2)
 	var unnamed []string
 	for result, err := range env.Client().All(ctx, protocol.Filter{}) {
@@ -101,47 +90,6 @@ func TestMessageThatIsInvalidGetsAResultAndBlocksNothing(t *testing.T) {
 	}
 	slices.Sort(unnamed)
 	Equal(t, "results of the reused id, and of the work without one", strings.Join(unnamed, " "), "committed rolled_back")
-}
-
-func TestFullQueueSaysBusyAndLeavesRoomToEmptyIt(t *testing.T) {
-	// A submit that times out on a slow machine must be repeated within the retention time.
-	b := newBacklog(t, 12*time.Second)
-	b.Coordinator().Stop()
-	var err error
-	for err == nil {
-		send := protocol.Call("mail", "send", letter{ID: fmt.Sprint(b.admitted.Load()), Text: noise(40 << 10)}).As("send")
-		send.NoCompensation = true
-		if _, err = b.Client().Enqueue(Context(t), protocol.Transaction{Steps: []protocol.Step{b.gate.Move(1).As("gate"), send}}); err == nil {
-			b.admitted.Add(1)
-		}
-	}
-	Fails(t, err, protocol.ErrBusy, "queue is full")
-	traffic := make(chan *nats.Msg, 1<<16)
-	for _, subject := range []string{ns.Request(0), "_INBOX.>"} {
-		_, err := b.Conn().ChanSubscribe(subject, traffic)
-		Succeeds(t, err)
-	}
-	b.Coordinator().Restart()
-	queueEmpties(t, b.Env)
-	b.drains()
-	most := mostSubmitsAtOnce(t, traffic)
-	Equal(t, fmt.Sprintf("%d of %d large messages at once are few", most, b.admitted.Load()), most > 0 && most < 15, true)
-}
-
-// mostSubmitsAtOnce goes through requests and replies in the order in which they were sent.
-func mostSubmitsAtOnce(t *testing.T, traffic chan *nats.Msg) (most int) {
-	t.Helper()
-	ids, open := map[string]string{}, map[string]bool{}
-	for range len(traffic) {
-		var request protocol.Request
-		if msg := <-traffic; msg.Subject != ns.Request(0) {
-			delete(open, ids[msg.Subject])
-		} else if Succeeds(t, json.Unmarshal(msg.Data, &request)); request.Queued != nil {
-			ids[msg.Reply], open[request.Transaction.ID] = request.Transaction.ID, true
-		}
-		most = max(most, len(open))
-	}
-	return most
 }
 
 func TestWorkThatIsToldBusyWaitsInTheQueueForLongerThanTheRetentionTime(t *testing.T) {
@@ -157,7 +105,7 @@ func TestWorkThatIsToldBusyWaitsInTheQueueForLongerThanTheRetentionTime(t *testi
 	Got(env.Client().Await(Context(t), enqueue(t, env, protocol.Transaction{Branches: []protocol.Branch{c.Move(1)}}))).Is(t, protocol.Committed)
 	outlast(t, env, c)
 	release()
-	queueEmpties(t, env)
+	QueueEmpties(t, env)
 	b.Settles(3)
 }
 
@@ -166,11 +114,11 @@ func TestMessageThatMayHaveRunAndBeenForgottenIsNotRunAgain(t *testing.T) {
 	env := testenv.NewWith(t, coordinator.Config{Retention: 2 * time.Second, Logger: Quiet})
 	a, b, ctx := New(t, env, "a"), New(t, env, "b"), Context(t)
 	enqueue(t, env, protocol.Transaction{Branches: []protocol.Branch{a.Read()}})
-	queueEmpties(t, env)
+	QueueEmpties(t, env)
 	env.Coordinator().Stop()
 	enqueue(t, env, transfer("taken", a, b))
 	// A coordinator takes it, and dies before it can say so.
-	consumer, err := streams(t, env).Consumer(ctx, ns.QueueStream(), "coordinators")
+	consumer, err := Streams(t, env).Consumer(ctx, ns.QueueStream(), "coordinators")
 	Succeeds(t, err)
 	taken, err := consumer.Next()
 	Succeeds(t, err)
@@ -186,8 +134,8 @@ func TestMessageThatMayHaveRunAndBeenForgottenIsNotRunAgain(t *testing.T) {
 
 func TestWorkCanBeEnqueuedBeforeTheFirstCoordinatorAndItsAgents(t *testing.T) {
 	t.Parallel()
-	url := startNATS(t, 0)
-	client, err := coordinator.NewClient(linkTo(t, url).Conn(), coordinator.ClientConfig{Logger: Quiet})
+	url := StartNATS(t, nil).ClientURL()
+	client, err := coordinator.NewClient(LinkTo(t, url).Conn(), coordinator.ClientConfig{Logger: Quiet})
 	Succeeds(t, err)
 	t.Cleanup(client.Close)
 	id, err := client.Enqueue(Context(t), protocol.Transaction{Branches: []protocol.Branch{protocol.Call("a", "move", Move{Account: 1, Amount: 5})}})

@@ -110,7 +110,7 @@ func TestTraceShowsWhomASagaWaitsFor(t *testing.T) {
 	t.Parallel()
 	env := testenv.NewWith(t, coordinator.Config{Logger: Quiet})
 	away := New(t, env, "away")
-	stop(t, env, away)
+	away.GoesAway()
 	shows := func(agent, step string) {
 		env.Eventually("the trace shows the wait for "+agent, func() bool {
 			return slices.ContainsFunc(env.Spans(), func(span sdktrace.ReadOnlySpan) bool {

@@ -24,7 +24,7 @@ func newDeserted(t *testing.T, pivot string) deserted {
 	t.Parallel()
 	env := testenv.NewWith(t, coordinator.Config{Logger: Quiet})
 	d := deserted{env, New(t, env, "a"), New(t, env, "gone"), env.Client().Operator("ops")}
-	stop(t, env, d.gone)
+	d.gone.GoesAway()
 	steps := []protocol.Step{d.a.Move(-30).As("first"), d.gone.Move(30).As("second"), d.a.Move(1).As("third")}
 	for i := range steps {
 		steps[i].Pivot = steps[i].Name == pivot
@@ -76,7 +76,7 @@ func TestStepAtAnAgentThatIsGoneHasAWayOut(t *testing.T) {
 
 // isConfirmed forgets the saga's damage, and reports whether it has then left the coordinator's memory.
 func isConfirmed(t *testing.T, d deserted) bool {
-	journal, err := streams(t, d.Env).Stream(Context(t), ns.JournalStream(0))
+	journal, err := Streams(t, d.Env).Stream(Context(t), ns.JournalStream(0))
 	Succeeds(t, err)
 	last, err := journal.GetLastMsgForSubject(Context(t), ns.Journal(0))
 	return err == nil && (bytes.Contains(last.Data, []byte(`"kind":"finished"`)) || bytes.Contains(last.Data, []byte(`"done_by":"ops"}`)))
@@ -95,7 +95,7 @@ func TestStepThatHadRunAfterAllIsReportedAsDamage(t *testing.T) {
 			pay.Pivot = true
 			start(t, env, a.Move(-30).As("hold"), pay)
 			Reaches(t, crashed)
-			stop(t, env, b)
+			b.GoesAway()
 			Succeeds(t, Got(verb(env.Client().Operator("ops"), ctx, "s", "pay")).Err)
 			Equal(t, "it is damaged at once", env.Finished("s").Outcome == protocol.Damaged, false)
 			outlast(t, env, a)
@@ -134,7 +134,7 @@ func TestRetiredAgentTakesNoWorkAndLeavesTheListsUntilItIsStartedAgain(t *testin
 	crashed := old.Participant().CrashAt(testenv.BeforeCommit)
 	Submit(t, env, "t", protocol.Options{}, a.Move(-30), old.Move(30))
 	Reaches(t, crashed)
-	stop(t, env, old)
+	old.GoesAway()
 	Fails(t, operator.Retire(ctx, "nobody"), protocol.ErrInvalid, "nobody")
 	Succeeds(t, operator.Retire(ctx, "old"))
 	env.Coordinator().Crash()
@@ -146,7 +146,7 @@ func TestRetiredAgentTakesNoWorkAndLeavesTheListsUntilItIsStartedAgain(t *testin
 	agents, err := env.Client().Agents(ctx)
 	Succeeds(t, err)
 	Equal(t, "agents", len(agents), 1)
-	Equal(t, "unfinished", unfinished(t, env), 0)
+	Equal(t, "unfinished", Unfinished(t, env), 0)
 	old.Participant().Restart()
 	old.Settles(30)
 	env.Eventually("it takes work again", func() bool { return Got(env.Client().Commit(ctx, "", old.Read())).Err == nil })

@@ -6,21 +6,13 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nats-io/nats.go"
-
 	"github.com/syncpoint-go/syncpoint/internal/coord/peers"
-	"github.com/syncpoint-go/syncpoint/internal/embedded/natsserver"
 	"github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 )
 
 // The registry reads the view from before the coordinator joins, so the race detector must find nothing here.
 func TestLoneCoordinatorIsSettledAsSoonAsItJoins(t *testing.T) {
-	server, err := natsserver.Start(natsserver.Config{Dir: t.TempDir(), Listen: "127.0.0.1:0"})
-	banktest.Succeeds(t, err)
-	defer server.Stop()
-	conn, err := nats.Connect(server.ClientURL())
-	banktest.Succeeds(t, err)
-	defer conn.Close()
+	conn := banktest.Connect(t, banktest.StartNATS(t, nil).ClientURL())
 
 	ctx, cancel := context.WithCancel(banktest.Context(t))
 	group := peers.New(conn, "peers", time.Hour)

@@ -29,8 +29,7 @@ type Tap struct {
 // NewTap starts to listen.
 func NewTap(t testing.TB, env *testenv.Env) *Tap {
 	t.Helper()
-	conn := must[*nats.Conn](t)(nats.Connect(env.URL()))
-	t.Cleanup(conn.Close)
+	conn := Connect(t, env.URL())
 	sub := must[*nats.Subscription](t)(conn.SubscribeSync(string(subjects.Default) + ".>"))
 	Succeeds(t, conn.Flush())
 	return &Tap{t: t, env: env, conn: conn, sub: sub}

@@ -9,7 +9,6 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/syncpoint-go/syncpoint/internal/embedded/natsserver"
 	"github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/internal/wire/rpc"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -18,13 +17,8 @@ import (
 
 func TestBacklogThatOutlastsTheRepeatsIsWorkedOff(t *testing.T) {
 	const callers, cost, namespace = 200, 20 * time.Millisecond, subjects.Namespace("test")
-	server, err := natsserver.Start(natsserver.Config{Dir: t.TempDir(), Listen: "127.0.0.1:0"})
-	banktest.Succeeds(t, err)
-	defer server.Stop()
-	conn, err := nats.Connect(server.ClientURL())
-	banktest.Succeeds(t, err)
-	defer conn.Close()
-	_, err = rpc.Serve(conn, namespace.Request(0), func(msg *nats.Msg) {
+	conn := banktest.Connect(t, banktest.StartNATS(t, nil).ClientURL())
+	_, err := rpc.Serve(conn, namespace.Request(0), func(msg *nats.Msg) {
 		time.Sleep(cost)
 		_ = msg.Respond([]byte("{}"))
 	})
