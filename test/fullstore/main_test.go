@@ -108,7 +108,9 @@ func (b *backlog) drains() {
 }
 
 func (b *backlog) journal() natsjs.StreamState {
-	stream, err := Streams(b.t, b.Env).Stream(Context(b.t), ns.JournalStream(0))
+	js, err := natsjs.New(b.Conn())
+	Succeeds(b.t, err)
+	stream, err := js.Stream(Context(b.t), ns.JournalStream(0))
 	Succeeds(b.t, err)
 	return stream.CachedInfo().State
 }

@@ -7,6 +7,8 @@ import (
 	"flag"
 	"testing"
 
+	natsjs "github.com/nats-io/nats.go/jetstream"
+
 	"github.com/syncpoint-go/syncpoint/agent"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
@@ -22,6 +24,13 @@ func TestMain(m *testing.M) {
 }
 
 const ns = subjects.Default
+
+func streams(t *testing.T, env *testenv.Env) natsjs.JetStream {
+	t.Helper()
+	js, err := natsjs.New(env.Conn())
+	Succeeds(t, err)
+	return js
+}
 
 // start starts the saga "s".
 func start(t *testing.T, env *testenv.Env, steps ...protocol.Step) {

@@ -69,7 +69,7 @@ func TestAgentThatKnowsNoExceptionsKeepsItsMarkersAndStillSeesTheJournalMove(t *
 	token := awaitApproval(t, env, last)
 	for range 2 {
 		Got(env.Client().Commit(ctx, "", add)).Is(t, protocol.Committed)
-		journal, err := Streams(t, env).Stream(ctx, ns.JournalStream(0))
+		journal, err := streams(t, env).Stream(ctx, ns.JournalStream(0))
 		Succeeds(t, err)
 		env.Eventually("the agent has stored a later position", func() bool {
 			found, _ := served.Recover(ctx)

@@ -56,7 +56,7 @@ func TestMessageThatIsInvalidGetsAResultAndBlocksNothing(t *testing.T) {
 	a, ctx := New(t, env, "a"), Context(t)
 	const move = `"branches": [{"agent": "a", "op": "move", "args": {"account": 1, "amount": 1}}]`
 	publish := func(text string, options ...natsjs.PublishOpt) {
-		_, err := Streams(t, env).Publish(ctx, ns.Submit(), []byte(text), options...)
+		_, err := streams(t, env).Publish(ctx, ns.Submit(), []byte(text), options...)
 		Succeeds(t, err)
 	}
 	for id, c := range map[string][2]string{
@@ -118,7 +118,7 @@ func TestMessageThatMayHaveRunAndBeenForgottenIsNotRunAgain(t *testing.T) {
 	env.Coordinator().Stop()
 	enqueue(t, env, transfer("taken", a, b))
 	// A coordinator takes it, and dies before it can say so.
-	consumer, err := Streams(t, env).Consumer(ctx, ns.QueueStream(), "coordinators")
+	consumer, err := streams(t, env).Consumer(ctx, ns.QueueStream(), "coordinators")
 	Succeeds(t, err)
 	taken, err := consumer.Next()
 	Succeeds(t, err)

@@ -76,7 +76,7 @@ func TestStepAtAnAgentThatIsGoneHasAWayOut(t *testing.T) {
 
 // isConfirmed forgets the saga's damage, and reports whether it has then left the coordinator's memory.
 func isConfirmed(t *testing.T, d deserted) bool {
-	journal, err := Streams(t, d.Env).Stream(Context(t), ns.JournalStream(0))
+	journal, err := streams(t, d.Env).Stream(Context(t), ns.JournalStream(0))
 	Succeeds(t, err)
 	last, err := journal.GetLastMsgForSubject(Context(t), ns.Journal(0))
 	return err == nil && (bytes.Contains(last.Data, []byte(`"kind":"finished"`)) || bytes.Contains(last.Data, []byte(`"done_by":"ops"}`)))

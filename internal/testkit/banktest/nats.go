@@ -6,7 +6,6 @@ import (
 
 	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nats.go"
-	natsjs "github.com/nats-io/nats.go/jetstream"
 
 	"github.com/syncpoint-go/syncpoint/internal/embedded/natsserver"
 	"github.com/syncpoint-go/syncpoint/jetstream"
@@ -35,12 +34,6 @@ func Connect(t testing.TB, url string) *nats.Conn {
 func LinkTo(t testing.TB, url string) *jetstream.Link {
 	t.Helper()
 	return must[*jetstream.Link](t)(jetstream.New(Connect(t, url), subjects.Default, Quiet))
-}
-
-// Streams gives the JetStream API of a test's NATS.
-func Streams(t testing.TB, env *testenv.Env) natsjs.JetStream {
-	t.Helper()
-	return must[natsjs.JetStream](t)(natsjs.New(env.Conn()))
 }
 
 // Unfinished counts the transactions and sagas that the shards still hold.
