@@ -22,13 +22,13 @@ RACED := ./test/commitment ./test/failures ./test/sagas ./test/lasting ./test/se
 ON_MYSQL := ./test/chaos ./test/process ./test/commitment ./test/failures ./test/sagas ./test/setups ./test/lasting ./agent/mysql \
 	./internal/fileagent/agentfile ./internal/command/doctor/dbcheck ./internal/command/conform
 
-.PHONY: build test test-raced test-plain test-external dist bench simulate mutants fuzz chaos scale upgrade mysql lint databases chromium node clean
+.PHONY: build test test-raced test-plain test-external dist bench simulate mutants fuzz chaos scale upgrade mysql lint databases chromium node tools clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
 
 # Results are not cached, since they depend on servers and programs that Go cannot see.
-test: databases chromium node $(OLDEST_NATS)
+test: databases chromium node tools $(OLDEST_NATS)
 ifdef PACKAGES
 	$(GO_TEST) -race -p 2 $(PACKAGES)
 else
@@ -84,14 +84,8 @@ mysql: databases
 scale:
 	go run ./internal/testkit/chaos/cmd/scale $(SCALE_FLAGS)
 
-databases:
-	@sh scripts/install-databases.sh
-
-chromium:
-	@sh scripts/install-chromium.sh
-
-node:
-	@sh scripts/install-node.sh
+databases chromium node tools:
+	@sh scripts/install.sh $@
 
 # A build tag swaps files, so each side of it needs a run.
 lint: node $(GOLANGCI_LINT)
