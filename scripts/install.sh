@@ -83,7 +83,7 @@ for group in "$@"; do
 		has curl || missing="$missing curl"
 		if [ "$(uname)" = Linux ]; then
 			# The race detector needs a C compiler there, and systemd's checker reads the units in deploy.
-			has gcc clang || missing="$missing gcc libc6-dev"
+			has "${CC:-gcc}" || missing="$missing gcc libc6-dev"
 			has systemd-analyze || missing="$missing systemd"
 		fi
 		;;
