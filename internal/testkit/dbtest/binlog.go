@@ -28,7 +28,8 @@ func (s *Server) ReadLog(ctx context.Context, table string) (Log, error) {
 	if err != nil {
 		return Log{}, err
 	}
-	files, _ := filepath.Glob(filepath.Join(s.dir, "data", "binlog.[0-9]*"))
+	// MariaDB 11.4 and later keep an index beside each file, whose name ends in .idx.
+	files, _ := filepath.Glob(filepath.Join(s.dir, "data", "binlog.*[0-9]"))
 	//nolint:gosec // The program is the server's own reader.
 	text, err := exec.CommandContext(ctx, reader, append([]string{"--no-defaults", "--verbose", "--base64-output=decode-rows"}, files...)...).Output()
 	if err != nil {
