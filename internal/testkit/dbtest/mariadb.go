@@ -26,9 +26,9 @@ func findMariaDB(config Config) (engine, error) {
 	return mariadb{config, installer, server}, err
 }
 
-// storage has the options on which the installer and the server must agree.
+// storage has the options on which the installer and the server must agree. MySQL 9 no longer knows the loose one.
 func (mariadb) storage(dir string) []string {
-	return []string{"--no-defaults", "--datadir=" + filepath.Join(dir, "data"), "--tmpdir=" + dir, "--innodb-log-file-size=32M"}
+	return []string{"--no-defaults", "--datadir=" + filepath.Join(dir, "data"), "--tmpdir=" + dir, "--loose-innodb-log-file-size=32M"}
 }
 
 func (m mariadb) install(dir string) []string {
