@@ -3,6 +3,7 @@ package rig
 import (
 	"errors"
 	"net"
+	"slices"
 	"sync"
 	"time"
 
@@ -50,6 +51,14 @@ func (l *link) isCut() bool {
 	return l.cut
 }
 
+// carries reports whether what was read from a connection gets through. Bytes from the time of a cut do not,
+// even if the link has healed since.
+func (l *link) carries(conn net.Conn) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return !l.cut && slices.Contains(l.conns, conn)
+}
+
 // set cuts or heals the link. Healing drops the connections, whose streams have lost bytes.
 func (l *link) set(cut bool) {
 	l.mu.Lock()
@@ -82,7 +91,7 @@ type linkConn struct {
 
 func (c *linkConn) Read(buffer []byte) (int, error) {
 	for {
-		if n, err := c.Conn.Read(buffer); err != nil || !c.link.isCut() {
+		if n, err := c.Conn.Read(buffer); err != nil || c.link.carries(c.Conn) {
 			return n, err
 		}
 	}
