@@ -77,11 +77,3 @@ func (k *Kernel) Route(agent string, r *protocol.Record) string {
 
 // LockWait is how long an operation waits for a lock where no deadlock across databases is feared.
 const LockWait = 2 * time.Second
-
-// NotBefore puts a try off for as long as a failure asks, up to the bound of every delay.
-func (k *Kernel) NotBefore(due time.Time, failure *protocol.Record) time.Time {
-	if asked := k.Now.Add(time.Duration(min(failure.RetryAfterMillis, protocol.MaxTimeout.Milliseconds())) * time.Millisecond); asked.After(due) {
-		return asked
-	}
-	return due
-}

@@ -12,7 +12,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// TakeAnswer takes the answer for a step's token. It may come before the step's own report.
+// TakeAnswer takes the late answer for a step's token. The answer may arrive before the agent has said that one will come.
 func (m *Machine) TakeAnswer(c kernel.Caller) error {
 	token, err := protocol.ParseToken(c.Token)
 	if err != nil {
@@ -21,77 +21,88 @@ func (m *Machine) TakeAnswer(c kernel.Caller) error {
 	if err := protocol.CheckValue("the result of a step", c.Value); err != nil {
 		return err
 	}
-	s := m.sagas[token.Attempt]
+	s := m.byAttempt[token.Attempt]
 	if s == nil {
 		pointer, found := m.k.Archive.ByAttempt(token.Attempt)
 		if !found {
 			return protocol.Errorf(protocol.CodeNotFound, "", "no saga has this token")
 		}
-		m.k.Recall(c, pointer, "", func(ended *format.Finished) *protocol.Error { return checkRepeat(&ended.Result, token) })
+		m.k.Recall(c, pointer, "", func(ended *format.Finished) *protocol.Error { return checkRepeatedAnswer(&ended.Result, token) })
 		return nil
 	}
-	st := s.stepOf(token.Branch)
+	var st *step
+	if t := s.taskOf(token.Branch); t != nil {
+		st = s.stepAt(t.Index)
+	}
 	switch {
-	case st == nil || !st.isCall():
+	case st == nil || !st.kind.traits().atAgent:
 		return errors.New("no step has this token")
-	case st.branchName() != token.Branch || (s.Terminated && st.Answer == nil) || (st.Answer == nil && !st.inProgress()):
+	case st.branchName() != token.Branch:
 		return tooLate(s.ID, st.plan().Name, st.State)
-	case st.Answer == nil && s.resultBytes+len(c.Value) > protocol.MaxPayloadBytes:
+	case st.Answer != nil:
+		// The first answer stands.
+	case s.Terminated || !st.inProgress():
+		return tooLate(s.ID, st.plan().Name, st.State)
+	case !s.hasRoomFor(len(c.Value)):
 		return fmt.Errorf("with this answer the saga's results would pass the limit of %d bytes", protocol.MaxPayloadBytes)
-	case st.Answer == nil:
+	default:
 		st.Answer = &format.Answer{Value: c.Value}
 		if c.Outcome == protocol.RolledBack {
 			st.Answer = &format.Answer{Refusal: cmp.Or(kernel.Clip(c.Message), "refused")}
 		}
-		st.touch()
-		st.applyAnswer()
+		st.markChanged()
+		st.applyLateAnswer()
 	}
 	s.advance()
-	s.showTo(c)
+	s.respond(c)
 	return nil
 }
 
-// checkRepeat lets an answer to a saga that has finished pass only if its step had one.
-func checkRepeat(ended *protocol.Result, token protocol.Token) *protocol.Error {
-	index, ok := stepIndex(token.Branch, len(ended.Steps))
+// checkRepeatedAnswer refuses an answer for a finished saga, unless the token's step was answered.
+func checkRepeatedAnswer(ended *protocol.Result, token protocol.Token) *protocol.Error {
+	index, ok := indexIn(token.Branch, len(ended.Steps))
 	if !ok {
-		index = slices.IndexFunc(ended.Steps, func(step protocol.StepResult) bool { return strings.HasPrefix(token.Branch, keyOf(step.Name)) })
+		index = slices.IndexFunc(ended.Steps, func(r protocol.StepResult) bool { return strings.HasPrefix(token.Branch, keyOf(r.Name)) })
 	}
 	if index < 0 {
 		return protocol.Errorf(protocol.CodeNotFound, "", "no step has this token")
 	}
-	if step := ended.Steps[index]; !step.Answered {
-		return tooLate(ended.ID, step.Name, step.State)
+	if r := ended.Steps[index]; !r.Answered {
+		return tooLate(ended.ID, r.Name, r.State)
 	}
 	return nil
 }
 
 func tooLate(id, step string, state protocol.State) *protocol.Error {
-	return protocol.Errorf(protocol.CodeWrongState, id, "step %q is %s, and no longer waits for this answer", step, state)
+	return wrongState(id, "step %q is %s, and no longer waits for this answer", step, state)
 }
 
-func (st *step) applyAnswer() {
-	s, answer := st.saga, st.Answer
+// applyLateAnswer ends the step's wait, once both the answer and the agent's word that one will come are there.
+func (st *step) applyLateAnswer() {
+	answer := st.Answer
 	if answer == nil || st.State != protocol.StateAwaitingAnswer {
 		return
 	}
-	// The value is kept once, as the result.
+	// The value is held only once, as the result.
 	st.Answer = &format.Answer{Refusal: answer.Refusal}
 	switch {
 	case answer.Refusal == "" && answer.Value != nil:
-		st.completed(answer.Value)
+		st.complete(answer.Value)
 	case answer.Refusal == "":
-		st.completed(st.Result)
-	case s.isCommitted():
-		st.settle(protocol.StateRunning)
+		st.complete(st.Result)
+	case st.saga.isIrreversible():
+		// The step must succeed, so it runs again with a new token.
+		st.moveTo(protocol.StateRunning)
 		st.failed(answer.Refusal)
 		st.Round, st.Answer = st.Round+1, nil
-	case st.Index == s.pivot:
-		st.sent, st.open.bits = 1, 0
+	case st.isPivot():
+		// The answer speaks for every copy of the request.
+		st.sent = 1
+		st.open.clear()
 		st.refused(st.reason(protocol.ReasonRefused, answer.Refusal))
 	default:
-		// Its operation has committed, so it stays as it is until it is compensated.
-		s.note(st, protocol.EventAck, string(protocol.StateRefused))
-		st.turnBack(st.reason(protocol.ReasonRefused, answer.Refusal))
+		// The step's operation has committed, so the step keeps its state until it is compensated.
+		st.note(protocol.EventAck, string(protocol.StateRefused))
+		st.passOnRefusal(st.reason(protocol.ReasonRefused, answer.Refusal))
 	}
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// advance does what the saga's state calls for: it moves the states on, journals them, and only then sends.
+// advance does what the saga's state calls for: it changes the states, journals them, and only then sends requests.
 func (s *Saga) advance() {
 	s.timer.Stop()
 	s.wakeAt = time.Time{}
@@ -23,22 +23,13 @@ func (s *Saga) advance() {
 		}
 		s.tellFamily()
 		if s.State == protocol.StateCompleted || s.State == protocol.StateCompensated {
-			if s.finish(); s.archived {
-				break
-			}
+			s.finish()
+		}
+		if s.archived {
+			break
 		}
 		s.journal()
-		s.active = slices.DeleteFunc(s.active, func(st *step) bool {
-			rests := st.rests()
-			if rests {
-				// It may have a question outstanding that no longer matters, as when a restored saga finds its pivot done.
-				st.hangUp()
-			}
-			return rests
-		})
-		for _, st := range s.active {
-			st.serve()
-		}
+		s.serve()
 		if !s.dirty {
 			break
 		}
@@ -50,70 +41,96 @@ func (s *Saga) advance() {
 	}
 	s.waiters = slices.DeleteFunc(s.waiters, func(c kernel.Caller) bool {
 		if s.Ended || c.Detach {
-			s.showTo(c)
+			s.respond(c)
 		}
 		return s.Ended || c.Detach
 	})
 }
 
-// abort asks for compensation. The first reason stands.
+// serve sends the requests that the function and the active steps call for.
+func (s *Saga) serve() {
+	s.active = slices.DeleteFunc(s.active, func(st *step) bool {
+		atRest := st.isAtRest()
+		if atRest {
+			// A question may be outstanding that no longer matters, as when a restored saga finds its pivot done.
+			st.clearRequest()
+		}
+		return atRest
+	})
+	if s.function != nil {
+		s.function.serve()
+	}
+	for _, st := range s.active {
+		st.serve()
+	}
+}
+
+// abort asks for the saga to be compensated. The first reason stands.
 func (s *Saga) abort(reason *protocol.Reason) {
-	if s.Reason != nil || s.isCommitted() {
+	if s.Reason != nil || s.isIrreversible() {
 		return
 	}
 	s.Reason, s.dirty = reason, true
-	for _, st := range s.active {
-		// Finding out what became of a step is new work, with its own delays.
-		if st.inProgress() && !st.isWaiting() {
-			st.Failures, st.NextTry, st.Started = 0, time.Time{}, s.now()
-			st.touch()
+	for t := range s.functionAnd(s.active) {
+		// Finding out what became of a step is new work, with its own count of failures and its own delays.
+		if t.inProgress() && !t.awaitsTimeOrSignal() {
+			t.Failures, t.NextTry, t.Started = 0, time.Time{}, s.now()
+			t.markChanged()
 		}
 	}
 }
 
+// goForward moves a running saga on: to its next steps, to completion, or to the decision to compensate.
 func (s *Saga) goForward() {
-	if s.isCommitted() && s.Reason != nil {
-		// The pivot had been sent when the saga was to be compensated, and it succeeded.
+	if s.isIrreversible() && s.Reason != nil {
+		// The pivot had been sent when the saga was aborted, and has succeeded.
 		s.Reason, s.dirty = nil, true
-		s.passSkipped()
+		s.omitSkipped()
 	}
 	if s.isVerifying() {
 		return
 	}
 	if s.Reason == nil {
-		s.endWaits()
+		s.pollSteps()
 		s.checkDeadlines()
 		s.startSteps()
 	}
-	if s.Reason == nil {
-		switch {
-		case s.awaitsParent():
-		case s.isDone():
-			s.State = protocol.StateCompleted
-		case s.Damaged && !slices.ContainsFunc(s.active, func(st *step) bool { return st.inProgress() || st.State == protocol.StateCompensating }):
-			// An operator has given up a step after the pivot, and all that could go on without it has.
-			s.end()
+	switch {
+	case s.Reason != nil:
+		if s.mayStartCompensating() {
+			s.State, s.dirty = protocol.StateCompensating, true
+			s.note(protocol.EventDecision, "compensate: "+string(s.Reason.Code))
 		}
-		return
+	case s.awaitsParent():
+	case s.isDone():
+		s.State = protocol.StateCompleted
+	case s.Damaged && !s.anyActive(func(t *task) bool { return t.inProgress() || t.State == protocol.StateCompensating }):
+		// An operator has given up a step after the pivot, and all the steps that could run without that step have run.
+		s.endWhereItStands()
 	}
-	if s.Unchecked || (s.Restored && s.discover()) || s.awaitsWitness(s.nextCalls()) {
-		return
+}
+
+// mayStartCompensating reports whether an aborted saga knows all the steps that it has to undo, and that its pivot has
+// had no effect.
+func (s *Saga) mayStartCompensating() bool {
+	if s.Unchecked || (s.Restored && s.probeLostSteps()) || s.awaitsWitnesses(s.witnesses()) {
+		return false
 	}
-	if s.pivot >= 0 {
-		if pivot := s.steps[s.pivot]; pivot.inProgress() && pivot.mayTakeEffect() {
-			return
-		}
-	}
-	s.State, s.dirty = protocol.StateCompensating, true
-	s.note(nil, protocol.EventDecision, "compensate: "+string(s.Reason.Code))
+	return s.pivot == nil || !s.pivot.inProgress() || !s.pivot.kind.mayHaveEffect(s.pivot)
 }
 
 func (s *Saga) isDone() bool {
-	return !slices.ContainsFunc(s.active, func(st *step) bool { return !st.hasPassed() })
+	return (s.function == nil || s.function.hasReturned()) && all(s.active, (*step).hasPassed)
+}
+
+func (s *Saga) pollSteps() {
+	for _, st := range s.active {
+		st.kind.poll(st)
+	}
 }
 
 func (s *Saga) checkDeadlines() {
-	if s.Restored || s.isCommitted() || s.isDone() {
+	if s.Restored || s.isIrreversible() || s.isDone() {
 		return
 	}
 	if limit := time.Duration(s.Options.Timeout); limit > 0 && s.waitedUntil(s.Started.Add(limit)) {
@@ -126,176 +143,120 @@ func (s *Saga) checkDeadlines() {
 	}
 }
 
-func (st *step) isOverdue() bool {
-	limit := time.Duration(st.plan().Timeout)
-	return limit > 0 && st.saga.waitedUntil(st.Started.Add(limit))
-}
-
-func (st *step) timedOut() *protocol.Reason {
-	if signal := st.plan().Signal; signal != "" {
-		return st.reason(protocol.ReasonDeadline, fmt.Sprintf("the signal %q did not come within %s", signal, st.plan().Timeout))
-	}
-	return st.reason(protocol.ReasonDeadline, fmt.Sprintf("the step did not complete within %s", st.plan().Timeout))
-}
-
-// startSteps goes on for as long as steps pass as soon as they start.
+// startSteps starts each step whose predecessors have passed, and then the function's next turn if that is due.
 func (s *Saga) startSteps() {
 	for again := true; again; {
 		again = false
 		for _, st := range s.active {
-			if st.State != protocol.StateWaiting || s.Reason != nil || s.awaitsParent() || !st.follows((*step).hasPassed) {
+			if st.State != protocol.StateWaiting || s.Reason != nil || s.awaitsParent() || !all(st.after, (*step).hasPassed) {
 				continue
 			}
 			if st.meetsCondition() {
-				st.start()
-				st.endWait()
-				// This sets the timer.
+				st.begin()
+				// The answer is not needed. The call sets the timer.
 				st.isOverdue()
 			}
+			// A step that passes as soon as it starts may let an earlier one in the list start.
 			again = again || st.hasPassed()
 		}
 	}
-}
-
-// follows reports whether all the steps directly before it pass the test.
-func (st *step) follows(test func(*step) bool) bool {
-	return !slices.ContainsFunc(st.after, func(before int) bool { return !test(st.saga.steps[before]) })
-}
-
-func (st *step) start() {
-	if a := st.k.Agent(st.plan().Agent); a != nil && st.isCall() {
-		st.Database = a.Database
-	}
-	if st.Started = st.saga.now(); st.plan().Waits() {
-		st.startWait()
-	} else {
-		st.set(protocol.StateRunning)
+	if f := s.function; f != nil && s.Reason == nil && f.waitsOnlyFor((*step).hasPassed) {
+		f.start(protocol.StateRunning)
 	}
 }
 
-// mayTakeEffect reports whether a step that is in progress has had, or may yet have, an effect.
-func (st *step) mayTakeEffect() bool {
-	switch {
-	case st.isTwoPhase():
-		return st.Doubtful || st.runsTransaction()
-	case st.isChild():
-		return st.Doubtful || st.child() != nil
-	}
-	return st.isCall() && (st.Doubtful || st.sent > 0)
-}
-
-// goBack starts the compensation of each step once all that depend on it are settled.
+// goBack skips the steps that have had no effect, and undoes each other step once the steps after it are settled.
 func (s *Saga) goBack() {
+	f := s.function
+	if f != nil && f.isOpen() {
+		f.skip()
+	}
 	for _, st := range s.active {
-		if st.State == protocol.StateWaiting || (st.inProgress() && st.State != protocol.StateAwaitingAnswer && !st.mayTakeEffect()) {
+		harmless := st.inProgress() && st.State != protocol.StateAwaitingAnswer && !st.kind.mayHaveEffect(st)
+		if harmless || st.State == protocol.StateWaiting {
 			st.skip()
 		}
 	}
-	for moved := true; moved; {
+	for moved := true; moved && !s.allStepsSettled(); {
 		moved = false
-		for s.settled < len(s.steps) && s.steps[len(s.steps)-1-s.settled].isSettled() {
-			s.settled++
-		}
-		if s.settled == len(s.steps) {
-			s.State = protocol.StateCompensated
-			return
-		}
-		for _, st := range s.unblocked() {
+		for _, st := range s.nextToUndo() {
 			if !st.isSettled() && st.State != protocol.StateCompensating {
-				moved = st.undo() || moved
+				st.kind.undo(st)
+				moved = moved || st.isSettled()
 			}
 		}
 	}
+	if s.settledAtEnd < len(s.steps) {
+		return
+	}
+	if f != nil && !f.isSettled() {
+		f.moveTo(protocol.StateCompensated)
+	}
+	s.State = protocol.StateCompensated
 }
 
-// unblocked gives the steps after which, directly or not, there are only settled ones.
-func (s *Saga) unblocked() []*step {
-	if s.hasFunction() {
-		return s.turnOf(len(s.steps) - 1 - s.settled)
+// allStepsSettled also brings settledAtEnd up to date.
+func (s *Saga) allStepsSettled() bool {
+	for s.settledAtEnd < len(s.steps) && s.steps[len(s.steps)-1-s.settledAtEnd].isSettled() {
+		s.settledAtEnd++
+	}
+	return s.settledAtEnd == len(s.steps)
+}
+
+// nextToUndo returns the steps after which, directly or not, there are only settled steps.
+func (s *Saga) nextToUndo() []*step {
+	if s.function != nil {
+		return lastTurnOf(s.steps[:len(s.steps)-s.settledAtEnd])
 	}
 	blocked := make([]bool, len(s.steps))
-	var block func(st *step)
-	block = func(st *step) {
+	var blockBefore func(st *step)
+	blockBefore = func(st *step) {
 		for _, before := range st.after {
-			if !blocked[before] {
-				blocked[before] = true
-				block(s.steps[before])
+			if !blocked[before.Index] {
+				blocked[before.Index] = true
+				blockBefore(before)
 			}
 		}
 	}
 	for _, st := range s.steps {
 		if !st.isSettled() {
-			block(st)
+			blockBefore(st)
 		}
 	}
 	return slices.DeleteFunc(slices.Clone(s.steps), func(st *step) bool { return blocked[st.Index] })
 }
 
-func (st *step) skip() {
-	if st.isWaiting() {
-		st.saga.note(st, protocol.EventAck, string(protocol.StateSkipped))
-	}
-	st.settle(protocol.StateSkipped)
-}
-
-// undo reports whether the step is settled at once.
-func (st *step) undo() bool {
-	keep := st.plan().NoCompensation
-	switch {
-	case !st.isCall() && !st.isNested():
-		st.settle(protocol.StateCompensated)
-		return true
-	case st.State == protocol.StateRunning && (st.isNested() || (keep && !st.Stateless)):
-		// Its result is found out first, so that it cannot take effect after those before it are undone.
-	case keep:
-		st.settle(protocol.StateKept)
-		return true
-	default:
-		st.Round += st.roundsPerRun()
-		st.settle(protocol.StateCompensating)
-		st.Failures, st.Error, st.Started, st.open.bits = 0, "", st.saga.now(), 0
-	}
-	return false
-}
-
-// settle ends whatever request the step has outstanding, and gives it its next state.
-func (st *step) settle(state protocol.State) {
-	st.hangUp()
-	st.Stuck, st.NextTry = false, time.Time{}
-	st.set(state)
-}
-
-// finish announces the outcome, and moves the saga to the archive once nothing keeps it.
+// finish announces the outcome, and moves the saga to the archive unless it must stay in memory.
 func (s *Saga) finish() {
-	lingers, first := s.lingers(), !s.Ended
-	if lingers && !first {
+	stays, announced := s.staysInMemory(), s.Ended
+	if stays && announced {
 		return
 	}
 	s.Ended = true
 	result := s.Result()
-	if first {
-		if s.Job != nil || lingers {
-			s.countJobCommit()
-			entry := s.entry(false)
-			if lingers {
-				entry.Raises = &protocol.Lifecycle{Kind: protocol.LifecycleFinished, ID: s.ID, Attempt: s.attempt, Outcome: result.Outcome, Time: s.k.Now}
-			}
-			s.gate = s.k.Write(entry)
+	if !announced {
+		s.countJobCommit()
+		if stays {
+			s.raise(protocol.Lifecycle{Kind: protocol.LifecycleFinished, Outcome: result.Outcome})
+		} else if s.Job != nil {
+			// A replay takes the job's progress from this entry.
+			s.gate = s.k.Write(s.changes())
 		}
-		s.note(nil, protocol.EventFinished, string(result.Outcome))
+		s.note(protocol.EventFinished, string(result.Outcome))
 		s.k.Outcomes[result.Outcome]++
 	}
-	if !lingers {
+	if !stays {
+		s.archived = true
 		s.addArguments(result.Steps)
-		result.Timeline, s.archived = s.timeline, true
-		finished := &format.Finished{Result: result, Digest: s.Digest, Announced: !first}
-		for _, signal := range s.sortedSignals() {
-			finished.Signals = append(finished.Signals, signal.Ref)
+		result.Timeline = s.timeline
+		finished := &format.Finished{Result: result, Digest: s.Digest, Announced: announced}
+		for _, taken := range s.sortedSignals() {
+			finished.Signals = append(finished.Signals, taken.Ref)
 		}
 		s.gate = s.k.Write(&format.Entry{Kind: format.EntryFinished, Finished: finished})
 	}
 	s.m.jobs.Leave(s.Job, s.attempt)
-	s.tell()
+	s.emitEvents()
 }
 
 func (s *Saga) countJobCommit() {

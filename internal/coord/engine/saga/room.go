@@ -9,11 +9,11 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// size is what a saga takes of the store, in bytes.
+// size estimates what a saga takes of the store, in bytes.
 type size struct {
-	// start is its first entry, and owed what its later ones and its events come to without results.
+	// start is the size of the saga's first entry. Owed is that of its later entries and its events, without results.
 	start, owed int64
-	// agents has those of its steps, each once.
+	// agents has the agents that the saga names, sorted, each once.
 	agents []string
 }
 
@@ -22,25 +22,34 @@ type share struct{ sagas, bytes int64 }
 
 var emptySize = size{start: 1 << 10, owed: 1 << 10}
 
-func (s *size) add(planned *protocol.Step) {
-	const perStep, perStepAtStart = 1 << 10, 128
+// add counts an item of the plan, which makes the given calls.
+func (s *size) add(planned *protocol.Step, calls []protocol.Branch) {
+	const owedPerStep, startPerStep = 1 << 10, 128
 	names := int64(len(planned.Name) + len(planned.Agent) + len(planned.Op) + len(planned.Signal))
 	for _, name := range planned.After {
-		names += int64(len(name)) + 3
+		names += int64(len(name) + len(`"",`))
 	}
-	s.start, s.owed = s.start+perStepAtStart+names+int64(len(planned.When)), s.owed+perStep+2*names
-	for _, b := range callsOf(planned) {
-		// Its result has them again.
-		if s.start, s.owed = s.start+int64(len(b.Args)), s.owed+int64(len(b.Args)); planned.Agent == "" {
-			s.start, s.owed = s.start+perStepAtStart, s.owed+perStep
+	s.start += startPerStep + names + int64(len(planned.When))
+	s.owed += owedPerStep + 2*names
+	for _, call := range calls {
+		// The finished entry has the arguments again.
+		s.start += int64(len(call.Args))
+		s.owed += int64(len(call.Args))
+		if call.Agent != planned.Agent {
+			// A call that is not the step itself has entries of its own.
+			s.start += startPerStep
+			s.owed += owedPerStep
 		}
-		if i, found := slices.BinarySearch(s.agents, b.Agent); !found {
-			s.agents = slices.Insert(s.agents, i, b.Agent)
+		if i, found := slices.BinarySearch(s.agents, call.Agent); !found {
+			s.agents = slices.Insert(s.agents, i, call.Agent)
 		}
 	}
 }
 
-// checkEncoded refuses a plan whose names take so many escapes that its entries might not fit a frame.
+// hasRoomFor reports whether the saga's results stay within their limit with so many more bytes.
+func (s *Saga) hasRoomFor(bytes int) bool { return s.resultBytes+bytes <= protocol.MaxPayloadBytes }
+
+// checkEncoded refuses a plan whose names need so many escapes in JSON that its entries might not fit a frame.
 func (s *Saga) checkEncoded() error {
 	const longestEscape = 6
 	if s.size.start*longestEscape > format.MaxPlanBytes {
@@ -51,18 +60,24 @@ func (s *Saga) checkEncoded() error {
 	return nil
 }
 
-// admit lets the sagas of an agent that is away have only as much as stays free for the others.
+// admit refuses a new saga if the shard is short of room. The sagas of an absent agent may take only as much of the shard
+// as stays free for the others.
 func (s *Saga) admit() error {
 	for _, agent := range s.size.agents {
 		taken := s.m.shares[agent]
-		if taken.sagas > 0 && !s.k.IsOnline(agent) && (taken.sagas >= int64(s.k.Config.MaxUnfinished-s.k.Unfinished) || taken.bytes > s.k.Spare()) {
-			return protocol.Errorf(protocol.CodeBusy, s.ID, "busy: agent %q is away, and its %d unfinished sagas have their share of the shard; try again when it is back", agent, taken.sagas)
+		if taken.sagas == 0 || s.k.IsOnline(agent) {
+			continue
+		}
+		if taken.sagas >= int64(s.k.Config.MaxUnfinished-s.k.Unfinished) || taken.bytes > s.k.Spare() {
+			return protocol.Errorf(protocol.CodeBusy, s.ID,
+				"busy: agent %q is away, and its %d unfinished sagas have their share of the shard; try again when it is back",
+				agent, taken.sagas)
 		}
 	}
 	return s.k.Admit(s.ID, s.size.start, s.size.owed)
 }
 
-// count adds the saga to the totals, or with a sign of -1 takes it off.
+// count adds the saga to the shard's totals if the sign is 1, and takes it off if the sign is -1.
 func (s *Saga) count(sign int64) {
 	s.k.Unfinished += int(sign)
 	s.k.Owe(sign * s.size.owed)
@@ -72,26 +87,24 @@ func (s *Saga) count(sign int64) {
 	}
 }
 
-// takeRoom reports whether an agent's answer may be journalled. One that may not is dropped, and comes again
-// when its request is repeated. By then the retention time may have made room.
+// takeRoom reports whether the store has room to journal an agent's answer. If not, the answer is dropped, and comes again
+// when the request is repeated. By then, entries may have expired.
 func (s *Saga) takeRoom(r *protocol.Record) bool {
-	const entry = 512
-	bytes := int64(entry)
+	const entryBytes = 512
+	bytes := int64(entryBytes)
 	for _, result := range r.Results {
-		// It is written again in the finished entry.
+		// The finished entry has the result again.
 		bytes += 2 * int64(len(result))
 	}
 	if r.Turn != nil {
 		line, _ := codec.Encode(r.Turn)
-		bytes += 2*int64(len(line)) + entry*int64(len(r.Turn.Steps))
+		bytes += 2*int64(len(line)) + entryBytes*int64(len(r.Turn.Steps))
 	}
 	if s.k.TakeRoom(bytes, false) {
 		return true
 	}
-	favoured := s.m.favoured
-	if favoured == nil || !slices.ContainsFunc(favoured.active, func(st *step) bool {
-		return st.request.kind != "" && st.Failures == 0 && s.k.IsOnline(st.plan().Agent)
-	}) {
+	expectsAnswer := func(t *task) bool { return t.request.Kind != "" && t.Failures == 0 && s.k.IsOnline(t.plan().Agent) }
+	if s.m.favoured == nil || !s.m.favoured.anyActive(expectsAnswer) {
 		s.m.favoured = s
 	}
 	return s.m.favoured == s && s.k.TakeRoom(bytes, true)

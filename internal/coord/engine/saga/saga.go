@@ -1,13 +1,12 @@
 package saga
 
 import (
-	"slices"
+	"iter"
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/protocol"
-	"github.com/syncpoint-go/syncpoint/tracing"
 )
 
 // Saga is a saga in memory.
@@ -16,175 +15,105 @@ type Saga struct {
 	format.SagaCourse
 	m       *Machine
 	k       *kernel.Kernel
-	timer   kernel.Timer
 	attempt string
-	steps   []*step
-	// active has, in order, the steps that an advance must look at, so that its cost does not follow those that are done.
+
+	// function is nil if the saga's steps were listed. The journal and results have the function at index 0, ahead of the
+	// steps, so use stepAt to find a step by its Index.
+	function *function
+	steps    []*step
+	// pivot is the point of no return, and messages the last step, which publishes. Either may be nil.
+	pivot, messages *step
+	// active has, in order, the steps that an advance must look at, so that steps which are done cost nothing.
 	active []*step
-	// settled counts steps at the end of the plan that are known to be settled, and results what they all keep.
-	settled, resultBytes int
-	signals              map[string]format.Signal
-	function             function
-	// released says that its children have heard that they will not be compensated.
-	released bool
-	// wakeAt is the next time that it waits for, by the clock of sagas.
+	// settledAtEnd counts the steps at the end of the plan that are known to be settled.
+	settledAtEnd int
+	signals      map[string]format.Signal
+	// childrenReleased says that the child sagas have been told that they will not be compensated.
+	childrenReleased bool
+
+	// resultBytes is the size of all the results, answers, refusals and signals that the saga holds.
+	resultBytes int
+	size        size
+
+	timer kernel.Timer
+	// wakeAt is the next time that the saga waits for, by the clock of sagas.
 	wakeAt time.Time
-	// pivot is the index of the point of no return, or -1.
-	pivot    int
-	size     size
-	timeline format.Timeline
 
+	// gate opens when the saga's latest entry is durable.
 	gate kernel.Gate
-	// dirty says that there is something to journal. Unwritten has the events that are not in the
-	// journal yet, and untold those that the driver has not heard.
+	// dirty says that there is something to journal, such as the changed tasks and the new signals.
 	dirty      bool
-	changed    []*step
+	changed    []*task
 	newSignals []format.Signal
-	// journalled counts the steps of the plan that the journal has.
-	journalled        int
-	unwritten, untold format.Timeline
-	archived          bool
-	waiters           kernel.Waiters
-	// operatorRef makes a repeat of the last verb about a step harmless.
-	operatorRef string
+	// journalledPlan is how much of the plan the journal has.
+	journalledPlan int
+	// archived says that the finished entry has been written.
+	archived bool
+
+	// timeline has all the events. Of those, the journal lacks unwritten, and the driver has not been given unemitted.
+	timeline, unwritten, unemitted format.Timeline
+
+	waiters kernel.Waiters
+	// lastMark is the Ref of the latest request that marked a step, so that a repeat of the request changes nothing.
+	lastMark string
 }
 
-type step struct {
-	format.StepState
-	saga  *Saga
-	k     *kernel.Kernel
-	after []int
-	dirty bool
-	// counted is its part of the saga's resultBytes.
-	counted int
-	// sent counts how often an agent may have got the step, and open has the copies to a stateless
-	// one that may have had, or may yet have, an effect.
-	sent    int
-	open    copies
-	request request
-	place   place
-}
-
-// manyTimes is the count of a step that an earlier owner may have sent any number of times.
-const manyTimes = 2
-
-// WakeSoon has the saga advanced at the end of the present input.
+// WakeSoon advances the saga at the end of the present input.
 func (s *Saga) WakeSoon() { s.timer.WakeSoon() }
 
-// HoldsUp implements [job.Member]. A saga outlives its job, and whether it completes is part of the run's progress.
+// HoldsUp implements [job.Member]. A saga outlives its job, and whether the saga completes is part of the run's progress.
 func (s *Saga) HoldsUp(fenced bool) bool { return fenced }
 
-func (st *step) plan() *protocol.Step { return &st.saga.Plan[st.Index] }
-
-func (st *step) isTwoPhase() bool { return len(st.plan().Branches) > 0 }
-
-func (st *step) isChild() bool { return st.plan().Function != nil }
-
-func (st *step) isFunction() bool { return st.plan().Name == protocol.FunctionStep }
-
-// isCall reports whether the step is an operation of one agent.
-func (st *step) isCall() bool { return st.plan().Agent != "" && !st.isFunction() }
-
-// isNested reports whether the step runs as a transaction or a saga of its own.
-func (st *step) isNested() bool { return st.isTwoPhase() || st.isChild() }
-
-func (st *step) set(state protocol.State) {
-	s := st.saga
-	if st.State, s.dirty = state, true; !st.dirty {
-		st.dirty, s.changed = true, append(s.changed, st)
+// stepAt returns the step with this index in the journal, or nil.
+func (s *Saga) stepAt(index int) *step {
+	if s.function != nil {
+		index--
 	}
-	st.recount()
-	st.activate()
+	if index < 0 || index >= len(s.steps) {
+		return nil
+	}
+	return s.steps[index]
 }
 
-// activate leaves the list as it was for a loop that is going through it.
-func (st *step) activate() {
-	s := st.saga
-	switch i, found := slices.BinarySearchFunc(s.active, st, byIndex); {
-	case i == len(s.active):
-		s.active = append(s.active, st)
-	case !found:
-		s.active = slices.Insert(slices.Clip(s.active), i, st)
+// taskAt is stepAt that also finds the function.
+func (s *Saga) taskAt(index int) *task {
+	if s.function != nil && index == s.function.Index {
+		return &s.function.task
+	}
+	if st := s.stepAt(index); st != nil {
+		return &st.task
+	}
+	return nil
+}
+
+// functionAnd yields the saga's function, if there is one, and then the steps.
+func (s *Saga) functionAnd(steps []*step) iter.Seq[*task] {
+	return func(yield func(*task) bool) {
+		if s.function != nil && !yield(&s.function.task) {
+			return
+		}
+		for _, st := range steps {
+			if !yield(&st.task) {
+				return
+			}
+		}
 	}
 }
 
-func byIndex(a, b *step) int { return a.Index - b.Index }
-
-// rests reports whether nothing is to be done about the step until its state is set again.
-func (st *step) rests() bool {
-	return !st.Unconfirmed && !st.needsVerifying() && (st.hasPassed() || (st.isSettled() && st.saga.State != protocol.StateRunning))
-}
-
-// nextRound gives the step a new key.
-func (st *step) nextRound() {
-	st.Round++
-	st.touch()
-}
-
-func (st *step) touch() { st.set(st.State) }
-
-func (st *step) reason(code protocol.ReasonCode, message string) *protocol.Reason {
-	return &protocol.Reason{Code: code, Agent: st.plan().Agent, Step: st.plan().Name, Message: message}
-}
-
-func (st *step) inProgress() bool {
-	return st.State == protocol.StateRunning || st.State == protocol.StateAwaitingAnswer || st.isWaiting()
-}
-
-// hasPassed reports whether the steps after it may start.
-func (st *step) hasPassed() bool {
-	return st.State == protocol.StateCompleted || (st.isSettled() && (st.Omitted || st.Refusal != nil))
-}
-
-func (st *step) isSettled() bool {
-	switch st.State {
-	case protocol.StateRefused, protocol.StateCompensated, protocol.StateSkipped, protocol.StateKept:
-		return true
+// anyActive reports whether the function or an active step passes the test.
+func (s *Saga) anyActive(test func(*task) bool) bool {
+	for t := range s.functionAnd(s.active) {
+		if test(t) {
+			return true
+		}
 	}
 	return false
 }
 
-// isCommitted reports whether the saga is past its point of no return.
-func (s *Saga) isCommitted() bool {
-	last := s.steps[len(s.steps)-1]
-	return (s.pivot >= 0 && s.steps[s.pivot].hasPassed() && s.steps[s.pivot].Refusal == nil) ||
-		(last.plan().Agent == protocol.Publisher && last.State != protocol.StateWaiting && last.State != protocol.StateSkipped)
-}
-
-// note adds an event of the saga, or of a step. The driver hears it with the next effects.
-func (s *Saga) note(st *step, kind protocol.EventKind, detail string) {
-	event := protocol.Event{Micros: s.now().Sub(s.Started).Microseconds(), Kind: kind, Detail: kernel.Clip(detail)}
-	if st != nil {
-		event.Step, event.Agent = st.plan().Name, st.plan().Agent
+// isIrreversible reports whether the saga is past its point of no return: the pivot has passed, or publishing has started.
+func (s *Saga) isIrreversible() bool {
+	if s.pivot != nil && s.pivot.hasPassed() && s.pivot.Refusal == nil {
+		return true
 	}
-	s.timeline.Add(event)
-	s.unwritten.Add(event)
-	s.untold = append(s.untold, event)
-}
-
-func (s *Saga) noteOf(event protocol.Event) kernel.Note {
-	finished := event.Kind == protocol.EventFinished
-	note := kernel.Note{ID: s.ID, Attempt: s.attempt, Trace: s.Trace, Time: s.k.Now, Event: event, Root: finished, EndsSpan: finished && s.Root != nil}
-	if above := s.parentStep(); above != nil {
-		note.Saga, note.SagaStep = s.Parent.Attempt, above.plan().Name
-	}
-	return note
-}
-
-func (s *Saga) tell() {
-	for _, event := range s.untold {
-		s.k.Emit(s.gate, new(s.noteOf(event)))
-	}
-	s.untold = nil
-}
-
-// noteSending adds the event that starts a step's span. In a trace it is journalled before an agent's span
-// can name that as its parent, so that a successor can end it.
-func (st *step) noteSending(kind protocol.EventKind) {
-	s := st.saga
-	s.note(st, kind, "")
-	if tracing.Sampled(s.Trace) {
-		s.gate = s.k.Write(s.entry(false))
-	}
-	s.tell()
+	return s.messages != nil && s.messages.State != protocol.StateWaiting && s.messages.State != protocol.StateSkipped
 }

@@ -3,7 +3,6 @@ package saga
 import (
 	"cmp"
 	"slices"
-	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
@@ -11,97 +10,118 @@ import (
 )
 
 var verbs = map[protocol.Verb]func(*Saga, kernel.Caller) error{
-	protocol.VerbCancel: cancel, protocol.VerbRetry: retry, protocol.VerbNotDone: markNotDone, protocol.VerbTerminate: terminate,
+	protocol.VerbCancel:    (*Saga).cancel,
+	protocol.VerbRetry:     (*Saga).retry,
+	protocol.VerbNotDone:   (*Saga).markNotDone,
+	protocol.VerbTerminate: (*Saga).terminate,
 }
 
-// Operates reports whether the verb is one for Operate.
+// Operates reports whether [Machine.Operate] takes the verb.
 func Operates(verb protocol.Verb) bool { return verbs[verb] != nil }
 
-// Operate finds the saga for a verb, and answers with its state once the verb is durable.
+// Operate carries out a verb, and answers with the saga's state once the change is durable.
 func (m *Machine) Operate(c kernel.Caller) error {
-	s := m.ids[c.ID]
+	s := m.byID[c.ID]
 	if s == nil {
-		pointer, found := m.k.Archive.ByID(c.ID)
-		switch {
-		case !found && m.transactions.ByID(c.ID) == nil:
-			return m.k.NotFound(c.ID)
-		case pointer.Outcome == protocol.Compensated && c.Verb != protocol.VerbTerminate:
-			m.k.Recall(c, pointer, "", nil)
-			return nil
-		}
-		ended := protocol.Errorf(protocol.CodeWrongState, c.ID, "it is not a saga that is going on, so there is nothing to %s", c.Verb)
-		if !found || c.Step == "" {
-			return ended
-		}
-		// The first copy of a mark may have let the saga finish, and its sender must not think that it has failed.
-		m.k.Recall(c, pointer, "", func(finished *format.Finished) *protocol.Error {
-			if slices.ContainsFunc(finished.Result.Steps, func(step protocol.StepResult) bool {
-				return step.Name == c.Step && step.DoneBy == kernel.OperatorName(c) && (step.State == protocol.StateRefused) == (c.Verb == protocol.VerbNotDone)
-			}) {
-				return nil
-			}
-			return ended
-		})
-		return nil
+		return m.operateOnFinished(c)
 	}
-	if s.State != protocol.StateCompensated || (s.Terminated != (c.Verb == protocol.VerbTerminate)) {
+	// A terminated saga needs no more termination, and a compensated saga needs none of the other verbs.
+	needless := s.State == protocol.StateCompensated && s.Terminated == (c.Verb == protocol.VerbTerminate)
+	if !needless {
 		if err := verbs[c.Verb](s, c); err != nil {
 			return err
 		}
 	}
 	s.advance()
-	s.showTo(c)
+	s.respond(c)
 	return nil
 }
 
-// OperateAsTransaction takes a verb that is meant for two-phase transactions. Of those, a saga knows only forget.
+// operateOnFinished answers a verb for an id that no saga in memory has.
+func (m *Machine) operateOnFinished(c kernel.Caller) error {
+	pointer, found := m.k.Archive.ByID(c.ID)
+	switch {
+	case !found && m.transactions.ByID(c.ID) == nil:
+		return m.k.NotFound(c.ID)
+	case pointer.Outcome == protocol.Compensated && c.Verb != protocol.VerbTerminate:
+		m.k.Recall(c, pointer, "", nil)
+		return nil
+	}
+	ended := wrongState(c.ID, "it is not a saga that is going on, so there is nothing to %s", c.Verb)
+	if !found || c.Step == "" {
+		return ended
+	}
+	// The first copy of a mark may have let the saga finish. The sender of a repeat must not think that the mark has failed.
+	hasThisMark := func(r protocol.StepResult) bool {
+		refused := r.State == protocol.StateRefused
+		return r.Name == c.Step && r.DoneBy == kernel.OperatorName(c) && refused == (c.Verb == protocol.VerbNotDone)
+	}
+	m.k.Recall(c, pointer, "", func(finished *format.Finished) *protocol.Error {
+		if slices.ContainsFunc(finished.Result.Steps, hasThisMark) {
+			return nil
+		}
+		return ended
+	})
+	return nil
+}
+
+// OperateAsTransaction takes a verb that is meant for two-phase transactions. Of those verbs, a saga takes only forget.
 func (s *Saga) OperateAsTransaction(c kernel.Caller) error {
 	if s.Damage == nil || c.Verb != protocol.VerbForget {
-		return protocol.Errorf(protocol.CodeWrongState, c.ID, "it is a saga, which is never in doubt: use cancel or retry, or name the transaction of one of its steps")
+		return wrongState(c.ID, "it is a saga, which is never in doubt: use cancel or retry, or name the transaction of one of its steps")
 	}
 	s.forget(c)
 	return nil
 }
 
-func cancel(s *Saga, c kernel.Caller) error {
-	if s.isCommitted() || s.Ended {
-		return protocol.Errorf(protocol.CodeWrongState, s.ID, "the saga is past its point of no return, so it cannot be cancelled")
+func (s *Saga) cancel(c kernel.Caller) error {
+	above := s.parentStep()
+	switch {
+	case s.isIrreversible() || s.Ended:
+		return wrongState(s.ID, "the saga is past its point of no return, so it cannot be cancelled")
+	case s.awaitsParent():
+		return wrongState(s.ID, "it is a child saga whose result its parent has taken: cancel %q", above.saga.ID)
+	case s.Reason != nil:
+		return nil
+	case above != nil && (above.Doubtful || s.k.Alarm() != ""):
+		// The parent would get a refusal, and would not find the steps that it had run with the child's result.
+		return wrongState(s.ID,
+			"it is a child saga whose parent may have gone on in the entries that the journal has lost: cancel %q", above.saga.ID)
 	}
-	if s.awaitsParent() {
-		return protocol.Errorf(protocol.CodeWrongState, s.ID, "it is a child saga whose result its parent has taken: cancel %q", s.parentStep().saga.ID)
-	}
-	// Its parent would be told of a refusal, and would not find the steps that it had run with the child's result.
-	if above := s.parentStep(); above != nil && s.Reason == nil && (above.Doubtful || s.k.Alarm() != "") {
-		return protocol.Errorf(protocol.CodeWrongState, s.ID, "it is a child saga whose parent may have gone on in the entries that the journal has lost: cancel %q", above.saga.ID)
-	}
-	if s.Reason == nil {
-		message := "cancelled by " + cmp.Or(kernel.Clip(c.By), "the initiator")
-		s.note(nil, protocol.EventOperator, message)
-		s.abort(&protocol.Reason{Code: protocol.ReasonCancelled, Message: message})
-	}
+	message := "cancelled by " + cmp.Or(kernel.Clip(c.By), "the initiator")
+	s.note(protocol.EventOperator, message)
+	s.abort(&protocol.Reason{Code: protocol.ReasonCancelled, Message: message})
 	return nil
 }
 
-// retry skips the delay of whatever has failed, or marks a stuck step as done.
-func retry(s *Saga, c kernel.Caller) error {
+// retry skips the delays of whatever has failed, and lets a restored function go on. With a step's name, it marks that step as done.
+func (s *Saga) retry(c kernel.Caller) error {
 	if c.Step != "" {
-		return markDone(s, c)
+		return s.markDone(c)
 	}
-	found := s.Unchecked
-	if function := s.steps[0]; s.Unchecked {
-		s.Unchecked, function.Error, function.Started = false, "", s.now()
-		function.settle(function.State)
+	f, found := s.function, s.Unchecked
+	if s.Unchecked {
+		s.Unchecked = false
+		f.Error, f.Started = "", s.now()
+		f.moveTo(f.State)
+	}
+	if f != nil && f.wantsTurn() {
+		found = true
+		f.retryNow()
 	}
 	for _, st := range s.active {
-		if st.wanted() != "" {
-			found, st.NextTry = true, time.Time{}
-			st.request.hurry(s.k.Now)
-			st.touch()
+		if st.kind.wanted(st) != "" {
+			found = true
+			st.retryNow()
 		}
 	}
 	if !found {
-		return protocol.Errorf(protocol.CodeWrongState, s.ID, "no step or compensation is waiting to be tried")
+		return wrongState(s.ID, "no step or compensation is waiting to be tried")
 	}
-	s.note(nil, protocol.EventOperator, kernel.OperatorName(c)+" asked for a retry")
+	s.note(protocol.EventOperator, kernel.OperatorName(c)+" asked for a retry")
 	return nil
+}
+
+func wrongState(id, format string, args ...any) *protocol.Error {
+	return protocol.Errorf(protocol.CodeWrongState, id, format, args...)
 }
