@@ -89,7 +89,8 @@ export class Client {
   async #submit(transaction: Transaction, detach: boolean, signal?: AbortSignal): Promise<Result> {
     const { id, steps = [] } = transaction;
     const caller = trace.getActiveSpan()?.spanContext();
-    const span = tracer().startSpan(steps.length > 0 ? "syncpoint.saga" : "syncpoint.transaction", { kind: SpanKind.CLIENT, attributes: { "syncpoint.id": id } });
+    const span = tracer().startSpan(steps.length > 0 ? "syncpoint.saga" : "syncpoint.transaction",
+      { kind: SpanKind.CLIENT, attributes: { "syncpoint.id": id } });
     const context = inject(span.spanContext());
     const traced = context.traceparent !== undefined && span.spanContext().spanId !== caller?.spanId;
     const verb = steps.some((step) => step.when !== undefined) ? "submit_conditional" : "submit";

@@ -4,13 +4,17 @@ export const isName = (text: string) => /^[\w-]{1,64}$/.test(text);
 
 /** Gives a name that may stand in a subject. */
 export function checkName(what: string, name: string): string {
-  if (!isName(name)) throw new SyncpointError("invalid", `the ${what} ${JSON.stringify(name)} must have 1 to 64 letters, digits, "-" or "_"`);
+  if (!isName(name)) {
+    throw new SyncpointError("invalid", `the ${what} ${JSON.stringify(name)} must have 1 to 64 letters, digits, "-" or "_"`);
+  }
   return name;
 }
 
 /** Refuses half a surrogate pair too, which UTF-8 cannot hold, so that two ids never become one. */
 export function checkId(id: string): string {
-  if (!id || Buffer.byteLength(id) > 200 || /\p{Surrogate}/u.test(id)) throw new SyncpointError("invalid", "an id must be text of 1 to 200 bytes");
+  if (!id || Buffer.byteLength(id) > 200 || /\p{Surrogate}/u.test(id)) {
+    throw new SyncpointError("invalid", "an id must be text of 1 to 200 bytes");
+  }
   return id;
 }
 

@@ -29,8 +29,10 @@ export function operation<const In extends Fields, const Out extends Shape | und
 
   function resultOf({ id, branches = [], steps = [] }: Result, step?: string) {
     const calls = branches.filter((branch) => !branch.via).flatMap((branch) =>
-      [branch, ...(branch.more ?? [])].map((each, i) => ({ name: undefined, agent: branch.agent, op: each.op, result: branch.results?.[i] })));
-    const found = [...calls, ...steps].findLast((each) => each.agent === agent && each.op === op && (step === undefined || each.name === step));
+      [branch, ...(branch.more ?? [])]
+        .map((each, i) => ({ name: undefined, agent: branch.agent, op: each.op, result: branch.results?.[i] })));
+    const found = [...calls, ...steps]
+      .findLast((each) => each.agent === agent && each.op === op && (step === undefined || each.name === step));
     if (found?.result === undefined) throw new SyncpointError("not_found", `it has no result from operation ${op} of ${agent}`, { id });
     return (output && decode<Shape>(output, found.result, `the result of ${op}`)) as Output<Out>;
   }

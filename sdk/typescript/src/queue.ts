@@ -27,7 +27,8 @@ export async function enqueue(js: JetStreamClient, subject: string, id: string, 
     const code = cause instanceof JetStreamApiError ? cause.code : 0;
     if (code === tooLarge) throw new SyncpointError("invalid", "it is too large for the queue", { id, cause });
     if (full.includes(code) && !unsure) throw new SyncpointError("busy", "the queue is full", { id, cause });
-    if (full.includes(code) || isDenied(cause) || cause instanceof errors.ClosedConnectionError || cause instanceof errors.DrainingConnectionError) break;
+    if (full.includes(code) || isDenied(cause) || cause instanceof errors.ClosedConnectionError
+      || cause instanceof errors.DrainingConnectionError) break;
     unsure ||= !nobodyListens(cause);
     await pause(backoff(20, 500, tries), signal);
   }

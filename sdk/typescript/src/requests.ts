@@ -35,7 +35,8 @@ function chain(error: unknown): unknown[] {
 export const nobodyListens = (error: unknown) => chain(error).some((each) => each instanceof errors.NoRespondersError);
 
 /** Reports whether the server has refused to pass a message on. A refused subscription to replies proves nothing. */
-export const isDenied = (error: unknown) => chain(error).some((each) => each instanceof errors.PermissionViolationError && each.operation === "publish");
+export const isDenied = (error: unknown) =>
+  chain(error).some((each) => each instanceof errors.PermissionViolationError && each.operation === "publish");
 
 /** Sends requests to the owners of shards, and repeats each until it is answered. */
 export class Requests {
@@ -75,7 +76,9 @@ export class Requests {
       if (signal?.aborted) throw giveUp(signal.reason);
       if (this.nats.isClosed() || this.nats.isDraining()) throw giveUp("the connection to NATS is closed");
       // Work is dated by its first copy, so that one which comes after the retention time does not run it again.
-      if (delivered === 0) body = this.encode({ version: 1, ref, ...request, since_ms: request.transaction && Date.now() + this.#ahead }, id);
+      if (delivered === 0) {
+        body = this.encode({ version: 1, ref, ...request, since_ms: request.transaction && Date.now() + this.#ahead }, id);
+      }
       let response: Response;
       try {
         delivered++;

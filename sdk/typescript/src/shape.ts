@@ -81,7 +81,9 @@ function convert(converters: Converters, shape: Shape, value: unknown, path: str
     if (!Array.isArray(list)) throw new TypeError(`${path} must be a list`);
     return list.map((element, i) => convert(converters, shape[0], element, `${path}[${i}]`));
   }
-  if (typeof value !== "object" || value === null || Array.isArray(value) || isLosslessNumber(value)) throw new TypeError(`${path} must be an object`);
+  if (typeof value !== "object" || value === null || Array.isArray(value) || isLosslessNumber(value)) {
+    throw new TypeError(`${path} must be an object`);
+  }
   return Object.fromEntries(fieldsOf(shape).flatMap((field) => {
     const inner: unknown = Object.hasOwn(value, field.name) ? Reflect.get(value, field.name) : undefined;
     if (field.optional && (inner === undefined || inner === null)) return [];

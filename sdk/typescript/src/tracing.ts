@@ -19,5 +19,6 @@ export function inject(span?: SpanContext): Trace {
 export function extract({ traceparent = "", tracestate }: Trace): Context {
   const [, traceId, spanId, flags] = /^[\da-f]{2}-([\da-f]{32})-([\da-f]{16})-([\da-f]{2})/.exec(traceparent) ?? [];
   if (!traceId || !spanId || !flags) return ROOT_CONTEXT;
-  return trace.setSpanContext(ROOT_CONTEXT, { traceId, spanId, traceFlags: parseInt(flags, 16), traceState: createTraceState(tracestate), isRemote: true });
+  return trace.setSpanContext(ROOT_CONTEXT,
+    { traceId, spanId, traceFlags: parseInt(flags, 16), traceState: createTraceState(tracestate), isRemote: true });
 }

@@ -60,8 +60,12 @@ export interface Result {
   attempt?: string;
   attempts?: number;
   labels?: Record<string, string>;
-  branches?: { agent: string; via?: string; state: string; last_agent?: boolean; op?: string; more?: Call[]; results?: unknown[]; error?: string }[];
-  steps?: { name: string; agent?: string; op?: string; state: string; result?: unknown; failures?: number; error?: string; stuck?: boolean }[];
+  branches?: {
+    agent: string; via?: string; state: string; last_agent?: boolean; op?: string; more?: Call[]; results?: unknown[]; error?: string;
+  }[];
+  steps?: {
+    name: string; agent?: string; op?: string; state: string; result?: unknown; failures?: number; error?: string; stuck?: boolean;
+  }[];
   stuck?: boolean;
   started?: string;
   trace_id?: string;

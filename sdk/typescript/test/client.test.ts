@@ -18,7 +18,10 @@ await keep(externalAgent(nats, "cards", { log: (message) => logged.push(message)
     seen.push(`${id} charge ${idempotencyKey}`);
     if (note === "flaky secret" && seenIn(id).length === 1) throw new Failure(note, { noEffect: true, retryAfterMs: 10 });
     return { receipt: "r1", amount };
-  }, { compensate: (_, { id, idempotencyKey, result }) => seen.push(`${id} refund ${idempotencyKey} ${String(result?.amount)}`), hidden: ["note"] })
+  }, {
+    compensate: (_, { id, idempotencyKey, result }) => seen.push(`${id} refund ${idempotencyKey} ${String(result?.amount)}`),
+    hidden: ["note"],
+  })
   .handle(decline, () => Promise.reject(new Refusal("the card is blocked")), { compensate: () => undefined })
   .handle(hang, async (_, { id, signal }) => {
     seen.push(`${id} started`);
@@ -37,13 +40,16 @@ function standIn(namespace: string, answer: (count: number) => object | undefine
 }
 
 test("an id gives its first result, and takes no other work", async () => {
-  for (let i = 0; i < 2; i++) assert.deepEqual(charge.resultOf(await client.saga("été.1 >", [charge({ amount: "0.10" })])), { receipt: "r1", amount: "0.10" });
+  for (let i = 0; i < 2; i++) {
+    assert.deepEqual(charge.resultOf(await client.saga("été.1 >", [charge({ amount: "0.10" })])), { receipt: "r1", amount: "0.10" });
+  }
   assert.equal(seenIn("été.1 >").length, 1);
   await failsWith(client.saga("été.1 >", [charge({ amount: "0.20" })]), "id_reused");
 });
 
 test("an outside call keeps its idempotency key in each try and in its compensation, and its error stays out of the log", async () => {
-  await failsWith(client.saga("keys", [charge({ amount: "1.50", note: "flaky secret" }), decline({})]), "compensated", /refused in step step-2 at cards: the card is blocked/);
+  await failsWith(client.saga("keys", [charge({ amount: "1.50", note: "flaky secret" }), decline({})]),
+    "compensated", /refused in step step-2 at cards: the card is blocked/);
   const result = await client.lookup("keys"), key = `${String(result.attempt)}.s0.0`;
   assert.deepEqual(seenIn("keys"), [`charge ${key}`, `charge ${key}`, `refund ${key} 1.50`]);
   assert.match(logged.join(), /a step of charge failed/);
@@ -71,7 +77,8 @@ test("a cancel aborts the step that runs, and compensates it", async () => {
 });
 
 test("a list has each transaction of all shards once, newest first, across pages", async () => {
-  await Promise.all(Array.from({ length: 330 }, (_, i) => client.start({ id: `many-${i}`, steps: [{ signal: "never" }], labels: { set: "many" } })));
+  await Promise.all(Array.from({ length: 330 }, (_, i) =>
+    client.start({ id: `many-${i}`, steps: [{ signal: "never" }], labels: { set: "many" } })));
   const attempts = [];
   for await (const { attempt } of client.list({ labels: { set: "many" } })) attempts.push(attempt);
   assert.equal(new Set(attempts).size, 330);
@@ -85,7 +92,8 @@ test("bad input changes nothing, and says why", async () => {
   }
   await failsWith(client.commit("nobody", [{ agent: "nobody", op: "x" }]), "invalid", /nobody/);
   await failsWith(client.saga("huge", [charge({ amount: "1", note: "x".repeat(9 << 20) })]), "invalid", /at most/);
-  await failsWith(client.saga("typed", [{ ...charge({ amount: "1" }), args: { amount: "one" } }]), "compensated", /bad_arguments.*args.amount must be/);
+  await failsWith(client.saga("typed", [{ ...charge({ amount: "1" }), args: { amount: "one" } }]),
+    "compensated", /bad_arguments.*args.amount must be/);
   await failsWith(client.await("absent"), "not_found");
   assert.throws(() => charge({ amount: "1,5" }), { code: "invalid" });
   assert.throws(() => new Client(nats, { namespace: "a.>" }), { code: "invalid" });

@@ -11,7 +11,8 @@ export const counterOperations = (agent: string) => ({
 
 export async function addTo(tx: Tx, key: string, amount: bigint): Promise<{ total: bigint }> {
   const { rows } = await tx.query<{ total: string }>(
-    "INSERT INTO counters AS stored VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET total = stored.total + $2 RETURNING total", [key, amount]);
+    "INSERT INTO counters AS stored VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET total = stored.total + $2 RETURNING total",
+    [key, amount]);
   return { total: BigInt(rows[0]?.total ?? 0) };
 }
 

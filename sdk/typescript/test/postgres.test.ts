@@ -20,7 +20,8 @@ await keep(serveCounters(postgresAgent(nats, "a", { ...database, max: 1 }, optio
   }, { compensate: (_, { id, tx }) => addTo(tx, id, -1n) })
   .handle(peek, (_, { id, tx }) => addTo(tx, id, 1n), { readOnly: true })
   .handle(echo, async ({ big, price, raw }, { tx }) => {
-    const { rows: [row] } = await tx.query<{ big: string; price: string; raw: string }>("SELECT $1::numeric AS big, $2::numeric AS price, $3::json::text AS raw", [big, price, raw]);
+    const { rows: [row] } = await tx.query<{ big: string; price: string; raw: string }>(
+      "SELECT $1::numeric AS big, $2::numeric AS price, $3::json::text AS raw", [big, price, raw]);
     assert.ok(row);
     return { ...row, big: BigInt(row.big) };
   }, { compensate: (_, { result }) => undone.push(result) }));
@@ -46,7 +47,8 @@ const misuses: [string, (tx: Tx) => unknown, RegExp][] = [
   ["prepares", (tx) => quietly(tx.query("PREPARE TRANSACTION 'mine'")), /PREPARE TRANSACTION is not allowed/],
   ["rolls back and goes on", (tx) => quietly(tx.query("ROLLBACK AND CHAIN")).then(() => addTo(tx, "stray", 1n)), /ROLLBACK is not allowed/],
   ["leaves a query running", (tx) => void addTo(tx, "stray", 1n), /before its query had ended/],
-  ["sends a query after it has returned", (tx) => void setImmediate(() => void tx.query("INSERT INTO counters VALUES ('stray', 1)")), /after its handler had returned/],
+  ["sends a query after it has returned", (tx) => void setImmediate(() => void tx.query("INSERT INTO counters VALUES ('stray', 1)")),
+    /after its handler had returned/],
   ["breaks a deferred constraint", (tx) => tx.query("INSERT INTO deferred VALUES (1), (1)"), /duplicate key/],
   ["writes through a foreign table", (tx) => tx.query("INSERT INTO near VALUES (1)"), /near is a foreign table/],
 ];
@@ -59,7 +61,9 @@ for (const [what, misuse, reason] of misuses) {
       if (last_agent) await failsWith(client.commit(id, calls, { last_agent }), "rolled_back", reason);
       else await failsWith(client.saga(id, calls), "compensated", reason);
     }
-    assert.deepEqual((await pool.query("SELECT name FROM counters WHERE total <> 0 AND (starts_with(name, $1) OR name = 'stray') UNION SELECT n::text FROM far", [what])).rows, []);
+    assert.deepEqual((await pool.query(
+      "SELECT name FROM counters WHERE total <> 0 AND (starts_with(name, $1) OR name = 'stray') UNION SELECT n::text FROM far",
+      [what])).rows, []);
   });
 }
 
@@ -73,7 +77,10 @@ test("a handle that is kept past its transaction reaches no later one", async ()
 
 test("a handler may recover from an error with a savepoint, and leaves nothing on its connection", async () => {
   scripts.set("savepoint", async (tx) => {
-    for (const statement of ["SAVEPOINT s", "SELECT 1/0", "rollback work to s", "SET search_path = nowhere", "SELECT pg_advisory_lock(7)", "SET ROLE pg_monitor"]) await quietly(tx.query(statement));
+    const statements = [
+      "SAVEPOINT s", "SELECT 1/0", "rollback work to s", "SET search_path = nowhere", "SELECT pg_advisory_lock(7)", "SET ROLE pg_monitor",
+    ];
+    for (const statement of statements) await quietly(tx.query(statement));
   });
   await client.commit("savepoint", [script({})], { last_agent: "none" });
   assert.deepEqual(a.add.resultOf(await client.commit("after it", [a.add({ key: "savepoint", amount: 1n })])), { total: 2n });
@@ -95,9 +102,11 @@ test("a read-only operation does not prepare, and is refused if it writes", asyn
 test("large integers and decimals pass through arguments, results and markers", async () => {
   const value = { big: 2n ** 70n + 1n, price: "0.10", raw: `{"n":9007199254740993,"text":"';--\\\\"}` };
   assert.deepEqual(echo.resultOf(await client.commit("digits", [echo(value)])), value);
-  await failsWith(client.saga("digits undone", [echo(value), { ...b.refuse({ key: "", amount: 0n }), no_compensation: true }]), "compensated");
+  await failsWith(client.saga("digits undone", [echo(value), { ...b.refuse({ key: "", amount: 0n }), no_compensation: true }]),
+    "compensated");
   assert.deepEqual(undone, [value]);
-  assert.deepEqual(await rowsOf("SELECT convert_from(detail, 'UTF8') AS detail FROM syncpoint_markers WHERE position('price' IN detail) > 0"),
+  assert.deepEqual(
+    await rowsOf("SELECT convert_from(detail, 'UTF8') AS detail FROM syncpoint_markers WHERE position('price' IN detail) > 0"),
     [{ detail: `{"results":[{"big":1180591620717411303425,"price":0.10,"raw":${value.raw}}]}` }]);
   await failsWith(client.commit("too long", [echo({ ...value, raw: `"${"x".repeat(64 << 10)}"` })]), "rolled_back", /the limit is 65536/);
 });
@@ -108,7 +117,8 @@ test("decisions and compensations go on while work holds every connection", asyn
   await client.start({ id: "to undo", steps: [script({}), { signal: "never" }] });
   await client.start({ id: "to commit", branches: [script({}), slow({})], last_agent: "slow" });
   await until("the step is done, and the branch prepared", async () =>
-    (await totalOf(pool, "to undo")) === 1n && (await rowsOf("SELECT FROM pg_prepared_xacts WHERE database = current_database()")).length === 1);
+    (await totalOf(pool, "to undo")) === 1n &&
+      (await rowsOf("SELECT FROM pg_prepared_xacts WHERE database = current_database()")).length === 1);
   scripts.set("hog", () => {
     running.open();
     return finished.opened;
@@ -135,7 +145,8 @@ test("a rollback stops a statement that runs, and a handler that never returns",
 });
 
 test("transactions that contend at SERIALIZABLE each take effect once", async () => {
-  await Promise.all(Array.from({ length: 6 }, (_, i) => client.commit(`hot ${i}`, [a.add({ key: "hot a", amount: 1n }), b.add({ key: "hot b", amount: 1n })])));
+  await Promise.all(Array.from({ length: 6 }, (_, i) =>
+    client.commit(`hot ${i}`, [a.add({ key: "hot a", amount: 1n }), b.add({ key: "hot b", amount: 1n })])));
   assert.deepEqual([await totalOf(pool, "hot a"), await totalOf(pool, "hot b")], [6n, 6n]);
 });
 

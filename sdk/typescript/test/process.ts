@@ -29,7 +29,8 @@ const request = nats.request.bind(nats);
 nats.request = (subject, data, options) => orDie(String(data), () => request(subject, data, options));
 
 const operations = counterOperations("counter");
-const agent = postgresAgent(nats, "counter", { connectionString: DATABASE_URL, max: 4, Client }, { namespace: NAMESPACE, linkTimeoutMs: NAMESPACE ? undefined : 500 });
+const agent = postgresAgent(nats, "counter", { connectionString: DATABASE_URL, max: 4, Client },
+  { namespace: NAMESPACE, linkTimeoutMs: NAMESPACE ? undefined : 500 });
 serveCounters(agent, operations)
   .handle(operations.refuse, async ({ key, amount }, { tx }) => {
     await addTo(tx, key, amount);

@@ -7,7 +7,8 @@ import { Client, type ErrorCode, SyncpointError } from "syncpoint";
 import { startCoordinator } from "syncpoint/testing";
 
 function variable(name: string): string {
-  return process.env[name] ?? assert.fail(`${name} is not set: run these tests with \`go test ./test/typescript\`, which starts their servers`);
+  return process.env[name]
+    ?? assert.fail(`${name} is not set: run these tests with \`go test ./test/typescript\`, which starts their servers`);
 }
 
 /** Starts a coordinator for a file's tests. What `keep` is given starts now, and stops after the tests. */

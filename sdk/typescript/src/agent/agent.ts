@@ -27,7 +27,9 @@ export class Agent<Extra> {
 
   constructor(nats: NatsConnection, name: string, handlers: Handlers<Extra>, worker: Worker, options: AgentOptions) {
     const { domain, replaces, linkTimeoutMs = 3000, drainTimeoutMs = 10_000, log = console.warn } = options;
-    if (!(linkTimeoutMs > 0 && drainTimeoutMs >= 0)) throw new RangeError(`agent ${name}: linkTimeoutMs must be above zero, and drainTimeoutMs not below`);
+    if (!(linkTimeoutMs > 0 && drainTimeoutMs >= 0)) {
+      throw new RangeError(`agent ${name}: linkTimeoutMs must be above zero, and drainTimeoutMs not below`);
+    }
     this.#handlers = handlers;
     this.#settings = {
       nats, name: checkName("agent", name), namespace: namespaceOf(options), domain, replaces, linkTimeoutMs, drainTimeoutMs, worker,

@@ -58,7 +58,10 @@ export class Branches {
     branch.heard = performance.now();
     if (record.kind === "pending") {
       this.#askLater(branch);
-      if (record.reason && !branch.alarmed) this.driver.log(`attempt ${record.attempt} stays in doubt until an operator acts: ${record.reason.message ?? record.reason.code}`);
+      if (record.reason && !branch.alarmed) {
+        this.driver.log(
+          `attempt ${record.attempt} stays in doubt until an operator acts: ${record.reason.message ?? record.reason.code}`);
+      }
       branch.pending = true;
       branch.alarmed ||= record.reason !== undefined;
       return;
@@ -98,7 +101,9 @@ export class Branches {
     }
     for (const found of prepared) {
       const text = keyText(found);
-      if (!this.#branches.has(text) && (this.#suspects?.has(text) ?? true)) Object.assign(this.#branch(found), { holds: "prepared", peers: found.peers });
+      if (!this.#branches.has(text) && (this.#suspects?.has(text) ?? true)) {
+        Object.assign(this.#branch(found), { holds: "prepared", peers: found.peers });
+      }
     }
     this.#suspects = listed;
     for (const key of forced) {
@@ -156,7 +161,8 @@ export class Branches {
       else if (isWork(task) && this.#draining) reply = failure(new Failure("the replica is stopping", { noEffect: true })).reply;
       else {
         const stop = new AbortController();
-        const timer = setTimeout(() => stop.abort(new Error("the time for the work is up")), Math.min(task.timeout_ms || 30_000, longestTimer));
+        const timeoutMs = Math.min(task.timeout_ms || 30_000, longestTimer);
+        const timer = setTimeout(() => stop.abort(new Error("the time for the work is up")), timeoutMs);
         branch.running = { task, stop };
         const report = await this.driver.run(task, stop.signal);
         clearTimeout(timer);

@@ -60,7 +60,9 @@ class ExternalWorker implements Worker {
       });
       return { reply: { kind: "ack", outcome: "rolled_back", undone: true } };
     }
-    if ((kind === "rollback" || kind === "commit") && onlyReads) return { reply: { kind: "ack", outcome: kind === "commit" ? "committed" : "rolled_back" } };
+    if ((kind === "rollback" || kind === "commit") && onlyReads) {
+      return { reply: { kind: "ack", outcome: kind === "commit" ? "committed" : "rolled_back" } };
+    }
     if (kind === "watermark" || kind === "noted") return {};
     throw new Failure(`this replica runs only the steps of sagas, and takes no ${kind}`, { noEffect: true });
   }
@@ -68,7 +70,9 @@ class ExternalWorker implements Worker {
   async #work(task: WireRecord, signal: AbortSignal): Promise<Report> {
     const results: string[] = [], isStep = task.kind === "step";
     try {
-      for (const [i, call] of (task.calls ?? []).entries()) results.push(await this.handlers.find(call).run(call, contextOf(task, i, signal)));
+      for (const [i, call] of (task.calls ?? []).entries()) {
+        results.push(await this.handlers.find(call).run(call, contextOf(task, i, signal)));
+      }
       checkSize(results);
     } catch (error) {
       if (!(error instanceof Refusal) || task.insist) throw error;

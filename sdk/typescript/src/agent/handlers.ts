@@ -47,7 +47,9 @@ export class Handlers<Extra> {
   readonly #entries = new Map<string, Entry<Extra>>();
 
   add<In extends Fields, Out extends Shape | undefined>(
-    { op, input, output }: Operation<In, Out>, handler: Handler<Extra, In, Out>, { compensate, readOnly, hidden }: HandlerOptions<Extra, In, Out>,
+    { op, input, output }: Operation<In, Out>,
+    handler: Handler<Extra, In, Out>,
+    { compensate, readOnly, hidden }: HandlerOptions<Extra, In, Out>,
   ): void {
     if (this.#entries.has(op)) throw new Error(`operation ${op} has a handler already`);
     const unknown = hidden?.find((path) => path !== "*" && !takes(input, path.split(".")));
@@ -93,7 +95,9 @@ export class Handlers<Extra> {
     const entry = this.#entries.get(op);
     if (!entry) throw new Failure(`this replica has no operation ${op}`, { noEffect: true });
     const ignored = uses.find((path) => !takes(entry.input, path.split(".")));
-    if (ignored !== undefined) throw new Failure(`operation ${op} of this replica does not take the argument ${ignored}`, { noEffect: true });
+    if (ignored !== undefined) {
+      throw new Failure(`operation ${op} of this replica does not take the argument ${ignored}`, { noEffect: true });
+    }
     return entry;
   }
 

@@ -23,7 +23,9 @@ export interface Settings {
   log: (message: string) => void;
 }
 
-const kinds = ["call", "prepare", "handoff", "step", "turn", "commit", "rollback", "ask", "compensate", "pending", "watermark", "sweep", "noted"];
+const kinds = [
+  "call", "prepare", "handoff", "step", "turn", "commit", "rollback", "ask", "compensate", "pending", "watermark", "sweep", "noted",
+];
 const scanTimeout = 30_000;
 
 /** Serves until the signal aborts, and then drains. It rejects if the replica cannot start, or must not go on. */

@@ -5,7 +5,9 @@ import { isWork, type WireRecord } from "./records.js";
 import { failure, type Report, type Worker } from "./worker.js";
 
 /** Runs a task in the trace of its record. Spans and the log get only codes and types, as a message may quote arguments. */
-export async function runTask(agent: string, worker: Worker, task: WireRecord, signal: AbortSignal, log: (message: string) => void): Promise<Report> {
+export async function runTask(
+  agent: string, worker: Worker, task: WireRecord, signal: AbortSignal, log: (message: string) => void,
+): Promise<Report> {
   const parent = extract(task), ops = task.calls?.map(({ op }) => op).join(",");
   const attributes = {
     "messaging.system": "nats", "messaging.operation.type": "process", "messaging.operation.name": task.kind,

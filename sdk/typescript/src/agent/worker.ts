@@ -45,5 +45,6 @@ export function failure(error: unknown): Report {
   const { noEffect, retryAfterMs = 0 } = error instanceof Failure ? error : {};
   const year = 365 * 24 * 3600_000;
   const reason = { ...reasonOf(error), code: "failed" };
-  return { error, reply: { kind: "failure", reason, no_effect: noEffect, retry_after_ms: retryAfterMs > 0 ? Math.ceil(Math.min(retryAfterMs, year)) : undefined } };
+  const delayMs = retryAfterMs > 0 ? Math.ceil(Math.min(retryAfterMs, year)) : undefined;
+  return { error, reply: { kind: "failure", reason, no_effect: noEffect, retry_after_ms: delayMs } };
 }

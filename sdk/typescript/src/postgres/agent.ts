@@ -12,7 +12,8 @@ import { PostgresWorker } from "./worker.js";
  */
 export function postgresAgent(nats: NatsConnection, name: string, database: Database, options: AgentOptions = {}): Agent<{ tx: Tx }> {
   if ("onConnect" in database || "verify" in database) {
-    throw new TypeError(`agent ${name} resets its connections, which would undo what a hook sets: give settings in "options", as in "-c search_path=shop"`);
+    throw new TypeError(`agent ${name} resets its connections, which would undo what a hook sets: ` +
+      `give settings in "options", as in "-c search_path=shop"`);
   }
   const handlers = new Handlers<{ tx: Tx }>();
   return new Agent(nats, name, handlers, new PostgresWorker(handlers, new Store(database, `${namespaceOf(options)}.${name}`)), options);

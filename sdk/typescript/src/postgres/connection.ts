@@ -47,7 +47,9 @@ export class Connection {
     this.client.on("notice", note);
     try {
       const results = await this.query<string[]>({ text: statements.join(";\n"), rowMode: "array", types: asText });
-      if (routines.includes("SyncRepWaitForLSN")) throw new Error("the wait for the synchronous standby was cancelled, so a failover could still lose the commit");
+      if (routines.includes("SyncRepWaitForLSN")) {
+        throw new Error("the wait for the synchronous standby was cancelled, so a failover could still lose the commit");
+      }
       return [results].flat().map(({ rows }) => rows);
     } finally {
       this.client.off("notice", note);

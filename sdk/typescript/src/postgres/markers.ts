@@ -21,7 +21,9 @@ export const marker = (state: string, detail: Detail): Marker => ({ state, detai
 export const detailOf = ({ detail }: Marker): Detail => decode(detailShape, parseJson(detail || "{}"), "marker");
 
 /** It refuses work that has not run yet. */
-export const barred = marker("rolled_back", { reason: { code: "interrupted", message: "the work had not been done, and now never will be" } });
+export const barred = marker("rolled_back", {
+  reason: { code: "interrupted", message: "the work had not been done, and now never will be" },
+});
 export const undone = marker("rolled_back", { undone: true, reason: { code: "interrupted", message: "the step has been compensated" } });
 
 export const forcedSuffix = ".forced";
@@ -33,7 +35,11 @@ export const beside = (key: Key, suffix: string): Key => ({ ...key, branch: key.
 /** Says why a key cannot be worked on. */
 export class Taken extends Error {
   constructor(readonly why: "busy" | "marked" | "stale") {
-    super({ busy: "another session holds the branch", marked: "the branch has already ended", stale: "the attempt is below the watermark" }[why]);
+    super({
+      busy: "another session holds the branch",
+      marked: "the branch has already ended",
+      stale: "the attempt is below the watermark",
+    }[why]);
   }
 }
 

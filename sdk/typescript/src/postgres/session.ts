@@ -20,7 +20,9 @@ const foreignWrites = `SELECT ftrelid::regclass FROM pg_locks JOIN pg_foreign_ta
   WHERE EXISTS (SELECT FROM pg_foreign_table) AND pid = pg_backend_pid() AND mode NOT IN ('AccessShareLock', 'RowShareLock')`;
 
 /** Nothing that a transaction leaves on its connection may reach the next. These share its last round trip, for the sake of poolers. */
-const reset = ["RESET ALL", "RESET SESSION AUTHORIZATION", "RESET ROLE", "CLOSE ALL", "UNLISTEN *", "DISCARD TEMP", "SELECT pg_advisory_unlock_all()"];
+const reset = [
+  "RESET ALL", "RESET SESSION AUTHORIZATION", "RESET ROLE", "CLOSE ALL", "UNLISTEN *", "DISCARD TEMP", "SELECT pg_advisory_unlock_all()",
+];
 
 const defaultLockWait = 2000;
 
@@ -54,7 +56,9 @@ export class Session {
   readonly #lender: Lender;
   #role = "";
 
-  private constructor(private readonly store: Store, private readonly connection: Connection, private readonly key: Key, private readonly from: string) {
+  private constructor(
+    private readonly store: Store, private readonly connection: Connection, private readonly key: Key, private readonly from: string,
+  ) {
     this.#lender = new Lender(connection);
   }
 
@@ -95,7 +99,9 @@ export class Session {
       // The end of the savepoint makes the transaction writable again, for its marker.
       if (readOnly) await this.connection.run("SAVEPOINT syncpoint_read", "SET TRANSACTION READ ONLY");
       const result = await lender.lend(handler).catch((error: unknown) => {
-        throw readOnly && sqlState(error) === "25006" ? new Refusal(`the operation is declared read-only: ${messageOf(error)}`) : explained(error);
+        throw readOnly && sqlState(error) === "25006"
+          ? new Refusal(`the operation is declared read-only: ${messageOf(error)}`)
+          : explained(error);
       });
       if (lender.misuse) throw lender.misuse;
       if (readOnly || lender.failure) {
@@ -112,7 +118,8 @@ export class Session {
   }
 
   async prepare(peers: string[], signal: AbortSignal): Promise<void> {
-    await this.#end({ state: "committed", detail: "" }, `PREPARE TRANSACTION ${literal(await this.store.name(this.key, peers, signal))}`, signal);
+    const name = await this.store.name(this.key, peers, signal);
+    await this.#end({ state: "committed", detail: "" }, `PREPARE TRANSACTION ${literal(name)}`, signal);
   }
 
   /** It does nothing if the session has ended. */
@@ -129,7 +136,10 @@ export class Session {
         closeGuard, "SET CONSTRAINTS ALL IMMEDIATE", `SELECT set_config('role', ${literal(this.#role)}, true)`, foreignWrites,
         // A sweep raises the watermark and then deletes markers, so the look must follow the write.
         store.sql.write(key, marker, from), store.sql.look(key), commitDurably);
-      if (foreign?.[0]) throw new Refusal(`${foreign[0].join()} is a foreign table, whose server commits apart from this one: give that database an agent of its own`);
+      if (foreign?.[0]) {
+        throw new Refusal(`${foreign[0].join()} is a foreign table, whose server commits apart from this one: ` +
+          `give that database an agent of its own`);
+      }
       if (!written?.length) throw new Taken("marked");
       if (!from && (looked?.[0] ?? (await store.look(key, signal)))[1] === "t") throw new Taken("stale");
       if (this.#lender.misuse) throw this.#lender.misuse;

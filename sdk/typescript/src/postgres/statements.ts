@@ -68,7 +68,8 @@ export class Statements {
   look(key: Key): string {
     const state = (of: Key) => `(SELECT state FROM ${this.#markers} ${this.#whereKey(of)})`;
     return `SELECT coalesce(${state(key)}, ''),
-      EXISTS (SELECT FROM ${this.#watermarks} ${this.#where(key)} AND attempt > ${literal(key.attempt)}) AND ${state({ ...key, branch: "keep" })} IS NULL,
+      EXISTS (SELECT FROM ${this.#watermarks} ${this.#where(key)} AND attempt > ${literal(key.attempt)}) ` +
+        `AND ${state({ ...key, branch: "keep" })} IS NULL,
       ${state(beside(key, forcedSuffix))} IS NOT NULL WHERE ${isCurrent}`;
   }
 
@@ -78,13 +79,17 @@ export class Statements {
    */
   readDurably(key: Key): [string, string] {
     const from = `FROM ${this.#markers} ${this.#whereKey(key)}`;
-    return [`SELECT state, coalesce(encode(detail, 'hex'), '') ${from}`, `SELECT 1 ${from} AND (detail IS NULL OR ${hasStandbys}) FOR KEY SHARE`];
+    return [
+      `SELECT state, coalesce(encode(detail, 'hex'), '') ${from}`,
+      `SELECT 1 ${from} AND (detail IS NULL OR ${hasStandbys}) FOR KEY SHARE`,
+    ];
   }
 
   /** Writes a marker in place of none, or of one in the state `from`. It gives a row if it did. */
   write(key: Key, { state, detail }: Marker, from = ""): string {
     return from
-      ? `UPDATE ${this.#markers} SET state = ${literal(state)}, detail = ${bytes(detail)} ${this.#whereKey(key)} AND state = ${literal(from)} RETURNING 1`
+      ? `UPDATE ${this.#markers} SET state = ${literal(state)}, detail = ${bytes(detail)} ` +
+        `${this.#whereKey(key)} AND state = ${literal(from)} RETURNING 1`
       : `${this.#insert(key, { state, detail })} ON CONFLICT DO NOTHING RETURNING 1`;
   }
 
@@ -93,23 +98,32 @@ export class Statements {
       ON CONFLICT (owner, journal, shard, attempt, branch) DO UPDATE SET detail = excluded.detail`;
   }
 
-  /** Raises the watermark. In the same step it makes the kept attempts exceptions, unless the stored one has passed them, and ends the others. */
+  /**
+   * Raises the watermark. Atomically with that, it pins the kept attempts as exceptions, unless the stored watermark has
+   * passed them, and deletes the other pins.
+   */
   raise(sweep: WireRecord): string[] {
-    const store = (...values: (string | number)[]) => `INSERT INTO ${this.#watermarks} AS stored (owner, journal, shard, attempt, epoch, seq)
+    const store = (...values: (string | number)[]) =>
+      `INSERT INTO ${this.#watermarks} AS stored (owner, journal, shard, attempt, epoch, seq)
       VALUES (${[this.owner, sweep.journal, sweep.shard, ...values].map(literal).join()}) ON CONFLICT (owner, journal, shard) DO UPDATE`;
     return [
       `${store("", "", 0)} SET seq = stored.seq`,
       `INSERT INTO ${this.#markers} (owner, journal, shard, attempt, branch, state) SELECT owner, journal, shard, kept, 'keep', 'note'
         FROM ${this.#watermarks}, unnest(${kept(sweep)}) AS kept ${this.#where(sweep)} AND kept >= attempt ON CONFLICT DO NOTHING`,
-      `${store(sweep.attempt, sweep.position?.epoch ?? "", sweep.position?.seq ?? 0)} SET attempt = excluded.attempt, epoch = excluded.epoch, seq = excluded.seq
+      `${store(sweep.attempt, sweep.position?.epoch ?? "", sweep.position?.seq ?? 0)} ` +
+        `SET attempt = excluded.attempt, epoch = excluded.epoch, seq = excluded.seq
         WHERE (stored.attempt, stored.seq) <= (excluded.attempt, excluded.seq)`,
       `DELETE FROM ${this.#markers} ${this.#covered(sweep)} AND branch = 'keep'`,
     ];
   }
 
-  /** Deletes a batch of markers, and gives a row for each. A locked one may belong to a prepared transaction, and is left to a later sweep. */
+  /**
+   * Deletes a batch of markers, and returns a row for each. A locked marker may belong to a prepared transaction, and is
+   * left to a later sweep.
+   */
   sweep(sweep: WireRecord): string {
-    return `DELETE FROM ${this.#markers} WHERE ctid = ANY (ARRAY(SELECT ctid FROM ${this.#markers} ${this.#covered(sweep)} AND state NOT IN ${openStates}
+    return `DELETE FROM ${this.#markers} WHERE ctid = ANY (ARRAY(SELECT ctid FROM ${this.#markers} ${this.#covered(sweep)} ` +
+      `AND state NOT IN ${openStates}
       AND (branch NOT LIKE '%${peersSuffix}' OR NOT EXISTS (SELECT FROM pg_prepared_xacts WHERE strpos(gid, attempt) > 0))
       LIMIT ${sweepBatch} FOR UPDATE SKIP LOCKED)) RETURNING 1`;
   }
@@ -128,7 +142,8 @@ export class Statements {
   }
 
   #covered(sweep: WireRecord): string {
-    return `${this.#where(sweep)} AND attempt >= ${literal(sweep.from ?? "")} AND attempt < ${literal(sweep.attempt)} AND attempt <> ALL (${kept(sweep)})`;
+    return `${this.#where(sweep)} AND attempt >= ${literal(sweep.from ?? "")} AND attempt < ${literal(sweep.attempt)} ` +
+      `AND attempt <> ALL (${kept(sweep)})`;
   }
 }
 

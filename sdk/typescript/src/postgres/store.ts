@@ -85,7 +85,9 @@ export class Store {
     const [canPrepare, hasty, cluster = ""] = settings?.[0] ?? [];
     const identity = watermarks.find(([journal, , attempt]) => journal === presence.journal && attempt !== presence.attempt)?.[2] ?? "";
     this.#hasty = hasty === "t";
-    Object.assign(this.traits, { can_prepare: canPrepare === "t", database: identity.slice(-12), place: digest(cluster, `${sql.database}.${sql.schema}`) });
+    Object.assign(this.traits, {
+      can_prepare: canPrepare === "t", database: identity.slice(-12), place: digest(cluster, `${sql.database}.${sql.schema}`),
+    });
     return {
       prepared: await Promise.all(gids.map(([gid = ""]) => this.#describe(gid, signal))),
       forced: forced.map(keyFrom).map((key) => ({ ...key, branch: key.branch.slice(0, -forcedSuffix.length) })),
@@ -95,7 +97,9 @@ export class Store {
 
   async #describe(gid: string, signal: AbortSignal): Promise<Scan["prepared"][number]> {
     const parts = gid.slice(this.sql.prefix.length).split(":"), key = keyFrom(parts), peers = parts[4];
-    if (parts.length !== 5 || !Number.isInteger(key.shard)) throw new Error(`the prepared transaction ${gid} has a name of an unknown format: finish it with the release that prepared it`);
+    if (parts.length !== 5 || !Number.isInteger(key.shard)) {
+      throw new Error(`the prepared transaction ${gid} has a name of an unknown format: finish it with the release that prepared it`);
+    }
     if (peers !== peersElsewhere) return { ...key, peers: peers ? peers.split(",") : undefined };
     const note = await this.read(beside(key, peersSuffix), signal);
     return { ...key, peers: note && (JSON.parse(note.detail) as string[]) };
@@ -124,7 +128,8 @@ export class Store {
   mark(key: Key, wanted: Marker, signal: AbortSignal): Promise<Marker> {
     const { sql } = this;
     return this.#lend(signal, async (connection) => {
-      const [inserted, read, , looked] = (await connection.run(...brief, sql.write(key, wanted), ...sql.readDurably(key), sql.look(key))).slice(brief.length);
+      const [inserted, read, , looked] =
+        (await connection.run(...brief, sql.write(key, wanted), ...sql.readDurably(key), sql.look(key))).slice(brief.length);
       // The marker that stopped the insert can be swept before it is read.
       const stored = markerFrom(read);
       if ((inserted?.length || !stored) && looked?.[0]?.[1] === "t") throw new Taken("stale");

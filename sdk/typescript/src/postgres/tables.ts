@@ -30,7 +30,8 @@ export async function ensureTables(connection: Connection): Promise<{ database: 
     // IF NOT EXISTS alone fails when two replicas run it at once.
     `SELECT pg_advisory_xact_lock(${lockNumber("syncpoint tables")})`,
     `SELECT current_database(), current_setting('server_version_num'),
-      coalesce((SELECT nspname FROM pg_namespace n JOIN pg_class c ON c.relnamespace = n.oid WHERE c.oid = to_regclass('syncpoint_format')), current_schema(), 'public'),
+      coalesce((SELECT nspname FROM pg_namespace n JOIN pg_class c ON c.relnamespace = n.oid ` +
+        `WHERE c.oid = to_regclass('syncpoint_format')), current_schema(), 'public'),
       to_regclass('syncpoint_format') IS NOT NULL, count(*), coalesce(min(relname) FILTER (WHERE relpersistence <> 'p'), '')
       FROM pg_class WHERE oid IN (to_regclass('syncpoint_markers'), to_regclass('syncpoint_watermarks'))`);
   const [database = "", version, name = "", hasFormat, others, unlogged] = found?.[0] ?? [];
@@ -39,7 +40,10 @@ export async function ensureTables(connection: Connection): Promise<{ database: 
   if (unlogged) throw new Error(`a crash would empty the table ${unlogged}: run ALTER TABLE ${unlogged} SET LOGGED`);
   if (hasFormat === "t") {
     const stored = (await connection.run(`SELECT coalesce(max(version), 0) FROM ${schema}.syncpoint_format`)).flat(2).join();
-    if (stored !== format) throw new Error(`the syncpoint tables have format ${stored}, and this release knows only format ${format}: run the release that wrote them`);
+    if (stored !== format) {
+      throw new Error(`the syncpoint tables have format ${stored}, and this release knows only format ${format}: ` +
+        `run the release that wrote them`);
+    }
   }
   if (hasFormat !== "t" || others !== "2") await connection.run(...createTables(schema));
   return { database, schema };

@@ -6,7 +6,9 @@ import { type Connection, sqlState } from "./connection.js";
 /** The transaction in which a handler runs. The agent begins and ends it. */
 export interface Tx {
   /** Runs one statement, as a client of node-postgres does. The handler must await it. */
-  query<Row extends pg.QueryResultRow = Record<string, unknown>>(statement: string | pg.QueryConfig<unknown[]>, values?: unknown[]): Promise<pg.QueryResult<Row>>;
+  query<Row extends pg.QueryResultRow = Record<string, unknown>>(
+    statement: string | pg.QueryConfig<unknown[]>, values?: unknown[],
+  ): Promise<pg.QueryResult<Row>>;
 }
 
 /** Gives a statement's first words in upper case, without its comments, which may nest. */
@@ -41,7 +43,10 @@ export class Lender {
       const config = typeof statement === "string" ? { text: statement } : statement;
       const verb = controlsTransaction.exec(firstWords(config.text))?.[0];
       if (!open) throw this.#refuse("a query came after its handler had returned: await every query");
-      if (verb) throw this.#refuse(`${verb} is not allowed, as the agent begins and ends the transaction: return to commit, throw to roll back, or use a savepoint`);
+      if (verb) {
+        throw this.#refuse(`${verb} is not allowed, as the agent begins and ends the transaction: ` +
+          `return to commit, throw to roll back, or use a savepoint`);
+      }
       // In the extended protocol a text has one statement, so no COMMIT can hide behind another.
       const extended = { ...config, values: values ?? config.values, queryMode: "extended" };
       const result = this.#last.then(() => this.connection.query(extended));

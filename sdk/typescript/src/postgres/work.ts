@@ -51,7 +51,9 @@ export class Work {
         await session.rollback();
         return { holds: "nothing", reply: { kind: "vote", vote: "read_only", results } };
       }
-      if (!canPrepare) throw new Refusal("its database cannot prepare: set max_prepared_transactions above zero, or make it the last agent");
+      if (!canPrepare) {
+        throw new Refusal("its database cannot prepare: set max_prepared_transactions above zero, or make it the last agent");
+      }
       // A forced rollback frees the key a moment before it bars it.
       if (session.forced) throw new Rejection("interrupted", "a decision was forced on the branch");
       await session.prepare(task.peers ?? [], signal);
@@ -59,8 +61,11 @@ export class Work {
     }, async (error) => {
       const taken = takenAs(error);
       if (taken === "busy") {
-        // A replica that is at work will vote. If the branch is prepared, its results may be lost with its vote, so the attempt must run again.
-        return (await this.store.findPrepared(task, signal)) ? voteNo(new Rejection("interrupted", "the replica that prepared the branch did not vote")) : undefined;
+        // A replica that is still working will vote. If the branch is prepared, its results may be lost with its vote,
+        // so the attempt must run again.
+        return (await this.store.findPrepared(task, signal))
+          ? voteNo(new Rejection("interrupted", "the replica that prepared the branch did not vote"))
+          : undefined;
       }
       const stored = taken === "marked" ? await this.store.read(task, signal) : undefined;
       if (stored) checkEnded(stored);
@@ -94,7 +99,10 @@ export class Work {
     });
   }
 
-  /** Runs a record's operations in its session, which `conclude` ends or keeps. After an error it rolls back, and `answer` replies or throws. */
+  /**
+   * Runs a record's operations in its session, which `conclude` ends or keeps. After an error it rolls back, and `answer`
+   * replies or throws.
+   */
   async #run(
     task: WireRecord, signal: AbortSignal,
     conclude: (session: Session, results: string[]) => Report | Promise<Report>,
@@ -106,7 +114,9 @@ export class Work {
     try {
       const continues = session !== undefined && session.name === task.session && session.results.length === done;
       if (!continues) await session?.rollback();
-      if (!continues && (task.session || done > 0)) throw new Rejection("lost_work", "this replica does not have the branch's earlier operations");
+      if (!continues && (task.session || done > 0)) {
+        throw new Rejection("lost_work", "this replica does not have the branch's earlier operations");
+      }
       if (!session || !continues) session = await Session.begin(this.store, task, signal);
       for (const call of calls) {
         const handler = this.handlers.find(call), context = contextOf(task, session.results.length, signal);

@@ -111,7 +111,8 @@ export class PostgresWorker implements Worker {
     try {
       for (const [i, call] of [...calls.entries()].reverse()) {
         // The coordinator may never have got the result. The marker has it.
-        await session.run(false, signal, (tx) => this.handlers.undo({ result: done.results?.[i], ...call }, { ...contextOf(task, i, signal), tx }));
+        await session.run(false, signal, (tx) =>
+          this.handlers.undo({ result: done.results?.[i], ...call }, { ...contextOf(task, i, signal), tx }));
       }
       await session.commit(calls.length > 0 ? undone : barred, signal);
     } finally {
