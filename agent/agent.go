@@ -160,14 +160,17 @@ func (a *Agent[Tx]) Ready() error {
 }
 
 func (a *Agent[Tx]) declaration(worker *work.Worker[Tx]) protocol.Declaration {
-	traits, store, declared := worker.Traits, worker.Store(), map[string]protocol.Operation{}
+	traits := worker.Traits
+	store := worker.Store()
+	declared := map[string]protocol.Operation{}
 	for name, op := range *a.operations.Load() {
 		op.declared.Reserves, op.declared.Compensable = op.Cancel != nil, op.Compensate != nil
 		op.declared.ReadOnly = op.ReadOnly && !traits.Stateless
 		declared[name] = op.declared
 	}
 	return protocol.Declaration{
-		Name: a.name, Operations: declared, Resource: traits.Name, Database: store.Database, CanPrepare: store.CanPrepare, Stateless: traits.Stateless,
+		Name: a.name, Operations: declared, Resource: traits.Name,
+		Database: store.Database, CanPrepare: store.CanPrepare, Stateless: traits.Stateless,
 		PresumeNothing: a.config.PresumeNothing, PlainDatabase: a.config.PlainDatabase, NobodyWaits: a.config.NobodyWaits,
 		WaitForOutcome: a.config.WaitForOutcome, Keeps: worker.Keeps(),
 	}

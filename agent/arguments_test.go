@@ -22,7 +22,8 @@ func TestNumbersKeepTheirDigitsWhereverAnInterfaceIs(t *testing.T) {
 		t.Errorf("the amount became %v", got)
 	}
 	var typed struct{ Amount uint64 }
-	if err := payload.DecoderFor[struct{ Amount uint64 }]()(json.RawMessage(`{"Amount":`+amount+`}`), &typed); err != nil || typed.Amount != 12345678901234567891 {
+	err := payload.DecoderFor[struct{ Amount uint64 }]()(json.RawMessage(`{"Amount":`+amount+`}`), &typed)
+	if err != nil || typed.Amount != 12345678901234567891 {
 		t.Errorf("the amount became %d, with the error %v", typed.Amount, err)
 	}
 }

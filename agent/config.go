@@ -85,7 +85,8 @@ func (c Config) Validate() error {
 		return protocol.Errorf(protocol.CodeInvalid, "", "a timeout of an agent is negative")
 	}
 	if c.forces() && c.Instance == "" {
-		return protocol.Errorf(protocol.CodeInvalid, "", "on_end is %s, which needs an instance name to tell this process's branches from a sibling's", c.OnEnd)
+		return protocol.Errorf(protocol.CodeInvalid, "",
+			"on_end is %s, which needs an instance name to tell this process's branches from a sibling's", c.OnEnd)
 	}
 	return errors.Join(subjects.CheckName("namespace", string(c.Namespace.OrDefault())), jetstream.CheckDomain(c.JetStreamDomain),
 		c.OnEnd.Validate(), c.WaitForOutcome.Validate())

@@ -58,7 +58,8 @@ func (a *Agent[Tx]) Force(ctx context.Context, attempt string, outcome protocol.
 		}
 		i := slices.IndexFunc(scan.InDoubt, func(d work.Doubt) bool { return d.Key.Attempt == attempt })
 		if i < 0 {
-			return protocol.Errorf(protocol.CodeWrongState, "", "agent %s has no branch in doubt in attempt %.40q, and only such a branch can be forced", a.name, attempt)
+			return protocol.Errorf(protocol.CodeWrongState, "",
+				"agent %s has no branch in doubt in attempt %.40q, and only such a branch can be forced", a.name, attempt)
 		}
 		return forcePatiently(ctx, worker, scan.InDoubt[i].Key, decision)
 	})

@@ -99,7 +99,8 @@ func (o Operation[Tx, In, Out]) Require(names ...string) Operation[Tx, In, Out] 
 // While replicas differ, a call that has one of them goes only to a replica that names it.
 func (o Operation[Tx, In, Out]) Optional(names ...string) Operation[Tx, In, Out] {
 	o.agent.change(o.name, func(op *operation[Tx], _ bool) {
-		op.declared.Optional, op.listed = slices.Compact(slices.Sorted(slices.Values(slices.Concat(op.declared.Optional, names)))), true
+		op.declared.Optional = slices.Compact(slices.Sorted(slices.Values(slices.Concat(op.declared.Optional, names))))
+		op.listed = true
 	})
 	return o
 }
@@ -115,7 +116,8 @@ func (o Operation[Tx, In, Out]) Hide(names ...string) Operation[Tx, In, Out] {
 				panic(fmt.Sprintf("agent %s: operation %q has no argument %q to hide", o.agent.name, o.name, name))
 			}
 		}
-		if op.declared.Hidden = slices.Concat(op.declared.Hidden, names); len(names) == 0 {
+		op.declared.Hidden = slices.Concat(op.declared.Hidden, names)
+		if len(names) == 0 {
 			op.declared.Hidden = []string{"*"}
 		}
 	})
@@ -189,7 +191,8 @@ func (a *Agent[Tx]) refuseOnConstraint(err error) error {
 func (a *Agent[Tx]) contain(name string, err *error) {
 	if value := recover(); value != nil {
 		// The value may quote the arguments, so it goes only to the transaction's timeline.
-		a.config.Logger.Error("an operation panicked", "agent", a.name, "op", name, "type", fmt.Sprintf("%T", value), "stack", string(debug.Stack()))
+		a.config.Logger.Error("an operation panicked",
+			"agent", a.name, "op", name, "type", fmt.Sprintf("%T", value), "stack", string(debug.Stack()))
 		*err = fmt.Errorf("operation %q panicked: %v", name, value)
 	}
 }

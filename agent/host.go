@@ -22,7 +22,8 @@ func Host[Tx, In, Out any](a *Agent[Tx], fn flow.Func[In, Out], body func(f *flo
 	a.mustBe(fn.Agent, fn.Name)
 	decodeIn := payload.DecoderFor[In]()
 	a.declare(fn.Name, reflect.TypeFor[In](), func(op *operation[Tx]) {
-		op.declared.Function, op.declared.Hidden = true, hidden
+		op.declared.Function = true
+		op.declared.Hidden = hidden
 		// A coordinator that knows no functions would let it be called.
 		op.Run = func(context.Context, Tx, json.RawMessage) (json.RawMessage, error) {
 			return nil, Refuse("%q is the function of a saga, and cannot be called", fn.Name)
@@ -37,7 +38,10 @@ func Host[Tx, In, Out any](a *Agent[Tx], fn flow.Func[In, Out], body func(f *flo
 			defer a.contain(fn.Name, &panicked)
 			var in In
 			if err := decodeIn(input, &in); err != nil {
-				return nil, &protocol.Reason{Code: protocol.ReasonBadArguments, Message: fmt.Sprintf("the arguments of %q: %v", fn.Name, err)}
+				return nil, &protocol.Reason{
+					Code:    protocol.ReasonBadArguments,
+					Message: fmt.Sprintf("the arguments of %q: %v", fn.Name, err),
+				}
 			}
 			out, err := body((*flow.Run)(run), in)
 			if err != nil {
@@ -56,7 +60,8 @@ func Host[Tx, In, Out any](a *Agent[Tx], fn flow.Func[In, Out], body func(f *flo
 func reasonOf(err error) *protocol.Reason {
 	reason := protocol.Reason{Code: protocol.ReasonRefused, Message: err.Error()}
 	if ofStep, is := errors.AsType[*flow.Error](err); is {
-		reason.Code, reason.Step, reason.Message = ofStep.Code, ofStep.Step, strings.Replace(reason.Message, ofStep.Error(), ofStep.Message, 1)
+		reason.Code, reason.Step = ofStep.Code, ofStep.Step
+		reason.Message = strings.Replace(reason.Message, ofStep.Error(), ofStep.Message, 1)
 	}
 	return &reason
 }

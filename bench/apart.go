@@ -80,7 +80,8 @@ func startApart(ctx context.Context, inGo bool, later func(func())) (*apart, err
 	services[0], err = d.Coordinator(ctx)
 	self, selfErr := os.Executable()
 	for i := 0; i < len(banks) && errors.Join(err, selfErr) == nil; i++ {
-		if dsn := pools[i].Config().ConnString(); inGo {
+		dsn := pools[i].Config().ConnString()
+		if inGo {
 			services[i+1], err = d.Server(ctx, banks[i], self, "-agent", banks[i], "-dsn", dsn)
 		} else {
 			services[i+1], err = d.Agent(ctx, banks[i], fmt.Sprintf(agentFile, banks[i], dsn))

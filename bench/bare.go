@@ -26,7 +26,8 @@ var banks = []string{"bank-a", "bank-b"}
 func openBanks(ctx context.Context, later func(func())) ([]*pgxpool.Pool, error) {
 	pools, err := databases(ctx, len(banks), bareClients, later)
 	for i := 0; i < len(pools) && err == nil; i++ {
-		_, err = pools[i].Exec(ctx, fmt.Sprintf("CREATE TABLE accounts (id int PRIMARY KEY, balance bigint); INSERT INTO accounts SELECT n, 0 FROM generate_series(0, %d) AS n", accounts))
+		_, err = pools[i].Exec(ctx, fmt.Sprintf("CREATE TABLE accounts (id int PRIMARY KEY, balance bigint); "+
+			"INSERT INTO accounts SELECT n, 0 FROM generate_series(0, %d) AS n", accounts))
 	}
 	return pools, err
 }

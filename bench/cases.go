@@ -17,11 +17,13 @@ import (
 )
 
 func rate(atLeast float64) target {
-	return target{what: "ratio of rates", atLeast: atLeast, ratio: func(ours, theirs bench.Stats) float64 { return ours.PerSecond / theirs.PerSecond }}
+	ratio := func(ours, theirs bench.Stats) float64 { return ours.PerSecond / theirs.PerSecond }
+	return target{what: "ratio of rates", atLeast: atLeast, ratio: ratio}
 }
 
 func medians(atMost float64) target {
-	return target{what: "ratio of medians", atMost: atMost, ratio: func(ours, theirs bench.Stats) float64 { return ours.P50.Seconds() / theirs.P50.Seconds() }}
+	ratio := func(ours, theirs bench.Stats) float64 { return ours.P50.Seconds() / theirs.P50.Seconds() }
+	return target{what: "ratio of medians", atMost: atMost, ratio: ratio}
 }
 
 // comparisons have branches and steps that do nothing, in one process.
@@ -31,7 +33,8 @@ func comparisons() []comparison {
 		alike("empty: two-phase, 1 client", plain, 1, againstPublish, medians(10)),
 		alike("empty: two-step saga, 1 client", plain, 1, sagaAgainstPublish, medians(8)),
 		alike("empty: two-phase, 64 clients", plain, 64, againstPublish, rate(1), target{
-			what: "p99 over the median", atMost: 3, ratio: func(ours, _ bench.Stats) float64 { return ours.P99.Seconds() / ours.P50.Seconds() },
+			what: "p99 over the median", atMost: 3,
+			ratio: func(ours, _ bench.Stats) float64 { return ours.P99.Seconds() / ours.P50.Seconds() },
 		}),
 		alike("empty: two-phase, 512 clients", plain, 512, againstPublish, rate(3)),
 		alike("empty: three replicas, 512 clients", plain, 512, againstReplicatedPublish, rate(0.15)),
@@ -47,7 +50,8 @@ func comparisons() []comparison {
 
 // buildCommands builds coord and agent into the folder, as they are shipped.
 func buildCommands(ctx context.Context, dir string) error {
-	if output, err := exec.CommandContext(ctx, "go", "-C", "..", "build", "-o", dir, "./cmd/...").CombinedOutput(); err != nil { //nolint:gosec // Our own path.
+	build := exec.CommandContext(ctx, "go", "-C", "..", "build", "-o", dir, "./cmd/...") //nolint:gosec // Our own path.
+	if output, err := build.CombinedOutput(); err != nil {
 		return fmt.Errorf("build the commands: %w: %s", err, output)
 	}
 	return nil
@@ -105,7 +109,8 @@ func againstNoTracing(ctx context.Context, clients int, later func(func())) (our
 	if err != nil {
 		return nil, nil, err
 	}
-	provider := sdktrace.NewTracerProvider(sdktrace.WithBatcher(exporter), sdktrace.WithSampler(sdktrace.ParentBased(sdktrace.TraceIDRatioBased(0.01))))
+	sampler := sdktrace.ParentBased(sdktrace.TraceIDRatioBased(0.01))
+	provider := sdktrace.NewTracerProvider(sdktrace.WithBatcher(exporter), sdktrace.WithSampler(sampler))
 	later(func() { _ = provider.Shutdown(ctx) })
 	return againstDefault(ctx, clients, later, func(c *bench.Config) { c.TracerProvider = provider })
 }
@@ -114,7 +119,9 @@ func againstTwoAgents(ctx context.Context, clients int, later func(func())) (our
 	return againstDefault(ctx, clients, later, func(c *bench.Config) { c.Agents = 20 })
 }
 
-func againstDefault(ctx context.Context, clients int, later func(func()), adjust func(*bench.Config)) (ours, theirs bench.Operation, err error) {
+func againstDefault(
+	ctx context.Context, clients int, later func(func()), adjust func(*bench.Config),
+) (ours, theirs bench.Operation, err error) {
 	adjusted, err := deploy(ctx, clients, later, adjust)
 	if err != nil {
 		return nil, nil, err

@@ -45,7 +45,8 @@ func run() error {
 	if *bankName != "" {
 		return serveBank(ctx, *bankName, *bankDSN, *address)
 	}
-	fmt.Printf("%s/%s, %d cores, %s; medians of %d rounds of %s\n\n", runtime.GOOS, runtime.GOARCH, runtime.NumCPU(), runtime.Version(), *rounds, *duration)
+	fmt.Printf("%s/%s, %d cores, %s; medians of %d rounds of %s\n\n",
+		runtime.GOOS, runtime.GOARCH, runtime.NumCPU(), runtime.Version(), *rounds, *duration)
 	if *only == "soak" {
 		return soak().run(ctx)
 	}

@@ -7,14 +7,16 @@ import (
 
 // onRealWork compares two loads on one deployment of separate processes.
 func onRealWork(name, against string, inGo bool, goal float64, sides func(a *apart) (ours, theirs side)) comparison {
-	return comparison{name: name, against: against, targets: []target{rate(goal)}, start: func(ctx context.Context, later func(func())) ([2]side, error) {
+	c := comparison{name: name, against: against, targets: []target{rate(goal)}}
+	c.start = func(ctx context.Context, later func(func())) ([2]side, error) {
 		a, err := startApart(ctx, inGo, later)
 		if err != nil {
 			return [2]side{}, err
 		}
 		ours, theirs := sides(a)
 		return [2]side{ours, theirs}, nil
-	}}
+	}
+	return c
 }
 
 func realWork() []comparison {
@@ -37,7 +39,8 @@ func realWork() []comparison {
 		onRealWork("real: two-phase on one pair of rows, 2,000 clients", "one client", files, 0.8, hot(2000, 10*time.Second)),
 		onRealWork("real: other rows beside 256 clients on one pair, 32 clients", "without them", files, 0.5, func(a *apart) (side, side) {
 			beside := at(32, a.twoPhase(uniform))
-			beside.Warmup, beside.around = 3*time.Second, a.besideCrowd(256)
+			beside.Warmup = 3 * time.Second
+			beside.around = a.besideCrowd(256)
 			return beside, at(32, a.twoPhase(uniform))
 		}),
 		onRealWork("real: two-phase, uniform, file agents, 192 clients", bare, files, 0.6, twoPhase(uniform)),

@@ -71,7 +71,8 @@ func deployApart(ctx context.Context, coord string, clients int, later func(func
 	if err := d.Rig().Coordinator.Stop(); err != nil {
 		return nil, "", err
 	}
-	serve := exec.CommandContext(ctx, coord, "serve", "--nats", d.Rig().URL(), "--namespace", string(d.Namespace()), //nolint:gosec // Our own build.
+	serve := exec.CommandContext(ctx, coord, "serve", //nolint:gosec // Our own build.
+		"--nats", d.Rig().URL(), "--namespace", string(d.Namespace()),
 		"--data", dir, "--http", address, "--log-level", "error")
 	serve.Stderr = os.Stderr
 	if err := serve.Start(); err != nil {

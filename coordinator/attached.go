@@ -164,7 +164,8 @@ func (j *Job) detachAll(ctx context.Context, end func(context.Context) error) er
 	unknown := a.unknown
 	a.mu.Unlock()
 	for _, lookup := range unknown {
-		result, err := protocol.Result{}, end(ctx)
+		var result protocol.Result
+		err := end(ctx)
 		if err == nil {
 			// An id that may have expired gives an unknown outcome, and is not just missing.
 			result, err = j.client.about(ctx, &lookup)

@@ -27,7 +27,8 @@ type Bulk struct {
 // VerbTerminate those are sagas that are going on, and for VerbForget what is damaged. An empty filter is refused.
 func (o Operator) Plan(ctx context.Context, verb protocol.Verb, filter protocol.Filter) (Bulk, error) {
 	bulk := Bulk{operator: o, verb: verb}
-	switch filter.Limit, filter.Cursor = 0, ""; {
+	filter.Limit, filter.Cursor = 0, ""
+	switch {
 	case !slices.Contains([]protocol.Verb{protocol.VerbRetry, protocol.VerbCancel, protocol.VerbTerminate, protocol.VerbForget}, verb):
 		return bulk, protocol.Errorf(protocol.CodeInvalid, "", "%.40q is not a verb for many: use retry, cancel, terminate or forget", verb)
 	case filter == protocol.Filter{}:
@@ -38,12 +39,19 @@ func (o Operator) Plan(ctx context.Context, verb protocol.Verb, filter protocol.
 		if err != nil {
 			return Bulk{}, err
 		}
-		if forgets := verb == protocol.VerbForget; (forgets && result.Outcome == protocol.Damaged) || (!forgets && len(result.Steps) > 0 && !result.Finished) {
+		if verbApplies(verb, result) {
 			bulk.IDs = append(bulk.IDs, result.ID)
 		}
 	}
 	slices.Reverse(bulk.IDs)
 	return bulk, nil
+}
+
+func verbApplies(verb protocol.Verb, result protocol.Result) bool {
+	if verb == protocol.VerbForget {
+		return result.Outcome == protocol.Damaged
+	}
+	return len(result.Steps) > 0 && !result.Finished
 }
 
 // Run carries out the verb, and gives each id with its error as it goes. When the context ends or the loop is left, no more
@@ -62,7 +70,8 @@ func (b Bulk) Run(ctx context.Context) iter.Seq2[string, error] {
 			var calls sync.WaitGroup
 			ticks := time.Tick(max(1, time.Second/time.Duration(cmp.Or(max(0, b.Rate), defaultRate))))
 			for _, id := range b.IDs {
-				if slots <- struct{}{}; ctx.Err() != nil {
+				slots <- struct{}{}
+				if ctx.Err() != nil {
 					break
 				}
 				calls.Go(func() {

@@ -29,7 +29,8 @@ func (c *Client) Check(ctx context.Context, tx protocol.Transaction) error {
 		failure.Code, failure.Message = protocol.CodeUnavailable, "no coordinator answered the check, and nothing ran; stopped waiting"
 	case strings.HasPrefix(failure.Message, "unknown verb"):
 		// That is no verdict on the transaction.
-		failure.Code, failure.Message = protocol.CodeUnavailable, "the coordinator is of a release that has no dry run, and nothing ran: upgrade it"
+		failure.Code = protocol.CodeUnavailable
+		failure.Message = "the coordinator is of a release that has no dry run, and nothing ran: upgrade it"
 	}
 	if !named {
 		// A generated id would name nothing that the caller can find.

@@ -27,7 +27,8 @@ func checkable(t *testing.T) *testenv.Env {
 	add := func(ctx context.Context, tx *memory.Tx, in map[string]int64) (int64, error) {
 		return tx.Add(ctx, "n", in["n"])
 	}
-	for name, open := range map[string]func(*memory.Store) *memory.Resource{"a": memory.New, "b": memory.NewOnePhase, "c": memory.NewOnePhase} {
+	openers := map[string]func(*memory.Store) *memory.Resource{"a": memory.New, "b": memory.NewOnePhase, "c": memory.NewOnePhase}
+	for name, open := range openers {
 		agent.Handle(testenv.Agent(env, name, open(memory.NewStore())), "add", add).Require("n")
 	}
 	return env
@@ -55,7 +56,8 @@ func TestCheckRefusesWhatSubmitDoesInTheSameWords(t *testing.T) {
 		tx := parse(t, "id: t\n"+text)
 		checked := client.Check(t.Context(), tx)
 		_, submitted := client.Submit(t.Context(), tx)
-		if !errors.Is(checked, protocol.ErrInvalid) || !strings.Contains(checked.Error(), want) || submitted == nil || checked.Error() != submitted.Error() {
+		refused := errors.Is(checked, protocol.ErrInvalid) && strings.Contains(checked.Error(), want)
+		if !refused || submitted == nil || checked.Error() != submitted.Error() {
 			t.Errorf("%s:\ncheck:  %v\nsubmit: %v", text, checked, submitted)
 		}
 	}
@@ -123,7 +125,8 @@ func TestCheckGivesNoVerdictWhereTheCoordinatorLacksTheVerb(t *testing.T) {
 	client, err := coordinator.NewClient(env.Conn(), coordinator.ClientConfig{Namespace: older})
 	banktest.Succeeds(t, err)
 	defer client.Close()
-	if err := client.Check(t.Context(), parse(t, "branches: [{agent: a, ADD}]")); !errors.Is(err, protocol.ErrUnavailable) || !strings.Contains(err.Error(), "upgrade") {
+	err = client.Check(t.Context(), parse(t, "branches: [{agent: a, ADD}]"))
+	if !errors.Is(err, protocol.ErrUnavailable) || !strings.Contains(err.Error(), "upgrade") {
 		t.Errorf("got %v", err)
 	}
 }

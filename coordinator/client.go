@@ -105,7 +105,8 @@ func (c *Client) submit(ctx context.Context, request *protocol.Request, last res
 	if !named {
 		tx.ID = newID()
 	}
-	shard, err := 0, tx.Validate()
+	var shard int
+	err := tx.Validate()
 	if err == nil {
 		shard, err = c.shardOf(ctx, tx.ID)
 	}

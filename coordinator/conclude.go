@@ -60,7 +60,9 @@ func (v *Conversation) commit(ctx context.Context, how protocol.Ending, failure 
 			return result, errors.Join(result.Err(), rollbackErr, err)
 		}
 	}
-	result, err := v.client.conclude(ctx, ending{shard: v.shard, id: v.id, request: request, last: v.last, failure: failure, keep: true, options: v.options})
+	result, err := v.client.conclude(ctx, ending{
+		shard: v.shard, id: v.id, request: request, last: v.last, failure: failure, keep: true, options: v.options,
+	})
 	if !isRefusal(err) {
 		v.last = nil
 		v.finish(ctx, result)

@@ -96,7 +96,8 @@ func (c Config) validate() error {
 	case c.Retention < time.Second:
 		return protocol.Errorf(protocol.CodeInvalid, "", "retention is %s: it must be a second or more", c.Retention)
 	case min(c.LinkTimeout, c.Lease, c.DrainTimeout) < shortest:
-		return protocol.Errorf(protocol.CodeInvalid, "", "the link timeout, the lease and the drain timeout must each be %s or more", shortest)
+		return protocol.Errorf(protocol.CodeInvalid, "",
+			"the link timeout, the lease and the drain timeout must each be %s or more", shortest)
 	case c.MaxUnfinished < 0 || c.MaxPerAgent < 0:
 		return protocol.Errorf(protocol.CodeInvalid, "", "a limit on unfinished transactions is negative")
 	}

@@ -164,7 +164,10 @@ func (v *Conversation) whileOpen(change func() error) error {
 }
 
 func (v *Conversation) hasEnded() error {
-	return &protocol.Error{Code: protocol.CodeWrongState, ID: v.id, Message: "the conversation has ended as " + string(v.result.Outcome), Reason: v.result.Reason}
+	return &protocol.Error{
+		Code: protocol.CodeWrongState, ID: v.id,
+		Message: "the conversation has ended as " + string(v.result.Outcome), Reason: v.result.Reason,
+	}
 }
 
 // Call runs an operation, and decodes what it returns.
@@ -202,7 +205,8 @@ func (v *Conversation) Call(ctx context.Context, call protocol.Branch) (value js
 		response, err := v.client.caller.Call(ctx, v.shard, request)
 		result, err := resultOf(v.id, response, err)
 		if err == nil {
-			v.options.WaitForOutcome, v.mustRollBack = cmp.Or(result.WaitForOutcome, v.options.WaitForOutcome), result.State == protocol.StateRollbackRequired
+			v.options.WaitForOutcome = cmp.Or(result.WaitForOutcome, v.options.WaitForOutcome)
+			v.mustRollBack = result.State == protocol.StateRollbackRequired
 			v.agents = append(v.agents, call.Agent)
 		}
 		switch {
@@ -220,7 +224,10 @@ func (v *Conversation) Call(ctx context.Context, call protocol.Branch) (value js
 			v.finish(ctx, result)
 			return result.Err()
 		}
-		return &protocol.Error{Code: protocol.CodeRolledBack, ID: v.id, Message: "a call failed, so it must be rolled back", Reason: result.Reason}
+		return &protocol.Error{
+			Code: protocol.CodeRolledBack, ID: v.id,
+			Message: "a call failed, so it must be rolled back", Reason: result.Reason,
+		}
 	})
 	return value, err
 }

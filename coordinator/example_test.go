@@ -53,7 +53,8 @@ func ExampleClient_Commit() {
 
 func ExampleClient_Saga() {
 	withBanks(func(ctx context.Context, client *coordinator.Client) error {
-		result, err := client.Saga(ctx, "pay-1", protocol.Call("south", "add", 500).As("give"), protocol.Call("north", "add", -500).As("take"))
+		result, err := client.Saga(ctx, "pay-1",
+			protocol.Call("south", "add", 500).As("give"), protocol.Call("north", "add", -500).As("take"))
 		for _, step := range result.Steps {
 			fmt.Println(step.Name, step.State)
 		}
@@ -94,7 +95,10 @@ func ExampleClient_OpenJob() {
 				return err
 			}
 			fmt.Printf("resuming after %q\n", job.Status().Progress.Last.CommitID)
-			_, err = job.Submit(ctx, protocol.Transaction{Branches: []protocol.Branch{protocol.Call("north", "add", 1)}, Options: protocol.Options{CommitID: row}})
+			_, err = job.Submit(ctx, protocol.Transaction{
+				Branches: []protocol.Branch{protocol.Call("north", "add", 1)},
+				Options:  protocol.Options{CommitID: row},
+			})
 			if err := errors.Join(err, job.Abort(ctx)); err != nil {
 				return err
 			}

@@ -85,7 +85,8 @@ func (c *Client) OpenJob(ctx context.Context, name string, config JobConfig) (*J
 func (j *Job) take(ctx context.Context, request *protocol.Request) error {
 	for {
 		status, err := jobStatusOf(j.client.caller.Call(ctx, j.shard, request))
-		if j.status = status; err != nil || status.Granted {
+		j.status = status
+		if err != nil || status.Granted {
 			return err
 		}
 		probing, cancel := context.WithTimeout(ctx, time.Second)
@@ -94,7 +95,8 @@ func (j *Job) take(ctx context.Context, request *protocol.Request) error {
 		}
 		cancel()
 		if err == nil {
-			return protocol.Errorf(protocol.CodeJobRunning, "", "job %q is running in another process: wait for it to end, or stop it", status.Name)
+			return protocol.Errorf(protocol.CodeJobRunning, "",
+				"job %q is running in another process: wait for it to end, or stop it", status.Name)
 		}
 		if errors.Is(err, nats.ErrNoResponders) {
 			request.JobOp.Replace = status.Run
@@ -212,7 +214,8 @@ func (j *Job) Submit(ctx context.Context, tx protocol.Transaction) (protocol.Res
 // either this or the methods that number by themselves.
 func (j *Job) SubmitAt(ctx context.Context, tx protocol.Transaction, place protocol.Place) (protocol.Result, error) {
 	named := tx.ID != ""
-	tx.ID, tx.Options = cmp.Or(tx.ID, newID()), j.withDefaults(tx.Options)
+	tx.ID = cmp.Or(tx.ID, newID())
+	tx.Options = j.withDefaults(tx.Options)
 	run := j.run()
 	run.Place = place
 	leave, open := j.attached.enter()
@@ -232,7 +235,10 @@ func (j *Job) SubmitAt(ctx context.Context, tx protocol.Transaction, place proto
 		}
 	}
 	if err := j.prepareAttached(ctx, tx.ID); err != nil {
-		result := protocol.Result{ID: tx.ID, Outcome: protocol.RolledBack, Reason: &protocol.Reason{Code: protocol.ReasonRefused, Message: err.Error()}}
+		result := protocol.Result{
+			ID: tx.ID, Outcome: protocol.RolledBack,
+			Reason: &protocol.Reason{Code: protocol.ReasonRefused, Message: err.Error()},
+		}
 		j.settleAttached(ctx, result, began)
 		return result, result.Err()
 	}
@@ -245,7 +251,9 @@ func (j *Job) SubmitAt(ctx context.Context, tx protocol.Transaction, place proto
 // and this run can give it none.
 func withoutRun(result protocol.Result, err error) (protocol.Result, error) {
 	if ended, ok := errors.AsType[*protocol.Error](err); ok && ended.Code == protocol.CodeJobEnded {
-		result.Outcome, result.Ending, result.Reason = protocol.RolledBack, protocol.Implicit, &protocol.Reason{Code: protocol.ReasonJobEnded}
+		result.Outcome = protocol.RolledBack
+		result.Ending = protocol.Implicit
+		result.Reason = &protocol.Reason{Code: protocol.ReasonJobEnded}
 		ended.Cause = protocol.ErrRolledBack
 	}
 	return result, err
@@ -257,7 +265,8 @@ func (j *Job) Begin(ctx context.Context, id string, options protocol.Options) (*
 }
 
 func (j *Job) begin(ctx context.Context, id string, options protocol.Options) (*Conversation, error) {
-	return j.client.begin(ctx, &protocol.Request{Transaction: &protocol.Transaction{ID: id, Options: j.withDefaults(options)}, Job: j.run()}, j)
+	tx := &protocol.Transaction{ID: id, Options: j.withDefaults(options)}
+	return j.client.begin(ctx, &protocol.Request{Transaction: tx, Job: j.run()}, j)
 }
 
 // Do is [Client.Do] in the job. If the block rolls back, the notify object is written.

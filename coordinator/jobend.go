@@ -63,7 +63,8 @@ func (j *Job) hasUncommitted() bool {
 	j.mu.Lock()
 	submitting := len(j.unsettled) > 0
 	j.mu.Unlock()
-	return submitting || len(j.attached.list()) > 0 || slices.ContainsFunc(j.conversations(), func(v *Conversation) bool { return v.worked.Load() })
+	hasWork := func(v *Conversation) bool { return v.worked.Load() }
+	return submitting || len(j.attached.list()) > 0 || slices.ContainsFunc(j.conversations(), hasWork)
 }
 
 func (j *Job) commitOpen(ctx context.Context, identification string) error {
@@ -100,7 +101,8 @@ func (j *Job) end(ctx context.Context, how protocol.JobRequest) error {
 	attached := j.attached.close()
 	// The coordinator applies the end-of-job table. If it cannot be told, the lease does that.
 	end := func(ctx context.Context) error {
-		_, err := j.client.caller.Call(ctx, j.shard, &protocol.Request{Verb: protocol.VerbJobEnd, Ref: j.client.caller.Ref(), Job: j.run(), JobOp: &how})
+		request := &protocol.Request{Verb: protocol.VerbJobEnd, Ref: j.client.caller.Ref(), Job: j.run(), JobOp: &how}
+		_, err := j.client.caller.Call(ctx, j.shard, request)
 		return err
 	}
 	err := end(ctx)
@@ -129,7 +131,9 @@ func (j *Job) end(ctx context.Context, how protocol.JobRequest) error {
 	case failure := <-detached:
 		return errors.Join(err, failure)
 	case <-time.After(detachGrace):
-		return errors.Join(err, fmt.Errorf("job %q: its attached resources are detached once they have been told the outcomes that are under way: %w", j.status.Name, context.Cause(ctx)))
+		return errors.Join(err, fmt.Errorf(
+			"job %q: its attached resources are detached once they have been told the outcomes that are under way: %w",
+			j.status.Name, context.Cause(ctx)))
 	}
 }
 

@@ -75,7 +75,8 @@ func (c *Client) conclude(ctx context.Context, e ending) (protocol.Result, error
 	if e.last != nil {
 		e.request.Resolver = e.last.Resolver()
 		var cancel context.CancelFunc
-		voting, cancel = limitWait(ctx, e.options.WaitForOutcome, cmp.Or(time.Duration(e.options.Timeout), protocol.DefaultTimeout)+cleanupTimeout)
+		limit := cmp.Or(time.Duration(e.options.Timeout), protocol.DefaultTimeout) + cleanupTimeout
+		voting, cancel = limitWait(ctx, e.options.WaitForOutcome, limit)
 		defer cancel()
 	}
 	response, err := c.caller.Call(voting, e.shard, e.request)
@@ -85,13 +86,17 @@ func (c *Client) conclude(ctx context.Context, e ending) (protocol.Result, error
 		}
 		if errors.Is(err, errNoAnswer) && !e.mayHaveRun {
 			// The decision was this process's to take.
-			result := protocol.Result{ID: e.id, Outcome: protocol.RolledBack, Reason: &protocol.Reason{Code: protocol.ReasonInterrupted, Message: errNoAnswer.Error()}}
+			result := protocol.Result{
+				ID: e.id, Outcome: protocol.RolledBack,
+				Reason: &protocol.Reason{Code: protocol.ReasonInterrupted, Message: errNoAnswer.Error()},
+			}
 			return result, result.Err()
 		}
 		return outcomeOf(e.id, response, err)
 	}
 	owner := resource.Owner{Namespace: string(c.namespace), Agent: e.request.Resolver}
-	outcome, cause := e.last.Decide(ctx, resource.Handoff{Owner: owner, Key: *response.Handoff, Database: response.Database, Failure: e.failure})
+	handoff := resource.Handoff{Owner: owner, Key: *response.Handoff, Database: response.Database, Failure: e.failure}
+	outcome, cause := e.last.Decide(ctx, handoff)
 	report := &protocol.Request{Verb: protocol.VerbReport, Ref: e.request.Ref, ID: e.id, Outcome: outcome}
 	report.Attempt, report.Journal = response.Handoff.Attempt, response.Handoff.Journal
 	if cause != nil {

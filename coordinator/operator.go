@@ -100,7 +100,8 @@ func (o Operator) Retire(ctx context.Context, agent string) error {
 
 // ForgetJob makes a job that has ended start from the beginning when it next runs.
 func (o Operator) ForgetJob(ctx context.Context, name string) error {
-	_, err := o.client.caller.CallFor(ctx, name, &protocol.Request{Verb: protocol.VerbForgetJob, Job: &protocol.JobRun{Name: name}, By: o.name})
+	request := &protocol.Request{Verb: protocol.VerbForgetJob, Job: &protocol.JobRun{Name: name}, By: o.name}
+	_, err := o.client.caller.CallFor(ctx, name, request)
 	return err
 }
 

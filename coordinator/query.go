@@ -42,7 +42,8 @@ func (c *Client) Await(ctx context.Context, id string) (protocol.Result, error) 
 // about sends a request about an id, and gives the transaction's state.
 func (c *Client) about(ctx context.Context, request *protocol.Request) (protocol.Result, error) {
 	if request.ID == "" || len(request.ID) > protocol.MaxIDBytes {
-		return protocol.Result{}, protocol.Errorf(protocol.CodeInvalid, "", "an id has 1 to %d bytes, not %d", protocol.MaxIDBytes, len(request.ID))
+		return protocol.Result{}, protocol.Errorf(protocol.CodeInvalid, "",
+			"an id has 1 to %d bytes, not %d", protocol.MaxIDBytes, len(request.ID))
 	}
 	request.Ref = c.caller.Ref()
 	response, err := c.caller.CallFor(ctx, request.ID, request)
@@ -75,7 +76,8 @@ func (c *Client) List(ctx context.Context, filter protocol.Filter) (protocol.Pag
 	filter.Limit = cmp.Or(filter.Limit, defaultLimit)
 	verb := protocol.VerbSearch
 	if filter == (protocol.Filter{
-		Unfinished: filter.Unfinished, Attention: filter.Attention, Outcome: filter.Outcome, Agent: filter.Agent, Managed: filter.Managed, Limit: filter.Limit, Cursor: filter.Cursor,
+		Unfinished: filter.Unfinished, Attention: filter.Attention, Outcome: filter.Outcome, Agent: filter.Agent,
+		Managed: filter.Managed, Limit: filter.Limit, Cursor: filter.Cursor,
 	}) {
 		// Coordinators of the first release know these.
 		verb = protocol.VerbList
@@ -86,7 +88,8 @@ func (c *Client) List(ctx context.Context, filter protocol.Filter) (protocol.Pag
 		if response.Page == nil {
 			return page, errIncomplete
 		}
-		page.Results, page.Next = append(page.Results, response.Page.Results...), max(page.Next, response.Page.Next)
+		page.Results = append(page.Results, response.Page.Results...)
+		page.Next = max(page.Next, response.Page.Next)
 	}
 	// Below the point where one shard stopped, the others' results would be out of order.
 	page.Results = slices.DeleteFunc(page.Results, func(r protocol.Result) bool { return r.Attempt < page.Next })
@@ -112,7 +115,8 @@ func (c *Client) All(ctx context.Context, filter protocol.Filter) iter.Seq2[prot
 					return
 				}
 			}
-			if filter.Cursor = page.Next; page.Next == "" {
+			filter.Cursor = page.Next
+			if page.Next == "" {
 				return
 			}
 		}

@@ -71,7 +71,9 @@ func (s *Service) Run(ctx context.Context) error {
 	defer func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		s.running, s.shards, s.trouble = false, nil, errNotRunning
+		s.running = false
+		s.shards = nil
+		s.trouble = errNotRunning
 	}()
 	shards, err := s.awaitNATS(ctx)
 	if shards == 0 {
@@ -175,7 +177,9 @@ func (s *Service) checkSync(ctx context.Context) error {
 		case s.config.AcceptWeakSync:
 			s.config.Logger.Warn("the risk was accepted: "+risk, "server", server.Name, "sync_interval", server.SyncInterval)
 		default:
-			return protocol.Errorf(protocol.CodeInvalid, "", "NATS server %s syncs every %s, and %s: change the setting, or accept the risk with --accept-weak-sync",
+			return protocol.Errorf(protocol.CodeInvalid, "",
+				"NATS server %s syncs every %s, and %s: "+
+					"change the setting, or accept the risk with --accept-weak-sync",
 				server.Name, server.SyncInterval, risk)
 		}
 	}
@@ -191,7 +195,10 @@ func (s *Service) serve(ctx context.Context, count int, indexDir string) (err er
 	defer caller.Close()
 	group := peers.New(s.link.Conn(), c.Namespace.Peers(), c.Lease)
 	config := shard.Config{
-		Engine: kernel.Config{LinkTimeout: c.LinkTimeout, Retention: c.Retention, MaxUnfinished: c.MaxUnfinished, MaxPerAgent: c.MaxPerAgent, HideArguments: c.HideArguments},
+		Engine: kernel.Config{
+			LinkTimeout: c.LinkTimeout, Retention: c.Retention,
+			MaxUnfinished: c.MaxUnfinished, MaxPerAgent: c.MaxPerAgent, HideArguments: c.HideArguments,
+		},
 		Shards: count, Storage: s.storage(), Lease: c.Lease, DrainTimeout: c.DrainTimeout, NotifyDir: c.NotifyDir,
 		Link: s.link, Caller: caller, Logger: c.Logger, Tracer: tracing.Tracer(c.TracerProvider), Meter: tracing.Meter(c.MeterProvider),
 		Registry: registry.New(s.link, s.storage(), c.LinkTimeout, func() bool { return group.View(0).Settled }, c.Logger),

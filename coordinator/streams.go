@@ -36,10 +36,13 @@ type TriggerConfig struct {
 // id names the message, so a redelivery within the retention time starts nothing. A transaction
 // without work skips the message. After an error of build, or a transaction that is refused, the
 // error is logged and the message comes again later, so none is lost.
-func (c *Client) Trigger(ctx context.Context, config TriggerConfig, build func(ctx context.Context, msg *nats.Msg) (protocol.Transaction, error)) error {
+func (c *Client) Trigger(
+	ctx context.Context, config TriggerConfig, build func(ctx context.Context, msg *nats.Msg) (protocol.Transaction, error),
+) error {
 	const defaultParallel = 16
 	return c.subscribe(ctx, jetstream.Subscription{
-		Stream: config.Stream, Consumer: config.Consumer, Subject: config.Subject, Parallel: cmp.Or(max(0, config.Parallel), defaultParallel),
+		Stream: config.Stream, Consumer: config.Consumer, Subject: config.Subject,
+		Parallel:   cmp.Or(max(0, config.Parallel), defaultParallel),
 		WasHandled: (&formerIDs{client: c}).hasStarted,
 		Handle: func(ctx context.Context, msg *nats.Msg, name string) error {
 			ctx = tracing.Extract(ctx, jetstream.TraceOf(msg))

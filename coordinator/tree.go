@@ -20,7 +20,8 @@ func (c *Client) Join(ctx context.Context) (*Conversation, error) {
 	case in == nil || !in.Joinable:
 		return nil, protocol.Errorf(protocol.CodeWrongState, "", "Join needs the context of an operation in a two-phase transaction")
 	case in.Namespace != string(c.namespace):
-		return nil, protocol.Errorf(protocol.CodeInvalid, in.ID, "the agent is in namespace %q, and the client in %q", in.Namespace, c.namespace)
+		return nil, protocol.Errorf(protocol.CodeInvalid, in.ID,
+			"the agent is in namespace %q, and the client in %q", in.Namespace, c.namespace)
 	}
 	if joined, ok := in.Subordinate.(subtree); ok {
 		return joined.Conversation, nil

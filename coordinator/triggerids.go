@@ -55,7 +55,9 @@ func (f *formerIDs) candidates(ctx context.Context, d jetstream.Delivery) ([]str
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if !f.created.Equal(d.StreamCreated) {
-		f.created, f.former, f.cursor = d.StreamCreated, nil, ""
+		f.created = d.StreamCreated
+		f.former = nil
+		f.cursor = ""
 	}
 	from := slices.MaxFunc([]time.Time{d.Stored.Add(-clockMargin), d.StreamBegan}, time.Time.Compare)
 	for f.former == nil || f.cursor != "" && !f.listedTo.Before(from) {
@@ -63,7 +65,8 @@ func (f *formerIDs) candidates(ctx context.Context, d jetstream.Delivery) ([]str
 		if err != nil {
 			return nil, err
 		}
-		if f.cursor = page.Next; f.former == nil {
+		f.cursor = page.Next
+		if f.former == nil {
 			f.former = map[int64]bool{}
 		}
 		for _, result := range page.Results {

@@ -15,9 +15,9 @@
 // or the saga is cancelled or passes its deadline. A saga that waits holds nothing in its host: the function is
 // run again from the top, at any replica, and is given the results so far. So it has three rules:
 //
-//   - It has no effect but its steps. Its deferred calls may run many times.
-//   - It takes time, random values and all else from outside through [Now], [NewID] and [Record], and does not go
-//     through a map in the map's own order.
+//   - It has no side effects other than its steps. Its deferred calls may run many times.
+//   - It gets the time, random values and any other outside input through [Now], [NewID] and [Record], and does not
+//     depend on the iteration order of a map.
 //   - It starts no goroutines, and does not block. [Start] runs steps in parallel.
 //
 // New code may add steps to sagas that are running. If it drops, renames or changes a step that has run, or panics,

@@ -120,7 +120,9 @@ func (p Future[Out]) Wait() (out Out, err error) {
 		err = errors.New("it has none")
 	}
 	if err != nil && p.signal {
-		return *new(Out), &Error{protocol.Reason{Code: protocol.ReasonBadArguments, Step: p.name, Message: "the signal's value: " + err.Error()}}
+		return *new(Out), &Error{protocol.Reason{
+			Code: protocol.ReasonBadArguments, Step: p.name, Message: "the signal's value: " + err.Error(),
+		}}
 	}
 	if err != nil {
 		p.run.Stop(fmt.Errorf("the result of step %q cannot be read: %w", p.name, err))
@@ -135,7 +137,9 @@ func add[Out any](f *Run, name string, step protocol.Step, options []Option) Fut
 	// How long and how often a step is tried may change while it runs. What it does may not.
 	var work strings.Builder
 	fmt.Fprint(&work, step.Pivot, step.Sleep != 0, step.Signal != "", step.Function != nil, len(step.Undo))
-	for _, call := range slices.Concat([]protocol.Branch{{Agent: step.Agent, Op: step.Op, Args: step.Args}, *cmp.Or(step.Function, &protocol.Branch{})}, step.Branches, step.Undo) {
+	operation := protocol.Branch{Agent: step.Agent, Op: step.Op, Args: step.Args}
+	child := *cmp.Or(step.Function, &protocol.Branch{})
+	for _, call := range slices.Concat([]protocol.Branch{operation, child}, step.Branches, step.Undo) {
 		fmt.Fprintf(&work, "%q%q%s", call.Agent, call.Op, payload.Canonical(call.Args))
 	}
 	f.inner().Add(name, work.String(), step)

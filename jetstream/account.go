@@ -34,11 +34,12 @@ var advice = map[natsjs.ErrorCode]string{
 	codeNoTier:              "the account has no tier for this number of replicas: set --replicas to one that it has",
 	codeMaxStreams:          "raise the account's max_streams: a namespace has four streams, and one for each shard and each agent",
 	codeMaxConsumers:        "raise max_consumers: an agent's stream has one consumer, and one for each shard and each replica",
-	codeCannotReserve:       "streams have reserved all the room: raise the account's max_file or the server's max_file_store, or lower another stream's max_bytes",
-	codeMaxBytesRequired:    "the account has max_bytes_required: give the stream a max_bytes",
-	codeMaxStreamBytes:      "lower the stream's max_bytes, or raise the account's disk_max_stream_bytes",
-	codeSubjectsOverlap:     "another stream takes the namespace's subjects: narrow its subjects, or use another --namespace",
-	codeInactiveThreshold:   "raise inactive_threshold in the stream's consumer_limits to two minutes or more",
+	codeCannotReserve: "streams have reserved all the room: " +
+		"raise the account's max_file or the server's max_file_store, or lower another stream's max_bytes",
+	codeMaxBytesRequired:  "the account has max_bytes_required: give the stream a max_bytes",
+	codeMaxStreamBytes:    "lower the stream's max_bytes, or raise the account's disk_max_stream_bytes",
+	codeSubjectsOverlap:   "another stream takes the namespace's subjects: narrow its subjects, or use another --namespace",
+	codeInactiveThreshold: "raise inactive_threshold in the stream's consumer_limits to two minutes or more",
 }
 
 // explain adds what to change to an error of JetStream, and ErrIncompatible if waiting cannot mend it.
@@ -89,7 +90,8 @@ func unreserved(tier natsjs.Tier, storage Storage) int64 {
 // shareOf gives a stream its part of the room that is left, so that some remains for the agents
 // that come later. It also gives the least that the stream can do with.
 func (l *Link) shareOf(stream string, room int64) (share, least int64) {
-	switch least = leastReserved; l.roleOf(stream) {
+	least = leastReserved
+	switch l.roleOf(stream) {
 	case roleJournal:
 		share = room / (2 * max(1, l.shards.Load()))
 	case roleEvents:

@@ -18,7 +18,9 @@ func (l *Link) streamPrefix() string { return string(l.namespace) + "~" }
 
 // EnsureBaseline makes the file stream that [Link.PublishBaseline] writes to.
 func (l *Link) EnsureBaseline(ctx context.Context, storage Storage) error {
-	_, err := l.ensureStream(ctx, natsjs.StreamConfig{Name: l.streamPrefix() + "baseline", Subjects: []string{l.baselineSubject()}}, storage)
+	_, err := l.ensureStream(ctx, natsjs.StreamConfig{
+		Name: l.streamPrefix() + "baseline", Subjects: []string{l.baselineSubject()},
+	}, storage)
 	return err
 }
 

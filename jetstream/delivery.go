@@ -54,8 +54,11 @@ type naming struct {
 func newNaming(stream *natsjs.StreamInfo, consumer *natsjs.ConsumerInfo) naming {
 	const longestName, serverVersionKey = 100, "_nats.ver"
 	n := naming{
-		Delivery: Delivery{StreamCreated: stream.Created, StreamBegan: stream.Created, stream: fmt.Sprintf("%.*s", longestName, stream.Config.Name), consumer: consumer.Name},
-		steady:   !isOlder(stream.Config.Metadata[serverVersionKey], 2, 15), since: stream.TimeStamp,
+		Delivery: Delivery{
+			StreamCreated: stream.Created, StreamBegan: stream.Created,
+			stream: fmt.Sprintf("%.*s", longestName, stream.Config.Name), consumer: consumer.Name,
+		},
+		steady: !isOlder(stream.Config.Metadata[serverVersionKey], 2, 15), since: stream.TimeStamp,
 	}
 	if consumer.Created.Before(n.StreamBegan) {
 		n.StreamBegan = consumer.Created
@@ -71,12 +74,14 @@ func newNaming(stream *natsjs.StreamInfo, consumer *natsjs.ConsumerInfo) naming 
 func (n naming) of(meta *natsjs.MsgMetadata) (name string, doubtful *Delivery) {
 	d := n.Delivery
 	d.Stored, d.sequence = meta.Timestamp, meta.Sequence.Stream
-	name, d.OtherName = d.NameAt(d.StreamCreated.UnixMicro()), d.name("@"+strconv.FormatInt(d.Stored.UnixNano(), 36))
+	name = d.NameAt(d.StreamCreated.UnixMicro())
+	d.OtherName = d.name("@" + strconv.FormatInt(d.Stored.UnixNano(), 36))
 	if !n.steady {
 		name, d.OtherName = d.OtherName, name
 	}
 	// A consumer that is made anew, or a server that was killed, delivers an old message as if for the first time.
-	if mayHaveChanged := !n.steady || d.StreamBegan.Before(d.StreamCreated); meta.NumDelivered > 1 || mayHaveChanged && d.Stored.Before(n.since) {
+	mayHaveChanged := !n.steady || d.StreamBegan.Before(d.StreamCreated)
+	if meta.NumDelivered > 1 || mayHaveChanged && d.Stored.Before(n.since) {
 		return name, &d
 	}
 	return name, nil

@@ -62,7 +62,8 @@ func (l *Link) OpenEventLog(ctx context.Context, shard int, identity string, ret
 	if err != nil {
 		return nil, err
 	}
-	if log.last = msg.Sequence; msg.Header.Get(identityHeader) == identity {
+	log.last = msg.Sequence
+	if msg.Header.Get(identityHeader) == identity {
 		log.Covered, _ = strconv.ParseUint(msg.Header.Get(coveredHeader), 10, 64)
 	}
 	return log, nil
@@ -93,7 +94,10 @@ func (l *Link) CheckSubject(ctx context.Context, subject string) (maxBytes int, 
 	info, err := l.streamOf(ctx, subject)
 	switch {
 	case errors.Is(err, natsjs.ErrStreamNotFound):
-		return 0, &protocol.Error{Code: protocol.CodeInvalid, Message: fmt.Sprintf("no stream takes the subject %q: make one first", subject), Cause: ErrNoStream}
+		return 0, &protocol.Error{
+			Code:    protocol.CodeInvalid,
+			Message: fmt.Sprintf("no stream takes the subject %q: make one first", subject), Cause: ErrNoStream,
+		}
 	case err != nil:
 		return 0, err
 	case subjects.IsOwnStream(info.Config.Name):

@@ -85,7 +85,8 @@ func (f *Follower) readBulk(ctx context.Context, last uint64, handle func(Journa
 		if err == nil {
 			err = handle(frame)
 		}
-		if failed = err; err == nil {
+		failed = err
+		if err == nil {
 			f.Next++
 		}
 	}

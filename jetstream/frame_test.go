@@ -9,7 +9,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
-const vote = `{"kind":"vote","journal":"0123456789abcdef","attempt":"01900000-0000-7000-8000-000000000000","branch":"0","vote":"yes","results":[{"a":1}]}`
+const vote = `{"kind":"vote","journal":"0123456789abcdef","attempt":"01900000-0000-7000-8000-000000000000",` +
+	`"branch":"0","vote":"yes","results":[{"a":1}]}`
 
 func TestFrameKeepsTheRecordsAroundOneThatIsUnreadable(t *testing.T) {
 	rejected := 0

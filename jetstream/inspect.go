@@ -72,11 +72,15 @@ func (l *Link) listStreams(ctx context.Context, offset int) (streamPage, error) 
 	if deadline, bounded := ctx.Deadline(); bounded {
 		wait = time.Until(deadline)
 	}
-	return askAPI[streamPage](ctx, l, l.apiPrefix()+"STREAM.LIST", fmt.Appendf(nil, `{"subject": "%s.>", "offset": %d}`, l.namespace, offset), wait)
+	request := fmt.Appendf(nil, `{"subject": "%s.>", "offset": %d}`, l.namespace, offset)
+	return askAPI[streamPage](ctx, l, l.apiPrefix()+"STREAM.LIST", request, wait)
 }
 
 func (l *Link) statusOf(info *natsjs.StreamInfo) StreamStatus {
-	status := StreamStatus{Name: info.Config.Name, Replicas: info.Config.Replicas, Messages: info.State.Msgs, Unfit: l.unfit(info.Config), Usage: l.usageOf(info)}
+	status := StreamStatus{
+		Name: info.Config.Name, Replicas: info.Config.Replicas, Messages: info.State.Msgs,
+		Unfit: l.unfit(info.Config), Usage: l.usageOf(info),
+	}
 	if cluster := info.Cluster; cluster != nil {
 		status.Cluster, status.Leaderless = cluster.Name, cluster.Leader == "" && status.Replicas > 1
 		for _, peer := range cluster.Replicas {
@@ -95,7 +99,8 @@ func (l *Link) IsProvisioned(ctx context.Context, agent string) (bool, error) {
 	if err == nil {
 		err = l.tryPull(ctx, prefix, agent, subjects.AgentConsumer(""))
 	}
-	if errors.Is(err, natsjs.ErrStreamNotFound) && l.domain != "" && l.takerOf(ctx, l.namespace.FromAgent(agent, 0)) == l.namespace.AgentStream(agent) {
+	missingInDomain := errors.Is(err, natsjs.ErrStreamNotFound) && l.domain != ""
+	if missingInDomain && l.takerOf(ctx, l.namespace.FromAgent(agent, 0)) == l.namespace.AgentStream(agent) {
 		return false, fmt.Errorf("stream %s is in another JetStream than that of domain %q", l.namespace.AgentStream(agent), l.domain)
 	}
 	if errors.Is(err, natsjs.ErrStreamNotFound) || errors.Is(err, natsjs.ErrConsumerNotFound) {

@@ -218,7 +218,8 @@ func (j *Journal) FirstSince(ctx context.Context, cutoff time.Time) (uint64, err
 // Purge removes the frames below the sequence, unless a backup holds the journal.
 func (j *Journal) Purge(ctx context.Context, below uint64) error {
 	info, err := j.info(ctx)
-	if held, _ := time.Parse(time.RFC3339, info.Config.Metadata[holdKey]); err != nil || below <= max(1, info.State.FirstSeq) || time.Now().Before(held) {
+	heldUntil, _ := time.Parse(time.RFC3339, info.Config.Metadata[holdKey])
+	if err != nil || below <= max(1, info.State.FirstSeq) || time.Now().Before(heldUntil) {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(ctx, adminTimeout)

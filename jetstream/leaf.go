@@ -20,7 +20,8 @@ import (
 
 // DomainAdvice ends the errors of a process that may be on the wrong side of a leaf node's link.
 func DomainAdvice() string {
-	return "on a leaf node, name the JetStream domain that has the streams with --js-domain, js_domain in an agent file, or JetStreamDomain in Go"
+	return "on a leaf node, name the JetStream domain that has the streams " +
+		"with --js-domain, js_domain in an agent file, or JetStreamDomain in Go"
 }
 
 // ErrCannotRead says that a consumer exists, and that this connection does not reach it.
@@ -31,7 +32,9 @@ const relayHeader = "Syncpoint-Relay"
 // CheckDomain checks the name of a JetStream domain, which may be empty.
 func CheckDomain(domain string) error {
 	if strings.ContainsFunc(domain, func(c rune) bool { return c <= ' ' || c == '.' || c == '*' || c == '>' }) {
-		return protocol.Errorf(protocol.CodeInvalid, "", "the JetStream domain is %.80q: write the `domain` of the servers' jetstream block, which has no dot, space or wildcard", domain)
+		return protocol.Errorf(protocol.CodeInvalid, "",
+			"the JetStream domain is %.80q: write the `domain` of the servers' jetstream block, "+
+				"which has no dot, space or wildcard", domain)
 	}
 	return nil
 }
@@ -50,7 +53,9 @@ func (l *Link) apiPrefix() string {
 
 // IsAbsent reports whether no JetStream takes this connection's requests.
 func IsAbsent(err error) bool {
-	return errors.Is(err, nats.ErrNoResponders) || errors.Is(err, natsjs.ErrJetStreamNotEnabled) || errors.Is(err, natsjs.ErrJetStreamNotEnabledForAccount)
+	return errors.Is(err, nats.ErrNoResponders) ||
+		errors.Is(err, natsjs.ErrJetStreamNotEnabled) ||
+		errors.Is(err, natsjs.ErrJetStreamNotEnabledForAccount)
 }
 
 // Relay passes one agent's pulls on to JetStream, and nothing else.
@@ -177,5 +182,6 @@ func (l *Link) checkOnlyJetStream(ctx context.Context) error {
 	if missing, err := isMissing(); !missing {
 		return err
 	}
-	return fmt.Errorf("%w: namespace %q has its streams in another JetStream than the one that answers here: %s", ErrIncompatible, l.namespace, DomainAdvice())
+	return fmt.Errorf("%w: namespace %q has its streams in another JetStream than the one that answers here: %s",
+		ErrIncompatible, l.namespace, DomainAdvice())
 }

@@ -65,9 +65,10 @@ func TestStoredEncodingsAreReadOrRefusedByName(t *testing.T) {
 		{"s2", "\xff\xff\xff\xff\x07", "the limit is"},
 		{"zstd", twoBarriers, `the encoding "zstd"`},
 	} {
-		_, err := conn.RequestMsgWithContext(t.Context(), &nats.Msg{Subject: subjects.Default.Journal(0), Data: []byte(c.data), Header: nats.Header{
-			"Syncpoint-Version": {"1"}, "Syncpoint-Checkpoint": {"1"}, "Syncpoint-Encoding": {c.encoding},
-		}})
+		_, err := conn.RequestMsgWithContext(t.Context(), &nats.Msg{
+			Subject: subjects.Default.Journal(0), Data: []byte(c.data),
+			Header: nats.Header{"Syncpoint-Version": {"1"}, "Syncpoint-Checkpoint": {"1"}, "Syncpoint-Encoding": {c.encoding}},
+		})
 		banktest.Succeeds(t, err)
 		frame, err := journal.Get(t.Context(), uint64(i+1))
 		if c.refusal == "" && (err != nil || string(frame.Entries) != barrier+barrier) {

@@ -67,10 +67,12 @@ func (l *Link) Enqueue(ctx context.Context, id string, data []byte, trace protoc
 			return &protocol.Error{Code: protocol.CodeInvalid, ID: id, Message: "it is too large for the queue", Cause: err}
 		case code == codeStreamFull, code == codeServerFull, code == codeAccountFull:
 			if failure.Code == protocol.CodeUnavailable {
-				failure.Code, failure.Message = protocol.CodeBusy, "busy: the queue is full: start a coordinator, or raise the max_bytes of stream "+l.namespace.QueueStream()
+				failure.Code = protocol.CodeBusy
+				failure.Message = "busy: the queue is full: start a coordinator, or raise the max_bytes of stream " +
+					l.namespace.QueueStream()
 			}
 			return failure
-		case errors.Is(last, nats.ErrPermissionViolation) && !errors.Is(last, before) && strings.Contains(last.Error(), strconv.Quote(l.namespace.Submit())):
+		case l.isSubmitDenied(last, before):
 			failure.Cause = last
 			return failure
 		case errors.Is(err, natsjs.ErrNoStreamResponse):
@@ -86,6 +88,12 @@ func (l *Link) Enqueue(ctx context.Context, id string, data []byte, trace protoc
 			return failure
 		}
 	}
+}
+
+// isSubmitDenied reports whether the connection's last error is new, and denies a publish on the queue's subject.
+func (l *Link) isSubmitDenied(last, before error) bool {
+	return errors.Is(last, nats.ErrPermissionViolation) && !errors.Is(last, before) &&
+		strings.Contains(last.Error(), strconv.Quote(l.namespace.Submit()))
 }
 
 // beginQueue makes the queue for a client that comes before the first coordinator.

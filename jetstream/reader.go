@@ -73,7 +73,9 @@ func (l *Link) readOnce(ctx context.Context, r Reader) error {
 		return fmt.Errorf("consumer %s of agent %s: %w", r.Consumer, r.Agent, err)
 	}
 	var records []protocol.Record
-	return consume(ctx, consumer, framesPerPull, func() { r.Status(nil) }, func(msg natsjs.Msg) { records = l.handleFrame(r, msg, records) })
+	return consume(
+		ctx, consumer, framesPerPull, func() { r.Status(nil) }, func(msg natsjs.Msg) { records = l.handleFrame(r, msg, records) },
+	)
 }
 
 // consume pulls until the context ends, or until the first error that nats.go does not mend.

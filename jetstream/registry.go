@@ -59,7 +59,8 @@ func (l *Link) EnsureLayout(ctx context.Context, shards int, storage Storage) (i
 		return 0, err
 	}
 	if shards != 0 && shards != stored.Shards {
-		return 0, fmt.Errorf("%w: namespace %q has %d shards, not %d, and ids would hash to other journals: leave the number out, or use a new namespace",
+		return 0, fmt.Errorf("%w: namespace %q has %d shards, not %d, and ids would hash to other journals: "+
+			"leave the number out, or use a new namespace",
 			ErrIncompatible, l.namespace, stored.Shards, shards)
 	}
 	l.shards.Store(int64(stored.Shards))
@@ -163,6 +164,7 @@ func (l *Link) Declarations(ctx context.Context) ([]protocol.Declaration, error)
 		if err := json.Unmarshal(msg.Data, &stored); err != nil || stored.Version != FormatVersion {
 			return nil, formatError(msg.Subject, stored.Version)
 		}
-		declarations, next = append(declarations, stored.Declaration), msg.Sequence+1
+		declarations = append(declarations, stored.Declaration)
+		next = msg.Sequence + 1
 	}
 }

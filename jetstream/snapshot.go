@@ -61,7 +61,8 @@ func askAPI[Answer any](ctx context.Context, l *Link, subject string, body []byt
 	var refusal struct {
 		Error *natsjs.APIError `json:"error"`
 	}
-	if err = errors.Join(json.Unmarshal(msg.Data, &refusal), json.Unmarshal(msg.Data, &answer)); refusal.Error != nil {
+	err = errors.Join(json.Unmarshal(msg.Data, &refusal), json.Unmarshal(msg.Data, &answer))
+	if refusal.Error != nil {
 		err = refusal.Error
 	}
 	return answer, err
@@ -74,7 +75,8 @@ func (l *Link) TakeSnapshot(ctx context.Context, name string, to io.Writer) (Sna
 		return Snapshot{}, err
 	}
 	defer func() { _ = chunks.Unsubscribe() }()
-	request := fmt.Appendf(nil, `{"deliver_subject": %q, "chunk_size": %d, "no_consumers": %t}`, chunks.Subject, chunkBytes, l.roleOf(name) != roleEvents)
+	request := fmt.Appendf(nil, `{"deliver_subject": %q, "chunk_size": %d, "no_consumers": %t}`,
+		chunks.Subject, chunkBytes, l.roleOf(name) != roleEvents)
 	snapshot, err := askAPI[Snapshot](ctx, l, l.apiPrefix()+"STREAM.SNAPSHOT."+name, request, chunkTimeout)
 	if err != nil {
 		return snapshot, explain(err)
@@ -122,7 +124,8 @@ func (l *Link) checkCopied(ctx context.Context, name string, snapshot Snapshot) 
 		return err
 	}
 	last, err := (&Journal{link: l, stream: stream, subject: name}).Get(ctx, copied.LastSeq)
-	if first := stream.CachedInfo().State.FirstSeq; errors.Is(err, ErrNoFrame) || (err == nil && first > max(last.Checkpoint, copied.FirstSeq)) {
+	first := stream.CachedInfo().State.FirstSeq
+	if errors.Is(err, ErrNoFrame) || (err == nil && first > max(last.Checkpoint, copied.FirstSeq)) {
 		return ErrTrimmedMeanwhile
 	}
 	return err
@@ -147,7 +150,8 @@ func (l *Link) annotate(ctx context.Context, name, key, value string) error {
 	config := stream.CachedInfo().Config
 	metadata := map[string]string{}
 	maps.Copy(metadata, config.Metadata)
-	metadata[key], config.Metadata = value, metadata
+	metadata[key] = value
+	config.Metadata = metadata
 	_, err = l.js.UpdateStream(ctx, config)
 	return err
 }
@@ -171,7 +175,8 @@ func (l *Link) Restore(ctx context.Context, snapshot Snapshot, from io.Reader, r
 	if config.Metadata == nil {
 		config.Metadata = map[string]string{}
 	}
-	if delete(config.Metadata, holdKey); stale && l.roleOf(config.Name) == roleJournal {
+	delete(config.Metadata, holdKey)
+	if stale && l.roleOf(config.Name) == roleJournal {
 		config.Metadata[restoredKey] = rand.Text()
 	}
 	config.Replicas = max(1, cmp.Or(replicas, config.Replicas))

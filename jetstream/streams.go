@@ -36,7 +36,8 @@ func (l *Link) ensureStream(ctx context.Context, config natsjs.StreamConfig, sto
 			unfit = append(unfit, "the subject "+config.Subjects[0])
 		}
 		if len(unfit) > 0 {
-			return nil, fmt.Errorf("%w: stream %s could lose work, or never finish it: it needs %s", ErrIncompatible, config.Name, strings.Join(unfit, ", "))
+			return nil, fmt.Errorf("%w: stream %s could lose work, or never finish it: it needs %s",
+				ErrIncompatible, config.Name, strings.Join(unfit, ", "))
 		}
 		if stored.Replicas < config.Replicas {
 			stored.Replicas = config.Replicas

@@ -53,7 +53,8 @@ func (l *Link) Subscribe(ctx context.Context, s Subscription) error {
 		case errors.Is(err, natsjs.ErrInvalidStreamName), refused && api.Code == badRequest:
 			return protocol.Errorf(protocol.CodeInvalid, "", "stream %.80q, consumer %q: %s", s.Stream, s.Consumer, err)
 		case err.Error() != logged:
-			if logged = err.Error(); missing || IsAbsent(err) {
+			logged = err.Error()
+			if missing || IsAbsent(err) {
 				err = fmt.Errorf("%w; %s", err, DomainAdvice())
 			}
 			l.logger.Warn("a stream cannot be read, and is tried again", "stream", s.Stream, "error", err)
@@ -148,7 +149,8 @@ func (l *Link) handleMessage(ctx context.Context, s Subscription, msg natsjs.Msg
 	case s.take != nil:
 		_ = msg.NakWithDelay(backoff.Delay(retryPause, 64*retryPause, int(min(meta.NumDelivered, math.MaxInt16))))
 	default:
-		l.logger.Error("a message was not handled, and will come again", "stream", s.Stream, "sequence", meta.Sequence.Stream, "deliveries", meta.NumDelivered, "error", err)
+		l.logger.Error("a message was not handled, and will come again",
+			"stream", s.Stream, "sequence", meta.Sequence.Stream, "deliveries", meta.NumDelivered, "error", err)
 		_ = msg.NakWithDelay(backoff.Delay(retryPause, 512*retryPause, int(min(meta.NumDelivered, math.MaxInt16))))
 	}
 }

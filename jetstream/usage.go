@@ -91,7 +91,8 @@ func (l *Link) usageOf(info *natsjs.StreamInfo) Usage {
 	if !l.holdsWorkUp(c) {
 		return Usage{}
 	}
-	usage, setting := Usage{Used: state.Bytes, Limit: uint64(max(0, c.MaxBytes)), Holder: "stream " + c.Name}, "max_bytes"
+	usage := Usage{Used: state.Bytes, Limit: uint64(max(0, c.MaxBytes)), Holder: "stream " + c.Name}
+	setting := "max_bytes"
 	if c.MaxMsgs > 0 {
 		const smallFrame = 256
 		each := float64(smallFrame)
@@ -103,7 +104,8 @@ func (l *Link) usageOf(info *natsjs.StreamInfo) Usage {
 			usage.Holder += fmt.Sprintf(", with %d of its %d messages,", state.Msgs, c.MaxMsgs)
 		}
 	}
-	if usage.Mend = "raise its " + setting; l.roleOf(c.Name) != roleAgent {
+	usage.Mend = "raise its " + setting
+	if l.roleOf(c.Name) != roleAgent {
 		usage.Mend += ", or shorten --retention"
 	}
 	return usage

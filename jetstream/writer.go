@@ -73,7 +73,8 @@ func (w *Writer) Send(subject string, record *protocol.Record) {
 	if len(l.backlog) < maxBacklogBytes {
 		grown, err := codec.AppendLine(l.backlog, record)
 		if size := len(grown) - len(l.backlog); err != nil || size > maxFrameBytes {
-			w.link.logger.Error("a record cannot be sent", "subject", subject, "kind", record.Kind, "id", record.ID, "bytes", size, "error", err)
+			w.link.logger.Error("a record cannot be sent",
+				"subject", subject, "kind", record.Kind, "id", record.ID, "bytes", size, "error", err)
 			return
 		}
 		l.backlog = grown
@@ -151,7 +152,9 @@ func (w *Writer) deliver(subject string, l *lane, frame []byte) bool {
 	}
 	if time.Since(l.warned) > laneIdle {
 		l.warned = time.Now()
-		w.link.logger.Warn("a record does not fit into its stream, and will be sent again: raise the stream's max_bytes or max_msgs", "subject", subject, "bytes", len(frame), "error", err)
+		w.link.logger.Warn("a record does not fit into its stream, and will be sent again: "+
+			"raise the stream's max_bytes or max_msgs",
+			"subject", subject, "bytes", len(frame), "error", err)
 	}
 	return true
 }

@@ -50,7 +50,10 @@ func (f Filter) Validate() error {
 		return Errorf(CodeInvalid, "", "since (%s) must come before until (%s)", f.Since.Format(time.RFC3339), f.Until.Format(time.RFC3339))
 	}
 	return invalid(errors.Join(
-		f.Labels.validate(), checkText("the prefix", f.IDPrefix, MaxIDBytes), checkText("the operation", f.Op, MaxNameBytes), checkText("the saga's name", f.Saga, MaxNameBytes),
+		f.Labels.validate(),
+		checkText("the prefix", f.IDPrefix, MaxIDBytes),
+		checkText("the operation", f.Op, MaxNameBytes),
+		checkText("the saga's name", f.Saga, MaxNameBytes),
 	))
 }
 

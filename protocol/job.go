@@ -37,7 +37,8 @@ func (o JobOptions) Validate() error {
 	if err := o.OnEnd.Validate(); err != nil {
 		return err
 	}
-	n, kinds := o.Notify, 0
+	n := o.Notify
+	kinds := 0
 	for _, name := range []string{n.Bucket, n.Subject, n.File} {
 		if name != "" {
 			kinds++

@@ -77,7 +77,8 @@ const (
 // Operator reports whether the verb needs an operator's rights.
 func (v Verb) Operator() bool {
 	switch v {
-	case VerbForce, VerbRetry, VerbNotDone, VerbTerminate, VerbRetire, VerbCancelResync, VerbForget, VerbForgetJob, VerbAcceptJournal, VerbJobCommits, VerbJobDone:
+	case VerbForce, VerbRetry, VerbNotDone, VerbTerminate, VerbRetire, VerbCancelResync, VerbForget, VerbForgetJob, VerbAcceptJournal,
+		VerbJobCommits, VerbJobDone:
 		return true
 	}
 	return false

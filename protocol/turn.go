@@ -39,13 +39,15 @@ type TurnStep struct {
 // Validate checks an answer. Its error matches [ErrInvalid].
 func (t Turn) Validate() error {
 	var total budget
-	running, pivots := 0, false
+	running := 0
+	pivots := false
 	for _, step := range t.Steps {
 		if err := total.turnStep(step); err != nil {
 			return invalid(fmt.Errorf("step %.80q: %w", step.Name, err))
 		}
 		if step.Step != nil {
-			running, pivots = running+1, pivots || step.Step.Pivot
+			running = running + 1
+			pivots = pivots || step.Step.Pivot
 		}
 	}
 	switch {

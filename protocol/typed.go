@@ -36,7 +36,8 @@ func (s TypedStep[In, Out]) Result(r Result) (Out, error) { return Value[Out](r,
 
 // If has the step skipped unless the condition holds.
 func (s TypedStep[In, Out]) If(condition Ref[bool]) TypedStep[In, Out] {
-	s.When, s.unencodable = condition.text, cmp.Or(s.unencodable, condition.err)
+	s.When = condition.text
+	s.unencodable = cmp.Or(s.unencodable, condition.err)
 	return s
 }
 

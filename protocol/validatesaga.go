@@ -45,7 +45,8 @@ func (b *budget) saga(t Transaction) error {
 		case step.Pivot:
 			return fmt.Errorf("steps %q and %q are both pivots, and a saga has at most one", nodes[pivot].Name, nodes[i].Name)
 		case !order.Before(i, pivot) && !order.Before(pivot, i):
-			return fmt.Errorf("step %q comes neither before nor after the pivot %q: give it an after, or add it to the pivot's", nodes[i].Name, nodes[pivot].Name)
+			return fmt.Errorf("step %q comes neither before nor after the pivot %q: give it an after, or add it to the pivot's",
+				nodes[i].Name, nodes[pivot].Name)
 		}
 		if err := checkReferences(step, i, nodes, order); err != nil {
 			return fmt.Errorf("step %q: %w", nodes[i].Name, err)
@@ -71,7 +72,8 @@ func (b *budget) step(step Step) error {
 	err := errors.Join(
 		checkText("its name", step.Name, MaxNameBytes), checkDuration("timeout", step.Timeout),
 		checkDuration("retry.initial", step.Retry.Initial), checkDuration("retry.max", step.Retry.Max),
-		checkDuration("sleep", step.Sleep), checkText("its signal", step.Signal, MaxNameBytes), checkJSON("the values of when", step.When), step.unencodable,
+		checkDuration("sleep", step.Sleep), checkText("its signal", step.Signal, MaxNameBytes),
+		checkJSON("the values of when", step.When), step.unencodable,
 	)
 	b.bytes += len(step.When)
 	switch kinds := kindsOf(step); {
@@ -150,7 +152,7 @@ func (b *budget) message(m Message) error {
 	size := 2*len(m.Subject) + len(m.Data) + len(m.Bytes)*4/3
 	for name, value := range m.Header {
 		size += 2*(len(name)+len(value)) + 8
-		if name == "" || strings.ContainsFunc(name, func(c rune) bool { return c <= ' ' || c > '~' || strings.ContainsRune(`"(),/:;<=>?@[\]{}`, c) }) {
+		if name == "" || strings.ContainsFunc(name, isForbiddenInHeaderName) {
 			return fmt.Errorf("%.80q cannot be the name of a header", name)
 		}
 		if strings.HasPrefix(strings.ToLower(name), "nats-") {
@@ -161,4 +163,8 @@ func (b *budget) message(m Message) error {
 		}
 	}
 	return errors.Join(b.spend(size), checkJSON("data", m.Data))
+}
+
+func isForbiddenInHeaderName(c rune) bool {
+	return c <= ' ' || c > '~' || strings.ContainsRune(`"(),/:;<=>?@[\]{}`, c)
 }

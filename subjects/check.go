@@ -15,7 +15,8 @@ func CheckName(what, name string) error {
 		return protocol.Errorf(protocol.CodeInvalid, "", "the %s has no name", what)
 	}
 	if len(name) > protocol.MaxNameBytes {
-		return protocol.Errorf(protocol.CodeInvalid, "", "the %s name has %d bytes, and the limit is %d", what, len(name), protocol.MaxNameBytes)
+		return protocol.Errorf(protocol.CodeInvalid, "",
+			"the %s name has %d bytes, and the limit is %d", what, len(name), protocol.MaxNameBytes)
 	}
 	for i, c := range name {
 		alphanumeric := 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9'

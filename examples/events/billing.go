@@ -37,7 +37,8 @@ func bill(ctx context.Context, d *local.Deployment, orders uint64) error {
 		return err
 	}
 	var invoices string
-	if err := file.DB().QueryRowContext(ctx, "SELECT group_concat(order_id || ' for ' || cents, ', ' ORDER BY order_id) FROM invoices").Scan(&invoices); err != nil {
+	const query = "SELECT group_concat(order_id || ' for ' || cents, ', ' ORDER BY order_id) FROM invoices"
+	if err := file.DB().QueryRowContext(ctx, query).Scan(&invoices); err != nil {
 		return err
 	}
 	fmt.Println("invoices:", invoices)

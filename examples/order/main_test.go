@@ -57,7 +57,8 @@ func TestGoodsAreReleasedIfNobodyApprovesInThreeDays(t *testing.T) {
 	if _, err := env.Client().Start(t.Context(), Place.Transaction("order", Order{[]Goods{{"piano", 1}}, "valid"})); err != nil {
 		t.Fatal(err)
 	}
-	if env.Advance(71 * time.Hour); inStock() != 11 {
+	env.Advance(71 * time.Hour)
+	if inStock() != 11 {
 		t.Fatalf("after 71 hours the stock is %d, and should lack the piano", inStock())
 	}
 	env.Advance(time.Hour)

@@ -19,7 +19,8 @@ type Posting struct {
 }
 
 func hold(ctx context.Context, tx sqlite.Tx, in Posting) (balance int, err error) {
-	err = tx.QueryRowContext(ctx, "UPDATE accounts SET balance = balance - ?1, held = held + ?1 WHERE name = ?2 AND balance >= ?1 RETURNING balance",
+	err = tx.QueryRowContext(ctx,
+		"UPDATE accounts SET balance = balance - ?1, held = held + ?1 WHERE name = ?2 AND balance >= ?1 RETURNING balance",
 		in.Amount, in.Account).Scan(&balance)
 	if errors.Is(err, sql.ErrNoRows) {
 		return 0, agent.Refuse("%s does not have %d", in.Account, in.Amount)
@@ -38,7 +39,8 @@ func release(ctx context.Context, tx sqlite.Tx, in Posting, _ int) error {
 }
 
 func credit(ctx context.Context, tx sqlite.Tx, in Posting) (balance int, err error) {
-	err = tx.QueryRowContext(ctx, "UPDATE accounts SET balance = balance + ? WHERE name = ? RETURNING balance", in.Amount, in.Account).Scan(&balance)
+	err = tx.QueryRowContext(ctx, "UPDATE accounts SET balance = balance + ? WHERE name = ? RETURNING balance",
+		in.Amount, in.Account).Scan(&balance)
 	if errors.Is(err, sql.ErrNoRows) {
 		return 0, agent.Refuse("%s has no account", in.Account)
 	}

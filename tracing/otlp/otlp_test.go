@@ -60,7 +60,8 @@ func TestTheVariablesDecideWhatIsSentOverHTTP(t *testing.T) {
 	defer server.Close()
 	for setting, want := range map[string]string{
 		"TRACES_EXPORTER=otlp": "default-name", "SERVICE_NAME=given-name": "given-name",
-		"TRACES_EXPORTER=zipkin, OTLP": "default-name", "EXPORTER_OTLP_PROTOCOL=http/json": `"name":"the-span"`, "EXPORTER_OTLP_PROTOCOL=smoke": "the-span",
+		"TRACES_EXPORTER=zipkin, OTLP":     "default-name",
+		"EXPORTER_OTLP_PROTOCOL=http/json": `"name":"the-span"`, "EXPORTER_OTLP_PROTOCOL=smoke": "the-span",
 		"SDK_DISABLED=TRUE": "", "TRACES_EXPORTER=none": "", "TRACES_SAMPLER=always_off": "",
 	} {
 		err := traceOnce(t, "EXPORTER_OTLP_ENDPOINT="+server.URL, setting)
@@ -79,7 +80,9 @@ type grpcCollector struct {
 	requests chan string
 }
 
-func (c grpcCollector) Export(_ context.Context, request *collector.ExportTraceServiceRequest) (*collector.ExportTraceServiceResponse, error) {
+func (c grpcCollector) Export(
+	_ context.Context, request *collector.ExportTraceServiceRequest,
+) (*collector.ExportTraceServiceResponse, error) {
 	c.requests <- request.String()
 	return &collector.ExportTraceServiceResponse{}, nil
 }
@@ -94,7 +97,8 @@ func TestSpansGoOverGRPCToAURLOrAHostAndPort(t *testing.T) {
 	go func() { _ = server.Serve(listener) }()
 	defer server.Stop()
 	address := listener.Addr().String()
-	for endpoint, insecure := range map[string]string{"http://" + address: "", address: "true", strings.Replace(address, "127.0.0.1", "localhost", 1): "true"} {
+	endpoints := map[string]string{"http://" + address: "", address: "true", strings.Replace(address, "127.0.0.1", "localhost", 1): "true"}
+	for endpoint, insecure := range endpoints {
 		err = traceOnce(t, "EXPORTER_OTLP_PROTOCOL=grpc", "EXPORTER_OTLP_ENDPOINT="+endpoint, "EXPORTER_OTLP_INSECURE="+insecure)
 		if err != nil || len(requests) == 0 || !strings.Contains(<-requests, "the-span") {
 			t.Errorf("the span did not arrive at %s: %v", endpoint, err)

@@ -173,7 +173,8 @@ func (h *Handle[Tx]) WantPrepared(claims ...resource.Claim) {
 	h.t.Helper()
 	prepared := h.MustRecover().Prepared
 	for _, claim := range claims {
-		if !slices.ContainsFunc(prepared, func(p resource.Prepared) bool { return p.Key == claim.Key && slices.Equal(p.Peers, claim.Peers) }) {
+		matches := func(p resource.Prepared) bool { return p.Key == claim.Key && slices.Equal(p.Peers, claim.Peers) }
+		if !slices.ContainsFunc(prepared, matches) {
 			h.t.Fatalf("Recover lists %v as prepared, without %v and its peers %q", prepared, claim.Key, claim.Peers)
 		}
 	}

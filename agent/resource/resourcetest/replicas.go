@@ -84,7 +84,8 @@ func oneEffect[Tx any](t *testing.T, store Store[Tx]) {
 				}
 			})
 		}
-		if group.Wait(); wins.Load() != 1 {
+		group.Wait()
+		if wins.Load() != 1 {
 			t.Fatalf("%d sessions committed under one claim", wins.Load())
 		}
 	}

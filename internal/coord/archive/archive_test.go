@@ -83,7 +83,8 @@ func TestDamagedFileEmptiesTheIndexSoThatItIsRebuilt(t *testing.T) {
 func TestSecondUserOfAFolderIsRefused(t *testing.T) {
 	dir := t.TempDir()
 	add(t, open(t, dir), "t", 1, 0)
-	if _, err := archive.Open(dir, time.Hour); err == nil || !strings.Contains(err.Error(), "another coordinator") || len(files(t, dir)) != 1 {
+	_, err := archive.Open(dir, time.Hour)
+	if err == nil || !strings.Contains(err.Error(), "another coordinator") || len(files(t, dir)) != 1 {
 		t.Errorf("the error is %v with files %v, want a refusal that deletes nothing", err, files(t, dir))
 	}
 }

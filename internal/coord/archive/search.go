@@ -70,7 +70,9 @@ func (s *search) offer(attempt uuid.UUID, it item) {
 	if known || !it.named() || !s.archive.retains(it) || (s.Outcome != "" && it.outcome() != s.Outcome) {
 		return
 	}
-	if s.attempts, s.items[attempt] = slices.Insert(s.attempts, i, attempt), it; len(s.attempts) > s.Limit {
+	s.attempts = slices.Insert(s.attempts, i, attempt)
+	s.items[attempt] = it
+	if len(s.attempts) > s.Limit {
 		delete(s.items, s.attempts[s.Limit])
 		s.attempts = s.attempts[:s.Limit]
 	}
@@ -113,10 +115,12 @@ func (s *search) inFile(tx *bbolt.Tx) error {
 	}
 	// Two walks each meet every result: one back through time, which is short if many ids have the prefix, and one through the ids
 	// that have it, which is short if few do. They take turns until either ends.
-	before, ids := s.inTime(tx), tx.Bucket(idBucket).Cursor()
+	before := s.inTime(tx)
+	ids := tx.Bucket(idBucket).Cursor()
 	id, attemptOfID := seekBefore(ids, []byte(s.IDPrefix+"\xff"))
 	for attempt := before(s.below); s.wants(attempt[:]); attempt = before(attempt) {
-		if try(attempt); len(prefix) == 0 {
+		try(attempt)
+		if len(prefix) == 0 {
 			continue
 		}
 		if !bytes.HasPrefix(id, prefix) {

@@ -28,12 +28,18 @@ func TestEachSearchFindsWhatAScanOfAllResultsFinds(t *testing.T) {
 	for i := range uint64(count) {
 		ms := moment().UnixMilli()
 		r := protocol.Result{
-			ID: oneOf("order-", "pay-", "é") + fmt.Sprint(i), Attempt: fmt.Sprintf("%08x-%04x-7000-8000-%012d", ms>>16, ms&0xffff, i), Finished: true,
-			Outcome: protocol.Outcome(oneOf("committed", "rolled_back")), Branches: []protocol.BranchResult{{Agent: oneOf("a", "b"), Op: oneOf("x", "y", "z")}},
-			Labels: protocol.LabelsOf(map[string]string{"customer": fmt.Sprint(random.IntN(40)), "shop": oneOf("north", "south")}),
+			ID:      oneOf("order-", "pay-", "é") + fmt.Sprint(i),
+			Attempt: fmt.Sprintf("%08x-%04x-7000-8000-%012d", ms>>16, ms&0xffff, i), Finished: true,
+			Outcome:  protocol.Outcome(oneOf("committed", "rolled_back")),
+			Branches: []protocol.BranchResult{{Agent: oneOf("a", "b"), Op: oneOf("x", "y", "z")}},
+			Labels:   protocol.LabelsOf(map[string]string{"customer": fmt.Sprint(random.IntN(40)), "shop": oneOf("north", "south")}),
 		}
 		all = append(all, r)
-		a.Add([]*format.Entry{{Finished: &format.Finished{Result: r}}}, protocol.Sighting{Position: protocol.Position{Sequence: i + 1}}, began.Add(5*time.Minute+time.Duration(i)*time.Second))
+		a.Add(
+			[]*format.Entry{{Finished: &format.Finished{Result: r}}},
+			protocol.Sighting{Position: protocol.Position{Sequence: i + 1}},
+			began.Add(5*time.Minute+time.Duration(i)*time.Second),
+		)
 		if i%230 == 0 {
 			check(t, a.Flush())
 		}
@@ -43,10 +49,12 @@ func TestEachSearchFindsWhatAScanOfAllResultsFinds(t *testing.T) {
 	found := 0
 	for range 300 {
 		filter := protocol.Filter{
-			IDPrefix: oneOf("", "", "order-", "pay-1", "é2", "zebra"), Agent: oneOf("", "a", "nobody", ""), Op: oneOf("", "x"), Outcome: protocol.Outcome(oneOf("", "committed")),
+			IDPrefix: oneOf("", "", "order-", "pay-1", "é2", "zebra"), Agent: oneOf("", "a", "nobody", ""),
+			Op: oneOf("", "x"), Outcome: protocol.Outcome(oneOf("", "committed")),
 			Labels: protocol.LabelsOf([]map[string]string{nil, nil, {"customer": "7"}, {"customer": "8", "shop": "north"}}[random.IntN(4)]),
 		}
-		if since := moment(); random.IntN(2) == 0 {
+		since := moment()
+		if random.IntN(2) == 0 {
 			filter.Since, filter.Until = since, since.Add(5*time.Second)
 		}
 		search := engine.NewSearch(filter)
@@ -56,16 +64,21 @@ func TestEachSearchFindsWhatAScanOfAllResultsFinds(t *testing.T) {
 				want = append(want, r.Attempt)
 			}
 		}
-		query := archive.Query{From: search.From, Below: search.Below, Limit: 50, Outcome: filter.Outcome, IDPrefix: filter.IDPrefix, Terms: search.Terms}
+		query := archive.Query{
+			From: search.From, Below: search.Below, Limit: 50,
+			Outcome: filter.Outcome, IDPrefix: filter.IDPrefix, Terms: search.Terms,
+		}
 		for more := true; more; {
 			page, err := a.List(query)
 			check(t, err)
 			for _, pointer := range page {
-				query.Below, got = pointer.Attempt, append(got, pointer.Attempt)
+				query.Below = pointer.Attempt
+				got = append(got, pointer.Attempt)
 			}
 			more = len(page) == query.Limit
 		}
-		if found += len(want); !slices.Equal(got, want) {
+		found += len(want)
+		if !slices.Equal(got, want) {
 			t.Fatalf("%+v finds %d, and should find %d", filter, len(got), len(want))
 		}
 	}
@@ -90,7 +103,8 @@ func TestIndexOfTheFirstReleaseIsDroppedToBeRebuilt(t *testing.T) {
 
 	a = open(t, dir)
 	page, err := a.List(archive.Query{Below: uuid.Max.String(), Limit: 1})
-	if check(t, err); len(page) > 0 || a.Position().Sequence != 0 {
+	check(t, err)
+	if len(page) > 0 || a.Position().Sequence != 0 {
 		t.Errorf("it still has %d results, and will read the journal from %d", len(page), a.Position().Sequence)
 	}
 }

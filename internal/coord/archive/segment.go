@@ -102,7 +102,9 @@ func openSegment(path string) (*segment, error) {
 	s.highest.Store(new(""))
 	err = guarded(func() (err error) {
 		// A large first mapping spares readers the pauses of growing it.
-		s.db, err = bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second, InitialMmapSize: 64 << 20, FreelistType: bbolt.FreelistMapType})
+		s.db, err = bbolt.Open(path, 0o600, &bbolt.Options{
+			Timeout: time.Second, InitialMmapSize: 64 << 20, FreelistType: bbolt.FreelistMapType,
+		})
 		if err != nil {
 			return err
 		}
@@ -192,7 +194,8 @@ func (s *segment) find(id []byte, attempt uuid.UUID) (found uuid.UUID, it item, 
 	err = guarded(func() error {
 		return s.db.View(func(tx *bbolt.Tx) error {
 			ids := tx.Bucket(idBucket)
-			if found = attempt; ids == nil || (id != nil && copy(found[:], ids.Get(id)) == 0) {
+			found = attempt
+			if ids == nil || (id != nil && copy(found[:], ids.Get(id)) == 0) {
 				return nil
 			}
 			ok = copy(it[:], tx.Bucket(attemptBucket).Get(found[:])) == len(it)

@@ -188,7 +188,8 @@ func (g *Group) View(shard int) View {
 			view.Rival = max(view.Rival, p.Owns[shard])
 		}
 	}
-	if slices.Sort(candidates); len(candidates) > 0 {
+	slices.Sort(candidates)
+	if len(candidates) > 0 {
 		view.Preferred = candidates[shard%len(candidates)] == g.name
 		view.Outranked = !view.Preferred
 	}

@@ -20,8 +20,11 @@ func (a *agent) inherit(declaration *protocol.Declaration) {
 func (a *agent) turnAway(heard protocol.Announcement) *protocol.Error {
 	name, own, bound := heard.Declaration.Name, heard.Declaration.Database, a.declaration.Database
 	if own != "" && bound != "" && own != bound && heard.Replaces != bound && a.declaration.Resource != volatile {
-		return protocol.Errorf(protocol.CodeWrongState, "", "agent %s is registered on database %s, and this replica is on database %.20s, which lacks its markers: "+
-			"correct the replica's address, or to move the agent on purpose, set replaces_database (Config.ReplacesDatabase) to %[2]s", name, bound, own)
+		return protocol.Errorf(protocol.CodeWrongState, "",
+			"agent %s is registered on database %s, and this replica is on database %.20s, "+
+				"which lacks its markers: "+
+				"correct the replica's address, or to move the agent on purpose, "+
+				"set replaces_database (Config.ReplacesDatabase) to %[2]s", name, bound, own)
 	}
 	if _, known := a.replicas[heard.Replica]; known || own == "" {
 		return nil
@@ -29,9 +32,11 @@ func (a *agent) turnAway(heard protocol.Announcement) *protocol.Error {
 	for _, other := range a.replicas {
 		switch database := other.declaration.Database; {
 		case database != "" && database != own:
-			return protocol.Errorf(protocol.CodeBusy, "", "agent %s has a replica on database %s, and this one is on database %.20s: stop one of them", name, database, own)
+			return protocol.Errorf(protocol.CodeBusy, "",
+				"agent %s has a replica on database %s, and this one is on database %.20s: stop one of them", name, database, own)
 		case other.place != "" && heard.Place != "" && other.place != heard.Place:
-			return protocol.Errorf(protocol.CodeBusy, "", "agent %s has a replica on another copy of database %.20s: stop the one that is on the wrong copy", name, own)
+			return protocol.Errorf(protocol.CodeBusy, "",
+				"agent %s has a replica on another copy of database %.20s: stop the one that is on the wrong copy", name, own)
 		}
 	}
 	return nil

@@ -19,7 +19,8 @@ const maxReplies = 8
 func (r *Registry) enqueue(ctx context.Context, a *agent, heard announcement, reply string) {
 	i := slices.IndexFunc(a.queue, func(queued announcement) bool { return queued.Replica == heard.Replica })
 	if i < 0 {
-		i, a.queue = len(a.queue), append(a.queue, heard)
+		i = len(a.queue)
+		a.queue = append(a.queue, heard)
 	}
 	queued := &a.queue[i]
 	queued.Announcement, queued.deaf = heard.Announcement, queued.deaf && heard.deaf

@@ -95,7 +95,11 @@ type announcement struct {
 
 // New makes a Registry.
 func New(link *jetstream.Link, storage jetstream.Storage, linkTimeout time.Duration, hears func() bool, logger *slog.Logger) *Registry {
-	return &Registry{link: link, storage: storage, hears: hears, logger: logger, absence: max(linkTimeout*4/3, time.Second), agents: map[string]*agent{}, since: time.Now()}
+	return &Registry{
+		link: link, storage: storage, hears: hears, logger: logger,
+		absence: max(linkTimeout*4/3, time.Second),
+		agents:  map[string]*agent{}, since: time.Now(),
+	}
 }
 
 // Listen starts to take heartbeats. The function that it returns waits, after the context
@@ -189,7 +193,8 @@ func (a *agent) public() Agent {
 	public := Agent{Declaration: a.declaration, Replicas: slices.Sorted(maps.Keys(a.replicas)), LastSeen: a.lastSeen}
 	versions := map[string]protocol.Declaration{}
 	for name, replica := range a.replicas {
-		if versions[name] = replica.declaration; replica.declaration.Keeps != a.declaration.Keeps ||
+		versions[name] = replica.declaration
+		if replica.declaration.Keeps != a.declaration.Keeps ||
 			!reflect.DeepEqual(replica.declaration.Operations, a.declaration.Operations) {
 			public.Versions = versions
 		}
@@ -250,7 +255,9 @@ func parse(msg *nats.Msg) (protocol.Announcement, error) {
 	case name != sender(msg):
 		return heard, fmt.Errorf("the announcement names agent %.80q, and its subject another", name)
 	}
-	return heard, cmp.Or(subjects.CheckAgent(name), subjects.CheckName("replica", heard.Replica), heard.Declaration.WaitForOutcome.Validate())
+	return heard, cmp.Or(
+		subjects.CheckAgent(name), subjects.CheckName("replica", heard.Replica), heard.Declaration.WaitForOutcome.Validate(),
+	)
 }
 
 func (r *Registry) hear(ctx context.Context, msg *nats.Msg) {

@@ -68,7 +68,8 @@ func NewMetrics(ctx context.Context, meter metric.Meter, namespace subjects.Name
 		otel.Handle(in.Err)
 	}
 	// A rate can be taken only of a series that existed before its first event.
-	for _, outcome := range []protocol.Outcome{protocol.Committed, protocol.RolledBack, protocol.Completed, protocol.Compensated, protocol.Damaged} {
+	outcomes := []protocol.Outcome{protocol.Committed, protocol.RolledBack, protocol.Completed, protocol.Compensated, protocol.Damaged}
+	for _, outcome := range outcomes {
 		m.transactions.Add(ctx, 0, m.with(tracing.AttrOutcome.String(string(outcome))).add...)
 	}
 	m.damages.Add(ctx, 0, metric.WithAttributes(m.common...))

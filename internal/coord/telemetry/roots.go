@@ -63,7 +63,9 @@ func spanContextOf(t protocol.Trace) trace.SpanContext {
 
 // Resume takes up the spans of an attempt that an earlier owner began.
 func (s *Spans) Resume(r *kernel.Resume) {
-	own, name, root := spanContextOf(r.Note.Trace), tracing.SpanTransaction, *cmp.Or(r.Root, &format.Root{Parent: r.Note.Trace})
+	own := spanContextOf(r.Note.Trace)
+	name := tracing.SpanTransaction
+	root := *cmp.Or(r.Root, &format.Root{Parent: r.Note.Trace})
 	if r.IsSaga {
 		name = tracing.SpanSaga
 	}
@@ -72,8 +74,10 @@ func (s *Spans) Resume(r *kernel.Resume) {
 	if !span.IsRecording() || span.SpanContext().SpanID() != own.SpanID() {
 		return
 	}
-	if s.chosen = true; r.Root != nil {
-		s.roots[r.Note.Trace.Traceparent], s.resumed[r.Note.ID] = span, &resumedRoot{attempt: r.Note.Attempt, own: r.Note.Trace, root: r.Root}
+	s.chosen = true
+	if r.Root != nil {
+		s.roots[r.Note.Trace.Traceparent] = span
+		s.resumed[r.Note.ID] = &resumedRoot{attempt: r.Note.Attempt, own: r.Note.Trace, root: r.Root}
 	}
 	events := r.Timeline
 	for i, event := range r.Timeline {

@@ -133,7 +133,8 @@ func (s *Spans) noteStep(a *attemptSpans, n *kernel.Note) {
 		a.endAside(step, n.Time)
 		a.aside[step] = s.start(n, name, kind)
 	}
-	switch span := a.aside[step]; n.Event.Kind {
+	span := a.aside[step]
+	switch n.Event.Kind {
 	case protocol.EventStep:
 		start(tracing.SpanStep, protocol.KindStep)
 	case protocol.EventCompensate:
@@ -160,10 +161,12 @@ func (s *Spans) startWave(a *attemptSpans, n *kernel.Note, name string, kind pro
 func (s *Spans) start(n *kernel.Note, name string, kind protocol.Kind) *openSpan {
 	agent := "*"
 	more := []attribute.KeyValue{
-		tracing.AttrID.String(n.ID), tracing.AttrAttempt.String(n.Attempt), attribute.String("messaging.message.conversation_id", n.Attempt),
+		tracing.AttrID.String(n.ID), tracing.AttrAttempt.String(n.Attempt),
+		attribute.String("messaging.message.conversation_id", n.Attempt),
 	}
 	if n.Event.Agent != "" {
-		agent, more = n.Event.Agent, append(more, tracing.AttrAgent.String(n.Event.Agent))
+		agent = n.Event.Agent
+		more = append(more, tracing.AttrAgent.String(n.Event.Agent))
 	}
 	if n.Event.Step != "" {
 		more = append(more, tracing.AttrStep.String(n.Event.Step))
@@ -174,7 +177,8 @@ func (s *Spans) start(n *kernel.Note, name string, kind protocol.Kind) *openSpan
 	}
 	// Repeats that were folded into the event have had spans of their own, of which the last may be open.
 	started, key := s.attempts[n.Attempt].started, name+" "+n.Event.Agent+" "+n.Event.Step
-	if started[key]++; n.Event.Step != "" {
+	started[key]++
+	if n.Event.Step != "" {
 		started[key] += n.Event.Repeats
 	}
 	sum := sha256.Sum256(fmt.Append(nil, n.Attempt, key, started[key]))
@@ -247,7 +251,8 @@ func (s *Spans) Address(send *kernel.Send) {
 
 // EndAll ends every span as the shard is given up, unless the next owner can take them up.
 func (s *Spans) EndAll() {
-	if s.endUnrepeated(time.Now()); s.chosen {
+	s.endUnrepeated(time.Now())
+	if s.chosen {
 		return
 	}
 	for _, a := range s.attempts {

@@ -31,7 +31,10 @@ func (a *attemptSpans) await(send *kernel.Send) {
 		return
 	}
 	if w := a.waits[key]; w == nil || w.what != string(r.Kind) {
-		a.waits[key] = &wait{id: r.ID, agent: send.Agent, step: send.Step, what: string(r.Kind), trace: r.Trace, since: time.Now(), shown: time.Now()}
+		a.waits[key] = &wait{
+			id: r.ID, agent: send.Agent, step: send.Step, what: string(r.Kind),
+			trace: r.Trace, since: time.Now(), shown: time.Now(),
+		}
 	}
 }
 
@@ -54,7 +57,10 @@ func (a *attemptSpans) noteWaits(n *kernel.Note) {
 		clear(a.waits)
 	}
 	if w := a.waits[event.Step]; what != "" && (event.Agent != "" || event.Detail != "") && (w == nil || w.what != what) {
-		a.waits[event.Step] = &wait{id: n.ID, agent: event.Agent, step: event.Step, what: what, trace: n.Trace, since: n.Time, shown: n.Time}
+		a.waits[event.Step] = &wait{
+			id: n.ID, agent: event.Agent, step: event.Step, what: what,
+			trace: n.Trace, since: n.Time, shown: n.Time,
+		}
 	}
 }
 
@@ -68,12 +74,14 @@ func (s *Spans) ShowWaits(now time.Time, first time.Duration) {
 				continue
 			}
 			attributes := []attribute.KeyValue{
-				tracing.AttrID.String(w.id), tracing.AttrAttempt.String(attempt), tracing.AttrAgent.String(w.agent), tracing.AttrKind.String(w.what),
+				tracing.AttrID.String(w.id), tracing.AttrAttempt.String(attempt),
+				tracing.AttrAgent.String(w.agent), tracing.AttrKind.String(w.what),
 			}
 			if w.step != "" {
 				attributes = append(attributes, tracing.AttrStep.String(w.step))
 			}
-			_, span := s.tracer.Start(tracing.Extract(context.Background(), w.trace), tracing.SpanWaiting, trace.WithTimestamp(w.shown), trace.WithAttributes(attributes...))
+			_, span := s.tracer.Start(tracing.Extract(context.Background(), w.trace), tracing.SpanWaiting,
+				trace.WithTimestamp(w.shown), trace.WithAttributes(attributes...))
 			span.End(trace.WithTimestamp(now))
 			w.shown = now
 		}

@@ -20,8 +20,8 @@
 //  2. Pass records to [Machine.Receive]. Call [Machine.Tick] often, and [Machine.Hurry] for a new owner.
 //  3. After each input, call [Machine.Take]. Start and cancel its tasks, and send its records.
 //  4. End each task with [Machine.Done].
-//  5. Tell the coordinators what [Machine.Seen] gives.
-//  6. To stop, call [Machine.Drain], and go on while [Machine.Busy] holds.
+//  5. Tell the coordinators what [Machine.Seen] returns.
+//  6. To stop, call [Machine.Drain], and go on while [Machine.Busy] reports true.
 package branch
 
 import (
@@ -160,7 +160,8 @@ func (m *Machine) Receive(now time.Time, r *protocol.Record) {
 		s = &state{holds: Nothing}
 		m.branches[r.BranchKey] = s
 	}
-	s.id, s.heard = cmp.Or(r.ID, s.id), now
+	s.id = cmp.Or(r.ID, s.id)
+	s.heard = now
 	if IsWork(r.Kind) || s.trace.Traceparent == "" {
 		s.trace = r.Trace
 	}
@@ -209,7 +210,8 @@ func (m *Machine) next(key protocol.BranchKey, s *state) {
 		switch {
 		case IsWork(r.Kind) && s.holds == Prepared && s.vote.cast:
 			m.reply(r, &protocol.Record{
-				Kind: protocol.KindVote, Vote: protocol.VoteYes, Results: s.vote.results, Reliable: s.vote.reliable, Subordinate: s.vote.subordinate,
+				Kind: protocol.KindVote, Vote: protocol.VoteYes,
+				Results: s.vote.results, Reliable: s.vote.reliable, Subordinate: s.vote.subordinate,
 			})
 		case IsWork(r.Kind) && m.draining && s.holds != Open:
 			m.reply(r, &protocol.Record{
@@ -241,7 +243,10 @@ func (m *Machine) Done(now time.Time, key protocol.BranchKey, report Report) {
 		s.session = report.Reply.Session
 	case Prepared:
 		if report.Reply.Vote == protocol.VoteYes {
-			s.vote = yes{cast: true, reliable: report.Reply.Reliable, results: report.Reply.Results, subordinate: report.Reply.Subordinate}
+			s.vote = yes{
+				cast: true, reliable: report.Reply.Reliable,
+				results: report.Reply.Results, subordinate: report.Reply.Subordinate,
+			}
 		}
 	case Forced:
 		if report.Reply.Forced == nil {

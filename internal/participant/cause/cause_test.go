@@ -20,7 +20,9 @@ func TestACauseHasNoTextOfTheError(t *testing.T) {
 		"SQLSTATE 42P01: a table does not exist":        errors.Join(errors.New(secret), &pgconn.PgError{Code: "42P01", Message: secret}),
 		"SQLSTATE XX000: the database reports an error": &pgconn.PgError{Code: "XX000", Message: secret},
 		"no SQLSTATE": &pgconn.PgError{Code: secret},
-		"MySQL error 1062, SQLSTATE 23000: a constraint is violated":        &mysql.MySQLError{Number: 1062, SQLState: [5]byte([]byte("23000")), Message: secret},
+		"MySQL error 1062, SQLSTATE 23000: a constraint is violated": &mysql.MySQLError{
+			Number: 1062, SQLState: [5]byte([]byte("23000")), Message: secret,
+		},
 		syscall.ECONNREFUSED.Error():                                        &url.Error{URL: secret, Err: syscall.ECONNREFUSED},
 		"a host's name cannot be looked up":                                 &net.DNSError{Name: secret},
 		"context deadline exceeded":                                         context.DeadlineExceeded,

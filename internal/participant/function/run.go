@@ -58,7 +58,9 @@ type answer struct {
 
 func start(body Body, r *protocol.Record) *Run {
 	run := &Run{
-		ID: r.ID, Attempt: r.Attempt, past: map[string]protocol.TurnStep{}, ahead: map[string]bool{}, unread: map[string]bool{}, used: map[string]bool{},
+		ID: r.ID, Attempt: r.Attempt,
+		past: map[string]protocol.TurnStep{}, ahead: map[string]bool{},
+		unread: map[string]bool{}, used: map[string]bool{},
 		answers: make(chan answer, 1), resume: make(chan *protocol.Turn, 1),
 	}
 	run.learn(r.Turn)
@@ -78,9 +80,11 @@ func start(body Body, r *protocol.Record) *Run {
 }
 
 func (r *Run) learn(turn *protocol.Turn) {
-	r.Now, r.next, r.nextBytes = time.UnixMilli(turn.NowMillis).UTC(), nil, 0
+	r.Now = time.UnixMilli(turn.NowMillis).UTC()
+	r.next, r.nextBytes = nil, 0
 	for _, step := range turn.Steps {
-		if r.past[step.Name] = step; !r.used[step.Name] {
+		r.past[step.Name] = step
+		if !r.used[step.Name] {
 			r.ahead[step.Name] = true
 		}
 		if step.Refusal != nil {
@@ -98,7 +102,8 @@ func (r *Run) Add(name, work string, step protocol.Step) {
 			r.failUnread()
 		}
 	}
-	if r.add(protocol.TurnStep{Name: name, Work: work, Step: &step}); step.Pivot {
+	r.add(protocol.TurnStep{Name: name, Work: work, Step: &step})
+	if step.Pivot {
 		r.flush()
 	}
 }
@@ -139,7 +144,8 @@ func (r *Run) add(step protocol.TurnStep) {
 		r.addNew(step)
 	}
 	r.used[step.Name] = true
-	if delete(r.ahead, step.Name); r.inserted != nil && r.IsNew() {
+	delete(r.ahead, step.Name)
+	if r.inserted != nil && r.IsNew() {
 		r.end(answer{turn: protocol.Turn{Steps: r.inserted}})
 	}
 }
@@ -153,7 +159,8 @@ func (r *Run) addNew(step protocol.TurnStep) {
 		r.flush()
 	}
 	if r.inserted == nil {
-		r.next, r.nextBytes = append(r.next, step), r.nextBytes+len(line)
+		r.next = append(r.next, step)
+		r.nextBytes += len(line)
 	}
 }
 
@@ -210,7 +217,8 @@ func (r *Run) returned(result json.RawMessage, failure *protocol.Reason) {
 // failUnread takes a refusal that the function has not looked at for its error.
 func (r *Run) failUnread() {
 	for _, name := range slices.Sorted(maps.Keys(r.unread)) {
-		if reason := *r.past[name].Refusal; r.used[name] {
+		reason := *r.past[name].Refusal
+		if r.used[name] {
 			reason.Step = name
 			r.finish(protocol.Turn{Returned: true, Error: &reason})
 		}

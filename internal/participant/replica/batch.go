@@ -34,7 +34,8 @@ func (b *batcher) do(ctx context.Context, task *protocol.Record) branch.Report {
 	reports := make(chan *branch.Report, 1)
 	b.mu.Lock()
 	lone := !b.running
-	if b.running = true; !lone {
+	b.running = true
+	if !lone {
 		b.queue = append(b.queue, work.Member{Context: ctx, Record: task, Done: func(report *branch.Report) { reports <- report }})
 	}
 	b.mu.Unlock()

@@ -27,7 +27,8 @@ func (r *Replica) drain() {
 			if now.After(forceFrom) {
 				r.force(now, r.machine.InDoubt())
 			}
-			if busy = r.machine.Busy(); !busy {
+			busy = r.machine.Busy()
+			if !busy {
 				r.machine.Tick(now)
 			}
 		})
@@ -37,7 +38,8 @@ func (r *Replica) drain() {
 	}
 	r.step(func(time.Time) {
 		if left := len(r.machine.InDoubt()); left > 0 {
-			r.config.Logger.Warn("stopping with branches in doubt, which keep their locks until a replica learns their decisions", "branches", left)
+			r.config.Logger.Warn("stopping with branches in doubt, which keep their locks until a replica learns their decisions",
+				"branches", left)
 		}
 	})
 	flush, cancelFlush := context.WithTimeout(r.life, time.Second)

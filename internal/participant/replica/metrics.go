@@ -70,7 +70,9 @@ func (m *metrics) count(ctx context.Context, kind protocol.Kind, reply *protocol
 	labels := m.labels[class]
 	m.mu.RUnlock()
 	if labels == nil {
-		attributes := append([]attribute.KeyValue{tracing.AttrKind.String(string(kind)), tracing.AttrAnswer.String(class.answer)}, m.common...)
+		attributes := append([]attribute.KeyValue{
+			tracing.AttrKind.String(string(kind)), tracing.AttrAnswer.String(class.answer),
+		}, m.common...)
 		labels = []metric.RecordOption{metric.WithAttributeSet(attribute.NewSet(attributes...))}
 		m.mu.Lock()
 		m.labels[class] = labels

@@ -17,7 +17,8 @@ import (
 
 func (r *Replica) announcement(leaving bool) *nats.Msg {
 	r.mu.Lock()
-	seen, deaf := r.machine.Seen(), !r.hasRead || errors.Is(r.troubles[subjects.AgentConsumer("")], jetstream.ErrCannotRead)
+	seen := r.machine.Seen()
+	deaf := !r.hasRead || errors.Is(r.troubles[subjects.AgentConsumer("")], jetstream.ErrCannotRead)
 	r.mu.Unlock()
 	msg := &nats.Msg{Subject: r.link.Namespace().Announce(r.config.Agent)}
 	msg.Data, _ = json.Marshal(protocol.Announcement{ //nolint:errchkjson // Plain fields.
@@ -67,7 +68,8 @@ func (r *Replica) reportReading(consumer string, err error) {
 	if err == nil && consumer == subjects.AgentConsumer("") {
 		r.mu.Lock()
 		first := !r.hasRead
-		r.hasRead, r.troubles[consumer] = true, errStarting
+		r.hasRead = true
+		r.troubles[consumer] = errStarting
 		r.mu.Unlock()
 		if first {
 			_ = r.register(r.life)

@@ -59,7 +59,7 @@ func (r *Replica) run(ctx context.Context, task *protocol.Record) branch.Report 
 		endSpan(span, &report.Reply)
 	}
 	switch {
-	case report.Reply.Kind == protocol.KindFailure && !errors.Is(ctx.Err(), context.Canceled) && report.Reply.Reason.Code != protocol.ReasonLostWork:
+	case isUnexpectedFailure(ctx, &report.Reply):
 		cause := report.Cause
 		if task.Kind == protocol.KindWatermark || task.Kind == protocol.KindSweep || task.Kind == protocol.KindNoted {
 			// No operation has run, so the error cannot quote arguments.
@@ -74,6 +74,12 @@ func (r *Replica) run(ctx context.Context, task *protocol.Record) branch.Report 
 		report.Reply = protocol.Record{}
 	}
 	return report
+}
+
+// isUnexpectedFailure reports whether a task failed for a cause other than its cancellation or lost work.
+func isUnexpectedFailure(ctx context.Context, reply *protocol.Record) bool {
+	return reply.Kind == protocol.KindFailure && !errors.Is(ctx.Err(), context.Canceled) &&
+		reply.Reason.Code != protocol.ReasonLostWork
 }
 
 func traceID(ctx context.Context) string {

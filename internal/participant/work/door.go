@@ -42,7 +42,8 @@ func (w *Worker[Tx]) admit(ctx context.Context) (context.Context, *ticket, error
 }
 
 func (w *Worker[Tx]) leave(t *ticket) {
-	if t.slots.release(); t.inLine {
+	t.slots.release()
+	if t.inLine {
 		w.line.length.Add(-1)
 	}
 }
@@ -66,7 +67,9 @@ func (w *Worker[Tx]) standInLine(ctx context.Context) error {
 	w.line.length.Add(1)
 	began := time.Now()
 	err := w.line.front.acquire(ctx)
-	if t.slots, t.inLine, t.queued = nil, true, time.Since(began); err != nil {
+	t.slots, t.inLine = nil, true
+	t.queued = time.Since(began)
+	if err != nil {
 		return &NoEffect{err}
 	}
 	t.slots = w.line.front

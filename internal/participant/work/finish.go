@@ -123,7 +123,9 @@ func (w *Worker[Tx]) readReserved(ctx context.Context, key protocol.BranchKey) (
 // undo runs confirms, cancels or compensations in the transaction that moves the
 // marker on from its state, so that they take effect once. They may wait for business
 // locks, so they use a session and not the finishing connections.
-func (w *Worker[Tx]) undo(ctx context.Context, r *protocol.Record, from resource.State, done detail, kind protocol.Kind, to resource.Marker) error {
+func (w *Worker[Tx]) undo(
+	ctx context.Context, r *protocol.Record, from resource.State, done detail, kind protocol.Kind, to resource.Marker,
+) error {
 	if err := w.Undoing.acquire(ctx); err != nil {
 		return err
 	}
@@ -137,7 +139,9 @@ func (w *Worker[Tx]) undo(ctx context.Context, r *protocol.Record, from resource
 	return err
 }
 
-func (w *Worker[Tx]) undoIn(ctx context.Context, claim resource.Claim, r *protocol.Record, done detail, kind protocol.Kind, to resource.Marker) error {
+func (w *Worker[Tx]) undoIn(
+	ctx context.Context, claim resource.Claim, r *protocol.Record, done detail, kind protocol.Kind, to resource.Marker,
+) error {
 	s, err := w.Resource.Begin(ctx, claim)
 	if err != nil {
 		return err

@@ -99,7 +99,8 @@ var ErrOvertaken = errors.New("the branch was no longer in doubt")
 // returns the decision while that has yet to be reported.
 func (w *Worker[Tx]) Force(ctx context.Context, key protocol.BranchKey, decision *protocol.Forced) (*protocol.Forced, error) {
 	if decision != nil {
-		if _, err := w.Resource.Mark(ctx, beside(key, capability.ForcedSuffix), marker(resource.StateForced, detail{Forced: decision})); err != nil {
+		forcedKey := beside(key, capability.ForcedSuffix)
+		if _, err := w.Resource.Mark(ctx, forcedKey, marker(resource.StateForced, detail{Forced: decision})); err != nil {
 			return nil, err
 		}
 	}
@@ -174,7 +175,9 @@ func (w *Worker[Tx]) retireForced(ctx context.Context, key protocol.BranchKey) b
 }
 
 func (w *Worker[Tx]) replaceForced(ctx context.Context, key protocol.BranchKey, forced *protocol.Forced) error {
-	s, err := w.Resource.Begin(ctx, resource.Claim{Key: beside(key, capability.ForcedSuffix), From: resource.StateForced, LockWait: time.Second, OnePhase: true})
+	s, err := w.Resource.Begin(ctx, resource.Claim{
+		Key: beside(key, capability.ForcedSuffix), From: resource.StateForced, LockWait: time.Second, OnePhase: true,
+	})
 	if errors.Is(err, resource.ErrMarked) {
 		return nil
 	}

@@ -50,7 +50,10 @@ func (w *Worker[Tx]) commitOnePhase(ctx context.Context, r *protocol.Record) bra
 }
 
 func acknowledge(outcome protocol.Outcome, d detail) branch.Report {
-	reply := protocol.Record{Kind: protocol.KindAck, Outcome: outcome, Results: d.Results, Reason: d.Reason, Subordinate: d.Subordinate, Later: d.Later, Undone: d.Undone}
+	reply := protocol.Record{
+		Kind: protocol.KindAck, Outcome: outcome, Results: d.Results, Reason: d.Reason,
+		Subordinate: d.Subordinate, Later: d.Later, Undone: d.Undone,
+	}
 	if d.Delegates {
 		reply.Vote = protocol.VoteYes
 	}

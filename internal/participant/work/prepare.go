@@ -33,7 +33,10 @@ func (w *Worker[Tx]) prepare(ctx context.Context, r *protocol.Record) branch.Rep
 		s.discard(ctx)
 	case !changed:
 		s.discard(ctx)
-		return branch.Report{Holds: branch.Nothing, Reply: protocol.Record{Kind: protocol.KindVote, Vote: protocol.VoteReadOnly, Results: results}}
+		return branch.Report{
+			Holds: branch.Nothing,
+			Reply: protocol.Record{Kind: protocol.KindVote, Vote: protocol.VoteReadOnly, Results: results},
+		}
 	default:
 		if err = w.makeDurable(ctx, r, s, results, below); err == nil {
 			return w.voteYes(results, below.attempt)
@@ -68,7 +71,9 @@ func (s *session[Tx]) prepareSubordinate(ctx context.Context) (ballot, error) {
 
 // makeDurable ends the session so that it can still go either way. Tries commit, and
 // are confirmed or cancelled later. Any other work is prepared.
-func (w *Worker[Tx]) makeDurable(ctx context.Context, r *protocol.Record, s *session[Tx], results []json.RawMessage, below ballot) error {
+func (w *Worker[Tx]) makeDurable(
+	ctx context.Context, r *protocol.Record, s *session[Tx], results []json.RawMessage, below ballot,
+) error {
 	reserves := w.onlyTries(s.calls)
 	peers := slices.Clip(r.Peers)
 	for _, agent := range below.agents {
@@ -83,7 +88,10 @@ func (w *Worker[Tx]) makeDurable(ctx context.Context, r *protocol.Record, s *ses
 	switch {
 	case reserves:
 	case !w.Store().CanPrepare:
-		err = &Refusal{Code: protocol.ReasonRefused, Message: "its resource cannot prepare: give its operations confirm and cancel, or make it the only one that cannot"}
+		err = &Refusal{
+			Code:    protocol.ReasonRefused,
+			Message: "its resource cannot prepare: give its operations confirm and cancel, or make it the only one that cannot",
+		}
 	default:
 		if err = w.checkNotForced(ctx, s, r.BranchKey); err == nil {
 			err = w.followUp(ctx, s.Tx(), &s.scope, s.calls, protocol.KindCommit)
@@ -102,7 +110,8 @@ func (w *Worker[Tx]) makeDurable(ctx context.Context, r *protocol.Record, s *ses
 	case reserves:
 		w.reserves.Store(true)
 		err = s.Commit(ctx, marker(resource.StateReserved, detail{
-			ID: r.ID, Calls: s.calls, Memos: s.scope.Memos, Peers: peers, Results: results, Subordinate: below.attempt, Delegates: below.decides,
+			ID: r.ID, Calls: s.calls, Memos: s.scope.Memos, Peers: peers, Results: results,
+			Subordinate: below.attempt, Delegates: below.decides,
 		}))
 	case below.decides:
 		err = s.Prepare(ctx, marker(resource.StateCommitted, detail{Delegates: true}))

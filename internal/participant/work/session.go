@@ -103,7 +103,8 @@ func (w *Worker[Tx]) start(ctx context.Context, r *protocol.Record) (s *session[
 		s.discard(ctx)
 		return w.start(ctx, r)
 	}
-	if err != nil && s.probes && lockWait(r) >= patient && s.scope.Subordinate == nil && w.reasonFor(err).Code == protocol.ReasonConflict {
+	mayQueue := s.probes && lockWait(r) >= patient && s.scope.Subordinate == nil
+	if err != nil && mayQueue && w.reasonFor(err).Code == protocol.ReasonConflict {
 		s.discard(ctx)
 		if err := w.standInLine(ctx); err != nil {
 			return nil, nil, err
@@ -182,12 +183,16 @@ func (w *Worker[Tx]) run(ctx context.Context, s *session[Tx], calls []protocol.I
 		}
 		if s.size += len(call.Result); s.size > protocol.MaxResultBytes {
 			return nil, &Refusal{
-				Code:    protocol.ReasonRefused,
-				Message: fmt.Sprintf("operation %q brings the branch's results to %d bytes, and the limit is %d", call.Op, s.size, protocol.MaxResultBytes),
+				Code: protocol.ReasonRefused,
+				Message: fmt.Sprintf("operation %q brings the branch's results to %d bytes, and the limit is %d",
+					call.Op, s.size, protocol.MaxResultBytes),
 			}
 		}
 		if payload.Depth(call.Result) > protocol.MaxNesting {
-			return nil, &Refusal{Code: protocol.ReasonRefused, Message: fmt.Sprintf("the result of %q nests deeper than the limit of %d levels", call.Op, protocol.MaxNesting)}
+			return nil, &Refusal{
+				Code:    protocol.ReasonRefused,
+				Message: fmt.Sprintf("the result of %q nests deeper than the limit of %d levels", call.Op, protocol.MaxNesting),
+			}
 		}
 		s.calls = append(s.calls, call)
 		results = append(results, call.Result)
@@ -197,7 +202,9 @@ func (w *Worker[Tx]) run(ctx context.Context, s *session[Tx], calls []protocol.I
 
 // runOne holds an operation to its word that it only reads. In a session that has changed something
 // already, a further change cannot be told apart, and is part of the branch like the others.
-func (w *Worker[Tx]) runOne(ctx context.Context, s *session[Tx], operation Operation[Tx], call protocol.Invocation) (json.RawMessage, error) {
+func (w *Worker[Tx]) runOne(
+	ctx context.Context, s *session[Tx], operation Operation[Tx], call protocol.Invocation,
+) (json.RawMessage, error) {
 	held := operation.ReadOnly && !w.Traits.Stateless
 	if held && len(s.calls) > 0 {
 		changed, err := s.Changed(ctx)
@@ -212,7 +219,10 @@ func (w *Worker[Tx]) runOne(ctx context.Context, s *session[Tx], operation Opera
 	}
 	changed, err := s.Changed(ctx)
 	if err == nil && changed {
-		err = &Refusal{Code: protocol.ReasonRefused, Message: fmt.Sprintf("operation %q is declared read-only, and may have changed something", call.Op)}
+		err = &Refusal{
+			Code:    protocol.ReasonRefused,
+			Message: fmt.Sprintf("operation %q is declared read-only, and may have changed something", call.Op),
+		}
 	}
 	return result, err
 }

@@ -70,7 +70,8 @@ func (w *Worker[Tx]) tryShared(ctx context.Context, members []Member) (before, l
 		keys[i] = m.Record.BranchKey
 	}
 	var admitted []bool
-	if w.cannotShare.Store(!can); can {
+	w.cannotShare.Store(!can)
+	if can {
 		admitted, err = sharer.Share(ctx, keys)
 	}
 	if !can || err != nil {
@@ -91,7 +92,9 @@ func (w *Worker[Tx]) tryShared(ctx context.Context, members []Member) (before, l
 			s.discard(ctx)
 			return before, append(leftOut, m), members[i+1:]
 		}
-		if before, results = append(before, m), append(results, done); i > 0 {
+		before = append(before, m)
+		results = append(results, done)
+		if i > 0 {
 			sharer.MarkToo(m.Record.BranchKey, marker(resource.StateCommitted, done))
 		}
 	}

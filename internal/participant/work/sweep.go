@@ -17,7 +17,10 @@ func (w *Worker[Tx]) Keeps() bool {
 }
 
 func (w *Worker[Tx]) sweep(ctx context.Context, r *protocol.Record) branch.Report {
-	watermark := resource.Watermark{Sighting: protocol.Sighting{Journal: r.Journal, Shard: r.Shard, Position: r.Position}, Attempt: r.Attempt}
+	watermark := resource.Watermark{
+		Sighting: protocol.Sighting{Journal: r.Journal, Shard: r.Shard, Position: r.Position},
+		Attempt:  r.Attempt,
+	}
 	var err error
 	switch keeper, keeps := w.Resource.(capability.Keeper); {
 	case r.Kind == protocol.KindWatermark:

@@ -106,11 +106,15 @@ type Worker[Tx any] struct {
 }
 
 // New makes the worker of a new replica, for a resource that is open.
-func New[Tx any](ctx context.Context, res resource.Resource[Tx], owner resource.Owner, traits resource.Traits, find func(string) (Operation[Tx], bool)) *Worker[Tx] {
+func New[Tx any](
+	ctx context.Context, res resource.Resource[Tx], owner resource.Owner, traits resource.Traits,
+	find func(string) (Operation[Tx], bool),
+) *Worker[Tx] {
 	sessions := max(1, traits.Sessions)
 	return &Worker[Tx]{
 		Resource: res, Traits: traits, Owner: owner, Operation: find, Replica: uuid.Must(uuid.NewV7()).String(),
-		Starting: make(Slots, sessions), Undoing: make(Slots, sessions), Fault: fault.From(ctx), line: line{front: make(Slots, front)},
+		Starting: make(Slots, sessions), Undoing: make(Slots, sessions), Fault: fault.From(ctx),
+		line: line{front: make(Slots, front)},
 	}
 }
 
@@ -231,7 +235,10 @@ const maxMessageBytes = 1000
 const ownerSuffix = ".owner"
 
 func failure(err error) branch.Report {
-	reply := protocol.Record{Kind: protocol.KindFailure, Reason: &protocol.Reason{Code: protocol.ReasonFailed, Message: excerpt.Of(err.Error(), maxMessageBytes)}}
+	reply := protocol.Record{
+		Kind:   protocol.KindFailure,
+		Reason: &protocol.Reason{Code: protocol.ReasonFailed, Message: excerpt.Of(err.Error(), maxMessageBytes)},
+	}
 	if delay, ok := errors.AsType[*Delay](err); ok {
 		reply.RetryAfterMillis = delay.wait().Milliseconds()
 	}

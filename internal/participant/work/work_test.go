@@ -22,7 +22,8 @@ func TestWorkThatIsCancelledBeforeItsTurnDoesNotRun(t *testing.T) {
 	})
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
-	if reply := worker.Do(ctx, &protocol.Record{Kind: protocol.KindStep, Calls: []protocol.Invocation{{Op: "add"}}}).Reply; reply.Kind != protocol.KindFailure {
+	reply := worker.Do(ctx, &protocol.Record{Kind: protocol.KindStep, Calls: []protocol.Invocation{{Op: "add"}}}).Reply
+	if reply.Kind != protocol.KindFailure {
 		t.Errorf("got %+v, want a failure", reply)
 	}
 }

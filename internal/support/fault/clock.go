@@ -54,7 +54,8 @@ func (c *Clock) Ask() (next time.Duration, busy bool) {
 	defer c.mu.Unlock()
 	for _, owner := range c.owners {
 		in, working := owner()
-		if busy = busy || working; in > 0 && (next == 0 || in < next) {
+		busy = busy || working
+		if in > 0 && (next == 0 || in < next) {
 			next = in
 		}
 	}

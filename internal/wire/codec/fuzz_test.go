@@ -23,10 +23,14 @@ func FuzzCodecAgreesWithTheStandardLibrary(f *testing.F) {
 		f.Add(message)
 	}
 	for _, odd := range []string{
-		`{"id":"\ud800\u0000\u00e9\/<\u2028"}`, "{\"id\":\"\xff\"}", "{\"id\":\"a\tb\"}", `{"ID":"a","\u0069d":"b","Kind":"x"}`, `{"shard":1.0}`, `{"shard":01}`,
-		`{"shard":9223372036854775808}`, `{"results":[ 1e999 ,{"a" : "<"},null]}`, `{"results":[tru]}`, `{"other":[1,,2]}`, `{"id":"a"}x`, "{\"id\":\"a\"}\x00",
-		`{"calls":[{"op":"a"}],"calls":[{}]}`, `{"reason":{"code":"a"},"reason":null}`, `{"ſhard":1}`, `{"transaction":{"publish":[{"bytes":"YQ\n==","header":{"a":[]}}]}}`,
-		`{"kind":"tx","tx":{"id":"a","started":"2030-01-01T00:00:00Z","branches":[{"agent":"a","results":[1]}],"options":{"timeout":"1s"}}}`,
+		`{"id":"\ud800\u0000\u00e9\/<\u2028"}`, "{\"id\":\"\xff\"}", "{\"id\":\"a\tb\"}",
+		`{"ID":"a","\u0069d":"b","Kind":"x"}`, `{"shard":1.0}`, `{"shard":01}`,
+		`{"shard":9223372036854775808}`, `{"results":[ 1e999 ,{"a" : "<"},null]}`, `{"results":[tru]}`,
+		`{"other":[1,,2]}`, `{"id":"a"}x`, "{\"id\":\"a\"}\x00",
+		`{"calls":[{"op":"a"}],"calls":[{}]}`, `{"reason":{"code":"a"},"reason":null}`, `{"ſhard":1}`,
+		`{"transaction":{"publish":[{"bytes":"YQ\n==","header":{"a":[]}}]}}`,
+		`{"kind":"tx","tx":{"id":"a","started":"2030-01-01T00:00:00Z",` +
+			`"branches":[{"agent":"a","results":[1]}],"options":{"timeout":"1s"}}}`,
 	} {
 		f.Add([]byte(odd))
 	}

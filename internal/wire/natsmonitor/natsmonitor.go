@@ -60,7 +60,8 @@ func Read(ctx context.Context, url string) (Server, error) {
 	err = json.NewDecoder(io.LimitReader(response.Body, 4<<20)).Decode(&varz)
 	config := varz.JetStream.Config
 	if err != nil || config == nil {
-		return Server{}, fmt.Errorf("%s (status %d) is not the monitoring port of a server with JetStream", request.URL.Redacted(), response.StatusCode)
+		return Server{}, fmt.Errorf("%s (status %d) is not the monitoring port of a server with JetStream",
+			request.URL.Redacted(), response.StatusCode)
 	}
 	return Server{
 		Name: varz.Name, Version: varz.Version, SyncAlways: config.SyncAlways, SyncInterval: config.SyncInterval,

@@ -70,7 +70,8 @@ func Sort(nodes []Node) (Order, error) {
 			}
 			earlier.Or(earlier, order[before]).SetBit(earlier, before, 1)
 		}
-		path, order[i] = path[:len(path)-1], earlier
+		path = path[:len(path)-1]
+		order[i] = earlier
 		return nil
 	}
 	for i := range nodes {

@@ -31,7 +31,8 @@ func (g *Groups) Key(t protocol.Trouble) string {
 		g.keys = map[protocol.Trouble]string{}
 	}
 	if g.keys[cause] == "" {
-		sum := sha256.Sum256(fmt.Appendf(nil, "%s %q %q %t %s", t.Kind, t.Agent, t.Op, t.Undoing, particulars.ReplaceAllString(t.Cause, "_")))
+		pattern := particulars.ReplaceAllString(t.Cause, "_")
+		sum := sha256.Sum256(fmt.Appendf(nil, "%s %q %q %t %s", t.Kind, t.Agent, t.Op, t.Undoing, pattern))
 		g.keys[cause] = hex.EncodeToString(sum[:6])
 	}
 	return g.keys[cause]
@@ -57,7 +58,9 @@ func (g *Groups) Add(t protocol.Trouble) {
 // maxGroups keeps an answer small when each error is unlike the others.
 const maxGroups = 200
 
-var worstFirst = []protocol.TroubleKind{protocol.TroubleDamaged, protocol.TroubleInDoubt, protocol.TroubleStuck, protocol.TroubleOffline, protocol.TroubleResync}
+var worstFirst = []protocol.TroubleKind{
+	protocol.TroubleDamaged, protocol.TroubleInDoubt, protocol.TroubleStuck, protocol.TroubleOffline, protocol.TroubleResync,
+}
 
 // Sorted gives the worst kind first, and of each kind its largest groups.
 func (g *Groups) Sorted() []protocol.Trouble {
@@ -88,7 +91,8 @@ func summary(t protocol.Trouble) string {
 	case t.Kind == protocol.TroubleDamaged:
 		return say("transaction is", "transactions are") + " damaged"
 	case t.Kind == protocol.TroubleInDoubt:
-		return say("transaction is in doubt, and waits", "transactions are in doubt, and wait") + " for " + cmp.Or(t.Agent, "an outside manager")
+		return say("transaction is in doubt, and waits", "transactions are in doubt, and wait") + " for " +
+			cmp.Or(t.Agent, "an outside manager")
 	case t.Kind == protocol.TroubleOffline:
 		return say("saga waits", "sagas wait") + " for " + t.Agent + ", which is offline"
 	case t.Kind == protocol.TroubleResync:

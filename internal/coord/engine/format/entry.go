@@ -77,7 +77,9 @@ type Finished struct {
 // Lifecycle gives what the entry tells followers, if anything. It was stored at the time given.
 func (entry *Entry) Lifecycle(stored time.Time) *protocol.Lifecycle {
 	if f := entry.Finished; f != nil && !f.Nameless && !f.Announced {
-		return &protocol.Lifecycle{Kind: protocol.LifecycleFinished, ID: f.Result.ID, Attempt: f.Result.Attempt, Outcome: f.Result.Outcome, Time: stored}
+		return &protocol.Lifecycle{
+			Kind: protocol.LifecycleFinished, ID: f.Result.ID, Attempt: f.Result.Attempt, Outcome: f.Result.Outcome, Time: stored,
+		}
 	}
 	return entry.Raises
 }

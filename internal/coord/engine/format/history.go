@@ -52,7 +52,8 @@ func (h *History) Claim(journal string, at protocol.Position, millis int64) {
 		// What was sent before may have run under another journal.
 		h.Whole = millis
 	}
-	h.Journal, h.Born = journal, cmp.Or(h.Born, millis)
+	h.Journal = journal
+	h.Born = cmp.Or(h.Born, millis)
 	h.Claims = append(h.Claims[max(0, len(h.Claims)+1-MaxClaims):], at)
 }
 

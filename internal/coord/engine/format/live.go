@@ -54,7 +54,8 @@ func (l *Live) Add(entry *Entry, sequence uint64, size int) {
 		l.put(Subject{EntrySaga, entry.Saga.Attempt}, at)
 	case entry.Saga != nil && entry.Saga.Added != nil:
 		if start := l.bySubject[Subject{EntrySaga, entry.Saga.Attempt}]; start != nil {
-			start.size, l.bytes = start.size+at.size, l.bytes+at.size
+			start.size += at.size
+			l.bytes += at.size
 		}
 	case entry.Finished != nil:
 		l.remove(Subject{EntryTx, entry.Finished.Result.Attempt})
@@ -75,10 +76,13 @@ func (l *Live) ensure(subject Subject, at place) {
 }
 
 func (l *Live) put(subject Subject, at place) {
-	if l.remove(subject); l.bySubject == nil {
+	l.remove(subject)
+	if l.bySubject == nil {
 		l.bySubject = map[Subject]*place{}
 	}
-	at.Subject, l.bySubject[subject], l.bytes = subject, &at, l.bytes+at.size
+	at.Subject = subject
+	l.bySubject[subject] = &at
+	l.bytes += at.size
 	heap.Push(&l.places, &at)
 }
 
@@ -116,7 +120,9 @@ func (l *Live) Overdue(below uint64, slack, budget int64) (subjects []Subject) {
 			break
 		}
 		heap.Pop(&l.places)
-		taken, subjects, budget = append(taken, at), append(subjects, at.Subject), budget-at.size
+		taken = append(taken, at)
+		subjects = append(subjects, at.Subject)
+		budget -= at.size
 	}
 	for _, at := range taken {
 		heap.Push(&l.places, at)
@@ -138,7 +144,8 @@ func (h *places) Swap(i, j int) {
 
 func (h *places) Push(x any) {
 	at := x.(*place) //nolint:forcetypeassert // Only Live pushes.
-	at.index, *h = len(*h), append(*h, at)
+	at.index = len(*h)
+	*h = append(*h, at)
 }
 
 func (h *places) Pop() any {

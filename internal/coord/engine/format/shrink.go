@@ -20,16 +20,19 @@ func (entry *Entry) Shrunk() *Entry {
 	switch {
 	case entry.Tx != nil:
 		shrunk.Tx = new(*entry.Tx)
-		shrunk.Tx.Timeline, shrunk.Tx.Branches = nil, slices.Clone(entry.Tx.Branches)
+		shrunk.Tx.Timeline = nil
+		shrunk.Tx.Branches = slices.Clone(entry.Tx.Branches)
 		for i := range shrunk.Tx.Branches {
 			shrunk.Tx.Branches[i].Shown = nil
 		}
 	case entry.Saga != nil:
 		shrunk.Saga = new(*entry.Saga)
-		shrunk.Saga.Events, shrunk.Saga.Steps = nil, slices.Clone(entry.Saga.Steps)
+		shrunk.Saga.Events = nil
+		shrunk.Saga.Steps = slices.Clone(entry.Saga.Steps)
 		for i := range shrunk.Saga.Steps {
 			step := &shrunk.Saga.Steps[i]
-			if step.Error = excerpt.Of(step.Error, shortText); !step.Stuck {
+			step.Error = excerpt.Of(step.Error, shortText)
+			if !step.Stuck {
 				step.Error = ""
 			}
 		}
@@ -44,7 +47,8 @@ func (entry *Entry) Shrunk() *Entry {
 func ShrunkResult(r protocol.Result) protocol.Result {
 	r = Brief(r)
 	for i := range r.Steps {
-		r.Steps[i].After, r.Steps[i].Error = nil, excerpt.Of(r.Steps[i].Error, shortText)
+		r.Steps[i].After = nil
+		r.Steps[i].Error = excerpt.Of(r.Steps[i].Error, shortText)
 	}
 	return r
 }

@@ -46,7 +46,8 @@ func AppendTerms(terms []Term, r *protocol.Result) []Term {
 	}
 	for i := range r.Steps {
 		step := &r.Steps[i]
-		if addCalls(step.Agent, step.Op, step.Branches); step.Name == protocol.FunctionStep {
+		addCalls(step.Agent, step.Op, step.Branches)
+		if step.Name == protocol.FunctionStep {
 			add(termSaga, step.Op)
 		}
 		if !r.Finished && step.State != protocol.StateCompleted && step.State != protocol.StateCompensated {
@@ -61,6 +62,7 @@ func TermsOf(filter protocol.Filter) (terms []Term) {
 	for _, pair := range filter.Labels.Pairs() {
 		terms = append(terms, Term{termLabel, pair})
 	}
-	terms = append(terms, Term{termSaga, filter.Saga}, Term{termOp, filter.Op}, Term{termAgent, filter.Agent}, Term{termState, string(filter.State)})
+	terms = append(terms,
+		Term{termSaga, filter.Saga}, Term{termOp, filter.Op}, Term{termAgent, filter.Agent}, Term{termState, string(filter.State)})
 	return slices.DeleteFunc(terms, func(term Term) bool { return term.Text == "" })
 }

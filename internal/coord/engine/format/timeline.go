@@ -25,7 +25,7 @@ func (l *Timeline) Add(event protocol.Event) {
 	switch event.Kind {
 	case protocol.EventResync, protocol.EventFailure, protocol.EventRedelivery, protocol.EventStep, protocol.EventCompensate:
 		for i := len(events) - 1; i >= max(0, len(events)-foldWindow); i-- {
-			if twin := &events[i]; twin.Kind == event.Kind && twin.Agent == event.Agent && twin.Step == event.Step && twin.Detail == event.Detail {
+			if twin := &events[i]; isRepeat(twin, &event) {
 				twin.Repeats += 1 + event.Repeats
 				return
 			}
@@ -41,4 +41,8 @@ func (l *Timeline) Add(event protocol.Event) {
 	}
 	events = append(events, event)
 	*l = events
+}
+
+func isRepeat(a, b *protocol.Event) bool {
+	return a.Kind == b.Kind && a.Agent == b.Agent && a.Step == b.Step && a.Detail == b.Detail
 }

@@ -91,7 +91,8 @@ func CheckPlace(run *protocol.JobRun) error {
 }
 
 func jobEnded(name string) error {
-	return protocol.Errorf(protocol.CodeJobEnded, "", "this run of job %q has ended: open the job again to go on after its last commit", name)
+	return protocol.Errorf(protocol.CodeJobEnded, "",
+		"this run of job %q has ended: open the job again to go on after its last commit", name)
 }
 
 // CountCommit adds to the progress of a run. It is derived from the entry that holds the decision, so

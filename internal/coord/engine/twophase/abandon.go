@@ -91,7 +91,9 @@ func (t *Tx) nextAttempt(reason *protocol.Reason) *Tx {
 		Options: t.Options, Wait: t.Wait, Detached: t.Detached, Job: t.Job, Step: t.Step,
 		Started: t.Started, Trace: t.Trace, Root: t.Root, Timeline: t.Timeline.Clone(),
 	})
-	next.repeatable, next.ordered, next.voteBy = true, true, t.voteBy
+	next.repeatable = true
+	next.ordered = true
+	next.voteBy = t.voteBy
 	next.waiters, t.waiters, t.Root = t.waiters, nil, nil
 	for _, b := range t.Branches {
 		again := &Branch{Branch: format.Branch{
@@ -117,7 +119,9 @@ func (t *Tx) nextAttempt(reason *protocol.Reason) *Tx {
 // The other submitters find the new attempt when they repeat their requests.
 func (t *Tx) resubmit(c kernel.Caller) {
 	t.conversation.successor = nil
-	t.waiters = slices.DeleteFunc(t.waiters, func(w kernel.Caller) bool { return w.Verb == protocol.VerbSubmit || w.Verb == protocol.VerbAwait })
+	t.waiters = slices.DeleteFunc(t.waiters, func(w kernel.Caller) bool {
+		return w.Verb == protocol.VerbSubmit || w.Verb == protocol.VerbAwait
+	})
 	t.WakeSoon()
 	t.k.Requeue(c)
 }

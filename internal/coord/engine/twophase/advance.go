@@ -61,7 +61,8 @@ func (t *Tx) isTraced() bool { return tracing.Sampled(t.Trace) }
 func (t *Tx) note(kind protocol.EventKind, agent, detail string) {
 	before := len(t.Timeline)
 	event := t.event(t.k.Now, kind, agent, detail)
-	startsSpan := kind == protocol.EventPrepareWave || kind == protocol.EventCall || (kind == protocol.EventResync && len(t.Timeline) > before)
+	startsSpan := kind == protocol.EventPrepareWave || kind == protocol.EventCall ||
+		(kind == protocol.EventResync && len(t.Timeline) > before)
 	if startsSpan && t.isTraced() && !t.isArchived() {
 		t.journal()
 	}
@@ -71,7 +72,8 @@ func (t *Tx) note(kind protocol.EventKind, agent, detail string) {
 func (t *Tx) noteOf(event protocol.Event) kernel.Note {
 	finished := event.Kind == protocol.EventFinished
 	note := kernel.Note{
-		ID: t.ID, Attempt: t.Attempt, Trace: t.Trace, Time: t.k.Now, Event: event, Root: finished && t.ownsID(), EndsSpan: finished && t.Root != nil,
+		ID: t.ID, Attempt: t.Attempt, Trace: t.Trace, Time: t.k.Now,
+		Event: event, Root: finished && t.ownsID(), EndsSpan: finished && t.Root != nil,
 	}
 	if t.Step != nil {
 		note.Saga, note.SagaStep = t.Step.Attempt, t.m.sagas.StepName(*t.Step, t.ID)

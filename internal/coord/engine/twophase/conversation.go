@@ -94,7 +94,8 @@ func (m *Machine) Begin(c kernel.Caller) error {
 
 func (m *Machine) newConversation(c kernel.Caller) *Tx {
 	t := m.newAttempt(c, c.Transaction.ID, c.Transaction.Options)
-	if t.role, t.Owner = roleConversation, kernel.Clip(c.Ref); c.Managed {
+	t.role, t.Owner = roleConversation, kernel.Clip(c.Ref)
+	if c.Managed {
 		t.role = roleManaged
 	}
 	t.renew()
@@ -107,7 +108,10 @@ func (t *Tx) converse() {
 		return
 	}
 	if b := t.conversation.lostBranch(t); b != nil {
-		t.abandon(&protocol.Reason{Code: protocol.ReasonLostWork, Agent: b.Agent, Message: "the replica that held its work has stopped, or cannot be heard"})
+		t.abandon(&protocol.Reason{
+			Code: protocol.ReasonLostWork, Agent: b.Agent,
+			Message: "the replica that held its work has stopped, or cannot be heard",
+		})
 		return
 	}
 	if t.conversation.pending == nil {
@@ -115,7 +119,10 @@ func (t *Tx) converse() {
 	}
 	b := t.branchOf(t.conversation.pending.Agent)
 	if t.timer.WaitedUntil(t.voteBy) {
-		t.failCall(&protocol.Reason{Code: protocol.ReasonFailed, Agent: b.Agent, Message: fmt.Sprintf("no result within %s: %s", t.timeout(), b.link.describe())})
+		t.failCall(&protocol.Reason{
+			Code: protocol.ReasonFailed, Agent: b.Agent,
+			Message: fmt.Sprintf("no result within %s: %s", t.timeout(), b.link.describe()),
+		})
 		return
 	}
 	b.request(t, protocol.KindCall)
@@ -191,7 +198,8 @@ func enlistCall(t *Tx, call protocol.Branch) (*Branch, error) {
 	if named := t.Options.LastAgent; named != protocol.NoLastAgent && named != call.Agent && t.branchOf(named) == nil {
 		draft.Options.LastAgent = ""
 	}
-	if err := plan(draft, &protocol.Transaction{Branches: []protocol.Branch{call}}, kernel.Caller{Request: &protocol.Request{Verb: protocol.VerbCall}}); err != nil {
+	asWork := &protocol.Transaction{Branches: []protocol.Branch{call}}
+	if err := plan(draft, asWork, kernel.Caller{Request: &protocol.Request{Verb: protocol.VerbCall}}); err != nil {
 		return nil, err
 	}
 	if t.branchOf(call.Agent) == nil {
@@ -250,7 +258,9 @@ func keepAlive(t *Tx, c kernel.Caller) error {
 func requireRollback(t *Tx, c kernel.Caller) error {
 	if t.State == protocol.StateActive && !t.recovered {
 		t.conversation.pending = nil
-		t.State, t.Reason = protocol.StateRollbackRequired, &protocol.Reason{Code: protocol.ReasonRequested, Message: kernel.Clip(c.Message)}
+		t.State, t.Reason = protocol.StateRollbackRequired, &protocol.Reason{
+			Code: protocol.ReasonRequested, Message: kernel.Clip(c.Message),
+		}
 	}
 	if !t.isOpen() && t.Decision != protocol.RolledBack {
 		return t.wrongState("its commit has been asked for")
@@ -280,7 +290,10 @@ func commit(t *Tx, c kernel.Caller) error {
 func (t *Tx) closeConversation(c kernel.Caller) error {
 	switch {
 	case t.State == protocol.StateRollbackRequired:
-		return &protocol.Error{Code: protocol.CodeWrongState, ID: t.ID, Message: "it is rollback_required, so only rollback is accepted", Reason: t.Reason}
+		return &protocol.Error{
+			Code: protocol.CodeWrongState, ID: t.ID,
+			Message: "it is rollback_required, so only rollback is accepted", Reason: t.Reason,
+		}
 	case t.conversation.pending != nil:
 		return t.wrongState("a call is still running")
 	case t.role == roleManaged && !t.isIdle():
@@ -327,7 +340,8 @@ func rollback(t *Tx, c kernel.Caller) error {
 			// The initiator gave up, which says nothing about the work.
 			reason.Code = protocol.ReasonInterrupted
 		}
-		t.Ending, t.conversation.told = ending(c), true
+		t.Ending = ending(c)
+		t.conversation.told = true
 		t.rollBackFor(reason)
 	}
 	t.waiters.Add(c)

@@ -28,7 +28,10 @@ func (t *Tx) receiveForced(b *Branch, r *protocol.Record) {
 			b.link.hurry(t.k.Now)
 			t.journal()
 		}
-		t.k.Notify(t.gate, protocol.Notice{TraceID: kernel.TraceID(t.Trace), Kind: protocol.NoticeForced, ID: t.ID, Agent: b.Agent, Message: message})
+		t.k.Notify(t.gate, protocol.Notice{
+			TraceID: kernel.TraceID(t.Trace), Kind: protocol.NoticeForced,
+			ID: t.ID, Agent: b.Agent, Message: message,
+		})
 	}
 	t.m.acknowledgeForced(t.gate, b.Agent, r)
 }
@@ -77,8 +80,11 @@ func (t *Tx) damage() {
 	t.Damaged, t.Forgotten = true, false
 	message := t.describeDamage()
 	event := t.event(t.k.Now, protocol.EventDamage, "", message)
-	if entry := t.journal(); t.ownsID() {
-		entry.Raises = &protocol.Lifecycle{Kind: protocol.LifecycleDamaged, ID: t.ID, Attempt: t.Attempt, Outcome: protocol.Damaged, Time: t.k.Now}
+	entry := t.journal()
+	if t.ownsID() {
+		entry.Raises = &protocol.Lifecycle{
+			Kind: protocol.LifecycleDamaged, ID: t.ID, Attempt: t.Attempt, Outcome: protocol.Damaged, Time: t.k.Now,
+		}
 	}
 	t.announce(event)
 	if parent := t.superior(); parent != nil && !parent.isArchived() {

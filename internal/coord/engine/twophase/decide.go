@@ -48,7 +48,8 @@ func (t *Tx) decide(decision protocol.Outcome, reason *protocol.Reason) {
 		events = append(events, t.event(t.k.Now, protocol.EventRollbackWave, "", ""))
 	}
 	// Without a second wave, the finished entry follows at once and says it all.
-	if wave || t.Damaged || t.Job != nil || t.Forced != nil || t.Superior != nil || t.Step != nil || len(t.children) > 0 || t.lingers() {
+	hasRelatives := t.Job != nil || t.Superior != nil || t.Step != nil || len(t.children) > 0
+	if wave || t.Damaged || t.Forced != nil || hasRelatives || t.lingers() {
 		t.countJobCommit()
 		t.journal()
 	} else {
@@ -96,7 +97,8 @@ func (t *Tx) deliverDecision() {
 			b.request(t, kind)
 		}
 	}
-	if t.Forgotten && !slices.ContainsFunc(t.Branches, func(b *Branch) bool { return !b.ended() && b.State != protocol.StateLastAgentPending }) {
+	awaitsDecision := func(b *Branch) bool { return !b.ended() && b.State != protocol.StateLastAgentPending }
+	if t.Forgotten && !slices.ContainsFunc(t.Branches, awaitsDecision) {
 		// An operator has decided in place of a last agent that cannot answer.
 		t.leaveSaga()
 	}

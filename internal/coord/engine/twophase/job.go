@@ -51,7 +51,8 @@ func (m *Machine) JoinEndedWithJob(c kernel.Caller) bool {
 		return false
 	}
 	for _, attempt := range m.jobs.Members(c.Job) {
-		if t := m.attempts[attempt]; t != nil && slices.ContainsFunc(t.waiters, func(w kernel.Caller) bool { return w.Verb == c.Verb && w.Ref == c.Ref }) {
+		sameRequest := func(w kernel.Caller) bool { return w.Verb == c.Verb && w.Ref == c.Ref }
+		if t := m.attempts[attempt]; t != nil && slices.ContainsFunc(t.waiters, sameRequest) {
 			t.waiters.Add(c)
 			t.advance()
 			return true

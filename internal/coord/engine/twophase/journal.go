@@ -43,7 +43,8 @@ func (m *Machine) Entry(attempt string) *format.Entry {
 func (m *Machine) Replay(stored *format.Tx) {
 	m.Remove(stored.Attempt)
 	t := m.newTx(stored.TxState)
-	t.storage, t.Timeline = journalled, t.Timeline.Clone()
+	t.storage = journalled
+	t.Timeline = t.Timeline.Clone()
 	for _, b := range stored.Branches {
 		b.Results, b.Below = slices.Clip(b.Results), slices.Clip(b.Below)
 		t.Branches = append(t.Branches, &Branch{Branch: b, contact: asked})
@@ -83,7 +84,9 @@ func (t *Tx) recover() {
 	}
 	t.m.jobs.Join(t.Job, t.Attempt, t)
 	if t.isTraced() {
-		t.k.Emit(kernel.Open, &kernel.Resume{Note: t.noteOf(protocol.Event{}), Root: t.Root, Started: t.Started, Timeline: t.Timeline.Clone()})
+		t.k.Emit(kernel.Open, &kernel.Resume{
+			Note: t.noteOf(protocol.Event{}), Root: t.Root, Started: t.Started, Timeline: t.Timeline.Clone(),
+		})
 	}
 	t.note(protocol.EventTakeover, "", "")
 	for _, b := range t.Branches {

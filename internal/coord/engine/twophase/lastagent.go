@@ -25,7 +25,8 @@ func (t *Tx) handOff(last *Branch) {
 func (t *Tx) awaitLastAgent(last *Branch) {
 	if last.Delegated {
 		if child := t.m.attempts[last.Subordinate]; child != nil && child.Decision != "" && last.State == protocol.StatePrepared {
-			last.State, last.Commits = waveState(child.Decision), child.Decision == protocol.Committed
+			last.State = waveState(child.Decision)
+			last.Commits = child.Decision == protocol.Committed
 			t.takeDecision(child.Decision, child.Reason)
 			child.WakeSoon()
 		}

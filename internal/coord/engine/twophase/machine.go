@@ -64,7 +64,11 @@ type Machine struct {
 
 // New makes a machine without transactions.
 func New(k *kernel.Kernel, jobs *job.Machine) *Machine {
-	return &Machine{k: k, jobs: jobs, attempts: map[string]*Tx{}, ids: map[string]*Tx{}, loads: map[string]int{}, contended: map[string]contention{}}
+	return &Machine{
+		k: k, jobs: jobs,
+		attempts: map[string]*Tx{}, ids: map[string]*Tx{},
+		loads: map[string]int{}, contended: map[string]contention{},
+	}
 }
 
 // ByID gives the transaction that owns an id, or nil.
@@ -129,9 +133,11 @@ func (t *Tx) countLoad() {
 		t.k.NoteWork(b.Agent, t.Attempt)
 		switch counts := present && b.Holder == "" && !b.ended() && !b.publishes(); {
 		case counts && !b.counted:
-			t.m.loads[b.Agent], b.counted = t.m.loads[b.Agent]+1, true
+			t.m.loads[b.Agent]++
+			b.counted = true
 		case !counts && b.counted:
-			t.m.loads[b.Agent], b.counted = t.m.loads[b.Agent]-1, false
+			t.m.loads[b.Agent]--
+			b.counted = false
 		}
 	}
 }
@@ -180,7 +186,8 @@ func (m *Machine) GiveUpOn(agent string) {
 	for _, t := range m.transactions() {
 		waits := func(b *Branch) bool { return !b.ended() }
 		others := slices.ContainsFunc(t.Branches, func(b *Branch) bool { return waits(b) && b.Agent != agent })
-		if t.Decision != "" && !t.isArchived() && !t.Damaged && !t.Forgotten && !others && slices.ContainsFunc(t.Branches, waits) {
+		onlyThisAgent := !others && slices.ContainsFunc(t.Branches, waits)
+		if t.Decision != "" && !t.isArchived() && !t.Damaged && !t.Forgotten && onlyThisAgent {
 			t.markTree("agent "+agent+" was retired", func(t *Tx) { t.ResyncCancelled, t.Forgotten = true, true })
 		}
 		t.WakeSoon()

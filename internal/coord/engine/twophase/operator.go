@@ -21,7 +21,8 @@ func force(t *Tx, c kernel.Caller) error {
 
 // forceDecision decides without the decider, whose real answer is still sought.
 func (t *Tx) forceDecision(forced protocol.Forced) {
-	t.Forced, t.Ending, t.conversation.successor = &forced, forced.Ending, nil
+	t.Forced, t.Ending = &forced, forced.Ending
+	t.conversation.successor = nil
 	message := fmt.Sprintf("%s forced the transaction to be %s", forced.By, forced.Outcome)
 	t.note(protocol.EventOperator, "", message)
 	var reason *protocol.Reason

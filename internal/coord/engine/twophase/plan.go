@@ -55,7 +55,9 @@ func enlist(t *Tx, call protocol.Branch) (*Branch, error) {
 		return nil, err
 	}
 	if a.Stateless && !operation.Reserves {
-		return nil, fmt.Errorf("operation %q at agent %q cannot be rolled back: give it confirm and cancel, or use it as a step of a saga", call.Op, call.Agent)
+		return nil, fmt.Errorf(
+			"operation %q at agent %q cannot be rolled back: give it confirm and cancel, or use it as a step of a saga",
+			call.Op, call.Agent)
 	}
 	b := t.branchOf(call.Agent)
 	if b == nil {
@@ -125,7 +127,9 @@ func chooseLastAgent(t *Tx, verb protocol.Verb) error {
 	named := t.Options.LastAgent
 	if !mayPickLastAgent(t, verb) {
 		if len(must) > 0 {
-			return fmt.Errorf("%s cannot prepare, and this transaction has a superior, so it has no last agent: give its operations confirm and cancel", describe(must))
+			return fmt.Errorf(
+				"%s cannot prepare, and this transaction has a superior, so it has no last agent: give its operations confirm and cancel",
+				describe(must))
 		}
 		return nil
 	}
@@ -165,7 +169,8 @@ func noLastAgentFits(must []*Branch, named string) error {
 	if len(must) > 1 {
 		return fmt.Errorf("%s cannot prepare, and only one can be the last agent: %s", describe(must), remedy)
 	}
-	return fmt.Errorf("%s cannot prepare, so it must be the last agent, but last_agent is %q: leave last_agent out, %s", describe(must), kernel.Clip(named), remedy)
+	return fmt.Errorf("%s cannot prepare, so it must be the last agent, but last_agent is %q: leave last_agent out, %s",
+		describe(must), kernel.Clip(named), remedy)
 }
 
 func describe(branches []*Branch) string {

@@ -43,7 +43,10 @@ func (t *Tx) receive(b *Branch, r *protocol.Record) {
 		t.receiveForced(b, r)
 	}
 	if r.QueuedMillis > 0 {
-		t.m.contended[b.Agent] = contention{t.k.Now.Add(contentionMemory), time.Duration(min(r.QueuedMillis, protocol.MaxTimeout.Milliseconds())) * time.Millisecond}
+		t.m.contended[b.Agent] = contention{
+			t.k.Now.Add(contentionMemory),
+			time.Duration(min(r.QueuedMillis, protocol.MaxTimeout.Milliseconds())) * time.Millisecond,
+		}
 	}
 	switch r.Kind {
 	case protocol.KindReturn:
@@ -137,7 +140,8 @@ func (m *Machine) presumeRollback(agent string, r *protocol.Record, index int) {
 	}
 	if peer := m.k.Unheard(r.Attempt, r.Peers); peer != "" {
 		m.k.NotifyFolded(kernel.Open, protocol.Notice{Kind: protocol.NoticeResyncFailed, Agent: kernel.Clip(peer), Message: fmt.Sprintf(
-			"agent %s stays in doubt about attempt %s until agent %s is back, which may have seen a decision that the journal lacks", agent, kernel.Clip(r.Attempt), kernel.Clip(peer))})
+			"agent %s stays in doubt about attempt %s until agent %s is back, which may have seen a decision that the journal lacks",
+			agent, kernel.Clip(r.Attempt), kernel.Clip(peer))})
 		return
 	}
 	stored := m.k.Barrier()
@@ -147,7 +151,10 @@ func (m *Machine) presumeRollback(agent string, r *protocol.Record, index int) {
 		if i >= index {
 			i++
 		}
-		m.k.Emit(stored, &kernel.Send{Agent: peer, Record: protocol.Record{Kind: protocol.KindRollback, BranchKey: m.k.Key(r.Attempt, strconv.Itoa(i)), ID: r.ID}})
+		m.k.Emit(stored, &kernel.Send{
+			Agent:  peer,
+			Record: protocol.Record{Kind: protocol.KindRollback, BranchKey: m.k.Key(r.Attempt, strconv.Itoa(i)), ID: r.ID},
+		})
 	}
 }
 
@@ -174,7 +181,8 @@ func (m *Machine) ReceiveForeign(agent string, r *protocol.Record) {
 	}
 	message := fmt.Sprintf("agent %s is in doubt about attempt %s of journal %s, but shard %d has journal %s. "+
 		"If another deployment uses this namespace and database, leave the branch to that one. "+
-		"Otherwise the store was wiped or replaced: find out what the other agents did, then use `agent force`", agent, kernel.Clip(r.Attempt), kernel.Clip(r.Journal), m.k.Config.Shard, m.k.Journal())
+		"Otherwise the store was wiped or replaced: find out what the other agents did, then use `agent force`",
+		agent, kernel.Clip(r.Attempt), kernel.Clip(r.Journal), m.k.Config.Shard, m.k.Journal())
 	m.k.NotifyFolded(kernel.Open, protocol.Notice{Kind: protocol.NoticeJournal, Agent: agent, Message: message})
 	m.tellMismatch(agent, r, message)
 }

@@ -18,7 +18,8 @@ func (t *Tx) result(withArgs bool) protocol.Result {
 	r := protocol.Result{
 		ID: t.ID, Outcome: cmp.Or(t.Decision, protocol.Pending), Finished: t.applied(), State: t.state(), Reason: t.Reason,
 		ResyncCancelled: t.ResyncCancelled, Forgotten: t.Forgotten, WaitForOutcome: t.Wait, Attempt: t.Attempt, Attempts: t.Attempts,
-		Ending: t.Ending, Forced: t.Forced, Labels: t.Options.Labels, Branches: t.branchResults(withArgs), Started: t.Started, TraceID: kernel.TraceID(t.Trace),
+		Ending: t.Ending, Forced: t.Forced, Labels: t.Options.Labels,
+		Branches: t.branchResults(withArgs), Started: t.Started, TraceID: kernel.TraceID(t.Trace),
 	}
 	if t.Decision == protocol.Committed {
 		r.CommitID = t.Options.CommitID
@@ -117,7 +118,8 @@ func (t *Tx) Trouble() (trouble protocol.Trouble) {
 	case t.Damaged:
 		trouble.Kind, trouble.Cause, at = protocol.TroubleDamaged, kernel.Clip(t.describeDamage()), -1
 	case t.inDoubt():
-		trouble.Kind, at = protocol.TroubleInDoubt, slices.Index(t.Branches, t.lastAgent())
+		trouble.Kind = protocol.TroubleInDoubt
+		at = slices.Index(t.Branches, t.lastAgent())
 	case t.inResync():
 		trouble.Kind = protocol.TroubleResync
 	default:

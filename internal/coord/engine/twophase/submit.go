@@ -12,7 +12,8 @@ import (
 func (m *Machine) Submit(c kernel.Caller, digest string) error {
 	work := c.Transaction
 	t := m.newAttempt(c, work.ID, work.Options)
-	t.Digest, t.Detached, t.repeatable = digest, c.Detach, true
+	t.Digest, t.Detached = digest, c.Detach
+	t.repeatable = true
 	if err := plan(t, work, c); err != nil {
 		return err
 	}
@@ -97,10 +98,13 @@ func (t *Tx) admit() error {
 func admitAt(t *Tx, agent string) error {
 	// More would only have each wait until its time is up.
 	if c := t.m.contended[agent]; t.k.Now.Before(c.until) && c.queued > protocol.DefaultTimeout/2 {
-		return protocol.Errorf(protocol.CodeBusy, t.ID, "busy: work waits %s for locks at agent %q; try again later", c.queued.Round(time.Second), agent)
+		return protocol.Errorf(protocol.CodeBusy, t.ID,
+			"busy: work waits %s for locks at agent %q; try again later",
+			c.queued.Round(time.Second), agent)
 	}
 	if load := t.m.loads[agent]; load >= t.k.Config.MaxPerAgent {
-		return protocol.Errorf(protocol.CodeBusy, t.ID, "busy: agent %q has %d unfinished transactions, which is its limit; try again later", agent, load)
+		return protocol.Errorf(protocol.CodeBusy, t.ID,
+			"busy: agent %q has %d unfinished transactions, which is its limit; try again later", agent, load)
 	}
 	return nil
 }

@@ -52,7 +52,9 @@ func (m *Machine) beginSubordinate(c kernel.Caller) error {
 	}
 	// A subordinate finishes work that was admitted, so only the agents' limits apply.
 	t := m.newConversation(c)
-	t.Superior, t.role, t.Job, t.Attempts = c.Superior, roleSubordinate, nil, parent.Attempts
+	t.Superior, t.role = c.Superior, roleSubordinate
+	t.Job = nil
+	t.Attempts = parent.Attempts
 	t.Wait = cmp.Or(parent.branchOf(c.Superior.Agent).Wait, parent.Wait)
 	t.Options.BothWaves, t.Options.Timeout = parent.Options.BothWaves, parent.Options.Timeout
 	parent.children = append(parent.children, t)
@@ -113,7 +115,8 @@ func (t *Tx) followSuperior() {
 		t.Ending = parent.Ending
 		t.decide(protocol.Committed, nil)
 	default:
-		t.Ending, t.conversation.told = parent.Ending, true
+		t.Ending = parent.Ending
+		t.conversation.told = true
 		t.decide(protocol.RolledBack, &protocol.Reason{Code: protocol.ReasonRequested, Message: "its superior rolled back"})
 	}
 }

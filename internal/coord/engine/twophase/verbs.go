@@ -62,13 +62,17 @@ func (m *Machine) recallConversation(c kernel.Caller) error {
 	case c.Attempt == "":
 		return m.k.NotFound(c.ID)
 	case !m.k.WithinRetention(c.Attempt) || m.k.Alarm() != "" || kernel.AttemptMillis(c.Attempt) < m.k.History().Whole:
-		return protocol.Errorf(protocol.CodeUnknown, c.ID, "the outcome is unknown: there is no record of attempt %s, and there may have been one", kernel.Clip(c.Attempt))
+		return protocol.Errorf(protocol.CodeUnknown, c.ID,
+			"the outcome is unknown: there is no record of attempt %s, and there may have been one", kernel.Clip(c.Attempt))
 	case m.k.MayHaveForgotten(c):
 		m.k.RespondUnknown(c)
 	case m.k.MayPresume() && m.k.Unheard(c.Attempt, c.Peers) == "":
 		m.k.Respond(m.k.Barrier(), c, protocol.Response{Result: &protocol.Result{
 			ID: c.ID, Attempt: c.Attempt, Outcome: protocol.RolledBack, State: protocol.StateRolledBack, Ending: protocol.Implicit,
-			Reason: &protocol.Reason{Code: protocol.ReasonInterrupted, Message: "the coordinator changed, or lost touch with the initiator, before the decision"},
+			Reason: &protocol.Reason{
+				Code:    protocol.ReasonInterrupted,
+				Message: "the coordinator changed, or lost touch with the initiator, before the decision",
+			},
 		}})
 	}
 	return nil

@@ -27,7 +27,8 @@ type payment struct {
 }
 
 func debit(ctx context.Context, tx pgx.Tx, p payment) (left int64, err error) {
-	err = tx.QueryRow(ctx, "UPDATE accounts SET cents = cents - $2 WHERE name = $1 AND cents >= $2 RETURNING cents", p.Account, p.Cents).Scan(&left)
+	err = tx.QueryRow(ctx, "UPDATE accounts SET cents = cents - $2 WHERE name = $1 AND cents >= $2 RETURNING cents",
+		p.Account, p.Cents).Scan(&left)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return 0, agent.Refuse("%s does not have %d cents", p.Account, p.Cents)
 	}
