@@ -36,8 +36,8 @@ type Agent[Tx any] struct {
 	running bool
 	replica *replica.Replica
 	worker  *work.Worker[Tx]
-	// trouble says why the agent is not ready, before it has a replica.
-	trouble error
+	// notReady says why the agent is not ready, before it has a replica.
+	notReady error
 }
 
 type operation[Tx any] struct {
@@ -52,7 +52,7 @@ var errNotRunning = errors.New("the agent is not running")
 // New makes an agent. It does no I/O; Run reports what is wrong with the arguments.
 // The connection should reconnect for ever: see nats.MaxReconnects.
 func New[Tx any](conn *nats.Conn, name string, res resource.Resource[Tx], config Config) *Agent[Tx] {
-	a := &Agent[Tx]{conn: conn, name: name, resource: res, config: config.withDefaults(), trouble: errNotRunning}
+	a := &Agent[Tx]{conn: conn, name: name, resource: res, config: config.withDefaults(), notReady: errNotRunning}
 	a.operations.Store(&map[string]operation[Tx]{})
 	return a
 }
@@ -75,7 +75,7 @@ func (a *Agent[Tx]) Run(ctx context.Context) error {
 		return fmt.Errorf("agent %s is already running: make another Agent for another replica", a.name)
 	}
 	defer a.set(false, nil, nil, errNotRunning)
-	worker, err := a.openPatiently(ctx)
+	worker, err := a.openWithRetry(ctx)
 	if worker == nil {
 		return err
 	}
@@ -104,14 +104,14 @@ func (a *Agent[Tx]) claim() bool {
 	return !was
 }
 
-func (a *Agent[Tx]) set(running bool, r *replica.Replica, worker *work.Worker[Tx], trouble error) {
+func (a *Agent[Tx]) set(running bool, r *replica.Replica, worker *work.Worker[Tx], notReady error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.running, a.replica, a.worker, a.trouble = running, r, worker, trouble
+	a.running, a.replica, a.worker, a.notReady = running, r, worker, notReady
 }
 
-// openPatiently gives a nil worker if the context ends first, or waiting cannot help.
-func (a *Agent[Tx]) openPatiently(ctx context.Context) (*work.Worker[Tx], error) {
+// openWithRetry gives a nil worker if the context ends first, or waiting cannot help.
+func (a *Agent[Tx]) openWithRetry(ctx context.Context) (*work.Worker[Tx], error) {
 	for tries := 0; ; tries++ {
 		worker, err := a.open(ctx)
 		if err == nil {
@@ -154,7 +154,7 @@ func (a *Agent[Tx]) Ready() error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if a.replica == nil {
-		return a.trouble
+		return a.notReady
 	}
 	return a.replica.Ready()
 }

@@ -61,12 +61,12 @@ func (a *Agent[Tx]) Force(ctx context.Context, attempt string, outcome protocol.
 			return protocol.Errorf(protocol.CodeWrongState, "",
 				"agent %s has no branch in doubt in attempt %.40q, and only such a branch can be forced", a.name, attempt)
 		}
-		return forcePatiently(ctx, worker, scan.InDoubt[i].Key, decision)
+		return forceWithRetry(ctx, worker, scan.InDoubt[i].Key, decision)
 	})
 }
 
-// forcePatiently waits for a replica to let go of the branch's connection.
-func forcePatiently[Tx any](ctx context.Context, worker *work.Worker[Tx], key protocol.BranchKey, decision *protocol.Forced) error {
+// forceWithRetry waits for a replica to let go of the branch's connection.
+func forceWithRetry[Tx any](ctx context.Context, worker *work.Worker[Tx], key protocol.BranchKey, decision *protocol.Forced) error {
 	for {
 		forced, err := worker.Force(ctx, key, decision)
 		switch {
@@ -91,10 +91,10 @@ func (a *Agent[Tx]) withWorker(ctx context.Context, use func(*work.Worker[Tx]) e
 		return err
 	}
 	a.mu.Lock()
-	if worker, running, trouble := a.worker, a.running, a.trouble; running {
+	if worker, running, notReady := a.worker, a.running, a.notReady; running {
 		a.mu.Unlock()
 		if worker == nil {
-			return trouble
+			return notReady
 		}
 		return use(worker)
 	}

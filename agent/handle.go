@@ -42,7 +42,7 @@ func Handle[Tx, In, Out any](a *Agent[Tx], name string, handler Handler[Tx, In, 
 	a.declare(name, reflect.TypeFor[In](), func(op *operation[Tx]) {
 		decodeIn := payload.DecoderFor[In]()
 		op.Run = func(ctx context.Context, tx Tx, args json.RawMessage) (result json.RawMessage, err error) {
-			defer a.contain(name, &err)
+			defer a.recoverPanic(name, &err)
 			var in In
 			if err := decodeIn(args, &in); err != nil {
 				return nil, &work.Refusal{Code: protocol.ReasonBadArguments, Message: fmt.Sprintf("the arguments of %q: %v", name, err)}
@@ -163,7 +163,7 @@ func (o Operation[Tx, In, Out]) untyped(follow FollowUp[Tx, In, Out]) work.Follo
 	}
 	decodeIn, decodeOut := payload.DecoderFor[In](), payload.DecoderFor[Out]()
 	return func(ctx context.Context, tx Tx, args, result json.RawMessage) (err error) {
-		defer o.agent.contain(o.name, &err)
+		defer o.agent.recoverPanic(o.name, &err)
 		var in In
 		var out Out
 		if err := decodeIn(args, &in); err != nil {
@@ -187,8 +187,8 @@ func (a *Agent[Tx]) refuseOnConstraint(err error) error {
 	return err
 }
 
-// contain makes a panic a failure of the operation, and not of the agent.
-func (a *Agent[Tx]) contain(name string, err *error) {
+// recoverPanic makes a panic a failure of the operation, and not of the agent.
+func (a *Agent[Tx]) recoverPanic(name string, err *error) {
 	if value := recover(); value != nil {
 		// The value may quote the arguments, so it goes only to the transaction's timeline.
 		a.config.Logger.Error("an operation panicked",

@@ -35,7 +35,7 @@ func Host[Tx, In, Out any](a *Agent[Tx], fn flow.Func[In, Out], body func(f *flo
 					run.Stop(panicked)
 				}
 			}()
-			defer a.contain(fn.Name, &panicked)
+			defer a.recoverPanic(fn.Name, &panicked)
 			var in In
 			if err := decodeIn(input, &in); err != nil {
 				return nil, &protocol.Reason{

@@ -52,8 +52,8 @@ type attachments struct {
 	// unknown has the lookups of the outcomes that the resources have yet to be told.
 	unknown  []protocol.Request
 	failures error
-	// underWay counts the transactions that may commit, and closed says that no more may start.
-	underWay sync.WaitGroup
+	// inFlight counts the transactions that may commit, and closed says that no more may start.
+	inFlight sync.WaitGroup
 	closed   bool
 }
 
@@ -62,9 +62,9 @@ func (a *attachments) enter() (leave func(), open bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if !a.closed {
-		a.underWay.Add(1)
+		a.inFlight.Add(1)
 	}
-	return a.underWay.Done, !a.closed
+	return a.inFlight.Done, !a.closed
 }
 
 // close lets no more transactions start, and reports whether there are resources.
@@ -159,7 +159,7 @@ func (a *attachments) fail(err error) {
 // has ended, after which every outcome is final.
 func (j *Job) detachAll(ctx context.Context, end func(context.Context) error) error {
 	a := &j.attached
-	a.underWay.Wait()
+	a.inFlight.Wait()
 	a.mu.Lock()
 	unknown := a.unknown
 	a.mu.Unlock()
@@ -168,7 +168,7 @@ func (j *Job) detachAll(ctx context.Context, end func(context.Context) error) er
 		err := end(ctx)
 		if err == nil {
 			// An id that may have expired gives an unknown outcome, and is not just missing.
-			result, err = j.client.about(ctx, &lookup)
+			result, err = j.client.requestByID(ctx, &lookup)
 		}
 		switch {
 		case errors.Is(err, protocol.ErrNotFound):

@@ -75,7 +75,7 @@ func (b Bulk) Run(ctx context.Context) iter.Seq2[string, error] {
 					break
 				}
 				calls.Go(func() {
-					_, err := b.operator.client.about(ctx, &protocol.Request{Verb: b.verb, ID: id, By: b.operator.name})
+					_, err := b.operator.client.requestByID(ctx, &protocol.Request{Verb: b.verb, ID: id, By: b.operator.name})
 					outcomes <- outcome{id, err}
 					<-slots
 				})

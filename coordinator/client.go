@@ -117,7 +117,7 @@ func (c *Client) submit(ctx context.Context, request *protocol.Request, last res
 	request.Verb = protocol.VerbSubmit
 	span := c.startSpan(ctx, request)
 	result, err := c.conclude(ctx, ending{shard: shard, id: tx.ID, request: request, last: last, options: tx.Options, mayHaveRun: named})
-	result, err = withoutRun(result, err)
+	result, err = rollBackIfJobEnded(result, err)
 	telemetry.EndTransaction(span, result.Outcome)
 	return result, err
 }

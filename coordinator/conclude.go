@@ -32,7 +32,7 @@ func (v *Conversation) mayEnd() error {
 	case v.role != initiator:
 		return protocol.Errorf(protocol.CodeWrongState, v.id, "only its superior ends it; to say no, use RequireRollback")
 	case v.ended:
-		return v.hasEnded()
+		return v.endedError()
 	}
 	return nil
 }
@@ -159,7 +159,7 @@ func (v *Conversation) finish(ctx context.Context, result protocol.Result) {
 
 func (v *Conversation) end(result protocol.Result) {
 	v.ended, v.result = true, result
-	v.over()
+	v.stopKeepAlive()
 	if v.span != nil {
 		telemetry.EndTransaction(v.span, result.Outcome)
 	}

@@ -33,8 +33,8 @@ type Conversation struct {
 	journal string
 	role    role
 	span    trace.Span
-	// over stops the signs of life.
-	over context.CancelFunc
+	// stopKeepAlive stops the signs of life.
+	stopKeepAlive context.CancelFunc
 	// worked says that there is something uncommitted. A read counts.
 	worked atomic.Bool
 	// began is by the coordinator's clock, in Unix milliseconds.
@@ -69,10 +69,10 @@ const (
 // before that, it is rolled back. An empty id is generated. An id that has a result gives
 // [protocol.ErrIDReused]: look it up, or use [Client.Do].
 func (c *Client) Begin(ctx context.Context, id string, options protocol.Options) (*Conversation, error) {
-	return fresh(c.begin(ctx, &protocol.Request{Transaction: &protocol.Transaction{ID: id, Options: options}}, nil))
+	return rejectEnded(c.begin(ctx, &protocol.Request{Transaction: &protocol.Transaction{ID: id, Options: options}}, nil))
 }
 
-func fresh(v *Conversation, err error) (*Conversation, error) {
+func rejectEnded(v *Conversation, err error) (*Conversation, error) {
 	if err == nil && v.ended {
 		return nil, protocol.Errorf(protocol.CodeIDReused, v.id, "the id has already run, and is %s", v.result.Outcome)
 	}
@@ -111,9 +111,9 @@ func (v *Conversation) open(ctx, life context.Context, request *protocol.Request
 	if err != nil {
 		return err
 	}
-	alive, over := context.WithCancel(context.WithoutCancel(life))
-	v.attempt, v.journal, v.over = result.Attempt, response.Journal, over
-	v.options, v.waitLimit = request.Transaction.Options, afterLease(response)
+	alive, stopKeepAlive := context.WithCancel(context.WithoutCancel(life))
+	v.attempt, v.journal, v.stopKeepAlive = result.Attempt, response.Journal, stopKeepAlive
+	v.options, v.waitLimit = request.Transaction.Options, resyncWaitLimit(response)
 	if result.Outcome != protocol.Pending {
 		v.end(result)
 		return nil
@@ -158,12 +158,12 @@ func (v *Conversation) whileOpen(change func() error) error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if v.ended {
-		return v.hasEnded()
+		return v.endedError()
 	}
 	return change()
 }
 
-func (v *Conversation) hasEnded() error {
+func (v *Conversation) endedError() error {
 	return &protocol.Error{
 		Code: protocol.CodeWrongState, ID: v.id,
 		Message: "the conversation has ended as " + string(v.result.Outcome), Reason: v.result.Reason,

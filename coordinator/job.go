@@ -70,7 +70,7 @@ func (c *Client) OpenJob(ctx context.Context, name string, config JobConfig) (*J
 		Verb: protocol.VerbJobOpen, Ref: c.caller.Ref(), Job: &protocol.JobRun{Name: name},
 		JobOp: &protocol.JobRequest{Options: config.JobOptions, Probe: probe},
 	}
-	if err := j.take(ctx, request); err != nil {
+	if err := j.acquire(ctx, request); err != nil {
 		_ = j.probe.Unsubscribe()
 		return nil, err
 	}
@@ -80,9 +80,9 @@ func (c *Client) OpenJob(ctx context.Context, name string, config JobConfig) (*J
 	return j, nil
 }
 
-// take asks for the run until it is granted. A holder whose connection is gone is replaced at
+// acquire asks for the run until it is granted. A holder whose connection is gone is replaced at
 // once. One that is connected and silent may be paused, so its lease has to run out.
-func (j *Job) take(ctx context.Context, request *protocol.Request) error {
+func (j *Job) acquire(ctx context.Context, request *protocol.Request) error {
 	for {
 		status, err := jobStatusOf(j.client.caller.Call(ctx, j.shard, request))
 		j.status = status
@@ -221,7 +221,7 @@ func (j *Job) SubmitAt(ctx context.Context, tx protocol.Transaction, place proto
 	leave, open := j.attached.enter()
 	if !open {
 		// The attached resources are gone, so it must not commit.
-		return withoutRun(protocol.Result{ID: tx.ID}, j.ended())
+		return rollBackIfJobEnded(protocol.Result{ID: tx.ID}, j.ended())
 	}
 	defer leave()
 	began := j.client.caller.NowMillis()
@@ -247,9 +247,9 @@ func (j *Job) SubmitAt(ctx context.Context, tx protocol.Transaction, place proto
 	return result, err
 }
 
-// withoutRun gives an outcome to a submit that was refused as its run has ended: the id has no result,
+// rollBackIfJobEnded gives an outcome to a submit that was refused as its run has ended: the id has no result,
 // and this run can give it none.
-func withoutRun(result protocol.Result, err error) (protocol.Result, error) {
+func rollBackIfJobEnded(result protocol.Result, err error) (protocol.Result, error) {
 	if ended, ok := errors.AsType[*protocol.Error](err); ok && ended.Code == protocol.CodeJobEnded {
 		result.Outcome = protocol.RolledBack
 		result.Ending = protocol.Implicit
@@ -261,7 +261,7 @@ func withoutRun(result protocol.Result, err error) (protocol.Result, error) {
 
 // Begin is [Client.Begin] in the job.
 func (j *Job) Begin(ctx context.Context, id string, options protocol.Options) (*Conversation, error) {
-	return fresh(j.begin(ctx, id, options))
+	return rejectEnded(j.begin(ctx, id, options))
 }
 
 func (j *Job) begin(ctx context.Context, id string, options protocol.Options) (*Conversation, error) {

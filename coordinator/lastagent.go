@@ -41,8 +41,8 @@ func limitWait(ctx context.Context, wait protocol.Wait, limit time.Duration) (co
 
 var errNoAnswer = errors.New("no coordinator answered in time, and wait_for_outcome is no")
 
-// afterLease is a little more than the two link timeouts for which a coordinator waits for resync.
-func afterLease(response *protocol.Response) time.Duration {
+// resyncWaitLimit is a little more than the two link timeouts for which a coordinator waits for resync.
+func resyncWaitLimit(response *protocol.Response) time.Duration {
 	return cmp.Or(time.Duration(response.LeaseMillis)*time.Millisecond*5/4, cleanupTimeout)
 }
 
@@ -104,7 +104,7 @@ func (c *Client) conclude(ctx context.Context, e ending) (protocol.Result, error
 	}
 	if outcome != protocol.Unknown && response.Result != nil {
 		var cancel context.CancelFunc
-		ctx, cancel = limitWait(ctx, response.Result.WaitForOutcome, afterLease(response))
+		ctx, cancel = limitWait(ctx, response.Result.WaitForOutcome, resyncWaitLimit(response))
 		defer cancel()
 	}
 	result, err := c.report(ctx, e.shard, report)

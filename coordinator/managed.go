@@ -27,7 +27,7 @@ func (m Manager) Start(ctx context.Context, xid string, options protocol.Options
 	if m.job != nil {
 		request.Job = m.job.run()
 	}
-	return fresh(m.client.begin(ctx, request, m.job))
+	return rejectEnded(m.client.begin(ctx, request, m.job))
 }
 
 // End ends the work. The transaction is then idle, and outlives this process and its job.
@@ -55,7 +55,7 @@ func (m Manager) End(ctx context.Context, v *Conversation) error {
 // Prepare gives the vote. After protocol.VoteYes the transaction is in doubt until Commit or
 // Rollback, whatever restarts. A no vote comes with an error that has the reason.
 func (m Manager) Prepare(ctx context.Context, xid string) (protocol.Vote, error) {
-	result, err := m.client.about(ctx, &protocol.Request{Verb: protocol.VerbPrepare, ID: xid})
+	result, err := m.client.requestByID(ctx, &protocol.Request{Verb: protocol.VerbPrepare, ID: xid})
 	switch {
 	case err != nil:
 		return protocol.VoteNo, err
@@ -70,7 +70,7 @@ func (m Manager) Prepare(ctx context.Context, xid string) (protocol.Vote, error)
 // Commit commits a prepared transaction, or an idle one in one phase. If a rollback was forced
 // meanwhile, the error is [protocol.ErrDamaged].
 func (m Manager) Commit(ctx context.Context, xid string) (protocol.Result, error) {
-	result, err := m.client.about(ctx, &protocol.Request{Verb: protocol.VerbCommit, ID: xid})
+	result, err := m.client.requestByID(ctx, &protocol.Request{Verb: protocol.VerbCommit, ID: xid})
 	if err != nil {
 		return result, err
 	}
@@ -79,7 +79,7 @@ func (m Manager) Commit(ctx context.Context, xid string) (protocol.Result, error
 
 // Rollback rolls the transaction back. Its error is nil if that is the outcome.
 func (m Manager) Rollback(ctx context.Context, xid string) (protocol.Result, error) {
-	result, err := m.client.about(ctx, &protocol.Request{Verb: protocol.VerbRollback, ID: xid})
+	result, err := m.client.requestByID(ctx, &protocol.Request{Verb: protocol.VerbRollback, ID: xid})
 	switch {
 	case err != nil || result.Outcome == protocol.RolledBack:
 		return result, err
@@ -103,6 +103,6 @@ func (m Manager) Recover(ctx context.Context) ([]string, error) {
 
 // Forget takes a forced transaction off the list of Recover.
 func (m Manager) Forget(ctx context.Context, xid string) error {
-	_, err := m.client.about(ctx, &protocol.Request{Verb: protocol.VerbRelease, ID: xid})
+	_, err := m.client.requestByID(ctx, &protocol.Request{Verb: protocol.VerbRelease, ID: xid})
 	return err
 }

@@ -22,29 +22,29 @@ func (c *Client) Operator(name string) Operator { return Operator{client: c, nam
 // or an outside manager. The outcome is protocol.Committed or protocol.RolledBack. If the real
 // decision turns out to differ, the transaction is damaged.
 func (o Operator) Force(ctx context.Context, id string, outcome protocol.Outcome) (protocol.Result, error) {
-	return o.client.about(ctx, &protocol.Request{Verb: protocol.VerbForce, ID: id, Outcome: outcome, By: o.name})
+	return o.client.requestByID(ctx, &protocol.Request{Verb: protocol.VerbForce, ID: id, Outcome: outcome, By: o.name})
 }
 
 // CancelResync stops repeating a decision, and releases whoever waits for it to arrive. The
 // decision is kept, for the agent that comes back and asks.
 func (o Operator) CancelResync(ctx context.Context, id string) (protocol.Result, error) {
-	return o.client.about(ctx, &protocol.Request{Verb: protocol.VerbCancelResync, ID: id, By: o.name})
+	return o.client.requestByID(ctx, &protocol.Request{Verb: protocol.VerbCancelResync, ID: id, By: o.name})
 }
 
 // Forget takes a transaction that is damaged, or whose resync was cancelled, off the lists of
 // unfinished work. Its decision stays answerable.
 func (o Operator) Forget(ctx context.Context, id string) (protocol.Result, error) {
-	return o.client.about(ctx, &protocol.Request{Verb: protocol.VerbForget, ID: id, By: o.name})
+	return o.client.requestByID(ctx, &protocol.Request{Verb: protocol.VerbForget, ID: id, By: o.name})
 }
 
 // Cancel is [Client.Cancel] with the operator's name.
 func (o Operator) Cancel(ctx context.Context, id string) (protocol.Result, error) {
-	return o.client.about(ctx, &protocol.Request{Verb: protocol.VerbCancel, ID: id, By: o.name})
+	return o.client.requestByID(ctx, &protocol.Request{Verb: protocol.VerbCancel, ID: id, By: o.name})
 }
 
 // Retry tries a saga's failing steps and compensations now, and not after their delays.
 func (o Operator) Retry(ctx context.Context, id string) (protocol.Result, error) {
-	return o.client.about(ctx, &protocol.Request{Verb: protocol.VerbRetry, ID: id, By: o.name})
+	return o.client.requestByID(ctx, &protocol.Request{Verb: protocol.VerbRetry, ID: id, By: o.name})
 }
 
 // MarkCompensated says that the stuck compensation of a step was done by hand. It is tried no
@@ -81,13 +81,13 @@ func (o Operator) mark(ctx context.Context, verb protocol.Verb, id, step string,
 	if step == "" {
 		return protocol.Result{ID: id}, protocol.Errorf(protocol.CodeInvalid, id, "name the step that is to be marked")
 	}
-	return o.client.about(ctx, &protocol.Request{Verb: verb, ID: id, Step: step, Value: result, By: o.name})
+	return o.client.requestByID(ctx, &protocol.Request{Verb: verb, ID: id, Step: step, Value: result, By: o.name})
 }
 
 // Terminate ends a saga where it stands, as damaged. Nothing more is run or compensated, so the steps that
 // were done stay.
 func (o Operator) Terminate(ctx context.Context, id string) (protocol.Result, error) {
-	return o.client.about(ctx, &protocol.Request{Verb: protocol.VerbTerminate, ID: id, By: o.name})
+	return o.client.requestByID(ctx, &protocol.Request{Verb: protocol.VerbTerminate, ID: id, By: o.name})
 }
 
 // Retire has new work for an agent refused, and takes it off the lists and alerts. If it is away, so are the

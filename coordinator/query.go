@@ -17,7 +17,7 @@ import (
 // attempt, by which agents know their branches. The error is about the lookup, not the outcome:
 // check Result.Err for that.
 func (c *Client) Lookup(ctx context.Context, id string) (protocol.Result, error) {
-	result, err := c.about(ctx, &protocol.Request{Verb: protocol.VerbLookup, ID: id})
+	result, err := c.requestByID(ctx, &protocol.Request{Verb: protocol.VerbLookup, ID: id})
 	if !errors.Is(err, protocol.ErrNotFound) || uuid.Validate(id) != nil {
 		return result, err
 	}
@@ -32,15 +32,15 @@ func (c *Client) Lookup(ctx context.Context, id string) (protocol.Result, error)
 // Await waits for the outcome of a transaction that has started or is in the queue, and reports it as
 // [Client.Submit] does.
 func (c *Client) Await(ctx context.Context, id string) (protocol.Result, error) {
-	result, err := c.aboutQueued(ctx, protocol.Request{Verb: protocol.VerbAwait, ID: id})
+	result, err := c.requestByQueuedID(ctx, protocol.Request{Verb: protocol.VerbAwait, ID: id})
 	if err != nil {
 		return result, err
 	}
 	return result, result.Err()
 }
 
-// about sends a request about an id, and gives the transaction's state.
-func (c *Client) about(ctx context.Context, request *protocol.Request) (protocol.Result, error) {
+// requestByID sends a request about an id, and gives the transaction's state.
+func (c *Client) requestByID(ctx context.Context, request *protocol.Request) (protocol.Result, error) {
 	if request.ID == "" || len(request.ID) > protocol.MaxIDBytes {
 		return protocol.Result{}, protocol.Errorf(protocol.CodeInvalid, "",
 			"an id has 1 to %d bytes, not %d", protocol.MaxIDBytes, len(request.ID))

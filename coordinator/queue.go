@@ -39,10 +39,10 @@ func (c *Client) Queue(ctx context.Context) (protocol.QueueStatus, error) {
 	return *cmp.Or(response.Queue, &protocol.QueueStatus{}), nil
 }
 
-// aboutQueued is about, but asks again for an id that was not found, until all that is now in the queue has left it.
-func (c *Client) aboutQueued(ctx context.Context, request protocol.Request) (result protocol.Result, err error) {
+// requestByQueuedID is about, but asks again for an id that was not found, until all that is now in the queue has left it.
+func (c *Client) requestByQueuedID(ctx context.Context, request protocol.Request) (result protocol.Result, err error) {
 	found := func() bool {
-		result, err = c.about(ctx, new(request))
+		result, err = c.requestByID(ctx, new(request))
 		return !errors.Is(err, protocol.ErrNotFound)
 	}
 	if found() {

@@ -16,7 +16,7 @@ func (c *Client) Saga(ctx context.Context, id string, steps ...protocol.Step) (p
 // Cancel has a saga compensated, and gives its state without waiting for that. After the pivot has
 // completed it gives [protocol.ErrWrongState]. If the pivot is under way, its result decides.
 func (c *Client) Cancel(ctx context.Context, id string) (protocol.Result, error) {
-	return c.about(ctx, &protocol.Request{Verb: protocol.VerbCancel, ID: id})
+	return c.requestByID(ctx, &protocol.Request{Verb: protocol.VerbCancel, ID: id})
 }
 
 // Complete answers a step that took a token from agent.AnswerLater, and gives the saga's state once
@@ -55,5 +55,5 @@ func (c *Client) Signal(ctx context.Context, id, name string, value json.RawMess
 	if err := protocol.CheckValue("the value of a signal", value); err != nil {
 		return protocol.Result{ID: id}, protocol.Errorf(protocol.CodeInvalid, id, "%s", err)
 	}
-	return c.aboutQueued(ctx, protocol.Request{Verb: protocol.VerbSignal, ID: id, Signal: name, Value: value})
+	return c.requestByQueuedID(ctx, protocol.Request{Verb: protocol.VerbSignal, ID: id, Signal: name, Value: value})
 }

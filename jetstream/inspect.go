@@ -100,7 +100,7 @@ func (l *Link) IsProvisioned(ctx context.Context, agent string) (bool, error) {
 		err = l.tryPull(ctx, prefix, agent, subjects.AgentConsumer(""))
 	}
 	missingInDomain := errors.Is(err, natsjs.ErrStreamNotFound) && l.domain != ""
-	if missingInDomain && l.takerOf(ctx, l.namespace.FromAgent(agent, 0)) == l.namespace.AgentStream(agent) {
+	if missingInDomain && l.streamStoring(ctx, l.namespace.FromAgent(agent, 0)) == l.namespace.AgentStream(agent) {
 		return false, fmt.Errorf("stream %s is in another JetStream than that of domain %q", l.namespace.AgentStream(agent), l.domain)
 	}
 	if errors.Is(err, natsjs.ErrStreamNotFound) || errors.Is(err, natsjs.ErrConsumerNotFound) {

@@ -148,9 +148,9 @@ func (l *Link) reachConsumer(ctx context.Context, agent, name string) (natsjs.Co
 	return nil, fmt.Errorf("%w (%w): %s", ErrCannotRead, err, DomainAdvice())
 }
 
-// takerOf names the stream that stores a subject's messages, in whichever JetStream, or is empty. A
+// streamStoring names the stream that stores a subject's messages, in whichever JetStream, or is empty. A
 // stream refuses a message that is meant for another, and gives its own name.
-func (l *Link) takerOf(ctx context.Context, subject string) string {
+func (l *Link) streamStoring(ctx context.Context, subject string) string {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout/2)
 	defer cancel()
 	refusal, err := l.conn.RequestMsgWithContext(ctx, &nats.Msg{Subject: subject, Header: nats.Header{natsjs.ExpectedStreamHeader: {"~"}}})
@@ -175,7 +175,7 @@ func (l *Link) checkOnlyJetStream(ctx context.Context) error {
 	if missing, err := isMissing(); !missing {
 		return err
 	}
-	if l.takerOf(ctx, l.namespace.Layout()) != name {
+	if l.streamStoring(ctx, l.namespace.Layout()) != name {
 		return nil
 	}
 	// Another coordinator may have made it just now.

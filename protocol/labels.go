@@ -16,14 +16,14 @@ import (
 type Labels struct {
 	// object is JSON with sorted keys.
 	object string
-	// unreadable says that a text was not UTF-8, which JSON would have changed.
-	unreadable bool
+	// invalidUTF8 says that a text was not UTF-8, which JSON would have changed.
+	invalidUTF8 bool
 }
 
 // LabelsOf makes Labels of a map.
 func LabelsOf(pairs map[string]string) (l Labels) {
 	for key, value := range pairs {
-		l.unreadable = l.unreadable || !utf8.ValidString(key) || !utf8.ValidString(value)
+		l.invalidUTF8 = l.invalidUTF8 || !utf8.ValidString(key) || !utf8.ValidString(value)
 	}
 	if object, err := json.Marshal(pairs); err == nil && len(pairs) > 0 {
 		l.object = string(object)
@@ -65,7 +65,7 @@ func (l *Labels) UnmarshalJSON(object []byte) error {
 
 func (l Labels) validate() error {
 	pairs := l.Map()
-	if len(pairs) > MaxLabels || l.unreadable {
+	if len(pairs) > MaxLabels || l.invalidUTF8 {
 		return fmt.Errorf("there are at most %d labels, in valid UTF-8", MaxLabels)
 	}
 	for _, key := range slices.Sorted(maps.Keys(pairs)) {

@@ -19,7 +19,7 @@ type Message struct {
 	// Header may not have names that start with "Nats-".
 	Header map[string]string `json:"header,omitempty"`
 
-	unencodable error
+	encodeErr error
 }
 
 // NewMessage makes a message whose body is the value as JSON. If that fails, the transaction is
@@ -29,7 +29,7 @@ func NewMessage[T any](subject string, value T) Message {
 	if err != nil {
 		err = fmt.Errorf("its data cannot be written as JSON: %w", err)
 	}
-	return Message{Subject: subject, Data: data, unencodable: err}
+	return Message{Subject: subject, Data: data, encodeErr: err}
 }
 
 // Publisher stands for an agent in results and timelines, where a transaction has messages.

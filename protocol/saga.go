@@ -43,12 +43,12 @@ type Step struct {
 	// Zero means no bound.
 	Timeout Duration `json:"timeout,omitempty"`
 
-	unencodable error
+	encodeErr error
 }
 
 // As makes the call a saga's step.
 func (b Branch) As(name string) Step {
-	return Step{Name: name, Agent: b.Agent, Op: b.Op, Args: b.Args, unencodable: b.unencodable}
+	return Step{Name: name, Agent: b.Agent, Op: b.Op, Args: b.Args, encodeErr: b.encodeErr}
 }
 
 // Waits reports whether the step is a sleep or a signal.

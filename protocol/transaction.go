@@ -63,9 +63,9 @@ type Branch struct {
 	// Args is the operation's input, usually a JSON object.
 	Args json.RawMessage `json:"args,omitempty"`
 
-	// unencodable keeps the failure of Call for Validate, so that Call fits in an
+	// encodeErr keeps the failure of Call for Validate, so that Call fits in an
 	// argument list.
-	unencodable error
+	encodeErr error
 }
 
 // Call names an operation and its input, which is encoded as JSON. If that
@@ -75,7 +75,7 @@ func Call[In any](agent, op string, input In) Branch {
 	if err != nil {
 		err = fmt.Errorf("its arguments cannot be written as JSON: %w", err)
 	}
-	return Branch{Agent: agent, Op: op, Args: args, unencodable: err}
+	return Branch{Agent: agent, Op: op, Args: args, encodeErr: err}
 }
 
 // Wait is a value of the wait-for-outcome option. The zero value means WaitYes,

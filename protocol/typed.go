@@ -37,7 +37,7 @@ func (s TypedStep[In, Out]) Result(r Result) (Out, error) { return Value[Out](r,
 // If has the step skipped unless the condition holds.
 func (s TypedStep[In, Out]) If(condition Ref[bool]) TypedStep[In, Out] {
 	s.When = condition.text
-	s.unencodable = cmp.Or(s.unencodable, condition.err)
+	s.encodeErr = cmp.Or(s.encodeErr, condition.err)
 	return s
 }
 
@@ -70,8 +70,8 @@ func Field[In, Out, T any](step TypedStep[In, Out], pick func(*Out) *T) Ref[T] {
 //	ship = protocol.Bind(ship, func(s *Shipment) *string { return &s.Hold }, id)
 func Bind[In, Out, T any](step TypedStep[In, Out], pick func(*In) *T, from Ref[T]) TypedStep[In, Out] {
 	path, _, err := payload.PathOf(pick)
-	if step.unencodable = cmp.Or(step.unencodable, from.err, err); step.unencodable == nil {
-		step.Args, step.unencodable = payload.Put(step.Args, path, from.text)
+	if step.encodeErr = cmp.Or(step.encodeErr, from.err, err); step.encodeErr == nil {
+		step.Args, step.encodeErr = payload.Put(step.Args, path, from.text)
 	}
 	return step
 }

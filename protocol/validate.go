@@ -115,8 +115,8 @@ func (b *budget) branches(branches []Branch) error {
 
 func (b *budget) branch(branch Branch) error {
 	switch {
-	case branch.unencodable != nil:
-		return branch.unencodable
+	case branch.encodeErr != nil:
+		return branch.encodeErr
 	case branch.Agent == "":
 		return errors.New("agent is missing")
 	case branch.Op == "":

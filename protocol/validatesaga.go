@@ -73,7 +73,7 @@ func (b *budget) step(step Step) error {
 		checkText("its name", step.Name, MaxNameBytes), checkDuration("timeout", step.Timeout),
 		checkDuration("retry.initial", step.Retry.Initial), checkDuration("retry.max", step.Retry.Max),
 		checkDuration("sleep", step.Sleep), checkText("its signal", step.Signal, MaxNameBytes),
-		checkJSON("the values of when", step.When), step.unencodable,
+		checkJSON("the values of when", step.When), step.encodeErr,
 	)
 	b.bytes += len(step.When)
 	switch kinds := kindsOf(step); {
@@ -141,8 +141,8 @@ func (b *budget) messages(messages []Message) error {
 
 func (b *budget) message(m Message) error {
 	switch {
-	case m.unencodable != nil:
-		return m.unencodable
+	case m.encodeErr != nil:
+		return m.encodeErr
 	case m.Subject == "":
 		return errors.New("subject is missing")
 	case m.Data != nil && m.Bytes != nil:

@@ -16,8 +16,8 @@ func (a *agent) inherit(declaration *protocol.Declaration) {
 	}
 }
 
-// turnAway says why the replica must not serve. The code is CodeBusy if that can pass by itself.
-func (a *agent) turnAway(heard protocol.Announcement) *protocol.Error {
+// checkDatabase says why the replica must not serve. The code is CodeBusy if that can pass by itself.
+func (a *agent) checkDatabase(heard protocol.Announcement) *protocol.Error {
 	name, own, bound := heard.Declaration.Name, heard.Declaration.Database, a.declaration.Database
 	if own != "" && bound != "" && own != bound && heard.Replaces != bound && a.declaration.Resource != volatile {
 		return protocol.Errorf(protocol.CodeWrongState, "",

@@ -52,7 +52,7 @@ func (r *Registry) provisionAll(ctx context.Context, a *agent) {
 		next := a.queue[0]
 		a.queue = a.queue[1:]
 		a.inherit(&next.Declaration)
-		if refusal := a.turnAway(next.Announcement); refusal != nil {
+		if refusal := a.checkDatabase(next.Announcement); refusal != nil {
 			r.mu.Unlock()
 			r.refuse(next.Announcement, refusal, next.replies...)
 			continue

@@ -279,7 +279,7 @@ func (r *Registry) hear(ctx context.Context, msg *nats.Msg) {
 	a := r.agent(heard.Declaration.Name)
 	_, known := a.replicas[heard.Replica]
 	a.inherit(&heard.Declaration)
-	if refusal := a.turnAway(heard); refusal != nil && !heard.Leaving {
+	if refusal := a.checkDatabase(heard); refusal != nil && !heard.Leaving {
 		r.refuse(heard, refusal, msg.Reply)
 		return
 	}

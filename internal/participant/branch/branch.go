@@ -104,7 +104,7 @@ type state struct {
 	peers   []string
 	// copies has the bits of the duplicates that the running task stands for.
 	copies uint32
-	vote   yes
+	vote   yesVote
 	forced *protocol.Forced
 	// timeout is that of the latest work.
 	timeout time.Duration
@@ -115,8 +115,8 @@ type state struct {
 	pending, alarmed bool
 }
 
-// yes is what a repeat of a yes vote needs.
-type yes struct {
+// yesVote is what a repeat of a yes vote needs.
+type yesVote struct {
 	cast, reliable bool
 	results        []json.RawMessage
 	subordinate    string
@@ -234,7 +234,7 @@ func (m *Machine) Done(now time.Time, key protocol.BranchKey, report Report) {
 	task := s.running
 	s.running = nil
 	if report.Holds != Unchanged {
-		s.holds, s.forced, s.vote, s.session = report.Holds, report.Forced, yes{}, ""
+		s.holds, s.forced, s.vote, s.session = report.Holds, report.Forced, yesVote{}, ""
 		s.own = s.own || IsWork(task.Kind)
 		s.heard, s.unanswered, s.due = now, 0, now.Add(m.linkTimeout)
 	}
@@ -243,7 +243,7 @@ func (m *Machine) Done(now time.Time, key protocol.BranchKey, report Report) {
 		s.session = report.Reply.Session
 	case Prepared:
 		if report.Reply.Vote == protocol.VoteYes {
-			s.vote = yes{
+			s.vote = yesVote{
 				cast: true, reliable: report.Reply.Reliable,
 				results: report.Reply.Results, subordinate: report.Reply.Subordinate,
 			}

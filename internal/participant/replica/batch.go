@@ -23,8 +23,8 @@ type batcher struct {
 
 const (
 	maxBatch = 128
-	// batchPatience is the longest that a batch keeps the next from starting.
-	batchPatience = 50 * time.Millisecond
+	// maxBatchWait is the longest that a batch keeps the next from starting.
+	maxBatchWait = 50 * time.Millisecond
 )
 
 func (b *batcher) do(ctx context.Context, task *protocol.Record) branch.Report {
@@ -49,7 +49,7 @@ func (b *batcher) do(ctx context.Context, task *protocol.Record) branch.Report {
 
 // holdUpNext gives the function that lets the next batch start.
 func (b *batcher) holdUpNext() func() {
-	timer := time.AfterFunc(batchPatience, b.next)
+	timer := time.AfterFunc(maxBatchWait, b.next)
 	return func() {
 		if timer.Stop() {
 			go b.next()

@@ -15,12 +15,12 @@ const (
 	probeWait = 4 * time.Millisecond
 	// front is how many of the line run at once.
 	front = 3
-	// patient is the least wait for locks of work that may stand in line. One with less may hold locks elsewhere, out of order.
-	patient = 500 * time.Millisecond
+	// minLockWaitToQueue is the least wait for locks of work that may stand in line. One with less may hold locks elsewhere, out of order.
+	minLockWaitToQueue = 500 * time.Millisecond
 )
 
-// line has the work that has met a lock.
-type line struct {
+// lockQueue has the work that has met a lock.
+type lockQueue struct {
 	// front is nil if it is not bounded.
 	front  Slots
 	length atomic.Int64
@@ -28,9 +28,9 @@ type line struct {
 
 // ticket is the place that one task has.
 type ticket struct {
-	slots  Slots
-	inLine bool
-	queued time.Duration
+	slots   Slots
+	inQueue bool
+	queued  time.Duration
 }
 
 type ticketKey struct{}
@@ -43,8 +43,8 @@ func (w *Worker[Tx]) admit(ctx context.Context) (context.Context, *ticket, error
 
 func (w *Worker[Tx]) leave(t *ticket) {
 	t.slots.release()
-	if t.inLine {
-		w.line.length.Add(-1)
+	if t.inQueue {
+		w.lockQueue.length.Add(-1)
 	}
 }
 
@@ -52,26 +52,26 @@ func (w *Worker[Tx]) leave(t *ticket) {
 func (w *Worker[Tx]) probe(ctx context.Context, r *protocol.Record) time.Duration {
 	t, _ := ctx.Value(ticketKey{}).(*ticket)
 	switch {
-	case t == nil || t.inLine || !w.Traits.Probes || r.Kind == protocol.KindCall:
+	case t == nil || t.inQueue || !w.Traits.Probes || r.Kind == protocol.KindCall:
 		return 0
-	case w.line.length.Load() > 0, len(w.Starting) == cap(w.Starting), lockWait(r) >= patient && len(w.Starting) > front:
+	case w.lockQueue.length.Load() > 0, len(w.Starting) == cap(w.Starting), lockWait(r) >= minLockWaitToQueue && len(w.Starting) > front:
 		return probeWait
 	}
 	return 0
 }
 
-// standInLine gives up the task's place for one at the front of the line.
-func (w *Worker[Tx]) standInLine(ctx context.Context) error {
+// waitInQueue gives up the task's place for one at the front of the line.
+func (w *Worker[Tx]) waitInQueue(ctx context.Context) error {
 	t, _ := ctx.Value(ticketKey{}).(*ticket)
 	t.slots.release()
-	w.line.length.Add(1)
+	w.lockQueue.length.Add(1)
 	began := time.Now()
-	err := w.line.front.acquire(ctx)
-	t.slots, t.inLine = nil, true
+	err := w.lockQueue.front.acquire(ctx)
+	t.slots, t.inQueue = nil, true
 	t.queued = time.Since(began)
 	if err != nil {
 		return &NoEffect{err}
 	}
-	t.slots = w.line.front
+	t.slots = w.lockQueue.front
 	return nil
 }

@@ -17,7 +17,7 @@ func (w *Worker[Tx]) commitOnePhase(ctx context.Context, r *protocol.Record) bra
 	if s == nil {
 		return w.answerAfter(ctx, r, err, false)
 	}
-	var below ballot
+	var below subordinateVote
 	if err == nil {
 		below, err = s.prepareSubordinate(ctx)
 	}

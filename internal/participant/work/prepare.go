@@ -18,7 +18,7 @@ func (w *Worker[Tx]) prepare(ctx context.Context, r *protocol.Record) branch.Rep
 	if s == nil {
 		return w.voteAfter(ctx, r, err, false)
 	}
-	var below ballot
+	var below subordinateVote
 	if err == nil {
 		below, err = s.prepareSubordinate(ctx)
 	}
@@ -45,23 +45,23 @@ func (w *Worker[Tx]) prepare(ctx context.Context, r *protocol.Record) branch.Rep
 	return holding(branch.Nothing, w.voteAfter(ctx, r, err, r.Session != "" || below.attempt != ""))
 }
 
-// ballot is a subordinate's yes. It is zero for a read-only vote, or no subordinate.
-type ballot struct {
+// subordinateVote is a subordinate's yes. It is zero for a read-only vote, or no subordinate.
+type subordinateVote struct {
 	attempt string
 	// decides says that it has a last agent, which must be handed the decision.
 	decides bool
 	agents  []string
 }
 
-func (s *session[Tx]) prepareSubordinate(ctx context.Context) (ballot, error) {
+func (s *session[Tx]) prepareSubordinate(ctx context.Context) (subordinateVote, error) {
 	if s.scope.Subordinate == nil {
-		return ballot{}, nil
+		return subordinateVote{}, nil
 	}
 	result, err := s.scope.Subordinate.Prepare(ctx)
 	if err != nil || result.State != protocol.StatePrepared {
-		return ballot{}, err
+		return subordinateVote{}, err
 	}
-	below := ballot{attempt: result.Attempt}
+	below := subordinateVote{attempt: result.Attempt}
 	for _, b := range result.Branches {
 		below.decides = below.decides || (b.LastAgent && b.Via == "")
 		below.agents = append(below.agents, b.Agent)
@@ -72,7 +72,7 @@ func (s *session[Tx]) prepareSubordinate(ctx context.Context) (ballot, error) {
 // makeDurable ends the session so that it can still go either way. Tries commit, and
 // are confirmed or cancelled later. Any other work is prepared.
 func (w *Worker[Tx]) makeDurable(
-	ctx context.Context, r *protocol.Record, s *session[Tx], results []json.RawMessage, below ballot,
+	ctx context.Context, r *protocol.Record, s *session[Tx], results []json.RawMessage, below subordinateVote,
 ) error {
 	reserves := w.onlyTries(s.calls)
 	peers := slices.Clip(r.Peers)

@@ -103,10 +103,10 @@ func (w *Worker[Tx]) start(ctx context.Context, r *protocol.Record) (s *session[
 		s.discard(ctx)
 		return w.start(ctx, r)
 	}
-	mayQueue := s.probes && lockWait(r) >= patient && s.scope.Subordinate == nil
+	mayQueue := s.probes && lockWait(r) >= minLockWaitToQueue && s.scope.Subordinate == nil
 	if err != nil && mayQueue && w.reasonFor(err).Code == protocol.ReasonConflict {
 		s.discard(ctx)
-		if err := w.standInLine(ctx); err != nil {
+		if err := w.waitInQueue(ctx); err != nil {
 			return nil, nil, err
 		}
 		return w.start(ctx, r)

@@ -96,7 +96,7 @@ type Worker[Tx any] struct {
 	needPrepare sync.Map
 
 	functions function.Host
-	line      line
+	lockQueue lockQueue
 	// cannotShare says that the resource runs each step alone.
 	cannotShare atomic.Bool
 
@@ -114,7 +114,7 @@ func New[Tx any](
 	return &Worker[Tx]{
 		Resource: res, Traits: traits, Owner: owner, Operation: find, Replica: uuid.Must(uuid.NewV7()).String(),
 		Starting: make(Slots, sessions), Undoing: make(Slots, sessions), Fault: fault.From(ctx),
-		line: line{front: make(Slots, front)},
+		lockQueue: lockQueue{front: make(Slots, front)},
 	}
 }
 
@@ -155,7 +155,7 @@ func (w *Worker[Tx]) Do(ctx context.Context, r *protocol.Record) branch.Report {
 	}
 	defer w.leave(ticket)
 	report := w.do(ctx, r)
-	if ticket.inLine && r.Kind != protocol.KindStep {
+	if ticket.inQueue && r.Kind != protocol.KindStep {
 		report.Reply.QueuedMillis = max(1, ticket.queued.Milliseconds())
 	}
 	return report

@@ -11,8 +11,8 @@ import (
 // fits a frame.
 const MaxPlanBytes = 640 << 10
 
-// shortText is what is left of an error where room is short.
-const shortText = 200
+// shortErrorBytes is what is left of an error where room is short.
+const shortErrorBytes = 200
 
 // Shrunk gives the entry without what only explains it, for one that does not fit a frame.
 func (entry *Entry) Shrunk() *Entry {
@@ -31,7 +31,7 @@ func (entry *Entry) Shrunk() *Entry {
 		shrunk.Saga.Steps = slices.Clone(entry.Saga.Steps)
 		for i := range shrunk.Saga.Steps {
 			step := &shrunk.Saga.Steps[i]
-			step.Error = excerpt.Of(step.Error, shortText)
+			step.Error = excerpt.Of(step.Error, shortErrorBytes)
 			if !step.Stuck {
 				step.Error = ""
 			}
@@ -48,7 +48,7 @@ func ShrunkResult(r protocol.Result) protocol.Result {
 	r = Brief(r)
 	for i := range r.Steps {
 		r.Steps[i].After = nil
-		r.Steps[i].Error = excerpt.Of(r.Steps[i].Error, shortText)
+		r.Steps[i].Error = excerpt.Of(r.Steps[i].Error, shortErrorBytes)
 	}
 	return r
 }

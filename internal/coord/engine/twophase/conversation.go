@@ -331,7 +331,7 @@ func rollback(t *Tx, c kernel.Caller) error {
 	case t.role == roleManaged && t.Forced != nil:
 		t.compareForced(protocol.RolledBack)
 	case t.Decision == protocol.RolledBack || (t.recovered && t.State != protocol.StatePrepared && t.Decision == ""):
-	case t.Decision != "" || t.State == protocol.StateLastAgentPending || t.isCounted():
+	case t.Decision != "" || t.State == protocol.StateLastAgentPending || t.voteMayBeCounted():
 		return t.wrongState("it is too late to roll it back")
 	default:
 		if t.State == protocol.StateRollbackRequired {

@@ -90,9 +90,9 @@ func (t *Tx) vote() {
 	t.announce(event)
 }
 
-// isCounted reports whether a subordinate's yes vote may have been passed on.
+// voteMayBeCounted reports whether a subordinate's yes vote may have been passed on.
 // Then only the superior's decision ends it.
-func (t *Tx) isCounted() bool { return t.Superior != nil && t.State == protocol.StatePrepared }
+func (t *Tx) voteMayBeCounted() bool { return t.Superior != nil && t.State == protocol.StatePrepared }
 
 func (t *Tx) followSuperior() {
 	parent := t.superior()
