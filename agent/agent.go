@@ -43,7 +43,7 @@ type Agent[Tx any] struct {
 type operation[Tx any] struct {
 	work.Operation[Tx]
 	declared protocol.Operation
-	// listed says that it takes only the arguments that it declares, even if it declares none.
+	// listed says that the operation takes only the arguments that it declares, even if it declares none.
 	listed bool
 }
 
@@ -57,7 +57,7 @@ func New[Tx any](conn *nats.Conn, name string, res resource.Resource[Tx], config
 	return a
 }
 
-// Name gives the agent's name.
+// Name returns the agent's name.
 func (a *Agent[Tx]) Name() string { return a.name }
 
 // Run serves until the context ends, then drains and returns nil. It waits for as
@@ -110,7 +110,8 @@ func (a *Agent[Tx]) set(running bool, r *replica.Replica, worker *work.Worker[Tx
 	a.running, a.replica, a.worker, a.notReady = running, r, worker, notReady
 }
 
-// openWithRetry gives a nil worker if the context ends first, or waiting cannot help.
+// openWithRetry opens the resource, and retries until that succeeds. It returns a nil worker if the context ends
+// first, or if the resource is incompatible.
 func (a *Agent[Tx]) openWithRetry(ctx context.Context) (*work.Worker[Tx], error) {
 	for tries := 0; ; tries++ {
 		worker, err := a.open(ctx)
@@ -148,8 +149,8 @@ func (a *Agent[Tx]) open(ctx context.Context) (*work.Worker[Tx], error) {
 	return worker, nil
 }
 
-// Ready is nil while the agent is registered, reads its consumers and reaches its
-// resource. Otherwise it says what is missing.
+// Ready returns nil while the agent is registered, reads its consumers and reaches its resource. Otherwise the
+// error says what is missing.
 func (a *Agent[Tx]) Ready() error {
 	a.mu.Lock()
 	defer a.mu.Unlock()

@@ -85,8 +85,8 @@ func nestedOf(input reflect.Type) (paths []string) {
 	return paths
 }
 
-// ignores gives the test of whether an operation would drop an argument, or a field within one. It is
-// nil for one that takes whatever it is given.
+// ignores returns a function that reports whether an operation would drop an argument, or a field within an
+// argument. It returns nil for an operation that accepts any arguments.
 func ignores(declared protocol.Operation, listed bool) func(path string) bool {
 	names := slices.Concat(declared.Required, declared.Optional, declared.Nested)
 	if len(names) == 0 && !declared.Closed && !listed {

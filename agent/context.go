@@ -7,7 +7,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/participant/scope"
 )
 
-// TransactionID gives the id of the transaction that an operation runs in, or the empty
+// TransactionID returns the id of the transaction that an operation runs in, or the empty
 // string outside an operation.
 func TransactionID(ctx context.Context) string {
 	if in := scope.From(ctx); in != nil {
@@ -16,7 +16,7 @@ func TransactionID(ctx context.Context) string {
 	return ""
 }
 
-// IdempotencyKey gives a key for a service outside the resource. It is the same each
+// IdempotencyKey returns a key for a service outside the resource. It is the same each
 // time that this operation of this attempt runs, on any replica, and in its confirm,
 // cancel and compensation. It is empty outside an operation.
 func IdempotencyKey(ctx context.Context) string {
@@ -27,9 +27,9 @@ func IdempotencyKey(ctx context.Context) string {
 	return fmt.Sprintf("%s.%s.%d", in.Key.Attempt, in.Key.Branch, in.Call)
 }
 
-// AnswerLater makes a saga's step wait, after its operation has returned and committed, until
-// someone passes the token to Complete or Refuse of a coordinator.Client, or the step's timeout
-// ends. The token is the same each time that the operation runs. Outside a step there is none.
+// AnswerLater makes a saga's step wait, after its operation has returned and committed, until someone passes the
+// token to Complete or Refuse of a coordinator.Client, or the step times out. The token is the same each time that
+// the operation runs. Outside a step, AnswerLater returns a refusal.
 func AnswerLater(ctx context.Context) (token string, err error) {
 	in := scope.From(ctx)
 	if in == nil || in.Token == "" {

@@ -15,12 +15,12 @@ import (
 // Doubt is a branch that is prepared, and does not know the decision.
 type Doubt struct {
 	protocol.BranchKey
-	// ID is empty for a prepared transaction, whose rows cannot be read. The other
-	// agents and the coordinator know it by its attempt.
+	// ID is the transaction's id. It is empty for a prepared database transaction, whose rows cannot be read. The
+	// other agents and the coordinator know such a branch by its attempt.
 	ID string `json:"id,omitempty"`
 	// Peers names the transaction's other agents.
 	Peers []string `json:"peers"`
-	// Since is zero where the database does not tell.
+	// Since is when the branch was prepared. It is zero if the database does not report that.
 	Since time.Time `json:"since,omitzero"`
 }
 
@@ -39,12 +39,11 @@ func (a *Agent[Tx]) InDoubt(ctx context.Context) ([]Doubt, error) {
 	return doubts, err
 }
 
-// Force commits or rolls back the agent's branch of an attempt without waiting for the
-// decision, and frees its locks. If the real decision turns out to differ, the
-// transaction is damaged. The forced one is stored with the name of whoever took it,
-// and a running replica reports it when a coordinator is back.
+// Force commits or rolls back the agent's branch of an attempt without waiting for the decision, and frees its
+// locks. If the real decision turns out to differ, the transaction is damaged. The forced decision is stored with
+// the name given in by, and a running replica reports it when a coordinator is back.
 //
-// Like InDoubt it needs only the resource. A branch that is not in doubt gives
+// Like InDoubt, Force needs only the resource. For a branch that is not in doubt, it returns
 // [protocol.ErrWrongState].
 func (a *Agent[Tx]) Force(ctx context.Context, attempt string, outcome protocol.Outcome, by string) error {
 	if outcome != protocol.Committed && outcome != protocol.RolledBack {
@@ -65,7 +64,7 @@ func (a *Agent[Tx]) Force(ctx context.Context, attempt string, outcome protocol.
 	})
 }
 
-// forceWithRetry waits for a replica to let go of the branch's connection.
+// forceWithRetry forces the decision, and retries while a replica holds the branch's connection.
 func forceWithRetry[Tx any](ctx context.Context, worker *work.Worker[Tx], key protocol.BranchKey, decision *protocol.Forced) error {
 	for {
 		forced, err := worker.Force(ctx, key, decision)

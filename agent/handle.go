@@ -16,9 +16,9 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Handler does an operation's work in tx. An error from [Refuse] is a final no. Any
-// other error, and a panic, discards the work, which is then tried again.
-// [Config.RefuseOnConstraint] makes a final no of an error such as a duplicate key.
+// Handler does an operation's work in tx. An error from [Refuse] is a final no. Any other error, or a panic,
+// discards the work, which is then retried. With [Config.RefuseOnConstraint], an error such as a duplicate key is
+// a final no too.
 type Handler[Tx, In, Out any] func(ctx context.Context, tx Tx, in In) (Out, error)
 
 // FollowUp confirms, cancels or compensates an operation, given its input and what it
@@ -33,9 +33,9 @@ type Operation[Tx, In, Out any] struct {
 
 // Handle registers an operation. Its input and result travel as JSON.
 //
-// If In is a struct, its fields are the arguments. One that is a pointer, or is tagged
-// omitempty or omitzero, is optional. A caller who leaves out another, or gives an
-// unknown one, gets an error before any work is done.
+// If In is a struct, its fields are the arguments. A field that is a pointer, or is tagged omitempty or omitzero,
+// is optional. A caller who leaves out a required argument, or passes an unknown one, gets an error before any
+// work is done.
 //
 // Handle panics if the name is empty, too long or taken.
 func Handle[Tx, In, Out any](a *Agent[Tx], name string, handler Handler[Tx, In, Out]) Operation[Tx, In, Out] {
@@ -60,7 +60,8 @@ func Handle[Tx, In, Out any](a *Agent[Tx], name string, handler Handler[Tx, In, 
 	return Operation[Tx, In, Out]{agent: a, name: name}
 }
 
-// Serve is [Handle] for an operation that was declared with [protocol.Op]. It panics if that names another agent.
+// Serve is [Handle] for an operation that was declared with [protocol.Op]. It panics if op is declared for another
+// agent.
 func Serve[Tx, In, Out any](a *Agent[Tx], op protocol.Signature[In, Out], handler Handler[Tx, In, Out]) Operation[Tx, In, Out] {
 	a.mustBe(op.Agent, op.Name)
 	return Handle(a, op.Name, handler)
@@ -95,8 +96,8 @@ func (o Operation[Tx, In, Out]) Require(names ...string) Operation[Tx, In, Out] 
 	return o
 }
 
-// Optional names the other arguments that the operation takes, for an input that is not a struct.
-// While replicas differ, a call that has one of them goes only to a replica that names it.
+// Optional names the arguments that callers may leave out, for an input that is not a struct. While replicas run
+// different versions, a call with such an argument goes only to a replica that names it.
 func (o Operation[Tx, In, Out]) Optional(names ...string) Operation[Tx, In, Out] {
 	o.agent.change(o.name, func(op *operation[Tx], _ bool) {
 		op.declared.Optional = slices.Compact(slices.Sorted(slices.Values(slices.Concat(op.declared.Optional, names))))
@@ -124,9 +125,10 @@ func (o Operation[Tx, In, Out]) Hide(names ...string) Operation[Tx, In, Out] {
 	return o
 }
 
-// Batch lets the operation's steps share one local transaction with other such steps, on PostgreSQL and in memory. That is
-// several times faster under load. A step that does not simply succeed is taken out, and runs alone, so its handler
-// runs more often. Steps that share a transaction have the same now(), and hold their locks until all have run.
+// Batch lets the operation's saga steps share one local transaction with other batched steps, on PostgreSQL and in
+// memory. That is several times faster under load. A step that does anything but succeed is removed from the batch
+// and runs alone, so handlers run more often. Steps that share a transaction see the same now(), and hold their
+// locks until all of them have run.
 func (o Operation[Tx, In, Out]) Batch() Operation[Tx, In, Out] {
 	o.agent.change(o.name, func(op *operation[Tx], _ bool) { op.Batch = true })
 	return o
@@ -151,7 +153,7 @@ func (o Operation[Tx, In, Out]) Reserve(confirm, cancel FollowUp[Tx, In, Out]) O
 	return o
 }
 
-// Compensate says how a saga undoes the operation.
+// Compensate sets the function with which a saga undoes the operation.
 func (o Operation[Tx, In, Out]) Compensate(undo FollowUp[Tx, In, Out]) Operation[Tx, In, Out] {
 	o.agent.change(o.name, func(op *operation[Tx], _ bool) { op.Compensate = o.untyped(undo) })
 	return o
@@ -187,7 +189,7 @@ func (a *Agent[Tx]) refuseOnConstraint(err error) error {
 	return err
 }
 
-// recoverPanic makes a panic a failure of the operation, and not of the agent.
+// recoverPanic, when deferred, turns a panic into an error of the operation, so that the agent keeps running.
 func (a *Agent[Tx]) recoverPanic(name string, err *error) {
 	if value := recover(); value != nil {
 		// The value may quote the arguments, so it goes only to the transaction's timeline.
@@ -197,17 +199,17 @@ func (a *Agent[Tx]) recoverPanic(name string, err *error) {
 	}
 }
 
-// Refuse gives the error with which an operation says no: a no vote in a two-phase
+// Refuse returns the error with which an operation says no: a no vote in a two-phase
 // commit, and the start of compensation in a saga. The caller sees the message.
 func Refuse(format string, args ...any) error {
 	return &work.Refusal{Code: protocol.ReasonRefused, Message: fmt.Sprintf(format, args...)}
 }
 
-// RetryAfter gives an ordinary error that asks for the next try to wait at least so long, as a
-// service's Retry-After does. Timeouts and deadlines still apply.
+// RetryAfter wraps err in a retryable error that makes the next try wait for at least delay, as a service's
+// Retry-After does. Timeouts and deadlines still apply.
 func RetryAfter(delay time.Duration, err error) error { return &work.Delay{Err: err, For: delay} }
 
-// NoEffect gives an ordinary error of a call that is known not to have reached an outside service.
-// After any other error a pivot on package external may have happened, so a later refusal of it is
-// not final.
+// NoEffect wraps err in a retryable error which says that the call is known not to have reached an outside
+// service. After any other error, a pivot on package external may have taken effect, so a later refusal of that
+// pivot is not final.
 func NoEffect(err error) error { return &work.NoEffect{Err: err} }

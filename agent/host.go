@@ -15,16 +15,16 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Host has the agent run the function of a saga: see package flow. The function does not use the agent's resource,
-// so an agent that has only functions can be on package external. Host panics as [Serve] does. The names, if any, are
-// parts of the input to hide, as in [Operation.Hide].
+// Host registers the function of a saga with the agent: see package flow. The function does not use the agent's
+// resource, so an agent that has only functions can use package external. Host panics as [Serve] does. The names
+// in hidden, if any, are parts of the input to hide, as in [Operation.Hide].
 func Host[Tx, In, Out any](a *Agent[Tx], fn flow.Func[In, Out], body func(f *flow.Run, in In) (Out, error), hidden ...string) {
 	a.mustBe(fn.Agent, fn.Name)
 	decodeIn := payload.DecoderFor[In]()
 	a.declare(fn.Name, reflect.TypeFor[In](), func(op *operation[Tx]) {
 		op.declared.Function = true
 		op.declared.Hidden = hidden
-		// A coordinator that knows no functions would let it be called.
+		// A coordinator of a release without functions would allow the function to be called as an operation.
 		op.Run = func(context.Context, Tx, json.RawMessage) (json.RawMessage, error) {
 			return nil, Refuse("%q is the function of a saga, and cannot be called", fn.Name)
 		}
@@ -56,7 +56,7 @@ func Host[Tx, In, Out any](a *Agent[Tx], fn flow.Func[In, Out], body func(f *flo
 	})
 }
 
-// reasonOf names the step whose error the function has returned, if it has.
+// reasonOf converts a function's error to a reason. If the error comes from a step, the reason names that step.
 func reasonOf(err error) *protocol.Reason {
 	reason := protocol.Reason{Code: protocol.ReasonRefused, Message: err.Error()}
 	if ofStep, is := errors.AsType[*flow.Error](err); is {

@@ -41,7 +41,7 @@ type rows func() int
 func uniform() int { return 1 + rand.IntN(accounts-1) } //nolint:gosec // It only spreads the load.
 func oneRow() int  { return 0 }
 
-// skewed gives half of the work to 1% of the accounts, and a tenth of it to ten of them.
+// skewed sends half of the work to 1% of the accounts, and a tenth of it to ten accounts.
 func skewed() int {
 	return 1 + rand.IntN([]int{10, 1000, 1000, 1000, 1000, accounts - 1}[min(5, rand.IntN(10))]) //nolint:gosec // The same.
 }
@@ -165,7 +165,7 @@ func (a *apart) saga(op string, pick rows) bench.Operation {
 	}
 }
 
-// besideCrowd has so many clients work on one pair of rows, without being counted.
+// besideCrowd returns a function that runs crowd clients on one pair of rows. Their work is not counted.
 func (a *apart) besideCrowd(crowd int) func(context.Context) (stop func() error) {
 	return func(ctx context.Context) func() error {
 		var stopped atomic.Bool

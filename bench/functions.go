@@ -19,7 +19,7 @@ import (
 )
 
 var (
-	// inARow takes so many empty steps, at two agents in turn.
+	// inARow runs the given number of empty steps, at two agents in turn.
 	inARow  = flow.Define[int, int]("host", "in a row")
 	waiter  = flow.Define[int, int]("host", "waiter")
 	nothing = []protocol.Signature[bench.Move, struct{}]{{Agent: "agent-1", Name: "nothing"}, {Agent: "agent-2", Name: "nothing"}}
@@ -27,7 +27,8 @@ var (
 
 const wakeUp flow.Signal[int] = "wake up"
 
-// deployHost adds an agent with the functions. Waiting counts those that have come to their wait.
+// deployHost adds an agent that hosts the functions. The counter waiting counts the functions that have reached
+// their wait.
 func deployHost(ctx context.Context, clients int, later func(func()), waiting *atomic.Int64) (*bench.Deployment, error) {
 	d, err := deploy(ctx, clients, later, nil)
 	if err != nil {
@@ -101,7 +102,7 @@ func countGoroutines(ctx context.Context, later func(func())) error {
 		time.Sleep(100 * time.Millisecond)
 	}
 	after, heapAfter := settledProcess()
-	// One that has waited must still go on.
+	// A function that has waited must still be able to continue.
 	if err := wakeUp.Send(ctx, d.Client(0), "0", 1); err != nil {
 		return err
 	}

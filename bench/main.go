@@ -66,7 +66,7 @@ func run() error {
 	return nil
 }
 
-// cleanUp has steps that run last first.
+// cleanUp holds functions that run in reverse order.
 type cleanUp []func()
 
 func (c *cleanUp) add(step func()) { *c = append(*c, step) }
@@ -80,7 +80,7 @@ func (c *cleanUp) run() {
 // comparison is two things to measure in turn.
 type comparison struct {
 	name, against string
-	// start sets both up. What it passes to later is undone when the comparison ends.
+	// start sets up both sides. The functions that it passes to later run when the comparison ends.
 	start   func(ctx context.Context, later func(func())) ([2]side, error)
 	targets []target
 }

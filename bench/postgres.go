@@ -11,7 +11,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 )
 
-// databases starts a server, and gives a pool for each of so many databases on it.
+// databases starts a server with count databases, and returns a pool for each.
 func databases(ctx context.Context, count, connections int, later func(func())) ([]*pgxpool.Pool, error) {
 	server, err := dbtest.Start(ctx, dbtest.Config{Kind: dbtest.Postgres, Fsync: true})
 	if err != nil {

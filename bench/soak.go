@@ -55,8 +55,8 @@ func againstNew(ctx context.Context, clients int, later func(func())) (ours, the
 	return worn.TwoPhase, fresh.TwoPhase, err
 }
 
-// deployApart runs the coordinator in a process of its own, so that its memory is not the broker's.
-// It gives the address of its metrics.
+// deployApart runs the coordinator in a process of its own, so that its memory is measured apart from the
+// broker's. It also returns the address of the coordinator's metrics.
 func deployApart(ctx context.Context, coord string, clients int, later func(func())) (d *bench.Deployment, address string, err error) {
 	dir, err := tempDir(later)
 	if err != nil {

@@ -12,17 +12,17 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Attached is a resource in a job's process, such as a cache or a file, that is told of each
-// commit and rollback of the job, with the transaction's id. At the job's end it gets a last
-// rollback, with an empty id, and is detached. That comes after the outcome of each transaction
-// that was under way, even if the call that ends the job has stopped waiting.
+// Attached is a resource in a job's process, such as a cache or a file, whose callbacks are called with the
+// transaction's id at each commit and rollback of the job. When the job ends, the resource gets a final Rollback
+// with an empty id, and is detached. That happens after it has been told the outcome of every transaction in
+// flight, even if the call that ends the job has stopped waiting.
 //
-// Each call has a time limit. One that fails is repeated, so both must be safe to repeat. If it
-// keeps failing, the job's end reports that. Nothing calls them after the process has died: work
-// that must survive that belongs in an agent, or in a resource.LastAgent.
+// Each callback has a time limit. A Commit or Rollback that fails is retried, so both must be idempotent. If one
+// keeps failing, the call that ends the job returns the error. Nothing calls the callbacks after the process has
+// died: work that must survive a crash belongs in an agent, or in a resource.LastAgent.
 type Attached struct {
 	Name string
-	// Prepare makes it a two-phase resource: an error is a no vote. It may be nil.
+	// Prepare makes the resource take part in the vote: an error is a no vote. It may be nil.
 	Prepare  func(ctx context.Context, id string) error
 	Commit   func(ctx context.Context, id string) error
 	Rollback func(ctx context.Context, id string) error
@@ -49,7 +49,7 @@ type attachments struct {
 
 	mu        sync.Mutex
 	resources []Attached
-	// unknown has the lookups of the outcomes that the resources have yet to be told.
+	// unknown holds a lookup request for each transaction whose outcome the resources have not been told yet.
 	unknown  []protocol.Request
 	failures error
 	// inFlight counts the transactions that may commit, and closed says that no more may start.
@@ -57,7 +57,8 @@ type attachments struct {
 	closed   bool
 }
 
-// enter keeps the resources attached until leave is called. It is not open once they are being detached.
+// enter keeps the resources attached until leave is called. If they are already being detached, open is false, and
+// leave must not be called.
 func (a *attachments) enter() (leave func(), open bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -67,7 +68,7 @@ func (a *attachments) enter() (leave func(), open bool) {
 	return a.inFlight.Done, !a.closed
 }
 
-// close lets no more transactions start, and reports whether there are resources.
+// close reports whether any resources are attached. If so, it lets no more transactions start.
 func (a *attachments) close() bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -81,7 +82,7 @@ func (a *attachments) list() []Attached {
 	return slices.Clip(a.resources)
 }
 
-// call does not wait past the limit even for a callback that ignores its context.
+// call runs a callback, and returns at the time limit even if the callback ignores its context.
 func (a *attachments) call(ctx context.Context, callback func(context.Context, string) error, id string) error {
 	ctx, cancel := context.WithTimeout(ctx, a.timeout)
 	defer cancel()
@@ -114,8 +115,9 @@ func (j *Job) prepareAttached(ctx context.Context, id string) error {
 	return nil
 }
 
-// settleAttached tells the resources an outcome: a commit in the order of attachment, and a
-// rollback in reverse. Their failures do not change it. Began is when the transaction did.
+// settleAttached tells the resources an outcome: a commit in the order of attachment, and a rollback in reverse
+// order. Their failures do not change the outcome. The parameter began is the transaction's start, in Unix
+// milliseconds.
 func (j *Job) settleAttached(ctx context.Context, result protocol.Result, began int64) {
 	const tries = 3
 	a := &j.attached
@@ -155,8 +157,8 @@ func (a *attachments) fail(err error) {
 	}
 }
 
-// detachAll tells the resources all that they are owed, and detaches them. End makes sure that the run
-// has ended, after which every outcome is final.
+// detachAll tells the resources every outstanding outcome, and detaches them. It calls end to make sure that the
+// run has ended, after which every outcome is final.
 func (j *Job) detachAll(ctx context.Context, end func(context.Context) error) error {
 	a := &j.attached
 	a.inFlight.Wait()
@@ -167,7 +169,7 @@ func (j *Job) detachAll(ctx context.Context, end func(context.Context) error) er
 		var result protocol.Result
 		err := end(ctx)
 		if err == nil {
-			// An id that may have expired gives an unknown outcome, and is not just missing.
+			// For an id that may have expired, the lookup reports an unknown outcome instead of "not found".
 			result, err = j.client.requestByID(ctx, &lookup)
 		}
 		switch {

@@ -11,20 +11,21 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Bulk is a verb for many transactions. They are fixed when it is planned, so that nothing is touched which an
-// operator has not confirmed.
+// Bulk is an operator's action on many transactions. [Operator.Plan] fixes the set of transactions, so that Run
+// touches nothing that the operator has not confirmed.
 type Bulk struct {
-	// IDs has them, oldest first.
+	// IDs lists the transactions, oldest first.
 	IDs []string
-	// Rate bounds how many are begun in a second. Zero means 100.
+	// Rate bounds how many requests Run starts each second. Zero means 100.
 	Rate int
 
 	operator Operator
 	verb     protocol.Verb
 }
 
-// Plan finds what passes the filter and can take the verb, and changes nothing. For protocol.VerbRetry, VerbCancel and
-// VerbTerminate those are sagas that are going on, and for VerbForget what is damaged. An empty filter is refused.
+// Plan finds the transactions that match the filter and to which the verb applies, and changes nothing.
+// protocol.VerbRetry, VerbCancel and VerbTerminate apply to unfinished sagas, and VerbForget applies to damaged
+// transactions. An empty filter is refused.
 func (o Operator) Plan(ctx context.Context, verb protocol.Verb, filter protocol.Filter) (Bulk, error) {
 	bulk := Bulk{operator: o, verb: verb}
 	filter.Limit, filter.Cursor = 0, ""
@@ -54,8 +55,9 @@ func verbApplies(verb protocol.Verb, result protocol.Result) bool {
 	return len(result.Steps) > 0 && !result.Finished
 }
 
-// Run carries out the verb, and gives each id with its error as it goes. When the context ends or the loop is left, no more
-// are begun. An error that matches protocol.ErrUnknown leaves open whether the verb was carried out.
+// Run applies the verb to each transaction, and yields each id with its error as the requests finish. When the
+// context ends or the caller leaves the loop, Run starts no more requests. After an error that matches
+// protocol.ErrUnknown, the verb may or may not have been applied.
 func (b Bulk) Run(ctx context.Context) iter.Seq2[string, error] {
 	const defaultRate, atOnce = 100, 32
 	type outcome struct {

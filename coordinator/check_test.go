@@ -20,7 +20,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/testenv"
 )
 
-// checkable has the agent a, and b and c, which cannot prepare.
+// checkable returns an environment with the agents a, b and c, of which b and c cannot prepare.
 func checkable(t *testing.T) *testenv.Env {
 	t.Parallel()
 	env := testenv.New(t)

@@ -26,19 +26,19 @@ type ClientConfig struct {
 	Namespace subjects.Namespace
 	// TracerProvider is the global one if nil.
 	TracerProvider trace.TracerProvider
-	// Logger hears of failures in Trigger and Follow. It is slog.Default() if nil.
+	// Logger receives the failures of Trigger and Follow. Nil means slog.Default().
 	Logger *slog.Logger
-	// JetStreamDomain names the JetStream that has the streams, for a connection to a leaf node.
-	// Empty means that of the connection's own server. Only Trigger, Follow and Enqueue need it.
+	// JetStreamDomain names the JetStream domain that holds the streams, for a connection to a leaf node. Empty
+	// means the JetStream of the connection's own server. Only Trigger, Follow and Enqueue need it.
 	JetStreamDomain string
 }
 
 // Client starts transactions and looks them up. It is safe for concurrent use.
 //
-// A call waits, across lost connections and restarts of the coordinator, until it has its
-// answer or its context ends. Its error is then [protocol.ErrUnavailable] if no coordinator
-// can have got the request, and [protocol.ErrUnknown] if one may have. A call that was only waiting
-// for resync gives the decision, with ResyncInProgress set.
+// A call waits, across lost connections and restarts of the coordinator, until it has its answer or its context
+// ends. If the context ends first, the error is [protocol.ErrUnavailable] if no coordinator can have received the
+// request, and [protocol.ErrUnknown] if one may have. A call that was only waiting for resync returns the
+// decision, with ResyncInProgress set.
 type Client struct {
 	conn      *nats.Conn
 	namespace subjects.Namespace
@@ -65,7 +65,7 @@ func NewClient(conn *nats.Conn, config ClientConfig) (*Client, error) {
 	}, nil
 }
 
-// Close ends the calls that wait. It leaves the connection open.
+// Close ends the calls that are waiting. It leaves the NATS connection open.
 func (c *Client) Close() { c.caller.Close() }
 
 // Commit runs the branches as one two-phase transaction, with the default options. It is
@@ -74,23 +74,23 @@ func (c *Client) Commit(ctx context.Context, id string, branches ...protocol.Bra
 	return c.Submit(ctx, protocol.Transaction{ID: id, Branches: branches})
 }
 
-// Submit runs a transaction and waits for its outcome. The error is nil only if the work was
-// done; the result has the id in every case. An id that has run before gives its first result.
+// Submit runs a transaction and waits for its outcome. The error is nil only if the work was done; the result has
+// the id in every case. For an id that has run before, Submit returns the first result.
 func (c *Client) Submit(ctx context.Context, tx protocol.Transaction) (protocol.Result, error) {
 	return c.submit(ctx, &protocol.Request{Transaction: &tx}, nil)
 }
 
-// SubmitWith is [Client.Submit] with a last agent in this process, such as a database
-// transaction that the caller has open. That commits if and only if the branches do, and has
-// ended when the call returns. If the id has run before, it is rolled back.
+// SubmitWith is [Client.Submit] with a last agent in this process, such as a database transaction that the caller
+// has open. The last agent commits if and only if the branches do, and has ended when the call returns. If the id
+// has run before, the last agent is rolled back.
 func (c *Client) SubmitWith(ctx context.Context, tx protocol.Transaction, last resource.LastAgent) (protocol.Result, error) {
 	return c.submit(ctx, &protocol.Request{Transaction: &tx}, last)
 }
 
-// Start returns as soon as the transaction is in the journal. From then on it runs to its end
+// Start returns as soon as the transaction is in the journal. From then on the transaction runs to its end,
 // whatever fails. Use [Client.Await] for its outcome.
 //
-// A nil error says only that it was accepted.
+// A nil error says only that the transaction was accepted.
 func (c *Client) Start(ctx context.Context, tx protocol.Transaction) (id string, err error) {
 	result, err := c.submit(ctx, &protocol.Request{Transaction: &tx, Detach: true}, nil)
 	if result.Attempt != "" {
@@ -132,8 +132,8 @@ func (c *Client) shardOf(ctx context.Context, name string) (int, error) {
 
 func newID() string { return uuid.Must(uuid.NewV7()).String() }
 
-// startSpan makes the transaction's own span here, where it outlives a crash of the
-// coordinator. If this process does not trace, the coordinator makes it.
+// startSpan starts the transaction's own span in the client, where it outlives a crash of the coordinator. If this
+// process does not trace, the coordinator starts the span instead.
 func (c *Client) startSpan(ctx context.Context, request *protocol.Request) trace.Span {
 	caller := trace.SpanContextFromContext(ctx)
 	ctx, span := c.tracer.Start(ctx, tracing.SpanName(request.Transaction), trace.WithSpanKind(trace.SpanKindClient))
@@ -148,7 +148,7 @@ func (c *Client) startSpan(ctx context.Context, request *protocol.Request) trace
 	return span
 }
 
-// outcomeOf gives a result whose error is nil only for work that was done.
+// outcomeOf returns the response's result, with an error that is nil only if the work was done.
 func outcomeOf(id string, response *protocol.Response, err error) (protocol.Result, error) {
 	result, err := resultOf(id, response, err)
 	if err != nil {

@@ -70,9 +70,9 @@ func (v *Conversation) commit(ctx context.Context, how protocol.Ending, failure 
 	return result, err
 }
 
-// Rollback ends the conversation, and undoes its work. Its error is nil if that is the outcome,
-// also when it had been rolled back before. After a commit it is [protocol.ErrWrongState], so it
-// can be deferred.
+// Rollback ends the conversation and undoes its work. It returns a nil error if the outcome is a rollback, even if
+// the conversation had been rolled back before. After a commit it returns [protocol.ErrWrongState], so it is safe
+// to defer.
 func (v *Conversation) Rollback(ctx context.Context) (protocol.Result, error) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -94,10 +94,10 @@ func (v *Conversation) rollback(ctx context.Context, how protocol.Ending, why st
 	result, err := resultOf(v.id, response, err)
 	switch {
 	case isRefusal(err):
-		// The coordinator has a commit under way, whatever this process was told of it.
+		// The coordinator has a commit in progress, whatever this process was told about that commit.
 		result.Outcome = protocol.Unknown
 	case err != nil:
-		// Nobody can commit it any more, and its lease will run out.
+		// Nobody can commit the conversation any more, and its lease will run out.
 		result = v.interrupted(why)
 		result.Ending = how
 	}
@@ -131,7 +131,8 @@ func (v *Conversation) abandon(ctx context.Context, cause error) {
 	v.abandonLocked(ctx, cause)
 }
 
-// abandonLocked rolls back without waiting for the agents, or for long. The id may run again.
+// abandonLocked rolls the conversation back. It does not wait for the agents, and waits only briefly for the
+// coordinator. The id may run again. The caller holds v.mu.
 func (v *Conversation) abandonLocked(ctx context.Context, cause error) {
 	if v.ended {
 		return
@@ -146,7 +147,8 @@ func (v *Conversation) abandonLocked(ctx context.Context, cause error) {
 	v.finish(ctx, v.interrupted(cause.Error()))
 }
 
-// finish ends what this process holds of the conversation.
+// finish releases what this process holds for the conversation: its last agent, keep-alives, span and place in its
+// job.
 func (v *Conversation) finish(ctx context.Context, result protocol.Result) {
 	discard(ctx, v.last)
 	v.last = nil
@@ -168,11 +170,11 @@ func (v *Conversation) end(result protocol.Result) {
 // Block is the work of [Client.Do].
 type Block func(ctx context.Context, conversation *Conversation) error
 
-// Do runs a block in a conversation, with the default options, and ends it implicitly. If the
-// block returns nil it commits. An error, a panic, or a failure to close what the block owns
-// rolls it back; the error then matches both [protocol.ErrRolledBack] and the block's own, and a
-// panic goes on. A last agent that the block has set decides in both cases, once all other
-// branches have voted yes.
+// Do runs a block in a conversation, with the default options, and ends the conversation when the block ends. If
+// the block returns nil, Do commits. If the block returns an error or panics, or something passed to
+// [Conversation.Own] fails to close, Do rolls back. Its error then matches both [protocol.ErrRolledBack] and the
+// block's error, and a panic continues. If the block has set a last agent, that agent decides in both cases, once
+// all other branches have voted yes.
 //
 // If the id has a result, the block does not run, and that result is returned.
 func (c *Client) Do(ctx context.Context, id string, block Block) (protocol.Result, error) {
@@ -183,7 +185,7 @@ func (c *Client) Do(ctx context.Context, id string, block Block) (protocol.Resul
 	return v.do(ctx, block)
 }
 
-// Own has [Client.Do] close something when its block ends, before the commit.
+// Own registers a closer that [Client.Do] closes when its block ends, before the commit.
 func (v *Conversation) Own(closer io.Closer) {
 	v.mu.Lock()
 	defer v.mu.Unlock()

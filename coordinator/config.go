@@ -17,8 +17,8 @@ import (
 type Config struct {
 	// Namespace is the deployment that the service belongs to. Empty means subjects.Default.
 	Namespace subjects.Namespace
-	// JetStreamDomain names the JetStream that has the streams, for a connection to a leaf node.
-	// Empty means that of the connection's own server.
+	// JetStreamDomain names the JetStream domain that holds the streams, for a connection to a leaf node. Empty
+	// means the JetStream of the connection's own server.
 	JetStreamDomain string
 	// Logger is slog.Default() if nil.
 	Logger *slog.Logger
@@ -29,15 +29,15 @@ type Config struct {
 	// DataDir keeps the index of finished transactions. If it is empty, a temporary folder
 	// is used, and each start rebuilds the index from the journal.
 	DataDir string
-	// NotifyDir is where jobs' notify files are. If it is empty, jobs cannot have one.
+	// NotifyDir is the folder for jobs' notify files. If it is empty, jobs cannot use a notify file.
 	NotifyDir string
 	// Replicas is the number of copies of each stream. Zero means one.
 	Replicas int
-	// Shards is fixed when the namespace is first used. Zero means the stored number, or
-	// one in a new namespace.
+	// Shards is the number of shards, which is fixed when the namespace is first used. Zero means the stored
+	// number, or one in a new namespace.
 	Shards int
-	// Retention is how long a finished transaction stays answerable by its id, and so how
-	// long an id is safe to submit again. Zero means 24 hours.
+	// Retention is how long a finished transaction can be looked up by its id, and so how long an id is safe to
+	// submit again. Zero means 24 hours.
 	Retention time.Duration
 
 	// LinkTimeout is how long an answer may take before its link counts as failed, and
@@ -49,26 +49,27 @@ type Config struct {
 	// flight. Zero means 10 s.
 	DrainTimeout time.Duration
 
-	// HideArguments keeps the arguments of all operations out of results, for those that have finished before too.
+	// HideArguments keeps the arguments of all operations out of results, including the results of transactions
+	// that finished before it was set.
 	HideArguments bool
 
-	// MaxUnfinished bounds the unfinished transactions of a shard. Zero means 250,000.
-	// MaxPerAgent bounds the two-phase ones of one agent, so that an agent that is down
-	// does not use up the rest. Zero means 10,000. Work beyond them gets protocol.ErrBusy.
+	// MaxUnfinished bounds the unfinished transactions of a shard. Zero means 250,000. MaxPerAgent bounds the
+	// unfinished two-phase transactions of one agent, so that an agent that is down does not use up the whole of
+	// MaxUnfinished. Zero means 10,000. Work beyond either limit gets protocol.ErrBusy.
 	MaxUnfinished int
 	MaxPerAgent   int
 
-	// MaxStoreBytes is what each NATS server may store. Once four fifths of that are used, or of
-	// the limit of the account or of a stream, new work gets protocol.ErrBusy, so that the old can
-	// finish. Zero means what MonitorURLs tell.
+	// MaxStoreBytes is how many bytes each NATS server may store. Once four fifths of this limit, the account's
+	// limit or a stream's limit are used, new work gets protocol.ErrBusy, so that admitted work can finish. Zero
+	// means the limit that the servers report at MonitorURLs.
 	MaxStoreBytes int64
-	// ServerStore tells what a NATS server in this process stores for all its accounts, and may
-	// store. It does for that server what MonitorURLs do for others, and may be nil.
+	// ServerStore returns how many bytes a NATS server in this process stores for all its accounts, and how many
+	// it may store. It takes the place of a monitoring URL for that server. It may be nil.
 	ServerStore func() (used, limit int64)
 
-	// SyncAlways says that the caller knows that the NATS servers sync each write to disk,
-	// as it started them itself. Otherwise the service reads the setting from MonitorURLs,
-	// the servers' HTTP monitoring ports, and warns if there are none.
+	// SyncAlways says that the NATS servers are known to sync each write to disk, because the caller started them
+	// itself. Otherwise the service reads the setting from MonitorURLs, the servers' HTTP monitoring ports, and
+	// logs a warning if no URL is given.
 	SyncAlways  bool
 	MonitorURLs []string
 	// AcceptWeakSync lets the service start on servers that do not sync each write. A power

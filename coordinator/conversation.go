@@ -18,12 +18,12 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Conversation is a transaction that is built call by call, so that one operation can use the
-// result of another. Each agent keeps its local transaction, and its locks, until the end. If
-// the initiator or one of those replicas dies first, all is rolled back.
+// Conversation is a transaction that is built call by call, so that one operation can use the result of another.
+// Each agent keeps its local transaction, and its locks, until the end. If the initiator, or a replica that holds
+// such a local transaction, dies first, everything is rolled back.
 //
-// Calls from several goroutines run one at a time. A call in the wrong state gives
-// [protocol.ErrWrongState] and changes nothing.
+// Calls from several goroutines run one at a time. A call in the wrong state returns [protocol.ErrWrongState] and
+// changes nothing.
 type Conversation struct {
 	client  *Client
 	job     *Job
@@ -33,18 +33,19 @@ type Conversation struct {
 	journal string
 	role    role
 	span    trace.Span
-	// stopKeepAlive stops the signs of life.
+	// stopKeepAlive ends the goroutine that sends keep-alives.
 	stopKeepAlive context.CancelFunc
-	// worked says that there is something uncommitted. A read counts.
+	// worked says that the conversation has uncommitted work. A read counts as work.
 	worked atomic.Bool
-	// began is by the coordinator's clock, in Unix milliseconds.
+	// began is the conversation's start, in Unix milliseconds by the coordinator's clock.
 	began int64
 	// waitLimit bounds a rollback that does not wait for its outcome.
 	waitLimit time.Duration
 
 	mu       sync.Mutex
 	sequence int
-	// options has the wait for outcome as it was last resolved, and agents those that were called.
+	// options holds the wait-for-outcome value that the coordinator last resolved, and agents lists the agents
+	// that were called.
 	options protocol.Options
 	agents  []string
 	// mustRollBack says that the conversation is in rollback_required.
@@ -65,9 +66,9 @@ const (
 	managed
 )
 
-// Begin starts a conversation, which must end with Commit or Rollback. If the context ends
-// before that, it is rolled back. An empty id is generated. An id that has a result gives
-// [protocol.ErrIDReused]: look it up, or use [Client.Do].
+// Begin starts a conversation, which must end with Commit or Rollback. If the context ends first, the conversation
+// is rolled back. If id is empty, an id is generated. For an id that already has a result, Begin returns
+// [protocol.ErrIDReused]: look the id up, or use [Client.Do].
 func (c *Client) Begin(ctx context.Context, id string, options protocol.Options) (*Conversation, error) {
 	return rejectEnded(c.begin(ctx, &protocol.Request{Transaction: &protocol.Transaction{ID: id, Options: options}}, nil))
 }
@@ -79,7 +80,7 @@ func rejectEnded(v *Conversation, err error) (*Conversation, error) {
 	return v, err
 }
 
-// begin gives a conversation that has ended if the id has a result.
+// begin opens a conversation. If the id already has a result, the returned conversation has already ended.
 func (c *Client) begin(ctx context.Context, request *protocol.Request, job *Job) (*Conversation, error) {
 	tx := request.Transaction
 	if tx.ID == "" {
@@ -103,7 +104,7 @@ func (c *Client) begin(ctx context.Context, request *protocol.Request, job *Job)
 	return v, nil
 }
 
-// open sends the begin, and keeps the conversation alive until it ends or life does.
+// open sends the begin request, and sends keep-alives until the conversation or the context life ends.
 func (v *Conversation) open(ctx, life context.Context, request *protocol.Request) error {
 	request.Verb, request.Ref = protocol.VerbBegin, v.client.caller.Ref()
 	response, err := v.client.caller.Call(ctx, v.shard, request)
@@ -150,7 +151,7 @@ func (v *Conversation) request(verb protocol.Verb) *protocol.Request {
 	return &protocol.Request{Verb: verb, Ref: v.client.caller.Ref(), ID: v.id, Attempt: v.attempt, Journal: v.journal}
 }
 
-// ID gives the transaction's id.
+// ID returns the transaction's id.
 func (v *Conversation) ID() string { return v.id }
 
 // whileOpen runs a change to a conversation that has not ended.
@@ -172,9 +173,9 @@ func (v *Conversation) endedError() error {
 
 // Call runs an operation, and decodes what it returns.
 //
-// If the operation refuses or fails, the agent has lost the conversation's earlier work too. The
-// error then matches [protocol.ErrRolledBack] and has the reason, and only Rollback is accepted.
-// After [protocol.ReasonConflict], the same id may run again.
+// If the operation refuses or fails, the agent has lost the conversation's earlier work too. The error then
+// matches [protocol.ErrRolledBack] and carries the reason, and only Rollback is accepted. After
+// [protocol.ReasonConflict], the same id may run again.
 func Call[Out any](ctx context.Context, v *Conversation, call protocol.Branch) (Out, error) {
 	var out Out
 	value, err := v.Call(ctx, call)
@@ -192,7 +193,7 @@ func Invoke[In, Out any](ctx context.Context, v *Conversation, op protocol.Signa
 	return Call[Out](ctx, v, op.Call(in))
 }
 
-// Call is the function [Call], for a result that stays JSON or is not needed.
+// Call is like the function [Call], but returns the result as raw JSON.
 func (v *Conversation) Call(ctx context.Context, call protocol.Branch) (value json.RawMessage, err error) {
 	if err := call.Validate(); err != nil {
 		return nil, err
@@ -214,7 +215,8 @@ func (v *Conversation) Call(ctx context.Context, call protocol.Branch) (value js
 			v.worked.Store(was)
 			return err
 		case err != nil:
-			// The operation may still run. A caller who goes on must not commit it unawares.
+			// The operation may still run. Roll back, so that a caller who ignores the error cannot commit the
+			// operation.
 			v.abandonLocked(ctx, err)
 			return err
 		case result.State == protocol.StateActive:
@@ -238,7 +240,7 @@ func (v *Conversation) AtCommit(calls ...protocol.Branch) error {
 	return v.amend(func(rest *protocol.Transaction) { rest.Branches = append(rest.Branches, calls...) })
 }
 
-// Publish adds messages that go out if and only if the conversation commits.
+// Publish adds messages that are published if and only if the conversation commits.
 func (v *Conversation) Publish(messages ...protocol.Message) error {
 	return v.amend(func(rest *protocol.Transaction) { rest.Publish = append(rest.Publish, messages...) })
 }
@@ -263,8 +265,8 @@ func (v *Conversation) amend(change func(*protocol.Transaction)) error {
 	})
 }
 
-// SetLastAgent gives the decision to a transaction in this process. It commits if and only if
-// the conversation does, and ends when the conversation ends.
+// SetLastAgent hands the decision to a transaction in this process. That transaction commits if and only if the
+// conversation does, and ends when the conversation ends.
 func (v *Conversation) SetLastAgent(last resource.LastAgent) error {
 	return v.whileOpen(func() error {
 		if v.role != initiator || v.last != nil {
@@ -276,8 +278,8 @@ func (v *Conversation) SetLastAgent(last resource.LastAgent) error {
 	})
 }
 
-// RequireRollback makes sure that the conversation does not commit, and leaves its end to
-// whoever began it.
+// RequireRollback makes sure that the conversation does not commit. Whoever began the conversation must still end
+// it.
 func (v *Conversation) RequireRollback(ctx context.Context, why string) error {
 	return v.whileOpen(func() error {
 		request := v.request(protocol.VerbRequireRollback)

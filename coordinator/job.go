@@ -19,7 +19,7 @@ import (
 // JobConfig has the settings of a [Job]. The zero value is ready to use.
 type JobConfig struct {
 	protocol.JobOptions
-	// Options apply to the job's transactions where those leave them unset.
+	// Options are the defaults for any options that the job's transactions leave unset.
 	Options protocol.Options
 	// ResourceTimeout bounds each call of an attached resource. Zero means 30 s.
 	ResourceTimeout time.Duration
@@ -37,12 +37,13 @@ type Job struct {
 	shard  int
 	status protocol.JobStatus
 	probe  *nats.Subscription
-	// alive ends with the run, and its cause says why.
+	// alive is cancelled when the run ends, and its cause says why.
 	alive context.Context //nolint:containedctx // It is the run's life, not a call's.
 	stop  context.CancelCauseFunc
 
 	mu sync.Mutex
-	// number is the latest place given out, and unsettled has those without an outcome.
+	// number is the latest Place.Number that was assigned, and unsettled holds the numbers that have no outcome
+	// yet.
 	number    uint64
 	unsettled map[uint64]bool
 	open      map[*Conversation]bool
@@ -50,8 +51,8 @@ type Job struct {
 	ending    bool
 }
 
-// OpenJob starts a run of the job. If an earlier run has died, that is ended first. If one is
-// alive, the error is [protocol.ErrJobRunning].
+// OpenJob starts a run of the job. If an earlier run has died, OpenJob ends that run first. If an earlier run is
+// still alive, the error is [protocol.ErrJobRunning].
 func (c *Client) OpenJob(ctx context.Context, name string, config JobConfig) (*Job, error) {
 	if err := errors.Join(config.Validate(), config.Options.Validate()); err != nil {
 		return nil, err
@@ -80,8 +81,8 @@ func (c *Client) OpenJob(ctx context.Context, name string, config JobConfig) (*J
 	return j, nil
 }
 
-// acquire asks for the run until it is granted. A holder whose connection is gone is replaced at
-// once. One that is connected and silent may be paused, so its lease has to run out.
+// acquire repeats the open request until the run is granted. An earlier run whose connection is gone is replaced
+// at once. A run that is connected but silent may only be paused, so its lease has to expire first.
 func (j *Job) acquire(ctx context.Context, request *protocol.Request) error {
 	for {
 		status, err := jobStatusOf(j.client.caller.Call(ctx, j.shard, request))
@@ -106,8 +107,8 @@ func (j *Job) acquire(ctx context.Context, request *protocol.Request) error {
 
 func (c *Client) newProbe() string { return c.namespace.Probe(strings.ReplaceAll(newID(), "-", "")) }
 
-// probe takes the answer on another probe subject, not in an inbox. To answer into any inbox a
-// run would need NATS's allow_responses, with which it could publish anywhere.
+// probe asks whether a run is alive. It receives the answer on another probe subject, not in an inbox. To answer
+// into any inbox, a run would need NATS's allow_responses permission, with which it could publish anywhere.
 func (c *Client) probe(ctx context.Context, subject string) error {
 	answers, err := c.conn.SubscribeSync(c.newProbe())
 	if err != nil {
@@ -162,7 +163,7 @@ func (j *Job) ended() error {
 	return protocol.Errorf(protocol.CodeJobEnded, "", "this run of job %q has ended", j.status.Name)
 }
 
-// Done is closed when the run has ended, also by the loss of its lease.
+// Done returns a channel that is closed when the run has ended for any reason, including the loss of its lease.
 func (j *Job) Done() <-chan struct{} { return j.alive.Done() }
 
 // Status describes the job as it was when this run began. Progress.Last.CommitID is the
@@ -173,8 +174,8 @@ func (j *Job) run() *protocol.JobRun {
 	return &protocol.JobRun{Name: j.status.Name, Run: j.status.Run, OnEnd: j.config.OnEnd}
 }
 
-// place gives the next place among the job's commits, and a function to call once the outcome
-// is known.
+// place assigns the next place among the job's commits. It also returns a function to call once the outcome is
+// known.
 func (j *Job) place() (*protocol.JobRun, func()) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
@@ -182,7 +183,7 @@ func (j *Job) place() (*protocol.JobRun, func()) {
 	run, number := j.run(), j.number
 	j.unsettled[number] = true
 	run.Number = number
-	// These numbers only order commits, so one that lags far behind need not be waited for.
+	// These numbers only order commits, so Settled may pass a transaction that lags far behind.
 	run.Settled = max(slices.Min(slices.Collect(maps.Keys(j.unsettled)))-1, number-min(number, protocol.MaxJobWindow))
 	return run, func() {
 		j.mu.Lock()
@@ -209,9 +210,9 @@ func (j *Job) Submit(ctx context.Context, tx protocol.Transaction) (protocol.Res
 	return j.SubmitAt(ctx, tx, run.Place)
 }
 
-// SubmitAt is [Job.Submit] for a program that numbers its own work, such as by row, and runs
-// several at once. The next run's Status then tells exactly which numbers are done. A run uses
-// either this or the methods that number by themselves.
+// SubmitAt is [Job.Submit] for a program that numbers its own work, such as by row, and runs several transactions
+// at once. The next run's Status then tells exactly which numbers are done. A run must use either SubmitAt or the
+// methods that assign numbers themselves, not both.
 func (j *Job) SubmitAt(ctx context.Context, tx protocol.Transaction, place protocol.Place) (protocol.Result, error) {
 	named := tx.ID != ""
 	tx.ID = cmp.Or(tx.ID, newID())
@@ -220,13 +221,13 @@ func (j *Job) SubmitAt(ctx context.Context, tx protocol.Transaction, place proto
 	run.Place = place
 	leave, open := j.attached.enter()
 	if !open {
-		// The attached resources are gone, so it must not commit.
+		// The attached resources are gone, so the transaction must not commit.
 		return rollBackIfJobEnded(protocol.Result{ID: tx.ID}, j.ended())
 	}
 	defer leave()
 	began := j.client.caller.NowMillis()
 	if named && len(j.attached.list()) > 0 {
-		// An id that has run gives its first result, in which the attached resources have no say.
+		// An id that has run before returns its first result, so the attached resources do not vote.
 		if _, err := j.client.Lookup(ctx, tx.ID); err == nil {
 			defer j.settleAttached(ctx, protocol.Result{ID: tx.ID, Outcome: protocol.RolledBack}, began)
 			return j.client.submit(ctx, &protocol.Request{Transaction: &tx, Job: run}, nil)
@@ -247,8 +248,8 @@ func (j *Job) SubmitAt(ctx context.Context, tx protocol.Transaction, place proto
 	return result, err
 }
 
-// rollBackIfJobEnded gives an outcome to a submit that was refused as its run has ended: the id has no result,
-// and this run can give it none.
+// rollBackIfJobEnded reports a submit as rolled back if it was refused because its run has ended: the id has no
+// result, and this run can no longer give it one.
 func rollBackIfJobEnded(result protocol.Result, err error) (protocol.Result, error) {
 	if ended, ok := errors.AsType[*protocol.Error](err); ok && ended.Code == protocol.CodeJobEnded {
 		result.Outcome = protocol.RolledBack

@@ -25,16 +25,16 @@ func (j *Job) Abort(ctx context.Context) error {
 
 // EndAnswer says what to do with uncommitted work when a job ends. The zero value rolls it back.
 type EndAnswer struct {
-	// Commit commits it, with CommitID as the identification.
+	// Commit commits the work, with CommitID as the identification.
 	Commit   bool
 	CommitID string
-	// Cancel keeps it, and lets the job go on.
+	// Cancel keeps the work uncommitted, and lets the job go on.
 	Cancel bool
 }
 
-// End is [Job.Close], except that it asks what to do if there is uncommitted work. A nil ask is
-// an unattended end, which rolls back. After a commit or a rollback the notify object is written.
-// It reports whether the run has ended, which it has not after a cancel or a commit that failed.
+// End is like [Job.Close], but calls ask to learn what to do if there is uncommitted work. If ask is nil, the work
+// is rolled back. After a commit or a rollback of that work, the notify object is written. End reports whether the
+// run has ended, which is false after a cancel or a failed commit.
 func (j *Job) End(ctx context.Context, ask func() EndAnswer) (ended bool, err error) {
 	uncommitted := j.hasUncommitted()
 	var answer EndAnswer
@@ -58,7 +58,8 @@ func (j *Job) conversations() []*Conversation {
 	return slices.SortedFunc(maps.Keys(j.open), func(a, b *Conversation) int { return cmp.Compare(a.attempt, b.attempt) })
 }
 
-// hasUncommitted counts an attached resource, as its changes cannot be seen.
+// hasUncommitted reports whether the job may have uncommitted work. An attached resource always counts, because
+// the job cannot see its changes.
 func (j *Job) hasUncommitted() bool {
 	j.mu.Lock()
 	submitting := len(j.unsettled) > 0
@@ -99,7 +100,8 @@ func (j *Job) end(ctx context.Context, how protocol.JobRequest) error {
 		return nil
 	}
 	attached := j.attached.close()
-	// The coordinator applies the end-of-job table. If it cannot be told, the lease does that.
+	// The coordinator resolves the run's unfinished transactions. If it cannot be reached, it does so when the
+	// lease expires.
 	end := func(ctx context.Context) error {
 		request := &protocol.Request{Verb: protocol.VerbJobEnd, Ref: j.client.caller.Ref(), Job: j.run(), JobOp: &how}
 		_, err := j.client.caller.Call(ctx, j.shard, request)
@@ -108,7 +110,7 @@ func (j *Job) end(ctx context.Context, how protocol.JobRequest) error {
 	err := end(ctx)
 	j.stop(j.ended())
 	for _, v := range j.conversations() {
-		// One that is in a call learns of the end from that call.
+		// A conversation that is in the middle of a call learns of the end from that call.
 		if v.mu.TryLock() {
 			if !v.ended {
 				v.finish(ctx, v.endedWithJob())
@@ -126,7 +128,7 @@ func (j *Job) end(ctx context.Context, how protocol.JobRequest) error {
 		return errors.Join(err, failure)
 	case <-ctx.Done():
 	}
-	// If nothing is under way, the last rollback is all that is left.
+	// If no transaction is in flight, only the final rollback remains, so wait briefly for it.
 	select {
 	case failure := <-detached:
 		return errors.Join(err, failure)

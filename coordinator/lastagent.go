@@ -10,19 +10,19 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// ending is a request that ends in a decision, with the last agent that this process may hold.
+// ending is a request that ends in a decision, together with the last agent that this process may hold.
 type ending struct {
 	shard   int
 	id      string
 	request *protocol.Request
 	last    resource.LastAgent
-	// failure is that of the block that did the work.
+	// failure is the error of the block that did the work, if the block failed.
 	failure error
-	// keep leaves the last agent alone if the request is refused, as the caller can go on.
+	// keep leaves the last agent open if the request is refused, because the caller can go on.
 	keep bool
-	// options has the resolved wait for outcome, where that is known.
+	// options holds the resolved wait-for-outcome value, if that is known.
 	options protocol.Options
-	// mayHaveRun says that the id may have a result that is not this request's.
+	// mayHaveRun says that the id may already have a result from another request.
 	mayHaveRun bool
 }
 
@@ -30,8 +30,9 @@ func waitsForOutcome(wait protocol.Wait) bool {
 	return wait != protocol.WaitNo && wait != protocol.WaitInheritOrNo
 }
 
-// limitWait bounds the wait for a coordinator that a caller need not hear, unless the caller waits for
-// outcomes. The limit is for a failure of the caller's own link, which no coordinator can end.
+// limitWait returns a context that ends after limit, unless the caller waits for outcomes. It bounds waits for a
+// response that the caller can do without. The client needs its own limit because no coordinator can end the wait
+// when the caller's own link has failed.
 func limitWait(ctx context.Context, wait protocol.Wait, limit time.Duration) (context.Context, context.CancelFunc) {
 	if waitsForOutcome(wait) {
 		return ctx, func() {}
@@ -41,7 +42,7 @@ func limitWait(ctx context.Context, wait protocol.Wait, limit time.Duration) (co
 
 var errNoAnswer = errors.New("no coordinator answered in time, and wait_for_outcome is no")
 
-// resyncWaitLimit is a little more than the two link timeouts for which a coordinator waits for resync.
+// resyncWaitLimit returns a little more than the two link timeouts for which a coordinator waits for resync.
 func resyncWaitLimit(response *protocol.Response) time.Duration {
 	return cmp.Or(time.Duration(response.LeaseMillis)*time.Millisecond*5/4, cleanupTimeout)
 }
@@ -67,8 +68,8 @@ func isRefusal(err error) bool {
 	return errors.Is(err, protocol.ErrInvalid) || errors.Is(err, protocol.ErrWrongState)
 }
 
-// conclude sends the request and waits for the outcome, taking the decision here if it is
-// handed over.
+// conclude sends the request and waits for the outcome. If the coordinator hands the decision to this process,
+// conclude has the local last agent decide, and reports the decision.
 func (c *Client) conclude(ctx context.Context, e ending) (protocol.Result, error) {
 	e.request.Ref = c.caller.Ref()
 	voting := ctx
@@ -85,7 +86,7 @@ func (c *Client) conclude(ctx context.Context, e ending) (protocol.Result, error
 			discard(ctx, e.last)
 		}
 		if errors.Is(err, errNoAnswer) && !e.mayHaveRun {
-			// The decision was this process's to take.
+			// Only this process could have decided to commit, and it has not.
 			result := protocol.Result{
 				ID: e.id, Outcome: protocol.RolledBack,
 				Reason: &protocol.Reason{Code: protocol.ReasonInterrupted, Message: errNoAnswer.Error()},

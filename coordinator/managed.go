@@ -14,7 +14,7 @@ type Manager struct {
 	job    *Job
 }
 
-// Manager gives the verbs for an outside manager.
+// Manager returns the interface for an outside transaction manager.
 func (c *Client) Manager() Manager { return Manager{client: c} }
 
 // Start begins the work of an XID. The timeout of the options also bounds the time from End to
@@ -52,8 +52,8 @@ func (m Manager) End(ctx context.Context, v *Conversation) error {
 	})
 }
 
-// Prepare gives the vote. After protocol.VoteYes the transaction is in doubt until Commit or
-// Rollback, whatever restarts. A no vote comes with an error that has the reason.
+// Prepare returns the transaction's vote. After protocol.VoteYes the transaction is in doubt until Commit or
+// Rollback, across any restarts. A no vote comes with an error that carries the reason.
 func (m Manager) Prepare(ctx context.Context, xid string) (protocol.Vote, error) {
 	result, err := m.client.requestByID(ctx, &protocol.Request{Verb: protocol.VerbPrepare, ID: xid})
 	switch {
@@ -77,7 +77,7 @@ func (m Manager) Commit(ctx context.Context, xid string) (protocol.Result, error
 	return result, result.Err()
 }
 
-// Rollback rolls the transaction back. Its error is nil if that is the outcome.
+// Rollback rolls the transaction back. It returns a nil error if the outcome is a rollback.
 func (m Manager) Rollback(ctx context.Context, xid string) (protocol.Result, error) {
 	result, err := m.client.requestByID(ctx, &protocol.Request{Verb: protocol.VerbRollback, ID: xid})
 	switch {
@@ -101,7 +101,7 @@ func (m Manager) Recover(ctx context.Context) ([]string, error) {
 	return xids, nil
 }
 
-// Forget takes a forced transaction off the list of Recover.
+// Forget removes a forced transaction from the list that Recover returns.
 func (m Manager) Forget(ctx context.Context, xid string) error {
 	_, err := m.client.requestByID(ctx, &protocol.Request{Verb: protocol.VerbRelease, ID: xid})
 	return err

@@ -13,9 +13,9 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Lookup gives the present state of a transaction, with its timeline. It takes an id, or an
-// attempt, by which agents know their branches. The error is about the lookup, not the outcome:
-// check Result.Err for that.
+// Lookup returns the current state of a transaction, with its timeline. It accepts an id, or an attempt, which is
+// how agents know their branches. The error is about the lookup, not the outcome: check Result.Err for the
+// outcome.
 func (c *Client) Lookup(ctx context.Context, id string) (protocol.Result, error) {
 	result, err := c.requestByID(ctx, &protocol.Request{Verb: protocol.VerbLookup, ID: id})
 	if !errors.Is(err, protocol.ErrNotFound) || uuid.Validate(id) != nil {
@@ -39,7 +39,7 @@ func (c *Client) Await(ctx context.Context, id string) (protocol.Result, error) 
 	return result, result.Err()
 }
 
-// requestByID sends a request about an id, and gives the transaction's state.
+// requestByID sends a request to the shard of request.ID, and returns the transaction's state.
 func (c *Client) requestByID(ctx context.Context, request *protocol.Request) (protocol.Result, error) {
 	if request.ID == "" || len(request.ID) > protocol.MaxIDBytes {
 		return protocol.Result{}, protocol.Errorf(protocol.CodeInvalid, "",
@@ -67,7 +67,7 @@ func (c *Client) everyShard(ctx context.Context, request protocol.Request) ([]*p
 
 var errIncomplete = errors.New("the coordinator's response is incomplete")
 
-// List gives one page of transactions, newest first.
+// List returns one page of transactions, newest first.
 func (c *Client) List(ctx context.Context, filter protocol.Filter) (protocol.Page, error) {
 	if err := filter.Validate(); err != nil {
 		return protocol.Page{}, err
@@ -79,7 +79,7 @@ func (c *Client) List(ctx context.Context, filter protocol.Filter) (protocol.Pag
 		Unfinished: filter.Unfinished, Attention: filter.Attention, Outcome: filter.Outcome, Agent: filter.Agent,
 		Managed: filter.Managed, Limit: filter.Limit, Cursor: filter.Cursor,
 	}) {
-		// Coordinators of the first release know these.
+		// Coordinators of the first release understand these fields.
 		verb = protocol.VerbList
 	}
 	responses, err := c.everyShard(ctx, protocol.Request{Verb: verb, Filter: &filter})
@@ -91,7 +91,8 @@ func (c *Client) List(ctx context.Context, filter protocol.Filter) (protocol.Pag
 		page.Results = append(page.Results, response.Page.Results...)
 		page.Next = max(page.Next, response.Page.Next)
 	}
-	// Below the point where one shard stopped, the others' results would be out of order.
+	// Drop the results that are older than the point where any shard's page ended. They would be out of order with
+	// that shard's next page.
 	page.Results = slices.DeleteFunc(page.Results, func(r protocol.Result) bool { return r.Attempt < page.Next })
 	slices.SortFunc(page.Results, func(a, b protocol.Result) int { return cmp.Compare(b.Attempt, a.Attempt) })
 	if len(page.Results) > filter.Limit {
@@ -100,8 +101,8 @@ func (c *Client) List(ctx context.Context, filter protocol.Filter) (protocol.Pag
 	return page, err
 }
 
-// All gives every transaction that passes the filter, newest first, a page at a time. It ends
-// after an error.
+// All iterates over every transaction that matches the filter, newest first, fetching a page at a time. The
+// iteration ends after an error.
 func (c *Client) All(ctx context.Context, filter protocol.Filter) iter.Seq2[protocol.Result, error] {
 	return func(yield func(protocol.Result, error) bool) {
 		for filter := filter; ; {
@@ -123,7 +124,8 @@ func (c *Client) All(ctx context.Context, filter protocol.Filter) iter.Seq2[prot
 	}
 }
 
-// Trouble gives all that needs attention, in groups by cause, worst first. It has up to 200 groups of each kind.
+// Trouble returns the transactions that need attention, grouped by cause, worst first. It returns up to 200 groups
+// of each kind.
 func (c *Client) Trouble(ctx context.Context) ([]protocol.Trouble, error) {
 	responses, err := c.everyShard(ctx, protocol.Request{Verb: protocol.VerbTrouble})
 	var groups trouble.Groups

@@ -12,11 +12,13 @@ import (
 	"github.com/syncpoint-go/syncpoint/tracing"
 )
 
-// Enqueue returns as soon as JetStream has the transaction, whether or not a coordinator runs. It then runs
-// once for its id, in no order with others. Use [Client.Await] for its outcome. If the coordinator does not
-// accept it, as for an unknown agent, it is rolled back with [protocol.ReasonInvalid].
+// Enqueue returns as soon as JetStream has stored the transaction, whether or not a coordinator is running. The
+// transaction then runs once for its id, in no particular order with others. Use [Client.Await] for its outcome.
+// If the coordinator does not accept the transaction, for example because it names an unknown agent, it is rolled
+// back with [protocol.ReasonInvalid].
 //
-// A full queue gives [protocol.ErrBusy]. After [protocol.ErrUnknown], enqueue it again under the same id.
+// If the queue is full, the error is [protocol.ErrBusy]. After [protocol.ErrUnknown], enqueue the transaction
+// again under the same id.
 func (c *Client) Enqueue(ctx context.Context, tx protocol.Transaction) (id string, err error) {
 	tx.ID = cmp.Or(tx.ID, newID())
 	link, err := c.link()
@@ -30,7 +32,7 @@ func (c *Client) Enqueue(ctx context.Context, tx protocol.Transaction) (id strin
 	return tx.ID, link.Enqueue(ctx, tx.ID, data, tracing.Inject(ctx))
 }
 
-// Queue says how many transactions have been enqueued, and have yet to start.
+// Queue reports how many transactions have been enqueued and have yet to start.
 func (c *Client) Queue(ctx context.Context) (protocol.QueueStatus, error) {
 	response, err := c.caller.Call(ctx, 0, &protocol.Request{Verb: protocol.VerbQueue})
 	if err != nil {
@@ -39,7 +41,8 @@ func (c *Client) Queue(ctx context.Context) (protocol.QueueStatus, error) {
 	return *cmp.Or(response.Queue, &protocol.QueueStatus{}), nil
 }
 
-// requestByQueuedID is about, but asks again for an id that was not found, until all that is now in the queue has left it.
+// requestByQueuedID is like requestByID for a transaction that may still be in the queue. While the id is not
+// found, it asks again, until every message that was in the queue at the start has left it.
 func (c *Client) requestByQueuedID(ctx context.Context, request protocol.Request) (result protocol.Result, err error) {
 	found := func() bool {
 		result, err = c.requestByID(ctx, new(request))

@@ -13,22 +13,23 @@ func (c *Client) Saga(ctx context.Context, id string, steps ...protocol.Step) (p
 	return c.Submit(ctx, protocol.Transaction{ID: id, Steps: steps})
 }
 
-// Cancel has a saga compensated, and gives its state without waiting for that. After the pivot has
-// completed it gives [protocol.ErrWrongState]. If the pivot is under way, its result decides.
+// Cancel starts the compensation of a saga, and returns the saga's state without waiting for the compensation.
+// After the pivot has completed, it returns [protocol.ErrWrongState]. If the pivot is running, the pivot's result
+// decides whether the saga is compensated.
 func (c *Client) Cancel(ctx context.Context, id string) (protocol.Result, error) {
 	return c.requestByID(ctx, &protocol.Request{Verb: protocol.VerbCancel, ID: id})
 }
 
-// Complete answers a step that took a token from agent.AnswerLater, and gives the saga's state once
-// the answer is durable. Unless result is nil, it replaces what the step's operation returned.
+// Complete answers a step that took a token from agent.AnswerLater, and returns the saga's state once the answer
+// is durable. Unless result is nil, it replaces what the step's operation returned.
 //
-// The first answer stands, and a repeat is harmless. A step that no longer waits, as its timeout
-// has passed, gives [protocol.ErrWrongState].
+// The first answer stands, and a repeat is harmless. If the step no longer waits, because its timeout has passed,
+// the error is [protocol.ErrWrongState].
 func (c *Client) Complete(ctx context.Context, token string, result json.RawMessage) (protocol.Result, error) {
 	return c.answer(ctx, &protocol.Request{Token: token, Outcome: protocol.Committed, Value: result})
 }
 
-// Refuse is [Client.Complete] for the answer no. The step is compensated with those before it.
+// Refuse is like [Client.Complete], but answers no. The step is compensated, along with the steps before it.
 func (c *Client) Refuse(ctx context.Context, token, why string) (protocol.Result, error) {
 	return c.answer(ctx, &protocol.Request{Token: token, Outcome: protocol.RolledBack, Message: why})
 }
@@ -47,10 +48,12 @@ func (c *Client) answer(ctx context.Context, request *protocol.Request) (protoco
 	return resultOf("", response, err)
 }
 
-// Signal gives a saga the signal of that name, and gives its state once that is durable. The value may be nil.
+// Signal sends the named signal to a saga, and returns the saga's state once the signal is durable. The value may
+// be nil.
 //
-// A signal may come before the saga waits for it, and a repeat is harmless. It gives [protocol.ErrWrongState], and
-// changes nothing, if it has come with another value, or the saga has finished or no longer waits for it.
+// A signal may arrive before the saga waits for it, and a repeat is harmless. Signal returns
+// [protocol.ErrWrongState], and changes nothing, if the signal has already arrived with another value, or if the
+// saga has finished or no longer waits for it.
 func (c *Client) Signal(ctx context.Context, id, name string, value json.RawMessage) (protocol.Result, error) {
 	if err := protocol.CheckValue("the value of a signal", value); err != nil {
 		return protocol.Result{ID: id}, protocol.Errorf(protocol.CodeInvalid, id, "%s", err)

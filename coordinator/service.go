@@ -58,8 +58,8 @@ func NewService(conn *nats.Conn, config Config) (*Service, error) {
 	return s, nil
 }
 
-// Run serves until the context ends, then drains, hands its shards over and returns nil. It
-// waits for NATS for as long as it takes, and fails only for what waiting cannot mend.
+// Run serves until the context ends, then drains, hands its shards over and returns nil. It waits for NATS for as
+// long as it takes, and fails only on errors that waiting cannot fix.
 func (s *Service) Run(ctx context.Context) error {
 	s.mu.Lock()
 	already := s.running
@@ -93,7 +93,7 @@ func (s *Service) storage() jetstream.Storage {
 	return jetstream.Storage{Replicas: s.config.Replicas, MaxBytes: s.config.MaxStoreBytes}
 }
 
-// awaitNATS gives the number of shards, or zero if the service is not to start.
+// awaitNATS returns the number of shards, or zero if the service is not to start.
 func (s *Service) awaitNATS(ctx context.Context) (int, error) {
 	for tries := 0; ; tries++ {
 		shards, err := s.link.EnsureLayout(ctx, s.config.Shards, s.storage())
@@ -123,8 +123,8 @@ func (s *Service) awaitNATS(ctx context.Context) (int, error) {
 	}
 }
 
-// openStreams finds at the start what is wrong with the streams, and lets them reserve their room
-// before any agent's does. The shards wait out whatever else fails.
+// openStreams detects misconfigured streams at start-up, and lets these streams reserve their space before any
+// agent's stream does. The shards retry after any other failure.
 func (s *Service) openStreams(ctx context.Context, shards int) error {
 	for number := range shards {
 		if _, err := s.link.OpenJournal(ctx, number, s.storage()); err != nil {
@@ -137,7 +137,8 @@ func (s *Service) openStreams(ctx context.Context, shards int) error {
 	return err
 }
 
-// readServers leaves out a server that does not answer soon, as admission waits for it.
+// readServers returns the storage use of each NATS server. It skips a server that does not answer quickly, because
+// admission waits for the result.
 func (s *Service) readServers(ctx context.Context) []jetstream.Usage {
 	ctx, cancel := context.WithTimeout(ctx, s.config.LinkTimeout/2)
 	defer cancel()
@@ -253,8 +254,8 @@ func runShards(ctx context.Context, shards []*shard.Shard, group *peers.Group) e
 	return errors.Join(failures...)
 }
 
-// Ready is nil while every shard is served, by this coordinator or by one that it stands by
-// for, and its own shards have room for new work. Otherwise it says what is missing.
+// Ready returns nil while every shard is served, by this coordinator or by one for which it is a standby, and this
+// coordinator's own shards have room for new work. Otherwise the error says what is missing.
 func (s *Service) Ready() error {
 	s.mu.Lock()
 	shards, trouble := s.shards, s.trouble

@@ -18,7 +18,7 @@ import (
 
 // TriggerConfig says which messages start transactions.
 type TriggerConfig struct {
-	// Stream is one of the program's own, and must exist.
+	// Stream names one of the program's own streams, which must exist.
 	Stream string
 	// Consumer names the durable consumer, which is made if it is missing. Processes that give the
 	// same name share the messages.
@@ -32,10 +32,10 @@ type TriggerConfig struct {
 // Trigger starts a transaction or saga for each message of a stream, until the context ends. The
 // transaction continues the message's trace.
 //
-// A message is acknowledged once its transaction is in the journal. Unless build gives an id, the
-// id names the message, so a redelivery within the retention time starts nothing. A transaction
-// without work skips the message. After an error of build, or a transaction that is refused, the
-// error is logged and the message comes again later, so none is lost.
+// A message is acknowledged once its transaction is in the journal. Unless build sets an id, the id is derived
+// from the message, so a redelivery within the retention time starts nothing. If build returns a transaction
+// without work, the message is skipped. If build fails or the transaction is refused, the error is logged and the
+// message is redelivered later, so no message is lost.
 func (c *Client) Trigger(
 	ctx context.Context, config TriggerConfig, build func(ctx context.Context, msg *nats.Msg) (protocol.Transaction, error),
 ) error {
@@ -53,7 +53,7 @@ func (c *Client) Trigger(
 			named := tx.ID != ""
 			tx.ID = cmp.Or(tx.ID, name)
 			if _, err = c.Start(ctx, tx); errors.Is(err, protocol.ErrIDReused) && !named {
-				// Build gave other work for an earlier delivery, and that has started.
+				// For an earlier delivery, build returned different work, and that work has started.
 				return nil
 			}
 			return err
@@ -61,11 +61,11 @@ func (c *Client) Trigger(
 	})
 }
 
-// Follow passes on the lifecycle events of all transactions, in order, until the context ends. It
-// reads through a durable consumer of the name given, so it goes on where it left off, and a new
-// name starts with the oldest event of the retention time.
+// Follow calls handle with the lifecycle events of all transactions, in order, until the context ends. It reads
+// through a durable consumer of the given name, so it resumes where it left off. A new name starts with the oldest
+// event of the retention time.
 //
-// Events come at least once: after an error of handle or a crash, the last few come again.
+// Events are delivered at least once: after an error from handle or a crash, the last few are delivered again.
 func (c *Client) Follow(ctx context.Context, consumer string, handle func(ctx context.Context, event protocol.Lifecycle) error) error {
 	return c.subscribe(ctx, jetstream.Subscription{
 		Stream: c.namespace.EventStream(), Consumer: consumer, Parallel: 1, Ordered: true, AwaitStream: true,

@@ -12,8 +12,8 @@ import (
 // Join lets an operation call further agents as part of the transaction that it runs in. Pass
 // the operation's context. The operations of one branch get the same conversation.
 //
-// The agent then votes for all below it, and the decision travels down to them. The operation
-// does not end the conversation: it says no by returning an error.
+// The agent then votes on behalf of the agents that it called, and the decision travels down to them. The
+// operation does not end the conversation: it votes no by returning an error.
 func (c *Client) Join(ctx context.Context) (*Conversation, error) {
 	in := scope.From(ctx)
 	switch {

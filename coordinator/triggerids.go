@@ -11,16 +11,17 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// formerIDs finds out whether a message has started a transaction under another id than the one
-// that it has now. Such an id has a creation time of the stream that the server has since
-// forgotten, so the only place to learn that time from is the list of transactions.
+// formerIDs finds out whether a message has already started a transaction under a different id from the one that
+// it has now. An id contains the stream's creation time, and the server may since have changed that time. The
+// earlier creation times can then be learned only from the list of transactions.
 type formerIDs struct {
 	client *Client
 
 	mu sync.Mutex
-	// created is the stream's creation time when the list was begun.
+	// created is the stream's creation time as it was when the listing began.
 	created time.Time
-	// former has the stream's other creation times, among the transactions from listedTo on.
+	// former holds the stream's other creation times, as found in the ids of the transactions that started at
+	// listedTo or later.
 	former   map[int64]bool
 	listedTo time.Time
 	cursor   string
@@ -39,7 +40,7 @@ func (f *formerIDs) hasStarted(ctx context.Context, d jetstream.Delivery) (bool,
 	}
 	for _, id := range ids {
 		result, err := f.client.Lookup(ctx, id)
-		// One that is older than the stream was for a message of a stream that has been deleted.
+		// A transaction that is older than the stream belongs to a message of a deleted stream with the same name.
 		if err == nil && !result.Started.Before(d.StreamBegan) {
 			return true, nil
 		}
@@ -50,7 +51,8 @@ func (f *formerIDs) hasStarted(ctx context.Context, d jetstream.Delivery) (bool,
 	return false, nil
 }
 
-// candidates reads the list back to the time of the message, and no part of it twice.
+// candidates returns the ids that the message may have had. It lists transactions back to the time of the message,
+// and reads no page twice.
 func (f *formerIDs) candidates(ctx context.Context, d jetstream.Delivery) ([]string, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()

@@ -12,16 +12,17 @@
 //	receipt, err := Place.Run(ctx, client, "order-17", order)
 //
 // Each step is journalled under its name, takes effect once, and is compensated if the function returns an error,
-// or the saga is cancelled or passes its deadline. A saga that waits holds nothing in its host: the function is
-// run again from the top, at any replica, and is given the results so far. So it has three rules:
+// or if the saga is cancelled or passes its deadline. A waiting saga holds nothing in the agent that hosts it. To
+// continue, any replica runs the function again from the top, and replays the results so far. So the function must
+// keep three rules:
 //
 //   - It has no side effects other than its steps. Its deferred calls may run many times.
 //   - It gets the time, random values and any other outside input through [Now], [NewID] and [Record], and does not
 //     depend on the iteration order of a map.
 //   - It starts no goroutines, and does not block. [Start] runs steps in parallel.
 //
-// New code may add steps to sagas that are running. If it drops, renames or changes a step that has run, or panics,
-// those sagas are stuck with the difference until the code is mended. See [Since].
+// New code may add steps to sagas that are running. If new code drops, renames or changes a step that has run, or
+// panics, those sagas are stuck, and show the difference, until the code is fixed. See [Since].
 package flow
 
 import (
@@ -32,7 +33,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Run is a saga as its function sees it.
+// Run is the handle through which a saga's function runs its steps.
 type Run function.Run
 
 func (f *Run) inner() *function.Run { return (*function.Run)(f) }
@@ -43,12 +44,13 @@ type Func[In, Out any] struct{ Agent, Name string }
 // Define declares a function once, for the agent that hosts it and for those who start it.
 func Define[In, Out any](agent, name string) Func[In, Out] { return Func[In, Out]{agent, name} }
 
-// Transaction makes the saga, for any call of a coordinator.Client that takes a transaction, such as Start.
+// Transaction returns the saga as a transaction, for any method of coordinator.Client that takes one, such as
+// Start.
 func (fn Func[In, Out]) Transaction(id string, in In) protocol.Transaction {
 	return protocol.Transaction{ID: id, Function: new(protocol.Call(fn.Agent, fn.Name, in))}
 }
 
-// Result gives what the function returned. The error is nil only if the saga has completed.
+// Result returns what the function returned. The error is nil only if the saga has completed.
 func (fn Func[In, Out]) Result(r protocol.Result) (out Out, err error) {
 	if err := r.Err(); err != nil {
 		return out, err
@@ -71,8 +73,8 @@ func (fn Func[In, Out]) Run(ctx context.Context, client Client, id string, in In
 	return fn.Result(result)
 }
 
-// SagaID gives the id of the saga, to which signals are sent.
+// SagaID returns the id of the saga, to which signals are sent.
 func SagaID(f *Run) string { return f.ID }
 
-// Publish adds messages that go out, in order, if and only if the saga completes.
+// Publish adds messages that are published, in order, if and only if the saga completes.
 func Publish(f *Run, messages ...protocol.Message) { f.Messages = append(f.Messages, messages...) }

@@ -15,8 +15,9 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Error is the error of a step. Nothing is left of the step, so the function may go on in another way. After any
-// other failure, such as a step that has used up its tries, the saga is compensated without asking the function.
+// Error is the error of a step that has left no effect, so the function may continue in another way. After any
+// other failure, such as a step that has used up its tries, the saga is compensated without returning to the
+// function.
 type Error struct{ protocol.Reason }
 
 // Error implements the error interface.
@@ -30,25 +31,25 @@ func (e *Error) Is(target error) bool {
 
 // The errors of steps, for errors.Is.
 var (
-	// ErrRefused is an operation that said no, or a child saga that was compensated.
+	// ErrRefused means that an operation refused, or that a child saga was compensated.
 	ErrRefused error = &Error{protocol.Reason{Code: protocol.ReasonRefused, Message: "refused"}}
-	// ErrTimeout is a signal that did not come in time.
+	// ErrTimeout means that a signal did not arrive in time.
 	ErrTimeout error = &Error{protocol.Reason{Code: protocol.ReasonDeadline, Message: "no signal came"}}
-	// ErrBadSignal is a signal whose value is not of its type.
+	// ErrBadSignal means that a signal's value cannot be decoded into the signal's type.
 	ErrBadSignal error = &Error{protocol.Reason{Code: protocol.ReasonBadArguments, Message: "the signal's value cannot be read"}}
 )
 
 // Option changes how a step runs.
 type Option func(*protocol.Step)
 
-// Pivot makes a step the point of no return. It runs alone, and is never compensated. Once it has completed, later
-// steps are tried until they succeed, and an error of the function makes the saga stuck.
+// Pivot makes a step the point of no return. The step runs alone, and is never compensated. Once it has completed,
+// later steps are retried until they succeed, and an error from the function makes the saga stuck.
 func Pivot(step *protocol.Step) { step.Pivot = true }
 
 // NoCompensation says that a step's effect stays when the saga is compensated.
 func NoCompensation(step *protocol.Step) { step.NoCompensation = true }
 
-// Timeout bounds a step with all its tries. When that has passed, the saga is compensated.
+// Timeout bounds a step, including all its tries. When the limit has passed, the saga is compensated.
 func Timeout(limit time.Duration) Option {
 	return func(step *protocol.Step) { step.Timeout = protocol.Duration(limit) }
 }
@@ -56,30 +57,32 @@ func Timeout(limit time.Duration) Option {
 // Retry says how a step is tried again after an error that is not a refusal.
 func Retry(retry protocol.Retry) Option { return func(step *protocol.Step) { step.Retry = retry } }
 
-// Step runs an operation, and gives its result. The name is the step's own within the saga.
+// Step runs an operation, and returns its result. The name must be unique within the saga.
 func Step[In, Out any](f *Run, name string, op protocol.Signature[In, Out], in In, options ...Option) (Out, error) {
 	return Start(f, name, op, in, options...).Wait()
 }
 
-// Start is [Step] without the wait. The steps that have been started run in parallel when the function waits for
-// any of them, and it goes on when all have ended. A refusal that it never waits for counts as its error.
+// Start is like [Step], but does not wait. When the function waits for any started step, all started steps run in
+// parallel, and the function continues when all of them have ended. If a step is refused and the function never
+// waits for it, the refusal counts as the function's error.
 func Start[In, Out any](f *Run, name string, op protocol.Signature[In, Out], in In, options ...Option) Future[Out] {
 	return add[Out](f, name, op.Call(in).As(name), options)
 }
 
-// Child runs another function as a saga of its own, and gives its result. If that one fails, only its steps are
-// compensated. If this one fails later, they are too. A child that has a pivot must be the pivot, or come after it.
+// Child runs another function as a saga of its own, and returns its result. If the child fails, only the child's
+// steps are compensated. If the parent fails later, the child's steps are compensated too. A child that has a
+// pivot must be the parent's pivot, or come after it.
 func Child[In, Out any](f *Run, name string, fn Func[In, Out], in In, options ...Option) (Out, error) {
 	return StartChild(f, name, fn, in, options...).Wait()
 }
 
-// StartChild is [Child] without the wait, as [Start] is.
+// StartChild is like [Child], but does not wait. See [Start].
 func StartChild[In, Out any](f *Run, name string, fn Func[In, Out], in In, options ...Option) Future[Out] {
 	return add[Out](f, name, protocol.Step{Function: fn.Transaction("", in).Function}, options)
 }
 
-// Commit runs the branches as one two-phase transaction. Undo is the one that compensates it. The result is for
-// [protocol.Signature.Result].
+// Commit runs the branches as one two-phase transaction. The branches in undo form the two-phase transaction that
+// compensates it. Pass the result to [protocol.Signature.Result] to read what an operation returned.
 func Commit(f *Run, name string, branches, undo []protocol.Branch, options ...Option) (protocol.Result, error) {
 	values, err := add[map[string]json.RawMessage](f, name, protocol.Step{Branches: branches, Undo: undo}, options).Wait()
 	result := protocol.Result{ID: f.ID, Outcome: protocol.Committed}
@@ -103,11 +106,11 @@ func Commit(f *Run, name string, branches, undo []protocol.Branch, options ...Op
 type Future[Out any] struct {
 	run  *function.Run
 	name string
-	// signal says that the result comes from outside, and may not be of its type.
+	// signal says that the result comes from outside, so it may not decode into Out.
 	signal bool
 }
 
-// Wait gives the step's result. Its error is an [Error].
+// Wait waits for the step, and returns its result. A non-nil error is an [Error].
 func (p Future[Out]) Wait() (out Out, err error) {
 	step, happened := p.run.Wait(p.name)
 	switch {
@@ -134,7 +137,8 @@ func add[Out any](f *Run, name string, step protocol.Step, options []Option) Fut
 	for _, option := range options {
 		option(&step)
 	}
-	// How long and how often a step is tried may change while it runs. What it does may not.
+	// A running step's timeout and retries may change with new code, but its work may not, so only the work goes
+	// into the digest.
 	var work strings.Builder
 	fmt.Fprint(&work, step.Pivot, step.Sleep != 0, step.Signal != "", step.Function != nil, len(step.Undo))
 	operation := protocol.Branch{Agent: step.Agent, Op: step.Op, Args: step.Args}

@@ -28,7 +28,8 @@ const (
 	codeInactiveThreshold   natsjs.ErrorCode = 10153
 )
 
-// advice is for the refusals of a stream or consumer that last until someone changes a setting.
+// advice says what to change, for each refusal of a stream or consumer that persists until someone changes a
+// setting.
 var advice = map[natsjs.ErrorCode]string{
 	codeReplicasNeedCluster: "more than one replica needs a NATS cluster",
 	codeNoTier:              "the account has no tier for this number of replicas: set --replicas to one that it has",
@@ -42,7 +43,7 @@ var advice = map[natsjs.ErrorCode]string{
 	codeInactiveThreshold: "raise inactive_threshold in the stream's consumer_limits to two minutes or more",
 }
 
-// explain adds what to change to an error of JetStream, and ErrIncompatible if waiting cannot mend it.
+// explain adds advice to a JetStream error, and wraps ErrIncompatible if retrying cannot help.
 func explain(err error) error {
 	if what, lasts := advice[errorCode(err)]; lasts {
 		return fmt.Errorf("%w: %s: %w", ErrIncompatible, what, err)
@@ -53,8 +54,9 @@ func explain(err error) error {
 	return err
 }
 
-// tier gives the account's use and limits for streams with so many replicas. Its MaxStore counts
-// every copy, as its Store does. The server gives a tier's for one copy, and an account's for all.
+// tier returns the account's use and limits for streams with the given number of replicas. The returned MaxStore
+// counts every copy, as Store does. The server reports a tier's limit for one copy, but an account's limit for all
+// copies.
 func (l *Link) tier(ctx context.Context, replicas int) (natsjs.Tier, error) {
 	info, err := l.js.AccountInfo(ctx)
 	if err != nil {
@@ -69,13 +71,13 @@ func (l *Link) tier(ctx context.Context, replicas int) (natsjs.Tier, error) {
 }
 
 const (
-	// leastReserved holds the largest frame.
+	// leastReserved is the smallest reservation, in bytes, that holds the largest frame.
 	leastReserved = 1 << 20
-	// assumedRoom is shared out where neither the account nor the servers tell a limit.
+	// assumedRoom is the number of bytes to share out if neither the account nor the servers report a limit.
 	assumedRoom = 8 << 30
 )
 
-// unreserved gives the bytes that one more stream could reserve, or assumedRoom.
+// unreserved returns the bytes that one more stream could reserve, or assumedRoom.
 func unreserved(tier natsjs.Tier, storage Storage) int64 {
 	room := storage.MaxBytes
 	if own := tier.Limits.MaxStore / int64(max(1, storage.Replicas)); own > 0 {
@@ -87,8 +89,8 @@ func unreserved(tier natsjs.Tier, storage Storage) int64 {
 	return room - int64(tier.ReservedStore) //nolint:gosec // It is a sum of int64 limits.
 }
 
-// shareOf gives a stream its part of the room that is left, so that some remains for the agents
-// that come later. It also gives the least that the stream can do with.
+// shareOf returns how many of the remaining bytes a stream should reserve, so that some remain for agents that
+// come later. It also returns the fewest bytes that the stream can work with.
 func (l *Link) shareOf(stream string, room int64) (share, least int64) {
 	least = leastReserved
 	switch l.roleOf(stream) {
@@ -106,7 +108,7 @@ func (l *Link) shareOf(stream string, room int64) (share, least int64) {
 	return max(share, least), least
 }
 
-// createWithLimit makes a stream that reserves its size, as some accounts want each to.
+// createWithLimit creates a stream with a max_bytes, which some accounts require of every stream.
 func (l *Link) createWithLimit(ctx context.Context, config natsjs.StreamConfig, storage Storage) (natsjs.Stream, error) {
 	tier, err := l.tier(ctx, config.Replicas)
 	if err != nil {
@@ -119,7 +121,7 @@ func (l *Link) createWithLimit(ctx context.Context, config natsjs.StreamConfig, 
 	if most := tier.Limits.StoreMaxStreamBytes; most > 0 {
 		wanted = min(wanted, most)
 	}
-	// What is reserved on the servers cannot be read, so it is found by trying.
+	// What is reserved on the servers cannot be read, so halve the size until it fits.
 	config.MaxBytes = wanted
 	stream, err := l.js.CreateStream(ctx, config)
 	for cannotReserve(err) && config.MaxBytes > least {
@@ -129,7 +131,7 @@ func (l *Link) createWithLimit(ctx context.Context, config natsjs.StreamConfig, 
 	if err != nil || config.MaxBytes == wanted {
 		return stream, err
 	}
-	// It has taken most of what the servers had left.
+	// The stream has taken most of what the servers had left, so shrink it to its share of that.
 	config.MaxBytes, _ = l.shareOf(config.Name, config.MaxBytes)
 	return l.js.UpdateStream(ctx, config)
 }
@@ -138,7 +140,8 @@ func cannotReserve(err error) bool {
 	return errorCode(err) == codeCannotReserve || errorCode(err) == codeNoPeers && strings.Contains(err.Error(), "insufficient storage")
 }
 
-// CheckAccount says which of the account's limits keeps one more agent out, if any does.
+// CheckAccount returns advice about the account limit that prevents adding one more agent. It is empty if no limit
+// does.
 func (l *Link) CheckAccount(ctx context.Context, storage Storage) (obstacle string, err error) {
 	tier, err := l.tier(ctx, max(1, storage.Replicas))
 	switch limits := tier.Limits; {

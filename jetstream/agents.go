@@ -11,8 +11,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
-// Each agent has a stream of its own, for both directions. Streams sync to disk side
-// by side, and one agent's backlog is no other's concern.
+// Each agent has a stream of its own, for both directions. The streams sync to disk in parallel, and one agent's
+// backlog does not affect another agent.
 
 const (
 	ackWait = 2 * time.Second
@@ -72,8 +72,8 @@ func ensureConsumer(ctx context.Context, stream natsjs.Stream, name, subject str
 	return nil
 }
 
-// TrimAgent removes, in bulk, the frames that every consumer has acknowledged. It
-// gives the number of frames that wait for a reader.
+// TrimAgent removes, in bulk, the frames that every consumer has acknowledged. It returns the number of frames
+// that wait for a reader.
 func (l *Link) TrimAgent(ctx context.Context, agent string) (backlog uint64, err error) {
 	stream, err := l.js.Stream(ctx, l.namespace.AgentStream(agent))
 	if err != nil {

@@ -13,7 +13,7 @@ import (
 
 func (l *Link) baselineSubject() string { return string(l.namespace) + ".baseline" }
 
-// streamPrefix starts the name of each of the namespace's streams, and of no other's.
+// streamPrefix returns the prefix that the names of the namespace's streams have, and no other namespace's.
 func (l *Link) streamPrefix() string { return string(l.namespace) + "~" }
 
 // EnsureBaseline makes the file stream that [Link.PublishBaseline] writes to.

@@ -9,26 +9,27 @@ import (
 	natsjs "github.com/nats-io/nats.go/jetstream"
 )
 
-// A stream that is made anew starts its sequences again, so a message's name has the stream's
-// creation time. Some servers before 2.15 change that time when they restart after an update of
-// the stream. On all of those, the name has the time at which the message was stored instead.
+// A stream that is recreated restarts its sequences, so a message's name includes the stream's creation time. Some
+// servers before 2.15 change that time when they restart after an update of the stream. On all servers before
+// 2.15, the name includes the time at which the message was stored instead.
 
-// Delivery has what it takes to find the other names that a message may have had.
+// Delivery holds what is needed to find the other names that a message may have had.
 type Delivery struct {
-	// OtherName is the one that the other kind of server leads to.
+	// OtherName is the name that the message would have on the other kind of server: before 2.15, or from 2.15 on.
 	OtherName string
-	// Stored is the time of the message. StreamCreated is what the server now says of the stream,
-	// and StreamBegan the earliest time at which the stream is known to have existed.
+	// Stored is when the message was stored. StreamCreated is the creation time that the server now reports, and
+	// StreamBegan is the earliest time at which the stream is known to have existed.
 	Stored, StreamCreated, StreamBegan time.Time
 
 	stream, consumer string
 	sequence         uint64
 }
 
-// NameAt gives the message's name in a stream that was created at a time, in Unix microseconds.
+// NameAt returns the name that the message has in a stream with the given creation time, in Unix microseconds.
 func (d Delivery) NameAt(created int64) string { return d.name(strconv.FormatInt(created, 36)) }
 
-// CreatedIn gives the time that NameAt has put into the name of any message of the same consumer.
+// CreatedIn returns the creation time that NameAt put into a name. It reports false unless the name belongs to a
+// message of the same stream and consumer.
 func (d Delivery) CreatedIn(name string) (created int64, ok bool) {
 	parts := strings.Split(name, "/")
 	if len(parts) != 4 || parts[0] != d.stream || parts[2] != d.consumer {
@@ -47,7 +48,7 @@ type naming struct {
 	Delivery
 	// steady says that the stream's server keeps its creation time.
 	steady bool
-	// since is the server's time at the start.
+	// since is the server's time when reading began.
 	since time.Time
 }
 
@@ -70,7 +71,8 @@ func newNaming(stream *natsjs.StreamInfo, consumer *natsjs.ConsumerInfo) naming 
 	return n
 }
 
-// of gives a message's name, and its Delivery if it may have been handled under another.
+// of returns a message's name. It also returns the message's Delivery if the message may have been handled under
+// another name.
 func (n naming) of(meta *natsjs.MsgMetadata) (name string, doubtful *Delivery) {
 	d := n.Delivery
 	d.Stored, d.sequence = meta.Timestamp, meta.Sequence.Stream

@@ -15,8 +15,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
-// EventLog is one shard's lifecycle events. Each frame names how much of the journal it covers, so
-// an owner goes on exactly where the last one stopped.
+// EventLog appends one shard's lifecycle events. Each frame records how much of the journal it covers, so a new
+// owner resumes exactly where the last one stopped.
 type EventLog struct {
 	link              *Link
 	subject, identity string
@@ -82,11 +82,12 @@ func (log *EventLog) Append(ctx context.Context, frame []byte, covered uint64) e
 	return err
 }
 
-// ErrNoStream is the cause of refusing a subject that no stream takes.
+// ErrNoStream is the cause of the error for a subject that no stream captures.
 var ErrNoStream = errors.New("a message on it would be lost")
 
-// CheckSubject checks that a stream takes a user's subject and acknowledges it, and gives the size
-// of the largest message that it takes. If none does, the error matches [protocol.ErrInvalid].
+// CheckSubject checks that a stream captures a user's subject and acknowledges messages on it, and returns the
+// size of the largest message that the stream accepts. If there is no such stream, the error matches
+// [protocol.ErrInvalid].
 func (l *Link) CheckSubject(ctx context.Context, subject string) (maxBytes int, err error) {
 	if err := l.namespace.CheckUserSubject(subject); err != nil {
 		return 0, err
@@ -127,8 +128,8 @@ func (l *Link) streamOf(ctx context.Context, subject string) (*natsjs.StreamInfo
 	return stream.CachedInfo(), nil
 }
 
-// checkWritable refuses a user's stream that would never acknowledge a message for the target. One
-// that is only full is waited for.
+// checkWritable refuses a user's stream that would never acknowledge a message for the target. A stream that is
+// only full passes, because a publish can wait for space.
 func checkWritable(c natsjs.StreamConfig, target string) error {
 	var why string
 	switch {
@@ -144,7 +145,8 @@ func checkWritable(c natsjs.StreamConfig, target string) error {
 	return protocol.Errorf(protocol.CodeInvalid, "", "stream %s, which has %s, %s", c.Name, target, why)
 }
 
-// SizeOf is the most that a user's message takes with its headers, and with ours but for a long tracestate.
+// SizeOf returns an upper bound on the bytes of a user's message, with its headers and Syncpoint's. The bound does
+// not allow for a long tracestate.
 func SizeOf(message protocol.Message) int {
 	const ownHeaders = 160
 	size := ownHeaders + len(message.Data) + len(message.Bytes)
@@ -178,8 +180,8 @@ func withTrace(header nats.Header, trace protocol.Trace) nats.Header {
 	return header
 }
 
-// TraceOf gives a message's trace context. It ignores the case of headers, which NATS keeps and
-// instrumentations do not agree on.
+// TraceOf returns a message's trace context. It ignores the case of header names, because NATS preserves case and
+// instrumentation libraries disagree on it.
 func TraceOf(msg *nats.Msg) (trace protocol.Trace) {
 	for name := range msg.Header {
 		if strings.EqualFold(name, "traceparent") {

@@ -27,8 +27,8 @@ const (
 // Follow makes a Follower that starts at the sequence.
 func (j *Journal) Follow(from uint64) *Follower { return &Follower{journal: j, Next: from} }
 
-// ReadTo passes on the frames up to the last one given. After an error it can be called
-// again. ErrNoFrame says that the next frame has been trimmed.
+// ReadTo calls handle for each frame up to and including the sequence last. After an error it can be called again.
+// ErrNoFrame means that the next frame has been trimmed.
 func (f *Follower) ReadTo(ctx context.Context, last uint64, handle func(JournalFrame) error) error {
 	if time.Since(f.bulkUsed) > bulkIdle/2 {
 		f.bulk = nil
@@ -55,8 +55,8 @@ func (f *Follower) ReadTo(ctx context.Context, last uint64, handle func(JournalF
 	return nil
 }
 
-// readBulk reads what it can. It gives up its consumer at the first doubt, and returns
-// only the errors of the frames themselves.
+// readBulk reads as many frames as it can through a consumer. It drops the consumer at the first irregularity, and
+// returns only the errors of the frames themselves and of the context.
 func (f *Follower) readBulk(ctx context.Context, last uint64, handle func(JournalFrame) error) error {
 	consumer := f.bulk
 	f.bulk = nil

@@ -16,7 +16,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
-// ParseFrame gives the records of a frame, and passes what it cannot read to reject.
+// ParseFrame returns the records of a frame, and passes what it cannot read to reject.
 func ParseFrame(version string, frame []byte, reject func(line []byte, err error)) []protocol.Record {
 	return appendFrame(nil, version, frame, reject)
 }

@@ -18,22 +18,22 @@ type StreamStatus struct {
 	Name     string
 	Replicas int
 	Messages uint64
-	// Leaderless says that the stream takes no writes. Offline names the servers whose copies are away.
+	// Leaderless says that the stream accepts no writes. Offline names the servers whose copies are unreachable.
 	Leaderless bool
 	Offline    []string
 	// Cluster names the cluster that has the stream, or is empty.
 	Cluster string
 	// Unfit lists the settings that the stream needs, and lacks.
 	Unfit []string
-	// Usage has a limit if the stream has one that can hold work up.
+	// Usage has a nonzero limit if the stream has a limit that can hold work up.
 	Usage Usage
 }
 
 // ListTime is how long a cluster waits for a stream's servers before it lists the streams without it.
 const ListTime = 4 * time.Second
 
-// Streams describes the namespace's streams. It asks by itself, as nats.go leaves out those whose
-// servers do not answer.
+// Streams describes the namespace's streams. It calls JetStream's API directly, because nats.go omits the streams
+// whose servers do not answer.
 func (l *Link) Streams(ctx context.Context) ([]StreamStatus, error) {
 	var streams []StreamStatus
 	for offset := 0; ; {
@@ -92,8 +92,8 @@ func (l *Link) statusOf(info *natsjs.StreamInfo) StreamStatus {
 	return status
 }
 
-// IsProvisioned reports whether a coordinator has made the agent's stream and shared consumer. If
-// so, it also checks that this connection can pull from that.
+// IsProvisioned reports whether a coordinator has made the agent's stream and shared consumer. If so, it also
+// checks that this connection can pull from that consumer.
 func (l *Link) IsProvisioned(ctx context.Context, agent string) (bool, error) {
 	_, prefix, err := l.agentConsumer(ctx, agent, subjects.AgentConsumer(""))
 	if err == nil {

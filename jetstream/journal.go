@@ -22,7 +22,7 @@ type Journal struct {
 	link    *Link
 	stream  natsjs.Stream
 	subject string
-	// packed is the room in which Append compresses.
+	// packed is the buffer into which Append compresses.
 	packed []byte
 }
 
@@ -33,7 +33,7 @@ type JournalFrame struct {
 	Time time.Time
 	// Identity and Epoch name the journal and the writer's claim.
 	Identity, Epoch string
-	// Checkpoint is the sequence from which a replay gives the whole state.
+	// Checkpoint is the sequence from which a replay rebuilds the whole state.
 	Checkpoint uint64
 	// Entries is JSON Lines.
 	Entries []byte
@@ -52,7 +52,7 @@ var (
 	// ErrFenced says that another writer has appended, or that the stream is no longer
 	// the one that was read.
 	ErrFenced = fence.ErrFenced
-	// ErrNoFrame is a sequence that is not in the journal.
+	// ErrNoFrame means that a sequence is not in the journal.
 	ErrNoFrame = errors.New("the journal has no such frame")
 )
 
@@ -70,8 +70,8 @@ func (l *Link) OpenJournal(ctx context.Context, shard int, storage Storage) (*Jo
 	return &Journal{link: l, stream: stream, subject: subject}, nil
 }
 
-// Append stores the frame at frame.Sequence, and tries until it knows whether it has. After any
-// error but ErrFenced, the frame may or may not be stored. One call runs at a time.
+// Append stores the frame at frame.Sequence, and retries until it knows whether the frame is stored. After any
+// error but ErrFenced, the frame may or may not be stored. Calls must not overlap.
 func (j *Journal) Append(ctx context.Context, frame JournalFrame) error {
 	a := &appending{Journal: j, ctx: ctx, frame: frame}
 	if a.frame.Entries, a.encoding = pack(frame.Entries, j.packed); a.encoding != "" {
@@ -158,13 +158,13 @@ func (j *Journal) frame(sequence uint64, at time.Time, header nats.Header, data 
 	}, nil
 }
 
-// Bounds gives the first and last sequences. First is above last in an empty journal.
+// Bounds returns the first and last sequences. First is above last in an empty journal.
 func (j *Journal) Bounds(ctx context.Context) (first, last uint64, err error) {
 	state, err := j.state(ctx)
 	return max(1, state.FirstSeq), state.LastSeq, err
 }
 
-// Bytes gives the size of the journal.
+// Bytes returns the size of the journal.
 func (j *Journal) Bytes(ctx context.Context) (uint64, error) {
 	state, err := j.state(ctx)
 	return state.Bytes, err
@@ -200,7 +200,8 @@ func (j *Journal) Trim(ctx context.Context, checkpoint uint64, cutoff time.Time)
 	return j.Purge(ctx, min(checkpoint, young))
 }
 
-// FirstSince gives the sequence of the first frame that is not older than the cutoff, or of the next one.
+// FirstSince returns the sequence of the first frame that is not older than the cutoff. If all frames are older,
+// it returns the sequence that the next frame will get.
 func (j *Journal) FirstSince(ctx context.Context, cutoff time.Time) (uint64, error) {
 	state, err := j.state(ctx)
 	first := state.FirstSeq
@@ -229,13 +230,13 @@ func (j *Journal) Purge(ctx context.Context, below uint64) error {
 
 const checkpointKey = "syncpoint.checkpoint"
 
-// NoteCheckpoint stores a later checkpoint than the last frame has, where there is no room for a frame. It
-// goes into the stream's metadata.
+// NoteCheckpoint stores a checkpoint in the stream's metadata. It is for advancing the checkpoint past that of the
+// last frame when the store has no room for another frame.
 func (j *Journal) NoteCheckpoint(ctx context.Context, identity string, checkpoint uint64) error {
 	return j.link.annotate(ctx, j.stream.CachedInfo().Config.Name, checkpointKey, fmt.Sprint(identity, " ", checkpoint))
 }
 
-// NotedCheckpoint gives what NoteCheckpoint had stored when the journal was opened, or zero.
+// NotedCheckpoint returns what NoteCheckpoint had stored when the journal was opened, or zero.
 func (j *Journal) NotedCheckpoint(identity string) uint64 {
 	checkpoint, _ := strconv.ParseUint(strings.TrimPrefix(j.stream.CachedInfo().Config.Metadata[checkpointKey], identity+" "), 10, 64)
 	return checkpoint

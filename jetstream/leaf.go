@@ -14,11 +14,12 @@ import (
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
-// A leaf node's link carries messages and acknowledgements, but JetStream's API only under the
-// name of a domain. An agent that has none to give sends its pulls through a coordinator. The
-// frames still come straight from the stream.
+// A leaf node's link carries messages and acknowledgements, but it carries JetStream's API only under the name of
+// a domain. An agent that is given no domain sends its pull requests through a coordinator. The frames still come
+// straight from the stream.
 
-// DomainAdvice ends the errors of a process that may be on the wrong side of a leaf node's link.
+// DomainAdvice returns the advice that is appended to the errors of a process that may be on the wrong side of a
+// leaf node's link.
 func DomainAdvice() string {
 	return "on a leaf node, name the JetStream domain that has the streams " +
 		"with --js-domain, js_domain in an agent file, or JetStreamDomain in Go"
@@ -51,7 +52,7 @@ func (l *Link) apiPrefix() string {
 	return "$JS." + l.domain + ".API."
 }
 
-// IsAbsent reports whether no JetStream takes this connection's requests.
+// IsAbsent reports whether the error means that no JetStream answers this connection's requests.
 func IsAbsent(err error) bool {
 	return errors.Is(err, nats.ErrNoResponders) ||
 		errors.Is(err, natsjs.ErrJetStreamNotEnabled) ||
@@ -65,8 +66,8 @@ type Relay struct {
 	sub   *nats.Subscription
 }
 
-// NewRelay makes a Relay, which must be closed. It listens on an inbox that only those who may
-// announce the agent are told of.
+// NewRelay makes a Relay, which must be closed. It listens on an inbox whose name is disclosed only to connections
+// that may announce the agent.
 func (l *Link) NewRelay(agent string) (*Relay, error) {
 	r := &Relay{link: l, inbox: l.conn.NewInbox() + "."}
 	stream := l.namespace.AgentStream(agent)
@@ -92,8 +93,8 @@ func (r *Relay) Offer(reply string) {
 // Close ends the relay.
 func (r *Relay) Close() { _ = r.sub.Unsubscribe() }
 
-// agentConsumer finds one of an agent's own consumers, through a relay if there is no other way.
-// It also gives the prefix of the API that knows it.
+// agentConsumer finds one of an agent's own consumers, through a relay if there is no other way. It also returns
+// the API prefix under which the consumer was found.
 func (l *Link) agentConsumer(ctx context.Context, agent, name string) (natsjs.Consumer, string, error) {
 	stream := l.namespace.AgentStream(agent)
 	consumer, err := l.js.Consumer(ctx, stream, name)
@@ -118,8 +119,8 @@ func (l *Link) agentConsumer(ctx context.Context, agent, name string) (natsjs.Co
 	return consumer, prefix, relayErr
 }
 
-// tryPull shows that pulls are answered, which a permission or an import can prevent by itself. The
-// server refuses the pull that it is sent, so no frame is taken.
+// tryPull checks that pull requests are answered, which a permission or an import alone can prevent. It sends a
+// malformed request, which the server refuses, so no frame is consumed.
 func (l *Link) tryPull(ctx context.Context, prefix, agent, consumer string) error {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
@@ -148,8 +149,9 @@ func (l *Link) reachConsumer(ctx context.Context, agent, name string) (natsjs.Co
 	return nil, fmt.Errorf("%w (%w): %s", ErrCannotRead, err, DomainAdvice())
 }
 
-// streamStoring names the stream that stores a subject's messages, in whichever JetStream, or is empty. A
-// stream refuses a message that is meant for another, and gives its own name.
+// streamStoring returns the name of the stream that stores a subject's messages, in whichever JetStream, or the
+// empty string. It publishes a message that expects another stream, because the refusal includes the real stream's
+// name.
 func (l *Link) streamStoring(ctx context.Context, subject string) string {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout/2)
 	defer cancel()

@@ -23,8 +23,8 @@ import (
 
 // Link is one namespace on one NATS connection.
 type Link struct {
-	// Servers reads what the NATS servers store for all accounts, which no connection can see.
-	// Whoever has another way sets it, before the Link is used.
+	// Servers reads what the NATS servers store for all accounts, which a client connection cannot see. A caller
+	// that has another source for that sets Servers before it uses the Link.
 	Servers func(context.Context) []Usage
 
 	conn      *nats.Conn
@@ -33,13 +33,14 @@ type Link struct {
 	domain    string
 	logger    *slog.Logger
 
-	// shards is the namespace's number, once EnsureLayout has read it.
+	// shards is the namespace's number of shards, once EnsureLayout has read it.
 	shards atomic.Int64
 	// limited says of each agent's stream, by name, whether it has a limit to watch.
 	limited sync.Map
 	// refusal is the latest write for which there was no room.
 	refusal atomic.Pointer[refusal]
-	// unsurePuts has the revision that a KV key had before a put that may yet be stored.
+	// unsurePuts holds, for each KV key whose last put has an unknown result, the revision that the key had before
+	// that put.
 	unsurePuts sync.Map
 }
 
@@ -51,7 +52,7 @@ type Storage struct {
 }
 
 const (
-	// requestTimeout bounds one request to JetStream. What becomes of one that outlasts it is unknown.
+	// requestTimeout bounds one request to JetStream. The result of a request that times out is unknown.
 	requestTimeout = 2 * time.Second
 	// adminTimeout bounds the making of a stream or consumer, which may hold an election.
 	adminTimeout = 10 * time.Second
@@ -68,7 +69,8 @@ func New(conn *nats.Conn, namespace subjects.Namespace, logger *slog.Logger) (*L
 	return NewInDomain(conn, namespace, "", logger)
 }
 
-// NewInDomain is New for the JetStream of a domain. Empty means that of the connection's own server.
+// NewInDomain is like New, for the JetStream of a domain. An empty domain means the JetStream of the connection's
+// own server.
 func NewInDomain(conn *nats.Conn, namespace subjects.Namespace, domain string, logger *slog.Logger) (*Link, error) {
 	if conn == nil {
 		return nil, errors.New("the NATS connection is nil")
@@ -88,14 +90,14 @@ func NewInDomain(conn *nats.Conn, namespace subjects.Namespace, domain string, l
 	}, nil
 }
 
-// Conn gives the connection, for core NATS.
+// Conn returns the connection, for core NATS.
 func (l *Link) Conn() *nats.Conn { return l.conn }
 
-// Namespace gives the namespace.
+// Namespace returns the namespace.
 func (l *Link) Namespace() subjects.Namespace { return l.namespace }
 
-// publish waits for the stream's acknowledgement. It refuses while disconnected,
-// where nats.go would pile up copies to send after the reconnect.
+// publish publishes a message, and waits for the stream's acknowledgement. It fails at once while disconnected,
+// because nats.go would pile up copies to send after the reconnect.
 func (l *Link) publish(ctx context.Context, msg *nats.Msg) (sequence uint64, err error) {
 	return l.publishWithin(ctx, msg, requestTimeout)
 }

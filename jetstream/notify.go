@@ -39,7 +39,8 @@ func (l *Link) PutKey(ctx context.Context, bucket, key string, value []byte) err
 	if err != nil {
 		return err
 	}
-	// A put that timed out may have been stored. On a slow disk, every later one would time out too.
+	// A put that timed out may have been stored, so check before repeating it. On a slow disk, every repeat would
+	// time out too.
 	var revision uint64
 	place := [2]string{bucket, key}
 	switch entry, err := store.Get(ctx, key); {
@@ -57,7 +58,8 @@ func (l *Link) PutKey(ctx context.Context, bucket, key string, value []byte) err
 	return err
 }
 
-// PublishNotice publishes durably if a stream takes the subject and acknowledges it, and over core NATS if none does.
+// PublishNotice publishes durably if a stream captures the subject and acknowledges messages, and otherwise over
+// core NATS.
 func (l *Link) PublishNotice(ctx context.Context, subject, id string, data []byte) error {
 	msg := &nats.Msg{Subject: subject, Header: nats.Header{natsjs.MsgIDHeader: {id}}, Data: data}
 	info, err := l.streamOf(ctx, subject)

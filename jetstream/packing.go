@@ -7,15 +7,15 @@ import (
 	"github.com/klauspost/compress/s2"
 )
 
-// The entries of a frame have much in common, so one with packFrom of them or more is stored in a
-// fraction of the room. Other frames stay text.
+// The entries of a frame have much in common, so a frame with packFrom entries or more is compressed. Smaller
+// frames stay plain text.
 const (
 	encodingHeader = "Syncpoint-Encoding"
 	encodingS2     = "s2"
 	packFrom       = 16
 )
 
-// pack gives what to store for the entries, and the value of encodingHeader.
+// pack returns what to store for the entries, and the value of encodingHeader.
 func pack(entries, room []byte) (data []byte, encoding string) {
 	if bytes.Count(entries, []byte{'\n'}) >= packFrom {
 		if packed := s2.Encode(room, entries); len(packed) < len(entries) {

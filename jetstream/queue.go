@@ -20,7 +20,7 @@ type Queued struct {
 	*nats.Msg
 	Sequence uint64
 	Stored   time.Time
-	// Delivery counts the times that any reader has been given it, from one.
+	// Delivery counts how often the message has been delivered to any reader, starting at one.
 	Delivery uint64
 }
 
@@ -33,8 +33,8 @@ func (l *Link) EnsureQueue(ctx context.Context, storage Storage) error {
 	return err
 }
 
-// ReadQueue passes on the queue's messages, so many at once, until the context ends or the stream is
-// missing. A message leaves the queue when take returns nil, and otherwise comes again later.
+// ReadQueue calls take for the queue's messages, up to parallel at once, until the context ends or the stream is
+// missing. A message leaves the queue when take returns nil, and is otherwise redelivered later.
 func (l *Link) ReadQueue(ctx context.Context, parallel int, take func(ctx context.Context, queued Queued) error) error {
 	return l.Subscribe(ctx, Subscription{Stream: l.namespace.QueueStream(), Consumer: "coordinators", Parallel: parallel, take: take})
 }

@@ -16,9 +16,9 @@ import (
 
 // Reader reads one durable consumer of an agent's stream.
 //
-// A frame is acknowledged as soon as Handle returns, while its records may still be at
-// work. That is safe because each of them is sure to be sent again until it has its
-// answer, and it means that no slow or stuck record holds up a consumer.
+// A frame is acknowledged as soon as Handle returns, while its records may still be in progress. That is safe
+// because each record is sent again until it has its answer. As a result, no slow or stuck record holds up a
+// consumer.
 type Reader struct {
 	Agent    string
 	Consumer string
@@ -78,7 +78,7 @@ func (l *Link) readOnce(ctx context.Context, r Reader) error {
 	)
 }
 
-// consume pulls until the context ends, or until the first error that nats.go does not mend.
+// consume pulls until the context ends, or until the first error from which nats.go does not recover.
 func consume(ctx context.Context, consumer natsjs.Consumer, batch int, started func(), handle natsjs.MessageHandler) error {
 	// The server refuses a pull beyond its own max_request_batch, which each consumer inherits.
 	if most := consumer.CachedInfo().Config.MaxRequestBatch; most > 0 {
@@ -118,7 +118,8 @@ func consume(ctx context.Context, consumer natsjs.Consumer, batch int, started f
 // framesPerPull keeps what nats.go buffers below its limit of 64 MiB.
 const framesPerPull = 60
 
-// handleFrame uses the room of an empty slice, and gives that for the next frame.
+// handleFrame parses a frame into the empty slice room, passes the records to the reader, and returns the emptied
+// slice for the next frame.
 func (l *Link) handleFrame(r Reader, msg natsjs.Msg, room []protocol.Record) []protocol.Record {
 	redelivered := false
 	if meta, err := msg.Metadata(); err == nil {

@@ -17,7 +17,7 @@ import (
 // FormatVersion is the version of what the journal and the registry store.
 const FormatVersion = 1
 
-// ErrIncompatible marks a stored format, layout or server that retrying cannot mend.
+// ErrIncompatible marks an error about a stored format, layout or server that retrying cannot fix.
 var ErrIncompatible = errors.New("incompatible")
 
 type layout struct {
@@ -30,8 +30,8 @@ type storedDeclaration struct {
 	protocol.Declaration
 }
 
-// EnsureLayout makes the namespace's registry, and gives its number of shards. Zero
-// shards means the stored number, or one in a new namespace.
+// EnsureLayout makes the namespace's registry, and returns its number of shards. Passing zero shards means the
+// stored number, or one in a new namespace.
 func (l *Link) EnsureLayout(ctx context.Context, shards int, storage Storage) (int, error) {
 	if err := l.checkServer(); err != nil {
 		return 0, err
@@ -91,14 +91,15 @@ func CheckVersion(version string) error {
 	return nil
 }
 
-// isOlder is false for a version that cannot be read.
+// isOlder reports whether version is older than thanMajor.thanMinor. It returns false for a version that cannot be
+// parsed.
 func isOlder(version string, thanMajor, thanMinor int) bool {
 	var major, minor int
 	_, err := fmt.Sscanf(version, "%d.%d", &major, &minor)
 	return err == nil && (major < thanMajor || (major == thanMajor && minor < thanMinor))
 }
 
-// CheckMaxPayload refuses a limit on messages that a frame can pass.
+// CheckMaxPayload refuses a server's max_payload if a frame can exceed it.
 func CheckMaxPayload(limit int64) error {
 	if limit > 0 && limit < 1<<20 {
 		return fmt.Errorf("the NATS server's max_payload is %d bytes, and Syncpoint needs the default of 1 MiB or more", limit)
@@ -123,10 +124,11 @@ func formatError[V int | string](what string, version V) error {
 		ErrIncompatible, what, version, FormatVersion)
 }
 
-// SaveDeclaration registers an agent for good.
+// SaveDeclaration stores an agent's declaration durably.
 func (l *Link) SaveDeclaration(ctx context.Context, declaration protocol.Declaration) error {
 	data, err := json.Marshal(storedDeclaration{Version: FormatVersion, Declaration: declaration})
-	// A try that timed out may have stored it. On a slow disk, every later one would time out too.
+	// A try that timed out may have stored the declaration, so check first. On a slow disk, every repeat would
+	// time out too.
 	if subject := l.namespace.Declaration(declaration.Name); err == nil && !l.registryHas(ctx, subject, data) {
 		_, err = l.publish(ctx, &nats.Msg{Subject: subject, Data: data})
 	}

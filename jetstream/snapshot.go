@@ -15,25 +15,28 @@ import (
 	natsjs "github.com/nats-io/nats.go/jetstream"
 )
 
-// Snapshot describes JetStream's own copy of a stream, in the words of the server that made it.
+// Snapshot describes JetStream's own copy of a stream, with the configuration and state exactly as the server
+// reported them.
 type Snapshot struct {
 	Config json.RawMessage `json:"config"`
 	State  json.RawMessage `json:"state"`
 }
 
-// ErrTrimmedMeanwhile says that a journal has lost, while it was copied, frames that the copy needs.
+// ErrTrimmedMeanwhile means that frames which the copy needs were trimmed from a journal while it was being
+// copied.
 var ErrTrimmedMeanwhile = errors.New("the journal was trimmed while it was copied")
 
 const (
 	chunkBytes = 128 << 10
-	// chunkTimeout bounds the wait for one chunk, and restoreTimeout that for a stream to be rebuilt.
+	// chunkTimeout bounds the wait for one chunk, and restoreTimeout bounds the wait for a stream to be rebuilt.
 	chunkTimeout   = time.Minute
 	restoreTimeout = time.Hour
 	restoredKey    = "syncpoint.restored"
 )
 
-// LastingStreams names the streams that a backup needs, in the order in which to copy them. The queue is ahead
-// of the journals, so that what moves between them is in one or both. Agents' frames are all sent again.
+// LastingStreams returns the streams that a backup needs, in the order in which to copy them. The queue comes
+// before the journals, so that a transaction that moves from the queue to a journal is in at least one copy.
+// Agents' streams are left out, because their frames are all sent again.
 func (l *Link) LastingStreams(ctx context.Context) ([]string, error) {
 	registry, err := l.js.Stream(ctx, l.namespace.RegistryStream())
 	if err != nil {
@@ -68,7 +71,8 @@ func askAPI[Answer any](ctx context.Context, l *Link, subject string, body []byt
 	return answer, err
 }
 
-// TakeSnapshot copies a stream while it is in use. Only the events keep their consumers, which are their followers' places.
+// TakeSnapshot copies a stream while it is in use. Only the event stream's copy includes its consumers, which
+// record how far each subscriber has read.
 func (l *Link) TakeSnapshot(ctx context.Context, name string, to io.Writer) (Snapshot, error) {
 	chunks, err := l.conn.SubscribeSync(l.conn.NewInbox())
 	if err != nil {
@@ -110,13 +114,13 @@ func receiveChunks(ctx context.Context, chunks *nats.Subscription, to io.Writer)
 		if _, err := to.Write(chunk.Data); err != nil {
 			return err
 		}
-		// The last one has no reply subject.
+		// The last chunk has no reply subject.
 		_ = chunk.Respond(nil)
 	}
 }
 
-// checkCopied needs the journal to have all that a replay of the copy starts with. The server skips what is
-// removed ahead of it.
+// checkCopied checks that the journal still has every frame that a replay of the copy starts with. The server
+// skips frames that are removed before it has copied them.
 func (l *Link) checkCopied(ctx context.Context, name string, snapshot Snapshot) error {
 	var copied natsjs.StreamState
 	stream, err := l.js.Stream(ctx, name)
@@ -165,8 +169,8 @@ func (l *Link) HasStream(ctx context.Context, name string) (bool, error) {
 	return err == nil, explain(err)
 }
 
-// Restore makes a stream from a snapshot, with so many replicas unless that is zero. With stale, a
-// journal is marked as one that has gone on since.
+// Restore makes a stream from a snapshot. It uses the given number of replicas, or the snapshot's if that is zero.
+// If stale is set, a journal is marked as an older copy, which lacks entries that were written after the snapshot.
 func (l *Link) Restore(ctx context.Context, snapshot Snapshot, from io.Reader, replicas int, stale bool) error {
 	var config natsjs.StreamConfig
 	if err := json.Unmarshal(snapshot.Config, &config); err != nil {
@@ -193,7 +197,7 @@ func (l *Link) Restore(ctx context.Context, snapshot Snapshot, from io.Reader, r
 	for chunk, size := make([]byte, chunkBytes), 1; err == nil && size > 0; {
 		wait := chunkTimeout
 		if size, err = io.ReadFull(from, chunk); size == 0 {
-			// An empty chunk ends it.
+			// An empty chunk ends the transfer.
 			wait = restoreTimeout
 		}
 		if err == nil || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
@@ -207,5 +211,6 @@ func (l *Link) Restore(ctx context.Context, snapshot Snapshot, from io.Reader, r
 	return explain(err)
 }
 
-// Restored gives the name of the restore that has put back an older copy of the journal, if one has.
+// Restored returns the random name of the restore that put back an older copy of the journal. It is empty if there
+// was no such restore.
 func (j *Journal) Restored() string { return j.stream.CachedInfo().Config.Metadata[restoredKey] }

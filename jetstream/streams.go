@@ -12,8 +12,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
-// ensureStream makes the stream if it is missing. One that exists keeps its settings, except that
-// it gains replicas, and is refused if they are unsafe.
+// ensureStream makes the stream if it is missing. An existing stream keeps its settings, except that it may gain
+// replicas. It is refused if its settings are unsafe.
 func (l *Link) ensureStream(ctx context.Context, config natsjs.StreamConfig, storage Storage) (natsjs.Stream, error) {
 	config.Storage, config.Replicas = natsjs.FileStorage, max(1, storage.Replicas)
 	stream, err := l.js.Stream(ctx, config.Name)
@@ -69,7 +69,7 @@ func (l *Link) roleOf(stream string) role {
 
 func hasSizeLimit(c natsjs.StreamConfig) bool { return c.MaxBytes > 0 || c.MaxMsgs > 0 }
 
-// unfit lists what one of the namespace's streams needs, and lacks.
+// unfit lists the settings that one of the namespace's streams needs, and lacks.
 func (l *Link) unfit(c natsjs.StreamConfig) (needs []string) {
 	is := func(roles ...role) bool { return slices.Contains(roles, l.roleOf(c.Name)) }
 	// An agent's frames are sent until they are answered, so its stream may lose them.

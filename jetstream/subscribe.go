@@ -23,8 +23,8 @@ type Subscription struct {
 	Ordered bool
 	// AwaitStream waits for a stream that does not exist yet.
 	AwaitStream bool
-	// Handle gets a name that no other message of any stream has for this consumer. After an error
-	// or a panic the message comes again, ever more slowly.
+	// Handle gets each message with a name that is unique to the message, its stream and this consumer. After an
+	// error or a panic the message is redelivered, with a growing delay.
 	Handle func(ctx context.Context, msg *nats.Msg, name string) error
 	// WasHandled is asked first about a message that may have come before under another name. It may be nil.
 	WasHandled func(ctx context.Context, delivery Delivery) (bool, error)
@@ -97,8 +97,8 @@ func (l *Link) subscribeOnce(ctx context.Context, s Subscription) error {
 	})
 }
 
-// adoptConsumer leaves a consumer alone that is as it should be, so that its reader needs no
-// right to make one.
+// adoptConsumer returns the consumer, and creates or updates it only if it is missing or differs. So a reader of a
+// correct consumer needs no permission to create one.
 func adoptConsumer(ctx context.Context, stream natsjs.Stream, wanted natsjs.ConsumerConfig) (natsjs.Consumer, error) {
 	if consumer, err := stream.Consumer(ctx, wanted.Durable); err == nil {
 		has := consumer.CachedInfo().Config

@@ -15,7 +15,7 @@ type Usage struct {
 	Used uint64
 	// Limit is zero if none is known.
 	Limit uint64
-	// Holder names what has the limit, and Mend says how to give it room.
+	// Holder names what has the limit, and Mend says how to free space or raise the limit.
 	Holder, Mend string
 }
 
@@ -38,8 +38,8 @@ func ServerUsage(name string, used, limit int64) Usage {
 	}
 }
 
-// StoreUsage reads the account's use of file storage. The limit is the account's, or if that is
-// lower or unset, what the servers that hold the replicas may store together.
+// StoreUsage reads the account's use of file storage. The limit is the lower of the account's limit and what the
+// servers that hold the replicas may store together, ignoring whichever is unset.
 func (l *Link) StoreUsage(ctx context.Context, storage Storage) (Usage, error) {
 	replicas := max(1, storage.Replicas)
 	tier, err := l.tier(ctx, replicas)
@@ -85,7 +85,8 @@ func (l *Link) StreamUsage(ctx context.Context, name string) (Usage, error) {
 	return l.usageOf(stream.CachedInfo()), nil
 }
 
-// usageOf turns a limit on messages into the bytes that so many would take.
+// usageOf returns a stream's usage. It converts a limit on messages into the bytes that so many messages would
+// take.
 func (l *Link) usageOf(info *natsjs.StreamInfo) Usage {
 	c, state := info.Config, info.State
 	if !l.holdsWorkUp(c) {
@@ -111,8 +112,9 @@ func (l *Link) usageOf(info *natsjs.StreamInfo) Usage {
 	return usage
 }
 
-// Refusal gives JetStream's words if it has just refused a write for lack of room in a server or the
-// account. Without a server's monitoring port, that is the first sign of what other accounts store.
+// Refusal returns JetStream's error if it has just refused a write for lack of space in a server or the account,
+// and otherwise nil. Without a server's monitoring port, that is the first sign that other accounts have filled
+// the server.
 func (l *Link) Refusal() error {
 	// A write that was refused is tried again well within that time.
 	if latest := l.refusal.Load(); latest != nil && time.Since(latest.at) < requestTimeout {
@@ -126,7 +128,8 @@ type refusal struct {
 	at  time.Time
 }
 
-// noteRefusal leaves out users' streams, which may count against another tier, or against memory.
+// noteRefusal records a write that was refused for lack of space. It ignores users' streams, which may count
+// against another tier, or against memory.
 func (l *Link) noteRefusal(subject string, err error) {
 	if code := errorCode(err); (code == codeServerFull || code == codeAccountFull) && strings.HasPrefix(subject, string(l.namespace)+".") {
 		l.refusal.Store(&refusal{err: err, at: time.Now()})

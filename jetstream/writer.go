@@ -37,8 +37,8 @@ type lane struct {
 	backlog []byte
 	sending bool
 	wake    chan struct{}
-	// slow says that the last frame's answer was late, and warned when a dropped record was last logged.
-	// They belong to the sender.
+	// slow says that the last frame's acknowledgement was late, and warned is when a dropped record was last
+	// logged. Only the sender's goroutine uses them.
 	slow   bool
 	warned time.Time
 }
@@ -107,7 +107,7 @@ func (w *Writer) serve(subject string, l *lane) {
 	}
 }
 
-// nextFrame takes whole lines from the backlog, into the buffer of the frame before.
+// nextFrame takes whole lines from the backlog, and reuses the buffer of the previous frame.
 func (w *Writer) nextFrame(l *lane, spent []byte) []byte {
 	// Goroutines that are ready to run may have records for this frame. If there are none, this costs nothing.
 	runtime.Gosched()
@@ -159,9 +159,9 @@ func (w *Writer) deliver(subject string, l *lane, frame []byte) bool {
 	return true
 }
 
-// store sends copies of a frame until one is stored, or the stream keeps having no room for it. A
-// copy that is not answered in time may be lost, or only slow. So the next one goes out while its
-// answer is still awaited, under the same id, which spares the stream a second sync.
+// store sends copies of a frame until one is stored, or the stream repeatedly has no room for it. A copy that is
+// not acknowledged in time may be lost, or only slow. So the next copy is sent while that acknowledgement is still
+// awaited. It has the same message id, which spares the stream a second sync.
 func (w *Writer) store(subject string, l *lane, frame []byte) error {
 	const warnAfter, giveUpAfter = 20, 5
 	var copies sync.WaitGroup

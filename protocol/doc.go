@@ -9,7 +9,7 @@
 //     step of a saga, and may have a [Message] to publish.
 //   - [Options] holds a transaction's timeout and [Labels], and [From] refers to the result of an earlier step.
 //
-// To learn what became of it:
+// To learn the outcome:
 //
 //   - [Result] has the [Outcome], and [Value] reads what an operation returned.
 //   - [ErrRolledBack], [ErrCompensated] and [ErrUnknown] are for errors.Is. After ErrUnknown, the work may still go on.

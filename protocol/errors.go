@@ -6,7 +6,7 @@ import "fmt"
 // Compare with errors.Is against the Err variables.
 type Error struct {
 	Code Code `json:"code"`
-	// ID names the transaction, if there is one.
+	// ID names the transaction. It is empty if the error is not about a transaction.
 	ID      string  `json:"id,omitempty"`
 	Message string  `json:"message"`
 	Reason  *Reason `json:"reason,omitempty"`
@@ -35,17 +35,17 @@ const (
 
 // Errors after which the call has changed nothing.
 var (
-	// ErrInvalid is bad input, an unknown agent or an unknown operation.
+	// ErrInvalid reports bad input, an unknown agent or an unknown operation.
 	ErrInvalid error = &Error{Code: CodeInvalid, Message: "invalid input"}
-	// ErrIDReused is an id that was submitted before with other content.
+	// ErrIDReused means that the id was submitted before with different content.
 	ErrIDReused error = &Error{Code: CodeIDReused, Message: "the id was used with other content"}
-	// ErrNotFound is an id that never ran, or whose retention time is over.
+	// ErrNotFound means that the id never ran, or that its retention time is over.
 	ErrNotFound error = &Error{Code: CodeNotFound, Message: "not found"}
-	// ErrBusy is a refusal by admission control. Try again later.
+	// ErrBusy means that admission control refused the work. Try again later.
 	ErrBusy error = &Error{Code: CodeBusy, Message: "busy"}
 	// ErrUnavailable means that no coordinator could be reached.
 	ErrUnavailable error = &Error{Code: CodeUnavailable, Message: "no coordinator answered"}
-	// ErrWrongState is a call that the present state does not allow.
+	// ErrWrongState means that the current state does not allow the call.
 	ErrWrongState error = &Error{Code: CodeWrongState, Message: "wrong state"}
 	// ErrJobRunning means that another instance of the job is alive.
 	ErrJobRunning error = &Error{Code: CodeJobRunning, Message: "the job is running"}
@@ -66,7 +66,7 @@ var (
 	ErrUnknown error = &Error{Code: CodeUnknown, Message: "outcome unknown"}
 )
 
-// Errorf makes an [Error] about the transaction id, which may be empty.
+// Errorf returns an [Error] with a formatted message about the transaction id, which may be empty.
 func Errorf(code Code, id, format string, args ...any) *Error {
 	return &Error{Code: code, ID: clip(id), Message: fmt.Sprintf(format, args...)}
 }

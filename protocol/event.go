@@ -4,17 +4,17 @@ import "time"
 
 // Event is one entry of a transaction's timeline, as the coordinator saw it.
 type Event struct {
-	// Micros counts microseconds from Result.Started.
+	// Micros is the time from Result.Started to the event, in microseconds.
 	Micros int64     `json:"us"`
 	Kind   EventKind `json:"kind"`
 	Agent  string    `json:"agent,omitempty"`
 	Step   string    `json:"step,omitempty"`
 	Detail string    `json:"detail,omitempty"`
-	// Repeats counts later events that were folded into this one.
+	// Repeats counts later identical events that were merged into this one.
 	Repeats int `json:"repeats,omitempty"`
 }
 
-// Elapsed is the time from Result.Started to the event.
+// Elapsed returns the time from Result.Started to the event.
 func (e Event) Elapsed() time.Duration { return time.Duration(e.Micros) * time.Microsecond }
 
 // EventKind classifies an [Event].
@@ -50,17 +50,18 @@ const (
 	EventNewAttempt EventKind = "new_attempt"
 	// EventTakeover says that a coordinator took the transaction from the journal.
 	EventTakeover EventKind = "takeover"
-	// EventOperator is a forced decision or another verb; Detail says which, and by whom.
+	// EventOperator is a forced decision or another action of an operator; Detail names the action and the
+	// operator.
 	EventOperator EventKind = "operator"
 	// EventDamage is the discovery of a branch that contradicts the decision.
 	EventDamage EventKind = "damage"
-	// EventStep and EventCompensate start a try of a saga's step, and of its compensation.
-	// EventAck or EventFailure ends it.
+	// EventStep starts a try of a saga's step, and EventCompensate starts a try of its compensation. EventAck or
+	// EventFailure ends the try.
 	EventStep       EventKind = "step"
 	EventCompensate EventKind = "compensate"
 	// EventSignal is the arrival of a signal; Detail names it.
 	EventSignal EventKind = "signal"
-	// EventStuck says that something that may not be given up keeps failing.
+	// EventStuck says that a step, compensation or function keeps failing, and is retried without limit.
 	EventStuck EventKind = "stuck"
 	// EventFinished is the last event.
 	EventFinished EventKind = "finished"
@@ -76,8 +77,7 @@ type Notice struct {
 	Agent   string     `json:"agent,omitempty"`
 	// Message never quotes arguments, results or an operation's error.
 	Message string `json:"message"`
-	// Repeats counts the notices of this kind and agent that were left out since
-	// the previous one.
+	// Repeats counts the notices of the same kind and agent that were suppressed since the previous notice.
 	Repeats int `json:"repeats,omitempty"`
 }
 

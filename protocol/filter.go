@@ -5,36 +5,39 @@ import (
 	"time"
 )
 
-// Filter selects the transactions of a list that pass all of its fields. The zero value selects all.
+// Filter selects the transactions to list. A transaction must match every field that is set. The zero value
+// selects all transactions.
 type Filter struct {
-	// Unfinished keeps those that are unfinished or wait for an operator.
+	// Unfinished selects transactions that are unfinished or wait for an operator.
 	Unfinished bool `json:"unfinished,omitempty"`
-	// Attention keeps those that are in doubt, stuck, damaged or in resync, and sagas that wait for an agent which is offline.
+	// Attention selects transactions that are in doubt, stuck, damaged or in resync, and sagas that wait for an
+	// offline agent.
 	Attention bool    `json:"attention,omitempty"`
 	Outcome   Outcome `json:"outcome,omitempty"`
-	// Agent keeps those in which this agent takes part.
+	// Agent selects transactions in which this agent takes part.
 	Agent string `json:"agent,omitempty"`
-	// Managed keeps those that an outside manager has yet to decide or forget.
+	// Managed selects transactions that an outside manager has yet to decide or forget.
 	Managed bool `json:"managed,omitempty"`
 	// Limit is the size of a page, up to MaxPageSize. Zero means 100.
 	Limit int `json:"limit,omitempty"`
-	// Cursor is Page.Next of the page before.
+	// Cursor is Page.Next of the previous page. It is empty for the first page.
 	Cursor string `json:"cursor,omitempty"`
 
 	IDPrefix string `json:"id_prefix,omitempty"`
-	// Labels keeps those that have each of these.
+	// Labels selects transactions that have all of these labels.
 	Labels Labels `json:"labels,omitzero"`
-	// Since and Until keep those whose latest attempt began from the one on, and before the other.
+	// Since and Until select transactions by the start of their latest attempt. Since is inclusive, and Until is
+	// exclusive. A zero time sets no bound.
 	Since time.Time `json:"since,omitzero"`
 	Until time.Time `json:"until,omitzero"`
-	// State keeps those that are in this state, or are unfinished and have a step in it.
+	// State selects transactions that are in this state, and unfinished sagas that have a step in this state.
 	State State `json:"state,omitempty"`
-	// Op keeps those that have this operation, and Saga those that run the function of this name.
+	// Op selects transactions that include this operation. Saga selects sagas that run the function of this name.
 	Op      string `json:"op,omitempty"`
 	Saga    string `json:"saga,omitempty"`
 	InDoubt bool   `json:"in_doubt,omitempty"`
 	Stuck   bool   `json:"stuck,omitempty"`
-	// Trouble keeps those of the group with this Key.
+	// Trouble selects the transactions of the [Trouble] group that has this Key.
 	Trouble string `json:"trouble,omitempty"`
 }
 
@@ -73,7 +76,7 @@ const (
 	TroubleDamaged TroubleKind = "damaged"
 	TroubleInDoubt TroubleKind = "in_doubt"
 	TroubleStuck   TroubleKind = "stuck"
-	// TroubleOffline is sagas that wait for an agent which is offline.
+	// TroubleOffline groups sagas that wait for an offline agent.
 	TroubleOffline TroubleKind = "offline"
 	TroubleResync  TroubleKind = "resync"
 )
@@ -88,10 +91,11 @@ type Trouble struct {
 	Summary string `json:"summary,omitempty"`
 	Agent   string `json:"agent,omitempty"`
 	Op      string `json:"op,omitempty"`
-	// Undoing says that what is stuck is a compensation.
+	// Undoing says that the stuck work is a compensation.
 	Undoing bool `json:"undoing,omitempty"`
-	// Example is the id of the oldest, Oldest when that began, and Cause its error. The others' errors differ from it
-	// at most in the words that have digits, and in what stands in brackets or single quotes.
+	// Example is the id of the group's oldest transaction, Oldest is its start time, and Cause is its error. The
+	// errors of the other transactions differ from Cause only in words that contain digits, and in text within
+	// brackets or single quotes.
 	Example string    `json:"example"`
 	Oldest  time.Time `json:"oldest"`
 	Cause   string    `json:"cause,omitempty"`

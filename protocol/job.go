@@ -8,24 +8,24 @@ import (
 // JobOptions are the options of a job: a named, restartable run of transactions
 // by one program.
 type JobOptions struct {
-	// Lease is how long the job outlives its last sign of life. Zero means
-	// DefaultLease.
+	// Lease is how long the job may go without a keep-alive before its run is ended. Zero means DefaultLease.
 	Lease Duration `json:"lease,omitempty"`
 	// OnEnd applies to the job's transactions that are in doubt when it ends.
 	OnEnd OnEnd `json:"on_end,omitempty"`
-	// Notify gets the identification of the last commit when the job ends badly.
+	// Notify is where the identification of the last commit is written when the job ends abnormally or with
+	// uncommitted work. The zero value writes nothing.
 	Notify NotifyObject `json:"notify,omitzero"`
 }
 
 // DefaultLease is the lease of a job that names none.
 const DefaultLease = 10 * time.Second
 
-// NotifyObject is one of a KV key, a subject and a file.
+// NotifyObject is the destination of a job's notification: a KV key, a subject or a file. At most one may be set.
 type NotifyObject struct {
 	// Bucket and Key name a JetStream KV entry. The bucket must exist.
 	Bucket string `json:"bucket,omitempty"`
 	Key    string `json:"key,omitempty"`
-	// Subject gets one message.
+	// Subject is a NATS subject on which one message is published.
 	Subject string `json:"subject,omitempty"`
 	// File is the name of a file in the coordinator's notify folder, to which a line
 	// of JSON is appended.
@@ -62,8 +62,8 @@ type JobRun struct {
 	Place
 }
 
-// Place orders the transactions of a job, so that "last" has a meaning when
-// several run at once.
+// Place is the position of a transaction among those of its job. It defines which commit is the last when several
+// transactions run at once.
 type Place struct {
 	// Number grows from one transaction to the next, also across runs.
 	Number uint64 `json:"number,omitempty"`
@@ -78,10 +78,12 @@ type JobCommit struct {
 	CommitID string `json:"commit_id,omitempty"`
 }
 
-// MaxJobs bounds the names of jobs that a shard knows. A name is kept for good, as it fences old runs.
+// MaxJobs bounds the number of job names that a shard stores. A name is never deleted, because it is needed to
+// fence old runs.
 const MaxJobs = 100_000
 
-// MaxJobWindow bounds Place.Number minus Place.Settled.
+// MaxJobWindow bounds Place.Number minus Place.Settled: how far a job may run ahead of its oldest transaction
+// without an outcome.
 const MaxJobWindow = 1024
 
 // JobRequest has the arguments of the job verbs.
@@ -89,12 +91,12 @@ type JobRequest struct {
 	Options JobOptions `json:"options,omitzero"`
 	// Probe is a subject on which this run answers for as long as it lives.
 	Probe string `json:"probe,omitempty"`
-	// Replace names a run whose probe found nobody. It ends abnormally at once.
+	// Replace names a run whose probe had no responder. The coordinator ends that run abnormally at once.
 	Replace string `json:"replace,omitempty"`
-	// Abnormal and Notify say how the job ends, and whether its notify object is due.
+	// Abnormal says that the run ends abnormally, and Notify that its notify object must be written.
 	Abnormal bool `json:"abnormal,omitempty"`
 	Notify   bool `json:"notify,omitempty"`
-	// Fence ends the run on the shard that is asked for its commits.
+	// Fence, in a [VerbJobCommits], also ends the run on the shard that receives the request.
 	Fence    bool        `json:"fence,omitempty"`
 	Progress JobProgress `json:"progress,omitzero"`
 }
@@ -103,8 +105,8 @@ type JobRequest struct {
 type JobProgress struct {
 	// Last is the commit with the highest number. It is zero before the first.
 	Last JobCommit `json:"last,omitzero"`
-	// Settled is the highest Place.Settled of any commit. Ahead has the numbers
-	// above it that committed, in order.
+	// Settled is the highest Place.Settled of any commit. Ahead lists the committed numbers above Settled, in
+	// ascending order.
 	Settled uint64   `json:"settled,omitempty"`
 	Ahead   []uint64 `json:"ahead,omitempty"`
 }

@@ -11,16 +11,16 @@ import (
 	"unicode/utf8"
 )
 
-// Labels are pairs of texts by which a transaction can be found, such as customer=c-42. The zero value has none.
-// Unlike a map, a value never changes, and can be compared.
+// Labels are key-value pairs by which a transaction can be found, such as customer=c-42. The zero value has no
+// labels. Unlike a map, a Labels value is immutable and comparable.
 type Labels struct {
 	// object is JSON with sorted keys.
 	object string
-	// invalidUTF8 says that a text was not UTF-8, which JSON would have changed.
+	// invalidUTF8 says that a key or value was not valid UTF-8. Encoding it as JSON would silently change it.
 	invalidUTF8 bool
 }
 
-// LabelsOf makes Labels of a map.
+// LabelsOf returns the pairs of a map as Labels.
 func LabelsOf(pairs map[string]string) (l Labels) {
 	for key, value := range pairs {
 		l.invalidUTF8 = l.invalidUTF8 || !utf8.ValidString(key) || !utf8.ValidString(value)
@@ -31,7 +31,7 @@ func LabelsOf(pairs map[string]string) (l Labels) {
 	return l
 }
 
-// Map gives a copy of the pairs.
+// Map returns a copy of the pairs.
 func (l Labels) Map() map[string]string {
 	if l.object == "" {
 		return nil
@@ -41,7 +41,7 @@ func (l Labels) Map() map[string]string {
 	return pairs
 }
 
-// Pairs gives each as key=value, sorted.
+// Pairs returns the labels as sorted key=value strings.
 func (l Labels) Pairs() (pairs []string) {
 	for key, value := range l.Map() {
 		pairs = append(pairs, key+"="+value)

@@ -5,8 +5,8 @@ import "time"
 // Version is the version of the wire records. Every frame carries it.
 const Version = 1
 
-// Limits on what a caller may send. Input past one is refused with [ErrInvalid]
-// before any work starts.
+// Limits on what a caller may send. Input that exceeds a limit is refused with [ErrInvalid] before any work
+// starts.
 const (
 	// MaxIDBytes bounds the id of a transaction and the name of a job.
 	MaxIDBytes = 200
@@ -33,7 +33,7 @@ const (
 	MaxLabels = 16
 	// MaxNesting bounds how deep objects and arrays nest in arguments and results.
 	MaxNesting = 64
-	// MaxTreeDepth bounds the levels of agents below the initiator, and those of child sagas.
+	// MaxTreeDepth bounds the levels of agents below the initiator, and the levels of child sagas.
 	MaxTreeDepth = 16
 	// MaxTimeout bounds every timeout and delay that a caller sets.
 	MaxTimeout = 365 * 24 * time.Hour

@@ -6,14 +6,14 @@ import (
 	"time"
 )
 
-// Message is published to JetStream if and only if its transaction commits, or its saga
-// completes. A stream must take its subject.
+// Message is published to JetStream if and only if its transaction commits, or its saga completes. A stream must
+// capture its subject.
 //
-// It carries a Nats-Msg-Id that stays the same if it has to be published again, so the stream
-// drops the copy within its duplicate window. It also carries the transaction's trace context.
+// The message carries a Nats-Msg-Id that stays the same if it has to be published again, so the stream drops the
+// copy within its duplicate window. It also carries the transaction's trace context.
 type Message struct {
 	Subject string `json:"subject"`
-	// Data is the body, if that is JSON. Bytes is any other.
+	// Data is a JSON body, and Bytes is a body in any other format. At most one may be set.
 	Data  json.RawMessage `json:"data,omitempty"`
 	Bytes []byte          `json:"bytes,omitempty"`
 	// Header may not have names that start with "Nats-".
@@ -22,7 +22,7 @@ type Message struct {
 	encodeErr error
 }
 
-// NewMessage makes a message whose body is the value as JSON. If that fails, the transaction is
+// NewMessage returns a message whose body is the value encoded as JSON. If encoding fails, the transaction is
 // refused with [ErrInvalid] when it is submitted.
 func NewMessage[T any](subject string, value T) Message {
 	data, err := json.Marshal(value)
@@ -32,10 +32,10 @@ func NewMessage[T any](subject string, value T) Message {
 	return Message{Subject: subject, Data: data, encodeErr: err}
 }
 
-// Publisher stands for an agent in results and timelines, where a transaction has messages.
+// Publisher is the agent name under which a transaction's messages appear in results and timelines.
 const Publisher = "$publish"
 
-// Lifecycle tells followers that something has become of a transaction.
+// Lifecycle is an event that tells subscribers that a transaction has finished, is stuck or is damaged.
 type Lifecycle struct {
 	Kind    LifecycleKind `json:"kind"`
 	ID      string        `json:"id"`

@@ -32,7 +32,7 @@ const (
 	// ReasonConflict means that a lock was not free in time. Running the same work
 	// again may succeed.
 	ReasonConflict ReasonCode = "conflict"
-	// ReasonFailed is an error that may pass, such as a lost database connection.
+	// ReasonFailed is a transient error, such as a lost database connection.
 	ReasonFailed ReasonCode = "failed"
 	// ReasonLostWork means that the replica that held earlier operations is gone.
 	ReasonLostWork ReasonCode = "lost_work"
@@ -51,12 +51,12 @@ const (
 	ReasonForced ReasonCode = "forced"
 	// ReasonDamage describes which branches contradict the decision.
 	ReasonDamage ReasonCode = "damage"
-	// ReasonJournalMismatch tells an agent in doubt that the journal is not the one
-	// that its branch belongs to, or has lost entries.
+	// ReasonJournalMismatch tells an agent in doubt that its branch belongs to another journal, or that the
+	// journal has lost entries.
 	ReasonJournalMismatch ReasonCode = "journal_mismatch"
 )
 
-// String gives the reason as one line for people.
+// String returns the reason as one human-readable line.
 func (r Reason) String() string {
 	text := string(r.Code)
 	if r.Status != 0 {

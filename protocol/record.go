@@ -5,7 +5,7 @@ import "encoding/json"
 // BranchKey names one branch of one attempt at an agent. Markers and prepared
 // transactions are stored under it.
 type BranchKey struct {
-	// Journal is the identity of the journal that decides: 16 hexadecimal digits.
+	// Journal is the identity of the journal that holds the decision: 16 hexadecimal digits.
 	Journal string `json:"journal"`
 	// Shard is the number of that journal's shard, from 0 to 255.
 	Shard int `json:"shard,omitempty"`
@@ -18,7 +18,8 @@ type BranchKey struct {
 
 // Position is a point in the history of a journal.
 type Position struct {
-	// Epoch is the random name of the claim under which the point was written.
+	// Epoch is the random name that the shard's owner chose when it claimed the journal. It identifies the owner
+	// that wrote this point.
 	Epoch    string `json:"epoch"`
 	Sequence uint64 `json:"seq"`
 }
@@ -34,8 +35,8 @@ const (
 	KindPrepare Kind = "prepare"
 	// KindHandoff runs any operations and commits in one phase. KindAck answers it.
 	KindHandoff Kind = "handoff"
-	// KindAsk asks a last agent what it did. If it has not committed, it makes sure
-	// that it never will. KindAck answers it.
+	// KindAsk asks a last agent whether it has committed. If it has not, the agent makes sure that it never will.
+	// KindAck answers it.
 	KindAsk Kind = "ask"
 	// KindCommit and KindRollback carry the decision. KindAck answers them.
 	KindCommit   Kind = "commit"
@@ -43,7 +44,7 @@ const (
 	// KindStep runs a saga's step, and KindCompensate undoes it. KindAck answers them.
 	KindStep       Kind = "step"
 	KindCompensate Kind = "compensate"
-	// KindTurn runs a saga's function until it needs something that has not happened. KindAck answers it.
+	// KindTurn runs a saga's function until the function needs a step that has not run yet. KindAck answers it.
 	KindTurn Kind = "turn"
 	// KindPending answers a resync about an attempt that has no decision.
 	KindPending Kind = "pending"
@@ -52,8 +53,8 @@ const (
 	// KindWatermark says that the agent's branches of all attempts below Attempt
 	// are finished.
 	KindWatermark Kind = "watermark"
-	// KindSweep is a watermark with exceptions, for an agent that declares Keeps. It covers the attempts from
-	// From on, and those in Keep are not finished. KindAck answers it.
+	// KindSweep is a watermark with exceptions, for an agent that declares Keeps. It says that the attempts from
+	// From up to, but not including, Attempt are finished, except those in Keep. KindAck answers it.
 	KindSweep Kind = "sweep"
 )
 
@@ -64,13 +65,13 @@ const (
 	// KindAck reports what is durable at the resource. Without an outcome it says
 	// that the branch is below the watermark and its marker is gone.
 	KindAck Kind = "ack"
-	// KindFailure reports an error that settles nothing. The request is repeated.
+	// KindFailure reports an error that leaves the outcome open. The coordinator repeats the request.
 	KindFailure Kind = "failure"
 	// KindResync asks for the decision.
 	KindResync Kind = "resync"
 )
 
-// Known reports whether this release has the kind.
+// Known reports whether this release understands the kind.
 func (k Kind) Known() bool {
 	switch k {
 	case KindCall, KindPrepare, KindHandoff, KindAsk, KindCommit, KindRollback, KindStep, KindCompensate, KindTurn,
@@ -101,35 +102,36 @@ type Record struct {
 	Position Position `json:"position,omitzero"`
 	Trace
 
-	// Calls are the operations to run, or with a decision, the ones that it is about.
+	// Calls are the operations to run. In a decision, they are the operations to which the decision applies.
 	Calls []Invocation `json:"calls,omitempty"`
-	// Session and Done name the open branch that a record continues, and how many
-	// operations it holds. A replica that lacks them refuses.
+	// Session names the open local transaction that the record continues, and Done counts the operations that have
+	// run in it. A replica that does not have that session with that many operations refuses.
 	Session string `json:"session,omitempty"`
 	Done    int    `json:"done,omitempty"`
-	// Database is the identity of the store that the branch belongs to. A replica on
-	// another one answers with a failure.
+	// Database is the identity of the database that the branch belongs to. A replica that is connected to another
+	// database answers with a failure.
 	Database string `json:"database,omitempty"`
-	// Peers names the transaction's other agents, in a resync too.
+	// Peers names the transaction's other agents. An agent also sets it in a resync.
 	Peers []string `json:"peers,omitempty"`
-	// LockWaitMillis bounds each wait for a lock, and TimeoutMillis the whole work.
+	// LockWaitMillis bounds each wait for a lock, and TimeoutMillis bounds the whole work. Both are in
+	// milliseconds.
 	LockWaitMillis int64 `json:"lock_wait_ms,omitempty"`
 	TimeoutMillis  int64 `json:"timeout_ms,omitempty"`
 	// BothWaves forbids a read-only vote.
 	BothWaves bool `json:"both_waves,omitempty"`
-	// Insist says that a step's refusal must not be stored, as it will be retried.
+	// Insist tells the agent not to store a refusal of the step, because the step will be retried.
 	Insist bool `json:"insist,omitempty"`
 	// Token lets a step be completed later.
 	Token string `json:"token,omitempty"`
 	// Repeat counts how often the coordinator sent this request before.
 	Repeat int `json:"repeat,omitempty"`
-	// Copies has a bit for this copy of a request to a stateless agent. A reply has the
-	// bits of all copies that its run stood for.
+	// Copies, in a request to a stateless agent, has one bit set that identifies this copy of the request. A reply
+	// has the bits of all the copies that it answers.
 	Copies uint32 `json:"copies,omitempty"`
 
 	// Turn belongs to a [KindTurn] and its answer.
 	Turn *Turn `json:"turn,omitempty"`
-	// From and Keep belong to a sweep.
+	// From and Keep belong to a [KindSweep].
 	From string   `json:"from,omitempty"`
 	Keep []string `json:"keep,omitempty"`
 
@@ -140,22 +142,23 @@ type Record struct {
 	Outcome Outcome           `json:"outcome,omitempty"`
 	Results []json.RawMessage `json:"results,omitempty"`
 	Reason  *Reason           `json:"reason,omitempty"`
-	// RetryAfterMillis, in a failure, is the least time until the next try.
+	// RetryAfterMillis, in a failure, is the minimum delay before the next try, in milliseconds.
 	RetryAfterMillis int64 `json:"retry_after_ms,omitempty"`
-	// QueuedMillis, in a vote, says that the work has met a lock, and how long it then stood in line at its agent.
+	// QueuedMillis, in a vote, is how long the work waited in its agent's queue after it met a lock, in
+	// milliseconds. Zero means that it was not queued.
 	QueuedMillis int64 `json:"queued_ms,omitempty"`
 	// NoEffect, in a failure, says that the run is known to have done nothing.
 	NoEffect bool `json:"no_effect,omitempty"`
 	// Undone, in the answer to a compensation, says that the agent has run the undo.
 	Undone bool `json:"undone,omitempty"`
-	// Reliable promises that the agent never forces a decision by option.
+	// Reliable promises that the agent is not configured to force a decision when it stops (see [OnEnd]).
 	Reliable bool `json:"reliable,omitempty"`
 	// Subordinate is the attempt in which this branch called further agents.
 	Subordinate string `json:"subordinate,omitempty"`
 	// Later says that a step has started, and will be completed by its token.
 	Later  bool    `json:"later,omitempty"`
 	Forced *Forced `json:"forced,omitempty"`
-	// Redelivered says that the request came on a later delivery than its first.
+	// Redelivered says that JetStream delivered the request more than once.
 	Redelivered bool `json:"redelivered,omitempty"`
 }
 
@@ -163,8 +166,8 @@ type Record struct {
 type Invocation struct {
 	Op   string          `json:"op"`
 	Args json.RawMessage `json:"args,omitempty"`
-	// Uses names the arguments that some replica takes. One that would ignore any of them
-	// answers with a failure.
+	// Uses names the arguments that at least one replica of the agent accepts. A replica that would ignore any of
+	// them answers with a failure.
 	Uses []string `json:"uses,omitempty"`
 	// Result is what the operation returned, when it is confirmed or undone.
 	Result json.RawMessage `json:"result,omitempty"`

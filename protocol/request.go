@@ -15,7 +15,7 @@ const (
 	VerbQueue  Verb = "queue"
 	VerbSubmit Verb = "submit"
 	VerbLookup Verb = "lookup"
-	// VerbAwait is a lookup that is answered when the submitter would be.
+	// VerbAwait is a lookup that is answered only when a submit of the same id would return.
 	VerbAwait Verb = "await"
 	VerbList  Verb = "list"
 	// VerbSearch is VerbList for a filter with fields that the first release would ignore.
@@ -38,16 +38,16 @@ const (
 	VerbRollback Verb = "rollback"
 	// VerbReport tells what the initiator's own last agent did.
 	VerbReport Verb = "report"
-	// VerbRelease is an outside manager's forget.
+	// VerbRelease is VerbForget for an outside manager.
 	VerbRelease Verb = "release"
 
 	// VerbCancel compensates a saga, and VerbAnswer answers one of its steps by its token.
 	VerbCancel Verb = "cancel"
 	VerbAnswer Verb = "answer"
-	// VerbSignal gives a saga a signal.
+	// VerbSignal sends a signal to a saga.
 	VerbSignal Verb = "signal"
-	// VerbSubmitConditional is VerbSubmit for a saga in which a step has a When. A coordinator that would
-	// ignore the field, and run the step, does not know the verb.
+	// VerbSubmitConditional is VerbSubmit for a saga in which a step has a When. An older coordinator would ignore
+	// that field and run the step, so the request uses a verb that such a coordinator rejects.
 	VerbSubmitConditional Verb = "submit_conditional"
 
 	VerbJobOpen      Verb = "job_open"
@@ -89,46 +89,47 @@ func (v Verb) Operator() bool {
 type Request struct {
 	Version int  `json:"version"`
 	Verb    Verb `json:"verb"`
-	// Ref is a random text that stays the same when the request is repeated.
+	// Ref is a random string that identifies the request. It stays the same when the request is repeated.
 	Ref     string `json:"ref,omitempty"`
 	ID      string `json:"id,omitempty"`
 	Attempt string `json:"attempt,omitempty"`
-	// Journal is from the response to a begin. Another journal knows nothing of the attempt.
+	// Journal is the journal identity from the response to the conversation's begin. A coordinator with a
+	// different journal knows nothing of the attempt.
 	Journal string `json:"journal,omitempty"`
 	Trace
 	// Traced says that Trace is the transaction's own span, not the caller's.
 	Traced bool `json:"traced,omitempty"`
-	// SinceMillis is when the work was first sent, by the coordinator's clock: see
-	// Response.NowMillis. If it may have run and been forgotten since, the answer is CodeUnknown.
+	// SinceMillis is when the work was first sent, in Unix milliseconds by the coordinator's clock (see
+	// Response.NowMillis). If the work may have run and expired since then, the answer is CodeUnknown.
 	SinceMillis int64 `json:"since_ms,omitempty"`
-	// Interim asks to be told a decision while the final response waits for resync.
+	// Interim asks for an early response with the decision, while the final response waits for resync.
 	Interim bool `json:"interim,omitempty"`
 	// Peers names the agents of a conversation, in its commit.
 	Peers []string `json:"peers,omitempty"`
 
-	// Transaction is the work of a submit or a check, the options of a begin, or the last work
-	// and the commit identification of a commit.
+	// Transaction holds the work of a submit or a check, or the options of a begin. In a commit it holds the
+	// conversation's remaining work and the commit identification.
 	Transaction *Transaction `json:"transaction,omitempty"`
-	// Detach asks for the answer as soon as a submit or a rollback is durable. Such a
-	// rollback leaves the id free to run again.
+	// Detach asks for the answer as soon as a submit or a rollback is durable. A detached rollback leaves the id
+	// free to run again.
 	Detach bool `json:"detach,omitempty"`
 	// Queued is set on a submit that a coordinator has taken from the queue.
 	Queued *Queued `json:"queued,omitempty"`
 	// Resolver says that the sender holds the last agent, and names the agent to ask
 	// if the sender does not report.
 	Resolver string `json:"resolver,omitempty"`
-	// Call is an operation of a conversation. Sequence counts those, from one.
+	// Call is an operation of a conversation. Sequence numbers the conversation's calls, starting at one.
 	Call     *Branch `json:"call,omitempty"`
 	Sequence int     `json:"sequence,omitempty"`
 	// Superior makes a conversation part of a branch of another transaction.
 	Superior *Superior `json:"superior,omitempty"`
-	// Managed gives a conversation to an outside manager, whose XID is its id.
+	// Managed hands a conversation to an outside manager, whose XID is the conversation's id.
 	Managed bool `json:"managed,omitempty"`
 
-	// Step names the stuck step of which an operator says that it was, or was not, done.
+	// Step names the stuck step that an operator marks as done or not done.
 	Step string `json:"step,omitempty"`
-	// Token and Value answer a step. With the outcome RolledBack, Message is its refusal. Value is also
-	// that of a Signal, and the result of a Step that was done by hand.
+	// Token and Value answer a step that awaits an answer. If Outcome is RolledBack, the answer is a refusal, and
+	// Message says why. Value is also the value of a Signal, and the result of a Step that was done by hand.
 	Token  string          `json:"token,omitempty"`
 	Signal string          `json:"signal,omitempty"`
 	Value  json.RawMessage `json:"value,omitempty"`
@@ -136,7 +137,7 @@ type Request struct {
 	Outcome Outcome `json:"outcome,omitempty"`
 	Ending  Ending  `json:"ending,omitempty"`
 	Message string  `json:"message,omitempty"`
-	// Agent names the one to retire.
+	// Agent names the agent to retire.
 	Agent string `json:"agent,omitempty"`
 	// By names the operator.
 	By     string      `json:"by,omitempty"`
@@ -145,17 +146,19 @@ type Request struct {
 	JobOp  *JobRequest `json:"job_op,omitempty"`
 }
 
-// Queued describes the message of a transaction that was enqueued. Nobody waits for its answer, so what
-// keeps it from running becomes the result of its id.
+// Queued describes the queue message that a transaction came from. No caller waits for a response, so an error
+// that keeps the transaction from running is stored as the result of its id.
 type Queued struct {
-	// StoredMillis is when the queue took it. SinceMillis is when an earlier delivery may have started it.
+	// StoredMillis is when the queue stored the message. SinceMillis is when an earlier delivery may have started
+	// the transaction. Both are in Unix milliseconds.
 	StoredMillis int64 `json:"stored_ms"`
 	SinceMillis  int64 `json:"since_ms,omitempty"`
-	// Problem says why it is invalid, if it is.
+	// Problem says why the message is invalid. It is empty for a valid message.
 	Problem string `json:"problem,omitempty"`
 }
 
-// QueueStatus counts the transactions that wait in the queue, and gives the sequences of the first and the last.
+// QueueStatus holds the number of transactions that wait in the queue, and the stream sequences of the first and
+// the last.
 type QueueStatus struct {
 	Waiting uint64 `json:"waiting"`
 	First   uint64 `json:"first"`
@@ -168,22 +171,23 @@ type Superior struct {
 	Agent   string `json:"agent"`
 }
 
-// Response answers a [Request]. Error excludes the other fields, except NowMillis.
+// Response answers a [Request]. If Error is set, no other field is, except NowMillis.
 type Response struct {
 	Error  *Error  `json:"error,omitempty"`
 	Result *Result `json:"result,omitempty"`
 	// Interim says that Result is a decision, and that the final response is still to come.
 	Interim bool `json:"interim,omitempty"`
-	// NowMillis is the coordinator's clock, in Unix time. It comes with Info, and with a refusal
-	// of Request.SinceMillis.
+	// NowMillis is the coordinator's clock, in Unix milliseconds. It is set together with Info, and when a request
+	// is refused for its SinceMillis.
 	NowMillis int64 `json:"now_ms,omitempty"`
 	// Database, with Handoff, is the identity of the resolver's database.
 	Database string `json:"database,omitempty"`
 	// Value is what a call returned.
 	Value json.RawMessage `json:"value,omitempty"`
-	// Journal is that of a conversation, to be named in its later requests.
+	// Journal identifies the journal of a conversation. The initiator passes it in the conversation's later
+	// requests.
 	Journal string `json:"journal,omitempty"`
-	// LeaseMillis is how long a conversation outlives its last request.
+	// LeaseMillis is how long a conversation stays open after its last request, in milliseconds.
 	LeaseMillis int64 `json:"lease_ms,omitempty"`
 	// Handoff hands the decision to the sender's own last agent.
 	Handoff *BranchKey    `json:"handoff,omitempty"`
@@ -201,7 +205,7 @@ type ShardStatus struct {
 	// Shards is the number of shards in the namespace.
 	Shards  int    `json:"shards"`
 	Journal string `json:"journal"`
-	// Owner names the coordinator, and Epoch its claim.
+	// Owner names the coordinator that owns the shard, and Epoch names its claim on the journal.
 	Owner string `json:"owner"`
 	Epoch string `json:"epoch"`
 	// Alarm is set while the journal is suspected to have lost entries.
@@ -210,8 +214,8 @@ type ShardStatus struct {
 	InDoubt    int    `json:"in_doubt"`
 	Stuck      int    `json:"stuck"`
 	Damaged    int    `json:"damaged"`
-	// OldestInDoubt is when the oldest transaction that is in doubt started.
+	// OldestInDoubt is the start time of the oldest transaction in doubt. It is zero if none is in doubt.
 	OldestInDoubt time.Time `json:"oldest_in_doubt,omitzero"`
-	// Outcomes counts the transactions that finished under this claim.
+	// Outcomes counts the transactions that have finished since the owner claimed the shard.
 	Outcomes map[Outcome]uint64 `json:"outcomes,omitempty"`
 }

@@ -57,15 +57,15 @@ type Result struct {
 	// ResyncInProgress marks a decision that an unreachable agent will get in the
 	// background. It is a status, not an error.
 	ResyncInProgress bool `json:"resync_in_progress,omitempty"`
-	// ResyncCancelled says that an operator released those who waited.
+	// ResyncCancelled says that an operator cancelled resync, which released the waiting callers.
 	ResyncCancelled bool `json:"resync_cancelled,omitempty"`
 	// Forgotten says that an operator has taken the transaction off the list of open
 	// work. Damage that is found later brings it back.
 	Forgotten bool `json:"forgotten,omitempty"`
 	// WaitForOutcome is the value that applied: WaitYes or WaitNo.
 	WaitForOutcome Wait `json:"wait_for_outcome,omitempty"`
-	// Attempt names the latest run of the id. Attempts counts the runs that this
-	// submission took; conflicts over locks make it more than one.
+	// Attempt names the latest run of the id. Attempts counts the runs that this submission took; lock conflicts
+	// make it more than one.
 	Attempt  string `json:"attempt,omitempty"`
 	Attempts int    `json:"attempts,omitempty"`
 	// Ending says whether a program asked for the commit or rollback.
@@ -79,7 +79,7 @@ type Result struct {
 	// Forced is set when the coordinator's decision was forced.
 	Forced   *Forced        `json:"forced,omitempty"`
 	Branches []BranchResult `json:"branches,omitempty"`
-	// Steps is set for a saga. Stuck says that one of them is.
+	// Steps is set for a saga. Stuck says that one of its steps is stuck.
 	Steps   []StepResult `json:"steps,omitempty"`
 	Stuck   bool         `json:"stuck,omitempty"`
 	Started time.Time    `json:"started,omitzero"`
@@ -95,14 +95,15 @@ type BranchResult struct {
 	Via       string `json:"via,omitempty"`
 	State     State  `json:"state"`
 	LastAgent bool   `json:"last_agent,omitempty"`
-	// Op is the agent's operation, and More has any further ones, in order. Only a lookup has their Args.
+	// Op is the agent's first operation, and More lists any further operations, in order. Only a lookup fills in
+	// their Args.
 	Op   string          `json:"op,omitempty"`
 	Args json.RawMessage `json:"args,omitempty"`
 	More []Branch        `json:"more,omitempty"`
 	// Results has one value for each of the agent's operations, in order.
 	Results []json.RawMessage `json:"results,omitempty"`
-	// WaitForOutcome is the value that applies to the agents that this one calls.
-	// It is left out where it is the transaction's own.
+	// WaitForOutcome is the value that applies to the agents that this agent calls. It is empty if it equals the
+	// transaction's value.
 	WaitForOutcome Wait    `json:"wait_for_outcome,omitempty"`
 	Forced         *Forced `json:"forced,omitempty"`
 	// Damaged marks a branch that did the opposite of the decision.
@@ -116,7 +117,7 @@ type Ending string
 
 // The values of [Ending].
 const (
-	// Explicit is a decision that a program asked for, or that the votes gave.
+	// Explicit is a decision that a program asked for, or that followed from the votes.
 	Explicit Ending = "explicit"
 	// Implicit is a decision that followed from the end of a block, job or process.
 	Implicit Ending = "implicit"
@@ -127,15 +128,14 @@ const (
 type Forced struct {
 	// Outcome is Committed or RolledBack.
 	Outcome Outcome `json:"outcome"`
-	// By names the operator, or the option, that forced it.
+	// By names the operator, or the option, that forced the decision.
 	By     string    `json:"by"`
 	At     time.Time `json:"at"`
 	Ending Ending    `json:"ending"`
 }
 
-// Err is nil if and only if the work is known to have been done: the outcome is
-// Committed or Completed. Otherwise it matches [ErrRolledBack], [ErrCompensated],
-// [ErrDamaged] or [ErrUnknown].
+// Err returns nil if and only if the work is known to have been done: the outcome is Committed or Completed.
+// Otherwise the error matches [ErrRolledBack], [ErrCompensated], [ErrDamaged] or [ErrUnknown].
 func (r Result) Err() error {
 	err := &Error{ID: r.ID, Reason: r.Reason}
 	switch r.Outcome {
@@ -153,8 +153,9 @@ func (r Result) Err() error {
 	return err
 }
 
-// Value decodes what a saga's step returned, or an agent's last operation in a two-phase
-// transaction.
+// Value decodes a returned value from the result. For a saga, name is a step. For a two-phase transaction, name is
+// an agent, and the value is the result of that agent's last operation. If there is no such value, the error
+// matches [ErrNotFound].
 func Value[Out any](r Result, name string) (Out, error) {
 	var out Out
 	raw, found := r.value(name)

@@ -12,10 +12,10 @@ type Token struct {
 	Attempt, Branch string
 }
 
-// String gives the text of the token, which is safe in a URL.
+// String returns the text of the token, which is safe in a URL.
 func (t Token) String() string { return fmt.Sprintf("%d_%s_%s", t.Shard, t.Attempt, t.Branch) }
 
-// ParseToken reads the text of a token. Its error matches [ErrInvalid].
+// ParseToken parses the text of a token. Its error matches [ErrInvalid].
 func ParseToken(text string) (Token, error) {
 	const attemptLength = 36
 	parts := strings.SplitN(text, "_", 3)

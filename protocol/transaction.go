@@ -10,15 +10,15 @@ type Transaction struct {
 	// ID is the caller's name for the transaction and its idempotency key: any
 	// text of up to MaxIDBytes. The client generates one when it is empty.
 	ID string `json:"id,omitempty"`
-	// Branches are the operations of a two-phase commit. Those that name the same
-	// agent run in order, in one transaction of its resource.
+	// Branches are the operations of a two-phase commit. Branches that name the same agent run in order, in one
+	// transaction of that agent's resource.
 	Branches []Branch `json:"branches,omitempty"`
-	// Steps make it a saga instead.
+	// Steps make the transaction a saga instead.
 	Steps []Step `json:"steps,omitempty"`
-	// Function makes it a saga whose steps come from a function, which an agent hosts: see package flow.
-	// Op is the function's name, and Args its input.
+	// Function makes the transaction a saga whose steps come from a function that an agent hosts: see package
+	// flow. Op is the function's name, and Args is its input.
 	Function *Branch `json:"function,omitempty"`
-	// Publish has messages that go out, in order, if and only if the work is done.
+	// Publish lists messages that are published, in order, if and only if the work is done.
 	Publish []Message `json:"publish,omitempty"`
 	Options
 }
@@ -29,8 +29,8 @@ func (t Transaction) HasWork() bool { return t.IsSaga() || len(t.Branches)+len(t
 // IsSaga reports whether the transaction has steps or a function.
 func (t Transaction) IsSaga() bool { return len(t.Steps) > 0 || t.Function != nil }
 
-// Options change how a transaction runs. They are not part of its content: an
-// id that is submitted again with other options gives the first result.
+// Options change how a transaction runs. They are not part of its content: submitting an id again with other
+// options returns the first result.
 type Options struct {
 	// Labels let the transaction be found. A saga passes them on to its child sagas and two-phase steps.
 	Labels Labels `json:"labels,omitzero"`
@@ -39,17 +39,17 @@ type Options struct {
 	Timeout Duration `json:"timeout,omitempty"`
 	// WaitForOutcome says whether the call waits for resync after a failure.
 	WaitForOutcome Wait `json:"wait_for_outcome,omitempty"`
-	// LastAgent names the agent that is handed the decision, or is NoLastAgent.
-	// When it is empty, the only branch or the one that cannot prepare is chosen.
+	// LastAgent names the agent that is handed the decision, or is NoLastAgent. If it is empty, the coordinator
+	// chooses the branch that cannot prepare, or the only branch, if there is such a branch.
 	LastAgent string `json:"last_agent,omitempty"`
 	// CommitID is the commit identification, stored with the decision.
 	CommitID string `json:"commit_id,omitempty"`
 	// BothWaves makes branches that changed nothing prepare and commit as well, and so keep their locks until the
 	// decision. It is for a read of several databases that must be consistent.
 	BothWaves bool `json:"both_waves,omitempty"`
-	// AcceptReliable returns as soon as a commit is durable, without the
-	// acknowledgements of agents that never force a decision by option. That saves a round trip, but
-	// a read that follows may not see the work yet.
+	// AcceptReliable lets the call return as soon as a commit is durable, without waiting for the acknowledgements
+	// of agents that are not configured to force a decision (see [OnEnd]). That saves a round trip, but a read
+	// that follows may not see the work yet.
 	AcceptReliable bool `json:"accept_reliable,omitempty"`
 }
 
@@ -63,13 +63,13 @@ type Branch struct {
 	// Args is the operation's input, usually a JSON object.
 	Args json.RawMessage `json:"args,omitempty"`
 
-	// encodeErr keeps the failure of Call for Validate, so that Call fits in an
+	// encodeErr holds the error of Call until Validate reports it, so that Call has one result and fits in an
 	// argument list.
 	encodeErr error
 }
 
-// Call names an operation and its input, which is encoded as JSON. If that
-// fails, the transaction is refused with [ErrInvalid] when it is submitted.
+// Call returns a branch that runs op at agent, with the input encoded as JSON. If encoding fails, the transaction
+// is refused with [ErrInvalid] when it is submitted.
 func Call[In any](agent, op string, input In) Branch {
 	args, err := json.Marshal(input)
 	if err != nil {

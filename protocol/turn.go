@@ -7,15 +7,15 @@ import (
 	"strings"
 )
 
-// Turn is one run of a saga's function, in a [KindTurn] and in its answer. It has no effect, so it may be
-// repeated at any replica.
+// Turn is one run of a saga's function, in a [KindTurn] record and in its answer. A turn has no side effects, so
+// any replica may repeat it.
 type Turn struct {
 	// Ref is chosen by the coordinator, and comes back in the answer.
 	Ref string `json:"ref"`
-	// NowMillis is the coordinator's clock, in Unix time.
+	// NowMillis is the coordinator's clock, in Unix milliseconds.
 	NowMillis int64 `json:"now_ms,omitempty"`
-	// Steps has, in a request, those that have happened. If the record names a Session, they are only those of the
-	// last answer. In an answer they are the steps that come next, which run in parallel.
+	// Steps, in a request, lists the steps that have run. If the record names a Session, it lists only the steps
+	// of the previous answer. In an answer, Steps lists the next steps, which run in parallel.
 	Steps []TurnStep `json:"steps,omitempty"`
 	// Returned says that the function has ended: with Error, or else with Result and the messages to Publish.
 	Returned bool            `json:"returned,omitempty"`
@@ -27,9 +27,10 @@ type Turn struct {
 // TurnStep is a step of a function.
 type TurnStep struct {
 	Name string `json:"name"`
-	// Work is the host's own short digest of what the step does, which the coordinator keeps for it.
+	// Work is a short digest of what the step does. The agent that hosts the function computes it, and the
+	// coordinator stores it for that agent.
 	Work string `json:"work"`
-	// Step is set in an answer. Without it, Result is a value that is only to be recorded.
+	// Step, in an answer, is the step to run. If it is nil, Result is a value that only needs to be recorded.
 	Step   *Step           `json:"step,omitempty"`
 	Result json.RawMessage `json:"result,omitempty"`
 	// Refusal says that the step has had no effect, and why.
@@ -75,7 +76,8 @@ func (b *budget) turnStep(step TurnStep) error {
 	return b.step(*step.Step)
 }
 
-// CheckValue checks what is to become the result of a step. The error starts with what.
+// CheckValue checks the size, syntax and nesting of a value that is to become the result of a step. The parameter
+// what describes the value in the error message.
 func CheckValue(what string, value json.RawMessage) error {
 	if len(value) > MaxResultBytes || checkJSON(what, value) != nil {
 		return fmt.Errorf("%s must be JSON of at most %d bytes and %d levels", what, MaxResultBytes, MaxNesting)

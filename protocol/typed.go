@@ -17,13 +17,14 @@ type Signature[In, Out any] struct{ Agent, Name string }
 //	var Reserve = protocol.Op[Goods, Hold]("stock", "reserve")
 func Op[In, Out any](agent, name string) Signature[In, Out] { return Signature[In, Out]{agent, name} }
 
-// Call makes a branch of a two-phase transaction.
+// Call returns a branch of a two-phase transaction that runs the operation with the given input.
 func (s Signature[In, Out]) Call(in In) Branch { return Call(s.Agent, s.Name, in) }
 
-// Result gives what the operation returned in a two-phase transaction, in which it was its agent's last.
+// Result returns what the operation returned in a two-phase transaction. The operation must have been the last one
+// at its agent.
 func (s Signature[In, Out]) Result(r Result) (Out, error) { return Value[Out](r, s.Agent) }
 
-// Step makes a step of a saga.
+// Step returns a saga step that runs the operation with the given input.
 func (s Signature[In, Out]) Step(name string, in In) TypedStep[In, Out] {
 	return TypedStep[In, Out]{s.Call(in).As(name)}
 }
@@ -31,10 +32,10 @@ func (s Signature[In, Out]) Step(name string, in In) TypedStep[In, Out] {
 // TypedStep is a [Step] with the types of its operation.
 type TypedStep[In, Out any] struct{ Step }
 
-// Result gives what the step returned.
+// Result returns what the step returned.
 func (s TypedStep[In, Out]) Result(r Result) (Out, error) { return Value[Out](r, s.Name) }
 
-// If has the step skipped unless the condition holds.
+// If returns a copy of the step that is skipped unless the condition holds.
 func (s TypedStep[In, Out]) If(condition Ref[bool]) TypedStep[In, Out] {
 	s.When = condition.text
 	s.encodeErr = cmp.Or(s.encodeErr, condition.err)
@@ -47,7 +48,8 @@ type Ref[T any] struct {
 	err  error
 }
 
-// Field refers to the part of a step's result that pick points to: the whole, or a field within it.
+// Field returns a reference to the part of a step's result that pick points to: the whole result, or a field
+// within it.
 //
 //	id := protocol.Field(hold, func(h *Hold) *string { return &h.ID })
 //
@@ -65,7 +67,8 @@ func Field[In, Out, T any](step TypedStep[In, Out], pick func(*Out) *T) Ref[T] {
 	return Ref[T]{text, err}
 }
 
-// Bind gives the step with the part of its input that pick points to taken from an earlier result.
+// Bind returns a copy of the step in which the part of the input that pick points to is taken from an earlier
+// step's result.
 //
 //	ship = protocol.Bind(ship, func(s *Shipment) *string { return &s.Hold }, id)
 func Bind[In, Out, T any](step TypedStep[In, Out], pick func(*In) *T, from Ref[T]) TypedStep[In, Out] {

@@ -11,8 +11,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/wire/payload"
 )
 
-// Validate checks all that can be checked without knowing the agents. Its error
-// matches [ErrInvalid].
+// Validate checks everything that can be checked without knowing the agents. Its error matches [ErrInvalid].
 func (t Transaction) Validate() error {
 	if err := t.validate(); err != nil {
 		return &Error{Code: CodeInvalid, ID: clip(t.ID), Message: err.Error()}

@@ -95,7 +95,7 @@ func (b *budget) step(step Step) error {
 	return errors.Join(b.branches(step.Branches), b.branches(step.Undo))
 }
 
-// kindsOf names what the step is given to do.
+// kindsOf lists the kinds of work that the step specifies. A valid step has only one.
 func kindsOf(step Step) (kinds []string) {
 	add := func(has bool, kind string) {
 		if has {

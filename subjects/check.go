@@ -7,9 +7,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// CheckName checks the name of a namespace, agent or replica, which becomes a
-// token of subjects. What says which of these it is. The error matches
-// [protocol.ErrInvalid].
+// CheckName checks the name of a namespace, agent or replica, which becomes a token of subjects. The parameter
+// what says which kind of name it is, for the error message. The error matches [protocol.ErrInvalid].
 func CheckName(what, name string) error {
 	if name == "" {
 		return protocol.Errorf(protocol.CodeInvalid, "", "the %s has no name", what)
@@ -77,12 +76,12 @@ func Matches(pattern, subject string) bool {
 	return len(wanted) == len(tokens)
 }
 
-// IsReplySubject reports whether a coordinator answers on the subject. It has more rights
-// than those who ask, so it publishes only to inboxes: subjects whose first token starts
-// with "_INBOX", as a connection's own prefix must, or with "_R_", as across accounts.
+// IsReplySubject reports whether a coordinator may reply on the subject. A coordinator has more permissions than
+// its callers, so it replies only to inboxes: subjects whose first token starts with "_INBOX", as a connection's
+// own prefix must, or is "_R_" or "_GR_", as in replies across accounts and gateways.
 func (Namespace) IsReplySubject(subject string) bool {
 	return strings.HasPrefix(subject, "_INBOX") || strings.HasPrefix(subject, "_R_.") || strings.HasPrefix(subject, "_GR_.")
 }
 
-// IsOwnStream reports whether a stream's name is of the kind that Syncpoint gives, in any namespace.
+// IsOwnStream reports whether a stream's name has the form of Syncpoint's stream names, in any namespace.
 func IsOwnStream(name string) bool { return strings.Contains(name, "~") }

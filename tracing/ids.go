@@ -7,16 +7,17 @@ import (
 	"go.opentelemetry.io/otel/trace"
 )
 
-// IDs is an id generator for OpenTelemetry's SDK. With it a coordinator can choose the ids of its spans, so
-// that the next owner of a shard ends the spans that one which was killed has left open. All other spans get
-// random ids. Package otlp uses it. A program that runs a coordinator with a provider of its own adds:
+// IDs is an id generator for OpenTelemetry's SDK. It lets a coordinator choose the ids of its spans, so that the
+// next owner of a shard can end the spans that a killed owner left open. All other spans get random ids. Package
+// otlp uses it. A program that runs a coordinator with its own provider adds:
 //
 //	sdktrace.WithIDGenerator(tracing.IDs{})
 type IDs struct{}
 
 type wantedKey struct{}
 
-// WithIDs has the span that is started with the context get the ids of wanted. It must not be the parent of another.
+// WithIDs returns a context in which a new span gets the trace and span ids of wanted. Start only one span from
+// it: a child span that was started from the same context would get the same ids.
 func WithIDs(ctx context.Context, wanted trace.SpanContext) context.Context {
 	return context.WithValue(ctx, wantedKey{}, wanted)
 }

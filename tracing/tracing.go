@@ -40,7 +40,7 @@ const (
 	SpanResync       = "syncpoint.resync"
 	SpanStep         = "syncpoint.step"
 	SpanCompensate   = "syncpoint.compensate"
-	// SpanWaiting covers a stretch of a long wait. It ends while the wait goes on, and names the agent.
+	// SpanWaiting covers one stretch of a long wait, and names the awaited agent. It ends while the wait goes on.
 	SpanWaiting = "syncpoint.waiting"
 )
 
@@ -66,7 +66,7 @@ const (
 	AttrRepeat      attribute.Key = "syncpoint.repeat"
 )
 
-// SpanName gives the name of a transaction's own span.
+// SpanName returns the name of a transaction's own span.
 func SpanName(tx *protocol.Transaction) string {
 	if tx.IsSaga() {
 		return SpanSaga
@@ -77,7 +77,7 @@ func SpanName(tx *protocol.Transaction) string {
 // Scope is the name of Syncpoint's tracers and meters.
 const Scope = "github.com/syncpoint-go/syncpoint"
 
-// Tracer gives Syncpoint's tracer from the provider, or from the global one if nil.
+// Tracer returns Syncpoint's tracer from the provider, or from the global one if nil.
 func Tracer(provider trace.TracerProvider) trace.Tracer {
 	if provider == nil {
 		provider = otel.GetTracerProvider()
@@ -93,7 +93,7 @@ func Meter(provider metric.MeterProvider) metric.Meter {
 	return provider.Meter(Scope)
 }
 
-// Messaging gives the attributes of the OpenTelemetry messaging conventions, for an
+// Messaging returns the attributes of the OpenTelemetry messaging conventions, for an
 // operation of the type "send" or "process".
 func Messaging(operationType string, kind protocol.Kind, subject string, more ...attribute.KeyValue) []attribute.KeyValue {
 	return slices.Concat([]attribute.KeyValue{
@@ -104,7 +104,7 @@ func Messaging(operationType string, kind protocol.Kind, subject string, more ..
 	}, more)
 }
 
-// Inject gives the W3C trace context of the context's span.
+// Inject returns the W3C trace context of the context's span.
 func Inject(ctx context.Context) protocol.Trace {
 	var c carrier
 	propagation.TraceContext{}.Inject(ctx, &c)

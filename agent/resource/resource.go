@@ -1,9 +1,9 @@
 // Package resource is the interface between an agent and the store that its
 // operations change.
 //
-// A resource gives local transactions, prepared transactions if it has them, and
-// a table of markers. The agent builds all else from those: votes, the last-agent
-// decision, try/confirm/cancel, steps and compensations that take effect once.
+// A resource provides local transactions, prepared transactions if it has them, and a table of markers. The agent
+// builds everything else from those: votes, the last-agent decision, try/confirm/cancel, and steps and
+// compensations that take effect once.
 //
 // A marker is a row, keyed by attempt and branch, that is written in the same
 // transaction as the work. It therefore exists exactly when the work has
@@ -24,37 +24,32 @@ import (
 // Resource is a store whose transactions are handed to operations as a Tx. Its
 // methods are called from many goroutines, and from several replicas at once.
 //
-// Finish, Mark, Read, Recover and Sweep are the finishing methods. They must use
-// connections that no session can take, and wait for a lock only briefly before
-// they give [ErrBusy].
+// Finish, Mark, Read, Recover and Sweep are the finishing methods. They must use connections that no session can
+// take, and wait for a lock only briefly before they return [ErrBusy].
 //
 // After an error that this package does not name, the agent takes the effect of
 // the call to be unknown.
 //
-// What Mark and Read return is reported to others, so it must be as durable as a
-// fresh commit, with the replication that the store is set up for. A database may
-// show a commit before it is.
+// The agent reports to others what Mark and Read return, so the marker must be as durable as a fresh commit, with
+// the replication that the store is set up for. A database may make a commit visible before it is that durable.
 type Resource[Tx any] interface {
 	// Open makes the resource's tables if they are missing. It is called again
 	// after an error, and may be called again after Close.
 	Open(ctx context.Context, owner Owner) (Traits, error)
 
-	// Begin starts a local transaction that holds the claim. It gives [ErrMarked]
-	// or [ErrStale] if the work must not run, [ErrBusy] if another session or a
-	// prepared transaction holds the claim, and [ErrConflict] if no connection or
-	// database-wide lock came free in time. The session outlives ctx.
+	// Begin starts a local transaction that holds the claim. It returns [ErrMarked] or [ErrStale] if the work must
+	// not run, [ErrBusy] if another session or a prepared transaction holds the claim, and [ErrConflict] if no
+	// connection or database-wide lock came free in time. The session outlives ctx.
 	Begin(ctx context.Context, claim Claim) (Session[Tx], error)
 
-	// Finish commits or rolls back a prepared transaction. It gives
-	// [ErrNotPrepared] if there is none under the key, and [ErrBusy] if there is one
-	// that another connection holds. One that is [Prepared.OnePhase] is committed
-	// whatever is asked, and then gives [ErrNotPrepared].
+	// Finish commits or rolls back a prepared transaction. It returns [ErrNotPrepared] if there is none under the
+	// key, and [ErrBusy] if another connection holds it. A transaction that is [Prepared.OnePhase] is committed
+	// even if commit is false, and Finish then returns [ErrNotPrepared].
 	Finish(ctx context.Context, key protocol.BranchKey, commit bool) error
 
-	// Mark stores the marker, in a transaction of its own, unless the key has one,
-	// and returns the marker that the key has then. It gives [ErrStale], and stores
-	// nothing, if the key has none and is below the watermark. A marker in
-	// StateForced is stored whatever the watermark is.
+	// Mark stores the marker, in a transaction of its own, unless the key already has a marker. It returns the
+	// marker that the key has afterwards. If the key has no marker and is below the watermark, Mark stores nothing
+	// and returns [ErrStale]. A marker in StateForced is stored whatever the watermark is.
 	Mark(ctx context.Context, key protocol.BranchKey, marker Marker) (Marker, error)
 
 	// Read returns the committed marker of the key, or [ErrNoMarker].
@@ -63,8 +58,8 @@ type Resource[Tx any] interface {
 	// Recover lists what this owner has left open, and nothing of any other owner.
 	Recover(ctx context.Context) (Recovery, error)
 
-	// Sweep stores the watermark unless a higher one is stored, and then deletes
-	// the markers below it, except those whose state is open.
+	// Sweep stores the watermark unless a higher one is stored, and then deletes the markers below it, except the
+	// open ones: those in StateReserved or StateForced.
 	Sweep(ctx context.Context, watermark Watermark) error
 
 	// Close releases what Open made. Prepared transactions stay prepared.
@@ -74,15 +69,15 @@ type Resource[Tx any] interface {
 // Session is one local transaction. One goroutine uses it at a time. It ends with
 // one call of Prepare, Commit or Rollback, whatever that call returns.
 type Session[Tx any] interface {
-	// Tx is what operations work with.
+	// Tx returns the handle that operations work with.
 	Tx() Tx
 
-	// Changed reports whether an operation has changed anything. When unsure, it
-	// says yes. It gives [ErrAborted] if the transaction can no longer commit.
+	// Changed reports whether an operation has changed anything. When unsure, it reports true. It returns
+	// [ErrAborted] if the transaction can no longer commit.
 	Changed(ctx context.Context) (bool, error)
 
-	// Prepare writes the marker and prepares the transaction. Like Commit, it gives
-	// [ErrMarked], [ErrStale] or [ErrAborted] if it rolled back instead.
+	// Prepare writes the marker and prepares the transaction. Like Commit, it returns [ErrMarked], [ErrStale] or
+	// [ErrAborted] if it rolled back instead.
 	Prepare(ctx context.Context, marker Marker) error
 
 	// Commit writes the marker and commits.
@@ -110,7 +105,7 @@ type Traits struct {
 	Stateless bool
 	// Sessions is how many sessions can work at once.
 	Sessions int
-	// Probes says that Begin heeds Claim.Probe.
+	// Probes says that Begin honours Claim.Probe.
 	Probes bool
 	// IsConflict reports whether an operation's error is a lock timeout, a deadlock
 	// or a serialization failure. It may be nil.
@@ -118,32 +113,31 @@ type Traits struct {
 	// IsConstraint reports whether an operation's error is the violation of a unique key,
 	// a foreign key, a check or NOT NULL. It may be nil.
 	IsConstraint func(error) bool
-	// Place tells the store from a copy of it that has the same markers, such as one
-	// that was loaded from a dump. It is empty if the resource cannot tell.
+	// Place distinguishes the store from a copy that has the same markers, such as a copy loaded from a dump. It
+	// is empty if the resource cannot tell them apart.
 	Place string
-	// Identity is set by a store that ends with its process. The agent stores one in any other.
+	// Identity is set only by a store that ends with its process. In any other store, the agent writes an identity
+	// itself.
 	Identity string
 }
 
 // Claim is the right to write the marker of a key.
 type Claim struct {
 	Key protocol.BranchKey
-	// From is empty for new work: the key must have no marker, and must not be
-	// below the watermark. Otherwise the key must have a marker in this state, which
-	// the session replaces, and the watermark does not matter; a marker that is
-	// missing or in another state gives [ErrMarked].
+	// From is empty for new work: the key must have no marker, and must not be below the watermark. Otherwise the
+	// key must have a marker in this state, which the session replaces, and the watermark does not matter. If that
+	// marker is missing or in another state, the error is [ErrMarked].
 	From State
 	// LockWait bounds each wait for a lock. It is above zero, and a resource may
 	// round it up.
 	LockWait time.Duration
-	// Probe, if it is above zero, takes the place of LockWait for the operations' own statements. It is a few
-	// milliseconds, so that work on a row that others hold can wait without a connection.
+	// Probe, if it is above zero, replaces LockWait for the operations' own statements. It is a few milliseconds,
+	// so that work on a locked row fails quickly, and can then wait in the agent without holding a connection.
 	Probe time.Duration
-	// Peers names the transaction's other agents. Recover gives them back for a
-	// prepared transaction.
+	// Peers names the transaction's other agents. Recover returns them with a prepared transaction.
 	Peers []string
-	// OnePhase says that the session will not be prepared. A resource may then begin
-	// a simpler kind of transaction, and give [ErrNotOnePhase] if that will not do.
+	// OnePhase says that the session will not be prepared. A resource may then begin a simpler kind of
+	// transaction, and return [ErrNotOnePhase] if the work turns out to need more.
 	OnePhase bool
 }
 
@@ -177,8 +171,8 @@ type Recovery struct {
 	// Open has the markers in StateReserved and StateForced.
 	Open       []Stored
 	Watermarks []Watermark
-	// Traits, if it is set, has the present CanPrepare and Place of a store whose
-	// settings can change while it is open.
+	// Traits, if it is not nil, holds the current CanPrepare and Place of a store whose settings can change while
+	// it is open.
 	Traits *Traits
 }
 
@@ -186,10 +180,10 @@ type Recovery struct {
 type Prepared struct {
 	Key   protocol.BranchKey
 	Peers []string
-	// Since is zero where the database does not tell.
+	// Since is when the transaction was prepared. It is zero if the database does not report that.
 	Since time.Time
-	// OnePhase marks a transaction whose Commit was cut short, and which the database
-	// kept as prepared. It may have been reported as committed, so it has to be.
+	// OnePhase marks a transaction whose Commit was interrupted, and which the database kept as prepared. It may
+	// have been reported as committed, so it must be committed.
 	OnePhase bool
 }
 
@@ -216,9 +210,9 @@ var (
 	ErrAborted     = errors.New("the database has aborted the transaction, after an error that the operation did not return")
 	ErrNotPrepared = errors.New("no such prepared transaction")
 	ErrNoMarker    = errors.New("the branch has no marker")
-	// ErrNotOnePhase, from an operation's statement, has the work run again at once
-	// without Claim.OnePhase.
+	// ErrNotOnePhase, from an operation's statement, makes the agent run the work again at once without
+	// Claim.OnePhase.
 	ErrNotOnePhase = errors.New("the work needs a transaction that can be prepared")
-	// ErrIncompatible, from Open, stops the agent where another error is waited out.
+	// ErrIncompatible, from Open, stops the agent. After any other error, the agent calls Open again.
 	ErrIncompatible = errors.New("incompatible")
 )

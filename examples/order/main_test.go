@@ -28,7 +28,7 @@ func Example_shippingIsRetriedAndADeclinedCardReleasesTheGoods() {
 	// lamps in stock: 8
 }
 
-// openShop starts the services, and gives a function that counts what is in stock.
+// openShop starts the services, and returns a function that counts what is in stock.
 func openShop(t *testing.T, env *testenv.Env) (inStock func() int) {
 	t.Helper()
 	file, err := sqlite.Open(filepath.Join(t.TempDir(), "stock.db"))

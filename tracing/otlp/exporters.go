@@ -17,8 +17,8 @@ import (
 	"go.opentelemetry.io/otel/sdk/trace/tracetest"
 )
 
-// newExporters makes those that the variables ask for. As OpenTelemetry's specification says, a
-// value that cannot be used is a warning, and the program goes on without it.
+// newExporters returns the exporters that the environment variables ask for. As OpenTelemetry's specification
+// says, an unusable value only causes a warning, and the program continues without it.
 func newExporters(ctx context.Context) []sdktrace.SpanExporter {
 	var names []string
 	for name := range strings.SplitSeq(keyword("OTEL_TRACES_EXPORTER"), ",") {

@@ -117,7 +117,7 @@ func TestASilentCollectorDoesNotHoldUpTheExit(t *testing.T) {
 	}
 }
 
-// capture puts a file in the place of standard output or error, and gives a way to read it.
+// capture redirects standard output or error to a file, and returns a function that reads the file.
 func capture(t *testing.T, stream **os.File) func() string {
 	file, err := os.Create(filepath.Join(t.TempDir(), "stream"))
 	if err != nil {

@@ -93,7 +93,7 @@ func (h *Handle[Tx]) Start(claim resource.Claim, counters ...string) resource.Se
 	return session
 }
 
-// WantRefusal checks that Begin gives one of the errors.
+// WantRefusal checks that Begin returns one of the allowed errors.
 func (h *Handle[Tx]) WantRefusal(claim resource.Claim, allowed ...error) {
 	h.t.Helper()
 	session, err := h.Begin(h.ctx(), claim)
@@ -115,7 +115,7 @@ func (h *Handle[Tx]) MustPrepare(claim resource.Claim, marker resource.Marker, c
 	Want(h.t, "Prepare", h.Start(claim, counters...).Prepare(h.ctx(), marker), nil)
 }
 
-// WantFinish finishes a branch, patiently, and checks the answer.
+// WantFinish finishes a branch, retrying as [Patiently] does, and checks the answer.
 func (h *Handle[Tx]) WantFinish(key protocol.BranchKey, commit bool, allowed ...error) {
 	h.t.Helper()
 	ctx := h.ctx()
@@ -138,7 +138,7 @@ func (h *Handle[Tx]) mark(ctx context.Context, key protocol.BranchKey, marker re
 	return stored, err
 }
 
-// MustSweep sweeps, patiently.
+// MustSweep sweeps, retrying as [Patiently] does.
 func (h *Handle[Tx]) MustSweep(watermark resource.Watermark) {
 	h.t.Helper()
 	ctx := h.ctx()
@@ -207,7 +207,8 @@ func (h *Handle[Tx]) isConflict(err error) bool {
 	return err != nil && (isAny(err, resource.ErrConflict) || h.Traits.IsConflict != nil && h.Traits.IsConflict(err))
 }
 
-// end ends a session by Prepare and Finish if asked to and able to, or else by Commit.
+// end ends a session with Prepare and Finish if prepare is set and the resource can prepare, and otherwise with
+// Commit.
 func (h *Handle[Tx]) end(ctx context.Context, session resource.Session[Tx], key protocol.BranchKey, prepare bool) error {
 	if !prepare || !h.Traits.CanPrepare {
 		return session.Commit(ctx, committed())

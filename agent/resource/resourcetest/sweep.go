@@ -29,7 +29,8 @@ func neighbourOf(n int) protocol.BranchKey {
 	return key
 }
 
-// sweepKeeps applies to the resources that take exceptions. For any other, the watermark waits.
+// sweepKeeps checks the resources that support exceptions to the watermark. For any other resource, the watermark
+// stops at the oldest unfinished attempt.
 func sweepKeeps[Tx any](t *testing.T, store Store[Tx]) {
 	h := Open(t, store, Owner())
 	keeper, keeps := h.Resource.(capability.Keeper)
@@ -157,8 +158,8 @@ func watermarkPerJournal[Tx any](t *testing.T, store Store[Tx]) {
 	h.wantWatermarks(Watermark(10), other)
 }
 
-// sweptBarStillBars bars an open session and sweeps the bar away, so that only the
-// watermark is left to stop the session, which began before it was raised.
+// sweptBarStillBars writes a rollback marker for an open session, and then sweeps that marker away. Only the
+// watermark is left to stop the session, which began before the watermark was raised.
 func sweptBarStillBars[Tx any](t *testing.T, store Store[Tx]) {
 	h, replica := Open(t, store, Owner()), Open(t, store, Owner())
 	var done int64

@@ -19,24 +19,24 @@ const (
 	waitLimit = 20 * time.Second
 )
 
-// Owner is the owner that most checks use.
+// Owner returns the owner that most checks use.
 func Owner() resource.Owner { return resource.Owner{Namespace: "test", Agent: "stock"} }
 
-// Key is the key of attempt number n. Keys sort as their numbers do.
+// Key returns the key of attempt number n. Keys sort as their numbers do.
 func Key(n int) protocol.BranchKey {
 	return protocol.BranchKey{Journal: journal, Attempt: fmt.Sprintf("01900000-0000-7000-8000-%012x", n), Branch: "0"}
 }
 
-// Claim is the claim for new work under Key(n).
+// Claim returns the claim for new work under Key(n).
 func Claim(n int) resource.Claim { return resource.Claim{Key: Key(n), LockWait: lockWait} }
 
-// Watermark is the watermark that has the keys before Key(n) below it.
+// Watermark returns a watermark that is above exactly the keys before Key(n).
 func Watermark(n int) resource.Watermark {
 	position := protocol.Position{Epoch: fmt.Sprintf("epoch%d", n), Sequence: uint64(n)} //nolint:gosec // Keys count from zero.
 	return resource.Watermark{Sighting: protocol.Sighting{Journal: journal, Position: position}, Attempt: Key(n).Attempt}
 }
 
-// Marker is a marker in a state, with a detail that names the state.
+// Marker returns a marker in the given state, with a detail that names the state.
 func Marker(state resource.State) resource.Marker {
 	// The spacing and the escapes would not survive a column that parses JSON.
 	return resource.Marker{State: state, Detail: fmt.Appendf(nil, `{"state":  %q, "a": "it's \\ ? \u0000 é 💶"}`, state)}
@@ -67,7 +67,7 @@ func wantMarker(t *testing.T, what string, got, want resource.Marker) {
 	}
 }
 
-// isAny reports whether err matches one of the targets, among which nil is success.
+// isAny reports whether err matches one of the targets. A nil target matches success.
 func isAny(err error, targets ...error) bool {
 	for _, target := range targets {
 		if errors.Is(err, target) {
@@ -85,8 +85,8 @@ func Want(t *testing.T, what string, err error, allowed ...error) {
 	}
 }
 
-// Patiently repeats try, as an agent does, while it gives [resource.ErrBusy] or
-// [resource.ErrConflict]. It gives up after some seconds.
+// Patiently repeats try, as an agent does, while it returns [resource.ErrBusy] or [resource.ErrConflict]. It gives
+// up after some seconds.
 func Patiently(try func() error) error {
 	poll := time.NewTicker(2 * time.Millisecond)
 	defer poll.Stop()
