@@ -11,9 +11,9 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Digest names the content of a transaction: its work, without its options. The
-// order of keys, white space and escapes in arguments make no difference. Digests
-// are stored, so what goes into one must never change.
+// Digest returns a hash of the content of a transaction: its work, without its options. The order of keys, white
+// space and escapes in arguments make no difference. Digests are stored, so the input to the hash must never
+// change.
 func Digest(work *protocol.Transaction) string {
 	d := make(digest, 0, 256)
 	d.branches(work.Branches)
@@ -25,7 +25,8 @@ func Digest(work *protocol.Transaction) string {
 		d.branches(step.Undo)
 		d.text(fmt.Sprintf("%t %t %t %q", step.Pivot, step.NoCompensation, step.After == nil, step.After))
 		if step.When != nil || step.Waits() || step.Function != nil {
-			// Canonical takes null for no arguments, which is not the same condition as an empty object.
+			// Canonical treats a bare null as an empty object, but as conditions the two differ. So the condition
+			// is wrapped in a list.
 			d.text(fmt.Sprintf("%d %q %s", step.Sleep, step.Signal, payload.Canonical(slices.Concat([]byte("["), step.When, []byte("]")))))
 			d.function(step.Function)
 		}

@@ -1,7 +1,7 @@
 // Package format has the entries of a shard's journal, as they are stored: one line of JSON each.
 //
-// Released stores have these names, so a field is never renamed or given another meaning. A field
-// that is added must be one that an older release may ignore.
+// Stores written by earlier releases use these names, so a field is never renamed or given another meaning. A new
+// field must be one that an older release can safely ignore.
 package format
 
 import (
@@ -22,19 +22,19 @@ const (
 	// EntryTx and EntryJob replace all that is known of a transaction or a job.
 	EntryTx  EntryKind = "tx"
 	EntryJob EntryKind = "job"
-	// EntrySaga has a saga, or what has changed in it.
+	// EntrySaga holds a whole saga, or the changes to a saga.
 	EntrySaga EntryKind = "saga"
-	// EntrySaga2 is an EntrySaga whose start has a function, a condition, a sleep, a signal or a parent. A release
-	// that would misread those does not know the kind, and stops.
+	// EntrySaga2 is an EntrySaga whose start has a function, a condition, a sleep, a signal or a parent. An older
+	// release would misread those, so they have a kind that it does not know, which makes it stop.
 	EntrySaga2 EntryKind = "saga2"
 	// EntryFinished moves a transaction from memory to the archive.
 	EntryFinished EntryKind = "finished"
-	// EntryWatermark raises the floor of future attempts.
+	// EntryWatermark raises the floor: the time below which no new attempt is named.
 	EntryWatermark EntryKind = "watermark"
 	// EntryHistory replaces the history.
 	EntryHistory EntryKind = "history"
-	// EntryCheckpoint is an EntryHistory, and EntryCheckpointEnd an EntryBarrier. Journals that an
-	// earlier release wrote have them around a copy of all that was unfinished.
+	// EntryCheckpoint is read as an EntryHistory, and EntryCheckpointEnd as an EntryBarrier. An earlier release
+	// wrote the pair around a copy of all unfinished work.
 	EntryCheckpoint    EntryKind = "checkpoint"
 	EntryCheckpointEnd EntryKind = "checkpoint_end"
 )
@@ -44,7 +44,8 @@ type Entry struct {
 	Kind    EntryKind `json:"kind"`
 	Journal string    `json:"journal,omitempty"`
 	Epoch   string    `json:"epoch,omitempty"`
-	// Millis is the time, in Unix milliseconds, of a claim, or of the barrier with which an owner leaves in order.
+	// Millis is the time, in Unix milliseconds, of a claim, or of the barrier that an owner writes when it shuts
+	// down cleanly.
 	Millis   int64      `json:"ms,omitempty"`
 	Floor    int64      `json:"floor,omitempty"`
 	History  *History   `json:"history,omitempty"`
@@ -52,7 +53,7 @@ type Entry struct {
 	Job      *Job       `json:"job,omitempty"`
 	Saga     *SagaEntry `json:"saga,omitempty"`
 	Finished *Finished  `json:"finished,omitempty"`
-	// Raises is set where the entry says that something is stuck or damaged.
+	// Raises is the lifecycle event to publish if the entry says that something is stuck or damaged.
 	Raises *protocol.Lifecycle `json:"raises,omitempty"`
 	// Copy says that the entry only repeats what the journal has.
 	Copy bool `json:"-"`
@@ -62,19 +63,20 @@ type Entry struct {
 type Finished struct {
 	Result protocol.Result `json:"result"`
 	Digest string          `json:"digest,omitempty"`
-	// Commits has a bit for each branch that was told to commit.
+	// Commits has bit i set if branch i was told to commit.
 	Commits uint64 `json:"commits,omitempty"`
-	// Nameless says that the attempt is not the result of an id. Abandoned says that
-	// it needs no place in the archive, where absence means rollback.
+	// Nameless says that the attempt is not the result of an id. Abandoned says that the attempt need not be
+	// archived, because an attempt that the archive lacks is presumed to have rolled back.
 	Nameless  bool `json:"nameless,omitempty"`
 	Abandoned bool `json:"abandoned,omitempty"`
-	// Announced says that an earlier entry has told followers of the end.
+	// Announced says that an earlier entry has already raised the lifecycle event for the end.
 	Announced bool `json:"announced,omitempty"`
-	// Signals has the Ref of each request whose signal the saga took.
+	// Signals lists the Ref of each request whose signal the saga accepted.
 	Signals []string `json:"signals,omitempty"`
 }
 
-// Lifecycle gives what the entry tells followers, if anything. It was stored at the time given.
+// Lifecycle returns the lifecycle event that the entry raises, or nil. The parameter stored is when the entry was
+// stored.
 func (entry *Entry) Lifecycle(stored time.Time) *protocol.Lifecycle {
 	if f := entry.Finished; f != nil && !f.Nameless && !f.Announced {
 		return &protocol.Lifecycle{

@@ -8,28 +8,28 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// History is the journal's knowledge of itself. With it an owner can tell whether
-// a position that an agent has seen is part of this journal, however much has been
-// appended since a restore.
+// History records a journal's identity and its owners' claims. With it an owner can tell whether a position that
+// an agent has seen is part of this journal, however much has been appended since a restore.
 type History struct {
 	Journal string `json:"journal"`
 	// Claims has the latest claims, oldest first.
 	Claims []protocol.Position `json:"claims"`
 	// Floor is the time of the highest watermark, in Unix milliseconds.
 	Floor int64 `json:"floor,omitempty"`
-	// Alarm says why the journal is taken to have lost entries.
+	// Alarm says why the journal is believed to have lost entries. It is empty if there is no alarm.
 	Alarm string `json:"alarm,omitempty"`
 	// Lost has the epochs whose loss was noticed.
 	Lost []string `json:"lost,omitempty"`
-	// Born is a time at which the journal existed, and Whole the time since which it lacks no
-	// entry. Both are in Unix milliseconds.
+	// Born is a time at which the journal is known to have existed. Whole is the time since which the journal has
+	// lost no entry. Both are in Unix milliseconds.
 	Born  int64 `json:"born,omitempty"`
 	Whole int64 `json:"whole,omitempty"`
 	// Retired has the agents that take no new work.
 	Retired map[string]Retirement `json:"retired,omitempty"`
 }
 
-// Retirement says who retired an agent, and when. It ends when a replica appears that is not among Replicas.
+// Retirement says who retired an agent, and when, in Unix milliseconds. The retirement ends when a replica appears
+// that is not among Replicas.
 type Retirement struct {
 	By       string   `json:"by"`
 	Millis   int64    `json:"ms"`
@@ -39,17 +39,17 @@ type Retirement struct {
 // MaxClaims bounds the lists of a History.
 const MaxClaims = 256
 
-// Clone gives a copy that shares nothing.
+// Clone returns a copy with its own Claims, Lost and Retired.
 func (h *History) Clone() *History {
 	c := *h
 	c.Claims, c.Lost, c.Retired = slices.Clone(h.Claims), slices.Clone(h.Lost), maps.Clone(h.Retired)
 	return &c
 }
 
-// Claim adds the start of an owner.
+// Claim records that a new owner claimed the journal at the given position and time.
 func (h *History) Claim(journal string, at protocol.Position, millis int64) {
 	if len(h.Claims) == 0 && at.Sequence == 1 {
-		// What was sent before may have run under another journal.
+		// This is a new journal. Work that was sent before now may have run under another journal.
 		h.Whole = millis
 	}
 	h.Journal = journal
@@ -57,7 +57,7 @@ func (h *History) Claim(journal string, at protocol.Position, millis int64) {
 	h.Claims = append(h.Claims[max(0, len(h.Claims)+1-MaxClaims):], at)
 }
 
-// Latest gives the last claim.
+// Latest returns the last claim.
 func (h *History) Latest() protocol.Position { return h.Claims[len(h.Claims)-1] }
 
 // Contains reports whether the position is part of this journal.

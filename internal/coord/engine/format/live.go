@@ -4,32 +4,33 @@ import (
 	"container/heap"
 )
 
-// Subject names what a whole entry describes: an attempt, a job, or the history.
+// Subject identifies what a whole entry describes: an attempt, a job, or the history. A whole entry replaces all
+// earlier entries of its subject.
 type Subject struct {
 	Kind EntryKind
 	Name string
 }
 
-// Live follows a journal, and knows where the last whole entry of each unfinished subject is. A replay
-// that starts at the first of those gives the whole state. So writing the oldest ones again, a few at a
-// time, lets the journal be trimmed with little room to spare. The zero value has seen nothing.
+// Live tracks the position in a journal of the last whole entry of each unfinished subject. A replay that starts
+// at the oldest of those entries rebuilds the whole state. So by rewriting the oldest entries at the end, a few at
+// a time, an owner can trim the journal with little free space. The zero value tracks an empty journal.
 type Live struct {
 	bySubject map[Subject]*place
 	places    places
-	// bytes is the size of those entries, and total that of all that were seen.
+	// bytes is the size of the tracked entries, and total is the size of all entries that were added.
 	bytes, total int64
 }
 
 type place struct {
 	Subject
 	sequence uint64
-	// offset is the total before the entry.
+	// offset is the number of bytes that were added before the entry.
 	offset, size int64
 	job          string
 	index        int
 }
 
-// Add takes the next entry, which has that many bytes.
+// Add records the journal's next entry, whose encoding has size bytes.
 func (l *Live) Add(entry *Entry, sequence uint64, size int) {
 	at := place{sequence: sequence, offset: l.total, size: int64(size)}
 	l.total += at.size
@@ -60,7 +61,8 @@ func (l *Live) Add(entry *Entry, sequence uint64, size int) {
 	case entry.Finished != nil:
 		l.remove(Subject{EntryTx, entry.Finished.Result.Attempt})
 		if saga := l.remove(Subject{EntrySaga, entry.Finished.Result.Attempt}); saga != nil && saga.job != "" {
-			// Its completion counts for the job only in a replay that has seen its start.
+			// The saga's completion counts towards the job's progress only in a replay that has seen the saga's
+			// start.
 			if job := l.bySubject[Subject{EntryJob, saga.job}]; saga.offset < job.offset {
 				job.sequence, job.offset = saga.sequence, saga.offset
 				heap.Fix(&l.places, job.index)
@@ -96,7 +98,7 @@ func (l *Live) remove(subject Subject) *place {
 	return at
 }
 
-// From gives the sequence at which a replay must start.
+// From returns the sequence at which a replay must start.
 func (l *Live) From() uint64 {
 	if len(l.places) == 0 {
 		return 1
@@ -104,14 +106,16 @@ func (l *Live) From() uint64 {
 	return l.places[0].sequence
 }
 
-// Bytes gives the size of the whole entries.
+// Bytes returns the total size of the tracked entries.
 func (l *Live) Bytes() int64 { return l.bytes }
 
-// Offset counts the bytes before the entry at which a replay must start. There must have been a claim.
+// Offset returns the number of bytes before the entry at which a replay must start. A claim must have been added
+// first.
 func (l *Live) Offset() int64 { return l.places[0].offset }
 
-// Overdue gives the oldest subjects, with about budget bytes, that are below the sequence. If slack is above
-// zero, it also gives those that make a replay longer than that, and than four times what is unfinished.
+// Overdue returns the subjects to rewrite, oldest first, up to about budget bytes. A subject is overdue if its
+// entry's sequence is less than below. If slack is positive, a subject is also overdue if a replay from its entry
+// would read more than slack bytes, and more than four times the size of the tracked entries.
 func (l *Live) Overdue(below uint64, slack, budget int64) (subjects []Subject) {
 	var taken []*place
 	for len(l.places) > 0 && budget > 0 {

@@ -7,19 +7,20 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// PublishOp is the operation of [protocol.Publisher], one more agent, which the driver plays. Its work
-// is a transaction's messages. It has nothing to prepare: the messages are in the entry of the decision,
-// which is repeated to it until it acknowledges.
+// PublishOp is the only operation of [protocol.Publisher], a pseudo-agent that the shard's driver implements. The
+// operation publishes a transaction's messages. It has nothing to prepare: the messages are stored in the
+// decision's entry, and the decision is repeated to the publisher until it acknowledges.
 const PublishOp = "publish"
 
-// EncodeMessages gives the arguments of PublishOp.
+// EncodeMessages returns the arguments of PublishOp.
 func EncodeMessages(messages []protocol.Message) json.RawMessage {
 	// Validate has checked their raw JSON, so this cannot fail.
 	args, _ := codec.Encode(&messages)
 	return args
 }
 
-// Messages gives those of a record for protocol.Publisher.
+// Messages returns the messages to publish for a record that is addressed to protocol.Publisher. A rollback has
+// none.
 func Messages(r *protocol.Record) ([]protocol.Message, error) {
 	var messages []protocol.Message
 	if r.Kind == protocol.KindRollback || len(r.Calls) == 0 {

@@ -7,14 +7,15 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// MaxPlanBytes bounds a saga's start as it is encoded. With its results and the states of its steps, it then
-// fits a frame.
+// MaxPlanBytes bounds the encoded size of a SagaStart, so that it fits in a frame together with the saga's results
+// and the states of its steps.
 const MaxPlanBytes = 640 << 10
 
-// shortErrorBytes is what is left of an error where room is short.
+// shortErrorBytes is the length to which an error is cut in a shrunk entry.
 const shortErrorBytes = 200
 
-// Shrunk gives the entry without what only explains it, for one that does not fit a frame.
+// Shrunk returns a copy of the entry without its diagnostic details, such as timelines and shown arguments. It is
+// for an entry that does not fit in a frame.
 func (entry *Entry) Shrunk() *Entry {
 	shrunk := *entry
 	switch {
@@ -43,7 +44,7 @@ func (entry *Entry) Shrunk() *Entry {
 	return &shrunk
 }
 
-// ShrunkResult gives a result without its timeline, its arguments and the order of its steps, and with short errors.
+// ShrunkResult returns a result without its timeline, its arguments and the order of its steps, and with short errors.
 func ShrunkResult(r protocol.Result) protocol.Result {
 	r = Brief(r)
 	for i := range r.Steps {
@@ -53,7 +54,7 @@ func ShrunkResult(r protocol.Result) protocol.Result {
 	return r
 }
 
-// Brief gives a copy of a result without what only a lookup has: its timeline and its arguments.
+// Brief returns a copy of a result without the parts that only a lookup returns: the timeline and the arguments.
 func Brief(r protocol.Result) protocol.Result {
 	r.Timeline, r.Steps, r.Branches = nil, slices.Clone(r.Steps), slices.Clone(r.Branches)
 	for i := range r.Steps {
@@ -66,7 +67,7 @@ func Brief(r protocol.Result) protocol.Result {
 	return r
 }
 
-// opsOf names each operation once.
+// opsOf returns the distinct operations of the calls, without their arguments.
 func opsOf(calls []protocol.Branch) (ops []protocol.Branch) {
 	for _, call := range calls {
 		if !slices.ContainsFunc(ops, func(op protocol.Branch) bool { return op.Agent == call.Agent && op.Op == call.Op }) {

@@ -6,7 +6,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Term is something that a result can be searched by. The index stores terms, so their kinds keep their letters.
+// Term is a value by which a result can be searched for. The index stores terms, so the letters of their kinds
+// must never change.
 type Term struct {
 	Kind byte
 	Text string
@@ -21,7 +22,7 @@ const (
 	termState = 's'
 )
 
-// AppendTerms adds those of a result, each once.
+// AppendTerms appends the distinct terms of a result to terms.
 func AppendTerms(terms []Term, r *protocol.Result) []Term {
 	start := len(terms)
 	add := func(kind byte, text string) {
@@ -57,7 +58,7 @@ func AppendTerms(terms []Term, r *protocol.Result) []Term {
 	return terms
 }
 
-// TermsOf gives those that a filter asks for. The ones that are likely to be rare come first.
+// TermsOf returns the terms that a filter asks for. Terms that are likely to be rare come first.
 func TermsOf(filter protocol.Filter) (terms []Term) {
 	for _, pair := range filter.Labels.Pairs() {
 		terms = append(terms, Term{termLabel, pair})

@@ -12,11 +12,11 @@ type Timeline []protocol.Event
 
 const (
 	maxEvents = 300
-	// foldWindow is how far back a repeated event looks for its twin.
+	// foldWindow is how many recent events Add searches for an identical event.
 	foldWindow = 6
 )
 
-// Clone gives a copy.
+// Clone returns a copy.
 func (l *Timeline) Clone() Timeline { return slices.Clone(*l) }
 
 // Add appends an event, or counts it as a repeat of a recent one.
@@ -36,7 +36,7 @@ func (l *Timeline) Add(event protocol.Event) {
 		event.Micros = max(event.Micros, events[len(events)-1].Micros)
 	}
 	if len(events) >= maxEvents {
-		// The start and the end tell the most.
+		// Drop an event from the middle, because the start and the end tell the most.
 		events = slices.Delete(events, maxEvents/2, maxEvents/2+1)
 	}
 	events = append(events, event)

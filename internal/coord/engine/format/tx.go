@@ -11,14 +11,14 @@ import (
 type Tx struct {
 	TxState
 	Branches []Branch `json:"branches,omitempty"`
-	// Conversation says that the work came call by call. Managed says that an outside manager takes the
-	// decision, and Idle that its work has ended.
+	// Conversation says that the work came call by call. Managed says that an outside manager takes the decision,
+	// and Idle says that the manager has ended the transaction's work.
 	Conversation bool `json:"conversation,omitempty"`
 	Managed      bool `json:"managed,omitempty"`
 	Idle         bool `json:"idle,omitempty"`
 }
 
-// TxState is the part of a Tx that is held in memory as it is stored.
+// TxState is the part of a Tx that has the same form in memory as in the journal.
 type TxState struct {
 	ID       string           `json:"id"`
 	Attempt  string           `json:"attempt"`
@@ -26,7 +26,7 @@ type TxState struct {
 	Digest   string           `json:"digest,omitempty"`
 	State    protocol.State   `json:"state"`
 	Options  protocol.Options `json:"options,omitzero"`
-	// Wait is the resolved value of the option.
+	// Wait is the resolved value of Options.WaitForOutcome.
 	Wait protocol.Wait `json:"wait,omitempty"`
 
 	// Decision is set once, and never changed.
@@ -35,7 +35,7 @@ type TxState struct {
 	Ending   protocol.Ending  `json:"ending,omitempty"`
 	// Abandoned says that the rollback is not the result of the id, which may run again.
 	Abandoned bool `json:"abandoned,omitempty"`
-	// Forced is set if Decision was forced, and Answer once the real one is known.
+	// Forced is set if Decision was forced. Answer is then the real decision, once that is known.
 	Forced          *protocol.Forced `json:"forced,omitempty"`
 	Answer          protocol.Outcome `json:"answer,omitempty"`
 	Damaged         bool             `json:"damaged,omitempty"`
@@ -44,8 +44,8 @@ type TxState struct {
 	// Doubtful says that the journal has lost entries, in which the work may have committed.
 	Doubtful bool `json:"doubtful,omitempty"`
 
-	// Detached says that the submitter was told "accepted", so that the work is
-	// journalled and runs again after a takeover.
+	// Detached says that the submitter was told "accepted" without waiting for the outcome. The work is therefore
+	// journalled, and runs again after a takeover.
 	Detached bool `json:"detached,omitempty"`
 	// Owner is the Ref of the request that began the conversation.
 	Owner    string             `json:"owner,omitempty"`
@@ -59,7 +59,8 @@ type TxState struct {
 	Timeline Timeline       `json:"timeline,omitempty"`
 }
 
-// Root is set if the span that a trace context names is the coordinator's to end.
+// Root describes a transaction's own span. It is set only if the coordinator, not the initiator, must end that
+// span.
 type Root struct {
 	// Parent is the caller's span, if there is one.
 	Parent  protocol.Trace `json:"parent,omitzero"`
@@ -70,8 +71,8 @@ type Root struct {
 type Branch struct {
 	Agent string         `json:"agent"`
 	State protocol.State `json:"state"`
-	// Last marks the last agent. If Holder is set, it is in the process that sent the
-	// request with that Ref, and Agent is its resolver.
+	// Last marks the last agent. If Holder is set, the last agent is a transaction in the initiator's process:
+	// Holder is the Ref of the initiator's request, and Agent is the resolver.
 	Last   bool   `json:"last,omitempty"`
 	Holder string `json:"holder,omitempty"`
 	// Delegated says that the last agent has prepared, and passed the decision on to
@@ -80,7 +81,7 @@ type Branch struct {
 	// Calls are the operations that go with prepare or handoff.
 	Calls   []protocol.Invocation `json:"calls,omitempty"`
 	Results []json.RawMessage     `json:"results,omitempty"`
-	// Shown has all its operations as results show them.
+	// Shown lists all the branch's operations in the form in which results show them.
 	Shown []protocol.Invocation `json:"shown,omitempty"`
 	// Commits says that the branch's work is part of a commit.
 	Commits     bool             `json:"commits,omitempty"`
@@ -89,10 +90,10 @@ type Branch struct {
 	Subordinate string           `json:"subordinate,omitempty"`
 	Forced      *protocol.Forced `json:"forced,omitempty"`
 	Damaged     bool             `json:"damaged,omitempty"`
-	// Below has the branches of subordinates that have finished.
+	// Below lists the branches of this branch's finished subordinates.
 	Below []protocol.BranchResult `json:"below,omitempty"`
 
-	// These are from the agent's declaration, which may change meanwhile.
+	// The remaining fields are copied from the agent's declaration, which may change while the transaction runs.
 	Database       string        `json:"database,omitempty"`
 	Wait           protocol.Wait `json:"wait,omitempty"`
 	Stateless      bool          `json:"stateless,omitempty"`
@@ -106,9 +107,9 @@ type StepRef struct {
 	Index   int    `json:"index"`
 }
 
-// Job is a job as one shard knows it. The shard that the job's name hashes
-// to is its home, and holds its lease. Its transactions hash by their own ids, so
-// every shard keeps the fence and the commits that it has seen.
+// Job is a job as one shard knows it. The shard that the job's name hashes to is the job's home, and holds its
+// lease. The job's transactions hash by their own ids, so every shard keeps the job's fence and the commits that
+// the shard has seen.
 type Job struct {
 	Name string `json:"name"`
 
@@ -118,7 +119,7 @@ type Job struct {
 	SeenRun string               `json:"seen_run,omitempty"`
 	Seen    protocol.JobProgress `json:"seen,omitzero"`
 
-	// The rest is kept at home only.
+	// The remaining fields are kept only on the home shard.
 	Run      string               `json:"run,omitempty"`
 	Origin   string               `json:"origin,omitempty"`
 	State    protocol.JobState    `json:"state,omitempty"`

@@ -1,14 +1,14 @@
-// Package job is the machine of jobs: named series of transactions that can be started again after
-// their last commit. Each start of a job is a run.
+// Package job is the state machine of jobs: named series of transactions that can be restarted after their last
+// commit. Each start of a job is a run.
 //
 //	(none) or ended --open--> running --end, or the lease runs out--> ending --done--> ended
 //
-// The shard that the name hashes to is the job's home, and has those states. Each change of them is
-// journalled before it is answered. While a job is ending, the driver asks every shard for the run's
-// commits. That journals a fence there, behind which the run starts nothing more. The driver then writes
-// the notify object, and sends done.
+// The shard that the name hashes to is the job's home, and holds those states. Each change of state is journalled
+// before it is answered. While a job is ending, the driver asks every shard for the run's commits. Each shard then
+// journals a fence, after which the run can start nothing more there. The driver then writes the notify object,
+// and sends done.
 //
-// Transactions and sagas join a job as members. This package knows nothing else of them.
+// Transactions and sagas join a job as members. This package knows them only through [Member].
 package job
 
 import (
@@ -36,10 +36,11 @@ type Job struct {
 	format.Job
 	k    *kernel.Kernel
 	gate kernel.Gate
-	// timer ends the lease, and review looks whether those who ask for the commits can be answered.
+	// timer fires when the lease ends. review checks whether the callers who asked for the run's commits can be
+	// answered.
 	timer, review kernel.Timer
 	leaseEnds     time.Time
-	// members has the transactions and sagas that are going on, by attempt.
+	// members holds the job's unfinished transactions and sagas, by attempt.
 	members map[string]member
 	waiters kernel.Waiters
 }
@@ -60,17 +61,17 @@ func (m *Machine) Replay(stored *format.Job) {
 	m.k.Replayed(stored.Run)
 }
 
-// Recover takes up the jobs of an earlier owner.
+// Recover resumes the jobs of an earlier owner.
 func (m *Machine) Recover() {
 	for _, name := range slices.Sorted(maps.Keys(m.jobs)) {
 		m.jobs[name].recover()
 	}
 }
 
-// Entry gives all that is known of a job.
+// Entry returns a journal entry with the whole state of a job.
 func (m *Machine) Entry(name string) *format.Entry { return m.job(name).entry() }
 
-// recover gives a job that was running a whole lease in which to come back.
+// recover resumes the job after a takeover. A running job gets a whole new lease in which to reconnect.
 func (j *Job) recover() {
 	switch j.State {
 	case protocol.JobRunning:

@@ -11,9 +11,10 @@ import (
 
 // Member is a transaction or a saga of a run.
 type Member interface {
-	// HoldsUp reports whether it may yet change the run's progress. Fenced says that the run is ending.
+	// HoldsUp reports whether the member may still change the run's progress. The parameter fenced says that the
+	// run is ending.
 	HoldsUp(fenced bool) bool
-	// WakeSoon has it look at the fence.
+	// WakeSoon schedules the member to check whether its run has been fenced.
 	WakeSoon()
 }
 
@@ -37,7 +38,7 @@ func (m *Machine) Leave(run *protocol.JobRun, attempt string) {
 	}
 }
 
-// Review says that a member may no longer hold the run up.
+// Review schedules a check of whether the run's members still hold up the report of its commits.
 func (m *Machine) Review(run *protocol.JobRun) {
 	if run != nil && len(m.job(run.Name).waiters) > 0 {
 		m.job(run.Name).review.WakeSoon()
@@ -49,7 +50,8 @@ func (m *Machine) Members(run *protocol.JobRun) []string { return m.job(run.Name
 
 func (j *Job) attempts() []string { return slices.Sorted(maps.Keys(j.members)) }
 
-// Check is the fence: a run that has ended starts nothing more.
+// Check returns an error if the run may not start a transaction. It enforces the fence: a run that has ended
+// starts nothing more.
 func (m *Machine) Check(run *protocol.JobRun) error {
 	if run == nil {
 		return nil
@@ -82,7 +84,7 @@ func checkRun(run *protocol.JobRun) error {
 	return run.OnEnd.Validate()
 }
 
-// CheckPlace refuses a transaction that is too far ahead in its run.
+// CheckPlace returns an error if a transaction's number is below its run's settled number, or too far above it.
 func CheckPlace(run *protocol.JobRun) error {
 	if run != nil && (run.Settled > run.Number || run.Number-run.Settled > protocol.MaxJobWindow) {
 		return fmt.Errorf("a job's transaction is at most %d places ahead of those that are settled", protocol.MaxJobWindow)
@@ -95,8 +97,8 @@ func jobEnded(name string) error {
 		"this run of job %q has ended: open the job again to go on after its last commit", name)
 }
 
-// CountCommit adds to the progress of a run. It is derived from the entry that holds the decision, so
-// the two are stored together.
+// CountCommit adds a commit to the progress of a run. Progress is derived from the entry that holds the decision,
+// so the two become durable together.
 func (m *Machine) CountCommit(run *protocol.JobRun, id, identification string) {
 	j := m.job(run.Name)
 	if run.Run < j.SeenRun {
@@ -111,7 +113,7 @@ func (m *Machine) CountCommit(run *protocol.JobRun, id, identification string) {
 	})
 }
 
-// MergeProgress gives the progress of two sets of commits together.
+// MergeProgress returns the combined progress of two sets of commits.
 func MergeProgress(a, b protocol.JobProgress) protocol.JobProgress {
 	if b.Last.ID != "" && b.Last.Number >= a.Last.Number {
 		a.Last = b.Last

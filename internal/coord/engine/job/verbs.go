@@ -17,7 +17,7 @@ var verbs = map[protocol.Verb]func(*Job, kernel.Caller) error{
 // Handles reports whether the verb is about a job.
 func Handles(verb protocol.Verb) bool { return verbs[verb] != nil }
 
-// Request carries out such a verb.
+// Request carries out a request whose verb [Handles] accepts.
 func (m *Machine) Request(c kernel.Caller) error {
 	if err := checkRun(c.Job); err != nil {
 		return err
@@ -76,6 +76,7 @@ func (j *Job) keepAlive(c kernel.Caller) error {
 	return nil
 }
 
+// showTo answers the caller with the job's status, once the job's latest entry is durable.
 func (j *Job) showTo(c kernel.Caller) error {
 	j.k.Respond(j.gate, c, protocol.Response{Job: j.status()})
 	return nil
@@ -115,8 +116,8 @@ func (j *Job) close() {
 	j.k.Emit(j.gate, effect)
 }
 
-// askCommits answers with a run's progress on this shard, once none of its
-// transactions here can change it.
+// askCommits answers with a run's progress on this shard, once none of the run's transactions here can change that
+// progress.
 func (j *Job) askCommits(c kernel.Caller) error {
 	if j.Run > c.Job.Run || (j.Run == c.Job.Run && j.State == protocol.JobEnded) {
 		return jobEnded(j.Name)
@@ -147,7 +148,8 @@ func (j *Job) reportCommits() {
 	})
 }
 
-// isHeldUp asks every member, as each sets its timer for when its answer changes.
+// isHeldUp reports whether any member of the caller's run may still change its progress. It asks every member,
+// without stopping at the first, because each member sets its timer for when its answer will change.
 func (j *Job) isHeldUp(c kernel.Caller) (held bool) {
 	for _, attempt := range j.attempts() {
 		if member := j.members[attempt]; member.run == c.Job.Run && member.HoldsUp(c.JobOp.Fence) {

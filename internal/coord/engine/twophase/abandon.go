@@ -9,8 +9,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// rollBackFor rolls back after an agent's no. If the cause may pass, that is not the
-// result of the id.
+// rollBackFor rolls back after an agent's no. If the cause is transient, the attempt is abandoned, so the rollback
+// does not become the result of the id.
 func (t *Tx) rollBackFor(reason *protocol.Reason) {
 	if !isTransient(reason) {
 		t.decide(protocol.RolledBack, reason)
@@ -37,21 +37,23 @@ func isTransient(reason *protocol.Reason) bool {
 	return false
 }
 
-// abandon rolls the attempt back and frees its id. If the work is at hand, a new
-// attempt takes over the id and the callers.
+// abandon rolls the attempt back and frees its id. If the coordinator still has the work, a new attempt takes over
+// the id and the waiting callers.
 func (t *Tx) abandon(reason *protocol.Reason) {
 	if t.Decision != "" {
 		return
 	}
 	if t.Doubtful {
-		// Running it again could double it, and a plain rollback could be a lie.
+		// The work may have committed in lost entries. Running it again could apply it twice, and reporting a
+		// plain rollback could be false.
 		t.Damaged = true
 		t.decide(protocol.RolledBack, reason)
 		t.damage()
 		return
 	}
 	if t.recovered && t.repeatable && !t.mayPresumeRollback() {
-		// A later attempt may have committed in entries that are lost. Advance comes back here.
+		// A later attempt may have committed in entries that are lost. advance calls abandon again once a rollback
+		// may be presumed.
 		t.State = protocol.StatePreparing
 		return
 	}
@@ -115,8 +117,8 @@ func (t *Tx) nextAttempt(reason *protocol.Reason) *Tx {
 	return next
 }
 
-// resubmit runs a submission that had joined an attempt whose work was not at hand.
-// The other submitters find the new attempt when they repeat their requests.
+// resubmit runs a submission that had joined an abandoned attempt whose work the coordinator no longer had. The
+// other submitters find the new attempt when they repeat their requests.
 func (t *Tx) resubmit(c kernel.Caller) {
 	t.conversation.successor = nil
 	t.waiters = slices.DeleteFunc(t.waiters, func(w kernel.Caller) bool {

@@ -8,9 +8,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/tracing"
 )
 
-// advance does whatever the transaction's state calls for now. Every input only
-// records a fact and then calls it, so live running, timers and recovery share one
-// path, and calling it once too often is harmless.
+// advance does whatever the transaction's state calls for now. Every input only records a fact and then calls
+// advance, so live running, timers and recovery share one path. An extra call is harmless.
 func (t *Tx) advance() {
 	if t.isArchived() {
 		t.releaseWaiters()
@@ -47,7 +46,7 @@ func (t *Tx) advance() {
 	t.m.jobs.Review(t.Job)
 }
 
-// WakeSoon has the transaction advanced at the end of the present input. It may be nil.
+// WakeSoon schedules advance for the end of the current input. It does nothing if t is nil.
 func (t *Tx) WakeSoon() {
 	if t != nil && !t.isArchived() {
 		t.timer.WakeSoon()
@@ -56,8 +55,8 @@ func (t *Tx) WakeSoon() {
 
 func (t *Tx) isTraced() bool { return tracing.Sampled(t.Trace) }
 
-// note adds an event to the transaction's timeline, and passes it on to the driver. One that starts a span is
-// journalled before an agent's span can name that as its parent, so that a successor can end it.
+// note adds an event to the transaction's timeline, and passes it on to the driver. An event that starts a span is
+// journalled before an agent's span can name that span as its parent, so that the next owner can end it.
 func (t *Tx) note(kind protocol.EventKind, agent, detail string) {
 	before := len(t.Timeline)
 	event := t.event(t.k.Now, kind, agent, detail)

@@ -18,16 +18,17 @@ import (
 type conversation struct {
 	// leaseEnds is when the initiator counts as dead.
 	leaseEnds time.Time
-	// silentSince is when a replica that holds its work went offline.
+	// silentSince is when a replica that holds the conversation's work went offline. It is zero while all such
+	// replicas are online.
 	silentSince time.Time
-	// sequence is the number of the latest call, pending the call while it runs, and
-	// value what it returned.
+	// sequence is the number of the latest call. pending is that call while it runs, and value is what it
+	// returned.
 	sequence int
 	pending  *protocol.Branch
 	value    json.RawMessage
 	bytes    int
 	phase    phase
-	// told says that the initiator has heard the outcome.
+	// told says that the initiator has been sent the outcome.
 	told bool
 	// successor is a submission that runs if this attempt is abandoned.
 	successor *kernel.Caller
@@ -38,9 +39,9 @@ type phase uint8
 
 const (
 	calling phase = iota
-	// idling has ended the work of a managed transaction.
+	// idling means that the work of a managed transaction has ended.
 	idling
-	// voting has asked for a vote, and not for a commit in one phase.
+	// voting means that a vote was asked for, as opposed to a commit in one phase.
 	voting
 )
 
@@ -128,8 +129,9 @@ func (t *Tx) converse() {
 	b.request(t, protocol.KindCall)
 }
 
-// lostBranch gives one whose replica is gone. An only replica that is silent may be cut off, and still have
-// the work when it is back, so it gets the transaction's timeout.
+// lostBranch returns a branch whose replica is gone, or nil. If the agent has no other replica online, the silent
+// replica may only be cut off, and still have the work when it is back. So lostBranch first waits for the
+// transaction's timeout.
 func (v *conversation) lostBranch(t *Tx) *Branch {
 	for _, b := range t.Branches {
 		if a := t.k.Agent(b.Agent); b.Session != "" && !slices.Contains(a.Replicas, b.Replica) {
@@ -183,7 +185,8 @@ func call(t *Tx, c kernel.Caller) error {
 	return nil
 }
 
-// enlistCall refuses a call that would make the commit impossible, before any work.
+// enlistCall finds or adds the branch for a conversation's call. It refuses a call that would make the commit
+// impossible, before any work is done.
 func enlistCall(t *Tx, call protocol.Branch) (*Branch, error) {
 	if err := call.Validate(); err != nil {
 		return nil, err
@@ -219,7 +222,7 @@ func (t *Tx) receiveReturn(b *Branch, r *protocol.Record) {
 	if !t.converses() {
 		count = len(b.Calls)
 	}
-	// The answer to an earlier call, or to a copy that ran at another replica.
+	// Ignore the answer to an earlier call, or to a copy that ran at another replica.
 	if r.Done != b.Done+count || (b.Session != "" && r.Session != b.Session) {
 		return
 	}
@@ -242,7 +245,7 @@ func (t *Tx) receiveReturn(b *Branch, r *protocol.Record) {
 	}
 }
 
-// failCall leaves only rollback: the agent has lost the work of earlier calls too.
+// failCall moves the conversation to rollback_required, because the agent has lost the work of earlier calls too.
 func (t *Tx) failCall(reason *protocol.Reason) {
 	t.branchOf(reason.Agent).link = link{}
 	t.conversation.pending = nil
@@ -286,7 +289,7 @@ func commit(t *Tx, c kernel.Caller) error {
 	return nil
 }
 
-// closeConversation adds the last work and starts the prepare wave.
+// closeConversation adds the work that came with the commit or prepare request, and starts the prepare wave.
 func (t *Tx) closeConversation(c kernel.Caller) error {
 	switch {
 	case t.State == protocol.StateRollbackRequired:

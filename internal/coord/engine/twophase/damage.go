@@ -21,7 +21,7 @@ func (t *Tx) receiveForced(b *Branch, r *protocol.Record) {
 			b.State, b.Damaged = protocol.StateCommitted, true
 			t.damage()
 		case t.State == protocol.StatePreparing && !t.recovered && r.Forced.Outcome == protocol.RolledBack:
-			// There is still time to agree.
+			// The transaction is undecided, so it can still agree with the forced rollback.
 			t.decide(protocol.RolledBack, &protocol.Reason{Code: protocol.ReasonForced, Agent: b.Agent, Message: message})
 		default:
 			// The answer to the decision shows whether the two agree.
@@ -53,7 +53,8 @@ func (m *Machine) acknowledgeForced(g kernel.Gate, agent string, r *protocol.Rec
 	}
 }
 
-// compareForced meets a decision that was forced here with the real one.
+// compareForced compares a decision that was forced at the coordinator with the real decision, and marks the
+// transaction damaged if they differ.
 func (t *Tx) compareForced(answer protocol.Outcome) {
 	if t.Answer != "" {
 		return
@@ -69,10 +70,11 @@ func (t *Tx) compareForced(answer protocol.Outcome) {
 	t.damage()
 }
 
-// damage keeps the transaction until an operator forgets it, and tells everyone above.
+// damage marks the transaction as damaged, which keeps it in memory until an operator forgets it. It marks the
+// transaction's superiors too, and the root notifies the operators.
 func (t *Tx) damage() {
 	if t.Abandoned && t.Superior == nil {
-		// The id may belong to a later attempt by now, so this one goes by its own name.
+		// The id may belong to a later attempt by now, so this attempt takes its own name as its id.
 		t.event(t.k.Now, protocol.EventOperator, "", fmt.Sprintf("this was an abandoned attempt of %q", t.ID))
 		t.ID, t.Abandoned, t.Digest, t.Step = t.Attempt, false, "", nil
 		t.m.ids[t.ID] = t
@@ -93,7 +95,7 @@ func (t *Tx) damage() {
 		return
 	}
 	if t.Superior != nil {
-		// Its superior is gone, so it has to be found by itself.
+		// The superior is gone, so make this transaction a root that operators can find.
 		t.Superior, t.Abandoned, t.role = nil, true, roleConversation
 		t.damage()
 		return
@@ -127,7 +129,7 @@ func (t *Tx) describeDamage() string {
 	return strings.Join(parts, "; ")
 }
 
-// damageOrphan reports a branch that committed in an attempt that has no commit.
+// damageOrphan reports damage for a branch that committed although the coordinator has no commit for it.
 func (m *Machine) damageOrphan(agent string, r *protocol.Record, index int) {
 	t := m.newTx(format.TxState{
 		ID: kernel.Clip(r.ID), Attempt: r.Attempt, State: protocol.StateRollingBack, Decision: protocol.RolledBack,

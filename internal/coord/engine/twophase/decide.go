@@ -9,8 +9,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// rollbackTimeout is how long a rollback waits for a presumed-abort agent. The
-// agent needs no record of it: if it ever asks, the absence of one is its answer.
+// rollbackTimeout is how long a rollback is repeated to a presumed-abort agent. After that no record is needed: if
+// the agent ever asks, the absence of a record means rollback.
 const rollbackTimeout = time.Hour
 
 func waveState(decision protocol.Outcome) protocol.State {
@@ -31,7 +31,8 @@ func (t *Tx) decide(decision protocol.Outcome, reason *protocol.Reason) {
 	for _, b := range t.Branches {
 		switch {
 		case b.State == protocol.StateReadOnly && b.Forced != nil && b.Forced.Outcome == protocol.Committed:
-			// Another copy of its request has written, and an operator has committed that.
+			// The branch voted read-only, but another copy of its request wrote something, and an operator
+			// committed that.
 			b.State, b.Damaged, t.Damaged, stray = protocol.StateCommitted, true, true, true
 		case b.ended() || b.State == protocol.StateLastAgentPending || b.Delegated:
 			wave = wave || b.Delegated
@@ -47,7 +48,7 @@ func (t *Tx) decide(decision protocol.Outcome, reason *protocol.Reason) {
 	} else if wave {
 		events = append(events, t.event(t.k.Now, protocol.EventRollbackWave, "", ""))
 	}
-	// Without a second wave, the finished entry follows at once and says it all.
+	// Without a second wave, the finished entry follows at once and serves as the decision's entry.
 	hasRelatives := t.Job != nil || t.Superior != nil || t.Step != nil || len(t.children) > 0
 	if wave || t.Damaged || t.Forced != nil || hasRelatives || t.lingers() {
 		t.countJobCommit()
@@ -121,7 +122,8 @@ func (t *Tx) receiveAck(b *Branch, r *protocol.Record) {
 		return
 	}
 	wanted := b.decision()
-	// A branch without a marker is below the watermark: it was acknowledged before.
+	// An ack without an outcome comes from a branch below the watermark, which has acknowledged the decision
+	// before.
 	done := cmp.Or(r.Outcome, wanted)
 	t.note(protocol.EventAck, b.Agent, string(done))
 	b.State, b.link, b.Session = protocol.StateRolledBack, link{}, ""
@@ -134,8 +136,8 @@ func (t *Tx) receiveAck(b *Branch, r *protocol.Record) {
 	}
 }
 
-// finish moves the attempt to the archive. Callers do not wait for that entry if
-// the decision has its own.
+// finish writes the finished entry, which moves the attempt to the archive. Callers do not wait for that entry if
+// the decision has an entry of its own.
 func (t *Tx) finish() {
 	event := t.event(t.k.Now, protocol.EventFinished, "", "")
 	finished := &format.Finished{Result: t.result(!t.Abandoned), Digest: t.Digest, Nameless: !t.ownsID(), Abandoned: t.Abandoned}

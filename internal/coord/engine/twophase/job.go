@@ -8,7 +8,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// applyJobEnd is the end-of-job table, for a transaction without a decision.
+// applyJobEnd handles an undecided transaction whose job has ended. A transaction that is not in doubt is rolled
+// back. For a transaction in doubt, the job's OnEnd option either forces a decision or has the last agent asked.
 func (t *Tx) applyJobEnd() {
 	if !t.m.jobs.IsFenced(t.Job) || t.isIdle() {
 		return
@@ -40,12 +41,13 @@ func (t *Tx) HoldsUp(fenced bool) bool {
 	case !fenced:
 		return t.State.InDoubt()
 	}
-	// A rollback needs no acknowledgement for the next run to be right.
+	// The next run is correct even if a rollback has not been acknowledged.
 	return t.Decision == "" || !t.released(t, t.Decision == protocol.RolledBack && t.Forced == nil)
 }
 
-// JoinEndedWithJob adds a repeated submit to the attempt that it started, if the end of its job has rolled
-// that back. The id is free again, and the caller is still owed the outcome.
+// JoinEndedWithJob adds a repeated submit to the waiters of the attempt that it started, if the end of its job has
+// rolled that attempt back. The id is free again, but the caller still needs the outcome. It reports whether it
+// found such an attempt.
 func (m *Machine) JoinEndedWithJob(c kernel.Caller) bool {
 	if c.Ref == "" || !m.jobs.IsFenced(c.Job) {
 		return false

@@ -8,7 +8,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// entry gives all that a successor needs of the transaction.
+// entry returns a journal entry with all that the next owner needs to know of the transaction.
 func (t *Tx) entry() *format.Entry {
 	stored := &format.Tx{
 		TxState: t.TxState, Branches: make([]format.Branch, len(t.Branches)),
@@ -24,14 +24,14 @@ func (t *Tx) entry() *format.Entry {
 	return &format.Entry{Kind: format.EntryTx, Tx: stored}
 }
 
-// journal writes the transaction, and holds its later effects until that is durable.
+// journal writes the transaction's entry, and holds the transaction's later effects until that entry is durable.
 func (t *Tx) journal() *format.Entry {
 	entry := t.entry()
 	t.storage, t.gate = max(t.storage, journalled), t.k.Write(entry)
 	return entry
 }
 
-// Entry gives all that is known of an attempt, or nil if it has finished.
+// Entry returns a journal entry with the whole state of an attempt, or nil if the attempt has finished.
 func (m *Machine) Entry(attempt string) *format.Entry {
 	if t := m.attempts[attempt]; t != nil && !t.isArchived() {
 		return t.entry()
@@ -65,7 +65,7 @@ func (m *Machine) Replay(stored *format.Tx) {
 	t.countJobCommit()
 }
 
-// Recover takes up the transactions of an earlier owner.
+// Recover resumes the transactions of an earlier owner.
 func (m *Machine) Recover() {
 	for _, t := range m.transactions() {
 		t.recover()
@@ -73,7 +73,7 @@ func (m *Machine) Recover() {
 	}
 }
 
-// recover restores what the journal does not hold of a transaction.
+// recover rebuilds the parts of a transaction's state that the journal does not hold.
 func (t *Tx) recover() {
 	t.recovered, t.decided = true, t.k.Now
 	t.voteBy = t.k.Now.Add(t.timeout())
@@ -96,7 +96,8 @@ func (t *Tx) recover() {
 	}
 }
 
-// mayPresumeRollback is mayPresume for an attempt that an earlier owner left without a decision.
+// mayPresumeRollback reports whether an attempt that an earlier owner left undecided may be presumed to have
+// rolled back. The journal must be trusted, and each of the attempt's agents must have been heard.
 func (t *Tx) mayPresumeRollback() bool {
 	agents := t.peersOf(&Branch{})
 	if t.Superior != nil {

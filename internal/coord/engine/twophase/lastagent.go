@@ -8,12 +8,12 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// handOff gives the decision away. From here on no timeout decides.
+// handOff hands the decision to the last agent. From here on, no timeout can decide the transaction.
 func (t *Tx) handOff(last *Branch) {
 	t.State, last.State = protocol.StateLastAgentPending, protocol.StateLastAgentPending
 	last.contact = max(last.contact, sent)
 	if last.Holder != "" {
-		// The holder has one transaction, good for one handoff.
+		// The initiator holds one local transaction, which is good for only one handoff.
 		t.repeatable = false
 		last.link = link{kind: protocol.KindHandoff, since: t.k.Now}
 	}
@@ -32,7 +32,8 @@ func (t *Tx) awaitLastAgent(last *Branch) {
 		}
 		return
 	}
-	// To ask is to roll back a last agent that has passed the decision on, of which the journal may have lost the entry.
+	// Asking would roll back a last agent that has delegated the decision, and the journal may have lost the entry
+	// of that delegation. So a new owner does not ask until it trusts the journal.
 	if t.ResyncCancelled || (t.recovered && !t.k.MayPresume()) {
 		return
 	}
@@ -54,16 +55,18 @@ func (t *Tx) awaitLastAgent(last *Branch) {
 	}
 }
 
-// receiveLastAgent takes the last agent's word, which is final.
+// receiveLastAgent handles the last agent's answer, which is final.
 func (t *Tx) receiveLastAgent(last *Branch, r *protocol.Record) {
 	if r.Outcome != protocol.Committed && r.Outcome != protocol.RolledBack {
-		// Only a journal that lost entries asks below its own watermark.
+		// The attempt is below the agent's watermark. A coordinator asks about such an attempt only if its journal
+		// has lost entries.
 		last.fail(t, &protocol.Reason{Message: "the last agent no longer has the marker of this attempt"})
 		return
 	}
 	t.note(protocol.EventAck, last.Agent, string(r.Outcome))
 	if r.Outcome == protocol.Committed && r.Vote == protocol.VoteYes {
-		// It had only prepared, and someone has forced it. Those below it never got the decision.
+		// The last agent had only prepared, and someone forced it to commit. The agents that it called never got
+		// the decision.
 		last.State, last.link, last.Damaged, t.Damaged = protocol.StateCommitted, link{}, true, true
 		t.takeDecision(protocol.RolledBack, &protocol.Reason{Code: protocol.ReasonForced, Agent: last.Agent})
 		t.damage()
@@ -86,14 +89,15 @@ func (t *Tx) receiveLastAgent(last *Branch, r *protocol.Record) {
 		reason = nil
 	}
 	if r.Outcome == protocol.Committed && r.Subordinate != "" && t.m.attempts[r.Subordinate] == nil && t.Forced == nil {
-		// Only a journal that has lost entries lacks the agents that it called, and cannot tell them.
+		// The subordinate is unknown, so the journal has lost entries, and the agents that the last agent called
+		// cannot be told.
 		t.Doubtful, t.Damaged = true, true
 		defer t.damage()
 	}
 	t.takeDecision(r.Outcome, reason)
 }
 
-// takeDecision applies the real decision of whoever held it.
+// takeDecision applies the real decision, made by a last agent or an outside manager.
 func (t *Tx) takeDecision(outcome protocol.Outcome, reason *protocol.Reason) {
 	switch {
 	case t.Forced != nil:
@@ -105,8 +109,8 @@ func (t *Tx) takeDecision(outcome protocol.Outcome, reason *protocol.Reason) {
 	}
 }
 
-// report takes the word of an initiator that held the last agent. Without an
-// outcome, the initiator does not know, and the resolver is asked.
+// report handles the report of an initiator that held the last agent. If the report has no outcome, the initiator
+// does not know it, and the resolver is asked.
 func report(t *Tx, c kernel.Caller) error {
 	last := t.lastAgent()
 	if last == nil || last.Holder == "" || last.State == protocol.StateActive {
@@ -120,7 +124,7 @@ func report(t *Tx, c kernel.Caller) error {
 		return nil
 	}
 	if c.Outcome == protocol.Committed || c.Outcome == protocol.RolledBack {
-		// The holder's work is not part of the id's content, so its failure frees the id.
+		// The initiator's own work is not part of the id's content, so its failure frees the id.
 		t.receiveLastAgent(last, &protocol.Record{
 			Outcome: c.Outcome,
 			Reason:  &protocol.Reason{Code: protocol.ReasonFailed, Message: "the initiator's own transaction rolled back: " + c.Message},
@@ -131,9 +135,9 @@ func report(t *Tx, c kernel.Caller) error {
 	return nil
 }
 
-// receiveDelegation takes a yes vote from a last agent, which thereby passes the
-// decision on to a last agent among those that it called. Once it has been asked
-// for its final answer, it may be rolling back, so the vote is void.
+// receiveDelegation handles a yes vote from a last agent. With that vote it delegates the decision to a last agent
+// among the agents that it called. Once the voter has been asked for its final answer, it may be rolling back, so
+// its vote is ignored.
 func (t *Tx) receiveDelegation(last *Branch, r *protocol.Record) {
 	if last.State != protocol.StateLastAgentPending || last.contact == asked || r.Vote != protocol.VoteYes || r.Subordinate == "" {
 		return

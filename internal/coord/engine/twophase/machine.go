@@ -1,7 +1,7 @@
-// Package twophase is the machine of two-phase commit, with presumed abort and a last agent.
+// Package twophase is the state machine of two-phase commit, with presumed abort and a last agent.
 //
-// One attempt of a transaction goes through these states. A star marks a step that is journalled before
-// anyone hears of it.
+// One attempt of a transaction goes through these states. A star marks a transition that is journalled before
+// anyone is told of it.
 //
 //	active ---submit, commit or prepare--> preparing
 //	active ---a call fails--> rollback_required ---rollback*--> rolling_back
@@ -17,25 +17,26 @@
 //
 //	committing, rolling_back ---all acknowledge--> finished, and in the archive
 //
-// The finished entry is journalled too, and a caller that is waiting does not wait for it. Where no agent
-// needs a second wave, as when all have only read, it is the decision's entry, and the caller does.
+// The finished entry is journalled too, but a caller normally gets its answer without waiting for that entry. The
+// exception is an attempt that needs no second wave, as when all branches have only read. Its finished entry is
+// also the entry of its decision, so the caller waits for it.
 //
-// Prepares, votes and acknowledgements are not journalled. So an attempt that a new owner does not find
-// has rolled back, and one that it finds with a decision has that sent again. Only work that must outlast
-// its owner is journalled before its prepares: what was accepted without waiting, a transaction with an
-// agent that must be told of a rollback too, and one whose spans a successor is to complete.
+// Prepares, votes and acknowledgements are not journalled. So if a new owner does not find an attempt, the attempt
+// has rolled back. If it finds an attempt with a decision, it sends the decision again. Only work that must
+// outlive its owner is journalled before its prepares are sent: work that was accepted without waiting for the
+// outcome, a transaction with an agent that must be told of a rollback too, and a traced transaction whose spans
+// the next owner would have to end.
 //
-// An attempt that fails for a cause that may pass is abandoned: it rolls
-// back, and a new attempt takes over its id.
+// An attempt that fails for a transient cause is abandoned: it rolls back, and a new attempt takes over its id.
 //
-// A vote arrives in Receive (receive.go), which finds its branch. receiveVote (prepare.go) records it. Then
-// advance (advance.go) does what the state calls for: here gatherVotes, and after the last vote decide
-// (decide.go), which writes the entry. Every input works so. Nothing calls advance but an input or the
-// kernel's queue.
+// To follow one input through the code: a vote arrives in Receive (receive.go), which finds its branch.
+// receiveVote (prepare.go) records it. Then advance (advance.go) does what the state calls for. Here it calls
+// gatherVotes, and after the last vote, decide (decide.go), which writes the entry. Every input works this way.
+// Only an input or the kernel's queue calls advance.
 //
-// A transaction's role (tx.go) says whether it came whole, is a conversation, is a subordinate in a tree, or
-// belongs to an outside manager. The saga machine calls the methods in steps.go, and hears of the end through
-// the interface there. To the job machine a transaction is a member (job.go).
+// A transaction's role (tx.go) says whether it was submitted whole, is a conversation, is a subordinate in a tree,
+// or belongs to an outside manager. The saga machine calls the methods in steps.go, and learns of a transaction's
+// end through the [Sagas] interface. The job machine sees a transaction as a member (job.go).
 package twophase
 
 import (
@@ -55,7 +56,7 @@ type Machine struct {
 	k     *kernel.Kernel
 	jobs  *job.Machine
 	sagas Sagas
-	// attempts has every transaction in memory, and ids those that own their id.
+	// attempts holds every transaction in memory, by attempt. ids holds the transactions that own their id, by id.
 	attempts, ids map[string]*Tx
 	// loads counts, for each agent, the transactions in which its branch has not ended.
 	loads     map[string]int
@@ -71,14 +72,14 @@ func New(k *kernel.Kernel, jobs *job.Machine) *Machine {
 	}
 }
 
-// ByID gives the transaction that owns an id, or nil.
+// ByID returns the transaction that owns an id, or nil.
 func (m *Machine) ByID(id string) *Tx { return m.ids[id] }
 
-// ByAttempt gives an attempt that is in memory, or nil.
+// ByAttempt returns an attempt that is in memory, or nil.
 func (m *Machine) ByAttempt(attempt string) *Tx { return m.attempts[attempt] }
 
-// transactions lists those in memory from oldest to newest. Map order would make
-// a simulation differ between runs.
+// transactions lists the transactions in memory from oldest to newest. Map order would make a simulation differ
+// between runs.
 func (m *Machine) transactions() []*Tx {
 	return slices.SortedFunc(maps.Values(m.attempts), func(a, b *Tx) int { return cmp.Compare(a.Attempt, b.Attempt) })
 }
@@ -89,7 +90,7 @@ func (m *Machine) newTx(state format.TxState) *Tx {
 	return t
 }
 
-// owed is about what a transaction writes besides its arguments and results.
+// owed estimates how many bytes a transaction writes to the journal besides its arguments and results.
 const owed = 2 << 10
 
 func (t *Tx) insert() {
@@ -102,7 +103,7 @@ func (t *Tx) insert() {
 	t.countLoad()
 }
 
-// adopt inserts a transaction that this owner has made.
+// adopt inserts a transaction that this owner has created, and adds it to its job.
 func (t *Tx) adopt() {
 	t.insert()
 	t.m.jobs.Join(t.Job, t.Attempt, t)
@@ -125,8 +126,8 @@ func (t *Tx) disown() {
 	}
 }
 
-// countLoad brings the agents' loads up to date with the transaction. A branch that has ended does
-// not count, or an agent that is down would use up the share of each of its partners.
+// countLoad updates the agents' loads for the transaction's branches. A branch that has ended does not count.
+// Otherwise an agent that is down would use up the limit of every agent that shares transactions with it.
 func (t *Tx) countLoad() {
 	present := t.m.attempts[t.Attempt] == t
 	for _, b := range t.Branches {
@@ -142,15 +143,15 @@ func (t *Tx) countLoad() {
 	}
 }
 
-// WakeAll has every transaction looked at again.
+// WakeAll schedules advance for every transaction.
 func (m *Machine) WakeAll() {
 	for _, t := range m.transactions() {
 		t.WakeSoon()
 	}
 }
 
-// ReplicasChanged says that replicas of an agent have come or gone. Unless repeatBy is zero, what is outstanding
-// at the agent is sent again by then.
+// ReplicasChanged tells the machine that replicas of an agent have come or gone. Unless repeatBy is zero, requests
+// that are outstanding at the agent are sent again by that time.
 func (m *Machine) ReplicasChanged(agent string, repeatBy time.Time) {
 	for _, t := range m.transactions() {
 		b := t.branchOf(agent)
@@ -164,8 +165,9 @@ func (m *Machine) ReplicasChanged(agent string, repeatBy time.Time) {
 	}
 }
 
-// HoldMarkers names each attempt whose marker an agent must keep. An empty name stands for every agent. Lasting
-// says that the attempt may wait for long, and that a watermark may pass it if it is made an exception.
+// HoldMarkers calls hold for each attempt whose marker an agent must keep. An empty agent name stands for every
+// agent. The argument lasting says that the attempt may wait for a long time, and that a watermark may pass the
+// attempt if it lists it as an exception.
 func (m *Machine) HoldMarkers(hold func(agent, attempt string, lasting bool)) {
 	for _, t := range m.attempts {
 		if t.isOpen() {
@@ -174,14 +176,15 @@ func (m *Machine) HoldMarkers(hold func(agent, attempt string, lasting bool)) {
 		}
 		for _, b := range t.Branches {
 			if b.Agent != "" && (!t.Forgotten || !b.ended()) {
-				// An initiator's own transaction knows no exceptions.
+				// A last agent in the initiator's process does not support exceptions to the watermark.
 				hold(b.Agent, t.Attempt, b.Holder == "" || b.ended())
 			}
 		}
 	}
 }
 
-// GiveUpOn takes the transactions off the lists that wait only for a retired agent to apply their decision.
+// GiveUpOn cancels resync for, and forgets, the transactions that wait only for a retired agent to apply their
+// decision.
 func (m *Machine) GiveUpOn(agent string) {
 	for _, t := range m.transactions() {
 		waits := func(b *Branch) bool { return !b.ended() }

@@ -19,7 +19,8 @@ func force(t *Tx, c kernel.Caller) error {
 	return nil
 }
 
-// forceDecision decides without the decider, whose real answer is still sought.
+// forceDecision decides without waiting for the last agent or the outside manager. The real decision is still
+// sought, so that a difference is reported as damage.
 func (t *Tx) forceDecision(forced protocol.Forced) {
 	t.Forced, t.Ending = &forced, forced.Ending
 	t.conversation.successor = nil

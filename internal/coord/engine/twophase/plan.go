@@ -11,7 +11,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// draft gives a copy of the transaction to try a plan on.
+// draft returns a copy of the transaction on which a plan can be tried.
 func (t *Tx) draft() *Tx {
 	draft := &Tx{TxState: t.TxState, role: t.role, m: t.m, k: t.k, Branches: make([]*Branch, len(t.Branches))}
 	for i, b := range t.Branches {
@@ -66,7 +66,7 @@ func enlist(t *Tx, call protocol.Branch) (*Branch, error) {
 		}
 		b = addBranch(t, a)
 	}
-	// A read is held to its word only until the branch has changed something.
+	// An operation is checked for being read-only only until the branch has changed something.
 	if !operation.ReadOnly {
 		b.work = max(b.work, changes)
 	}
@@ -184,8 +184,9 @@ func describe(branches []*Branch) string {
 	return strings.Join(names, " and ")
 }
 
-// mayPickLastAgent holds for an initiator, and for an agent that is, or may yet
-// become, a last agent itself.
+// mayPickLastAgent reports whether the transaction may have a last agent. An initiator's transaction may, and a
+// managed one may if it commits in one phase. A subordinate may if the agent that began it is, or may yet become,
+// a last agent itself.
 func mayPickLastAgent(t *Tx, verb protocol.Verb) bool {
 	if t.role == roleManaged {
 		return verb == protocol.VerbCommit

@@ -12,17 +12,18 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Two transactions that prepare in parallel can each hold a lock in one database
-// and wait for the other's in a second, where neither database sees the deadlock.
-// So a parallel attempt waits only briefly. After a conflict it runs again in agent
-// order, which has no cycles, and for a while so do all others at that agent.
+// Two transactions that prepare in parallel can each hold a lock in one database and wait for the other's lock in
+// a second database. Neither database sees that deadlock. So a parallel attempt waits only briefly for locks.
+// After a conflict it runs again with its agents in name order, which cannot deadlock. For a while, all new
+// transactions at that agent use that order too.
 const (
 	parallelLockWait = 100 * time.Millisecond
 	longestLockWait  = 16 * time.Second
 	contentionMemory = 5 * time.Second
 )
 
-// contention says until when new transactions of an agent prepare in order, and how long work last stood in line there.
+// contention records lock conflicts at an agent: until when its new transactions prepare in agent order, and how
+// long work last waited in the agent's queue.
 type contention struct {
 	until  time.Time
 	queued time.Duration
@@ -32,7 +33,7 @@ func (t *Tx) lockWait() time.Duration {
 	if !t.ordered && !t.converses() && len(t.Branches) > 1 && !t.Branches[1].publishes() {
 		return parallelLockWait
 	}
-	// Conversations and trees pick their own order. Unequal waits let one side win.
+	// Conversations and trees take locks in their own order, so they can deadlock. Unequal waits let one side win.
 	return backoff.Jitter(backoff.Delay(kernel.LockWait, longestLockWait, t.Attempts-2), t.Attempt, 0)
 }
 
@@ -90,7 +91,7 @@ func (t *Tx) gatherVotes() {
 	}
 }
 
-// missingVotes lists the branches that the prepare wave waits for, in the room of an empty slice.
+// missingVotes appends the branches that the prepare wave waits for to missing, which must be empty.
 func (t *Tx) missingVotes(missing []*Branch) []*Branch {
 	for _, b := range t.Branches {
 		if t.takesLocksEarly(b) || (!b.Last && (b.State == protocol.StateActive || b.State == protocol.StatePreparing)) {
@@ -103,8 +104,8 @@ func (t *Tx) missingVotes(missing []*Branch) []*Branch {
 	return missing
 }
 
-// takesLocksEarly reports whether the last agent must yet run its operations in its
-// turn, ahead of the handoff, to keep to agent order.
+// takesLocksEarly reports whether b is a last agent that still has to run its operations before the handoff, so
+// that locks are taken in agent order.
 func (t *Tx) takesLocksEarly(b *Branch) bool {
 	return t.ordered && b.Last && b.Holder == "" && b.Session == "" &&
 		slices.ContainsFunc(t.Branches, func(other *Branch) bool { return other.Agent > b.Agent })

@@ -18,8 +18,7 @@ func (m *Machine) Receive(agent string, r *protocol.Record) {
 	}
 	index, err := strconv.Atoi(r.Branch)
 	if err != nil || index < 0 || index >= len(t.Branches) || t.Branches[index].Agent != agent {
-		// The branch joined after the attempt was last journalled, so it has no part in
-		// any commit.
+		// The branch joined after the attempt was last journalled, so it has no part in any commit.
 		if r.Kind == protocol.KindResync && t.Decision != "" {
 			m.tellDecision(t.gate, agent, r, protocol.RolledBack)
 		}
@@ -85,8 +84,8 @@ func (t *Tx) receiveResync(b *Branch, r *protocol.Record) {
 	b.send(t, decisionKind(b.decision()))
 }
 
-// receiveUnknown handles a record about an attempt that is not in memory: it has
-// finished, or it was lost with an earlier owner, and then it has no commit.
+// receiveUnknown handles a record about an attempt that is not in memory. Either the attempt has finished, or it
+// was lost with an earlier owner, in which case it did not commit.
 func (m *Machine) receiveUnknown(agent string, r *protocol.Record) {
 	if r.Kind != protocol.KindResync && r.Kind != protocol.KindAck && r.Vote != protocol.VoteYes {
 		return
@@ -110,12 +109,14 @@ func (m *Machine) receiveUnknown(agent string, r *protocol.Record) {
 		// An operator has seen this already.
 		m.acknowledgeForced(kernel.Open, agent, r)
 	case !archived && m.k.Alarm() != "":
-		// Taking a commit for damage would roll back the branches that are still in doubt.
+		// The journal may have lost the decision. Treating a reported commit as damage would roll back the
+		// branches that are still in doubt.
 		if r.Kind != protocol.KindAck {
 			m.tellMismatch(agent, r, m.k.Alarm())
 		}
 	case !archived && r.Kind == protocol.KindAck && r.Forced == nil && m.k.Unheard(r.Attempt, []string{agent}) != "":
-		// Its announcement may yet raise the alarm. If it does not, a peer that is in doubt has it asked again.
+		// The agent's announcement may yet raise the alarm. If it does not, the agent is asked again when a peer
+		// that is in doubt resyncs.
 	case done == protocol.Committed && decision != done && (archived || r.Forced != nil || m.k.WithinRetention(r.Attempt)):
 		m.damageOrphan(agent, r, int(index))
 	case r.Forced != nil:
@@ -128,7 +129,8 @@ func (m *Machine) receiveUnknown(agent string, r *protocol.Record) {
 	}
 }
 
-// presumeRollback answers a branch that the journal has no record of, once its peers have been heard.
+// presumeRollback tells a branch that the journal has no record of to roll back, once the branch's peers have been
+// heard.
 func (m *Machine) presumeRollback(agent string, r *protocol.Record, index int) {
 	if r.Session != "" || m.k.Made(r.Attempt) {
 		m.tellDecision(m.k.Barrier(), agent, r, protocol.RolledBack)
@@ -146,7 +148,8 @@ func (m *Machine) presumeRollback(agent string, r *protocol.Record, index int) {
 	}
 	stored := m.k.Barrier()
 	m.tellDecision(stored, agent, r, protocol.RolledBack)
-	// A peer that has restarted may have committed and forgotten its position. Its answer shows that.
+	// A peer that has restarted may have committed and forgotten its journal position. Its answer to a rollback
+	// reveals that commit.
 	for i, peer := range r.Peers[:min(len(r.Peers), protocol.MaxAgents-1)] {
 		if i >= index {
 			i++
@@ -158,9 +161,9 @@ func (m *Machine) presumeRollback(agent string, r *protocol.Record, index int) {
 	}
 }
 
-// ReceiveForeign handles a record about a branch of another journal. This journal knows nothing
-// of it, and must not presume. One that began after this journal did is not from a store that this
-// one has replaced: another deployment shares the database, and will finish it.
+// ReceiveForeign handles a record about a branch of another journal. This journal knows nothing of the branch, and
+// must not presume a rollback. An attempt that began after this journal did cannot come from a store that this
+// journal replaced: another deployment shares the database, and will finish the branch.
 func (m *Machine) ReceiveForeign(agent string, r *protocol.Record) {
 	if r.Kind != protocol.KindResync {
 		return

@@ -11,7 +11,7 @@ import (
 // maxTreeBranches bounds the branches that a result shows of a tree.
 const maxTreeBranches = 256
 
-// Result gives the transaction as callers see it, without its timeline and its arguments.
+// Result returns the transaction as callers see it, without its timeline and its arguments.
 func (t *Tx) Result() protocol.Result { return t.result(false) }
 
 func (t *Tx) result(withArgs bool) protocol.Result {
@@ -104,12 +104,13 @@ func (t *Tx) inResync() bool {
 	})
 }
 
-// inDoubt leaves out the moment of doubt that every handoff has.
+// inDoubt reports whether operators should see the transaction as in doubt. It ignores the brief doubt that every
+// handoff has.
 func (t *Tx) inDoubt() bool {
 	return t.State.InDoubt() && (t.role == roleManaged || t.recovered || t.k.Now.Sub(t.Started) >= t.k.Config.LinkTimeout/4)
 }
 
-// Trouble says why the transaction needs attention. Its kind is empty if it does not.
+// Trouble says why the transaction needs attention. The Kind is empty if it needs none.
 func (t *Tx) Trouble() (trouble protocol.Trouble) {
 	at := slices.IndexFunc(t.Branches, func(b *Branch) bool { return !b.ended() })
 	switch {
@@ -132,8 +133,8 @@ func (t *Tx) Trouble() (trouble protocol.Trouble) {
 	return trouble
 }
 
-// Each visits the transactions that own their ids. Open leaves out those that no longer wait for anything, and
-// managed those that do not wait for an outside manager.
+// Each calls visit for the transactions that own their ids. If open is set, it skips those that have finished or
+// were forgotten. If managed is set, it skips those that do not wait for an outside manager.
 func (m *Machine) Each(open, managed bool, visit func(*Tx)) {
 	for _, t := range m.ids {
 		switch {
@@ -145,7 +146,7 @@ func (m *Machine) Each(open, managed bool, visit func(*Tx)) {
 	}
 }
 
-// Count adds the transactions to the status.
+// Count adds the numbers of unfinished, damaged and in-doubt transactions to the status.
 func (m *Machine) Count(status *protocol.ShardStatus) {
 	for _, t := range m.ids {
 		if t.isArchived() || t.Forgotten {

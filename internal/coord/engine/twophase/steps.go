@@ -9,19 +9,21 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// A saga's step can be a two-phase transaction. It runs as an ordinary one, under an id that follows from
-// the step, so that operators can show and force it.
+// A saga's step can be a two-phase transaction. It runs as an ordinary transaction, under an id that is derived
+// from the step, so that operators can show and force it.
 
-// Sagas is the machine that such transactions report to. Neither method calls back.
+// Sagas is the machine to which the transactions of steps report. Neither method calls back into this package.
 type Sagas interface {
-	// StepName names the step that waits for the transaction with this id, if one does.
+	// StepName returns the name of the step that waits for the transaction with this id, if any step does.
 	StepName(step format.StepRef, id string) string
-	// TransactionEnded journals the outcome with the saga, ahead of the transaction's own finished entry.
-	// So after a takeover, an id that is not in memory has not committed. Results has each agent's last.
+	// TransactionEnded journals the outcome with the saga, ahead of the transaction's own finished entry. So after
+	// a takeover, an id that is not in memory has not committed. The results are a JSON object with each agent's
+	// last result.
 	TransactionEnded(ended *format.TxState, results json.RawMessage)
 }
 
-// ReportTo must be called before any step starts or is replayed.
+// ReportTo sets the machine to which the transactions of steps report. It must be called before any step starts or
+// is replayed.
 func (m *Machine) ReportTo(sagas Sagas) { m.sagas = sagas }
 
 // StartStep starts the transaction of a step. Nothing is sent before the gate opens.
@@ -37,18 +39,18 @@ func (m *Machine) StartStep(step format.StepRef, work *protocol.Transaction, tra
 	return nil
 }
 
-// RunsStep reports whether the transaction of a step is going on under this id.
+// RunsStep reports whether a step's transaction is unfinished under this id.
 func (m *Machine) RunsStep(id string) bool {
 	t := m.ids[id]
 	return t != nil && t.Step != nil && !t.isArchived()
 }
 
-// MayCommit reports whether that transaction has committed, or is past being withdrawn.
+// MayCommit reports whether a step's transaction is unfinished under this id, and has committed or still may.
 func (m *Machine) MayCommit(id string) bool {
 	return m.RunsStep(id) && m.ids[id].Decision != protocol.RolledBack
 }
 
-// WithdrawStep rolls that transaction back, if there is still time.
+// WithdrawStep rolls back the step's transaction with this id, if it is still collecting votes.
 func (m *Machine) WithdrawStep(id string) {
 	if t := m.ids[id]; m.RunsStep(id) && t.State == protocol.StatePreparing && !t.recovered {
 		t.decide(protocol.RolledBack, &protocol.Reason{Code: protocol.ReasonInterrupted, Message: "its saga is being compensated"})

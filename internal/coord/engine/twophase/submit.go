@@ -27,7 +27,7 @@ func (m *Machine) Submit(c kernel.Caller, digest string) error {
 	return nil
 }
 
-// Settle gives a free id a result without running anything, and gives the gate of that entry.
+// Settle stores a result for a free id without running anything, and returns the gate of that entry.
 func (m *Machine) Settle(c kernel.Caller, digest string, outcome protocol.Outcome, reason *protocol.Reason) kernel.Gate {
 	t := m.newAttempt(c, c.Transaction.ID, protocol.Options{})
 	t.Digest, t.Damaged = digest, outcome == protocol.Damaged
@@ -37,7 +37,7 @@ func (m *Machine) Settle(c kernel.Caller, digest string, outcome protocol.Outcom
 	return t.gate
 }
 
-// Check gives the error with which Submit would refuse the work for its content.
+// Check returns the error with which Submit would refuse the work for its content.
 func (m *Machine) Check(work *protocol.Transaction) error {
 	return plan(m.newTx(format.TxState{Options: work.Options}), work, ownSubmit)
 }
@@ -55,8 +55,8 @@ func (t *Tx) Join(c kernel.Caller, digest string) error {
 	}
 	if c.Detach && !t.Detached && t.Decision == "" {
 		if !t.repeatable {
-			// The work is not at hand. The caller is answered by the next attempt, or by
-			// the decision.
+			// The coordinator does not have the work, so it cannot journal it. The next attempt or the decision
+			// answers the caller.
 			t.waiters.Add(c)
 			return nil
 		}
@@ -88,7 +88,7 @@ func (t *Tx) admit() error {
 			return err
 		}
 		for _, call := range b.Calls {
-			// They may be in its start, its handoff, its decision and its result.
+			// The arguments may be stored in the entries of the start, the handoff, the decision and the result.
 			bytes += 5 * len(call.Args)
 		}
 	}
@@ -96,7 +96,7 @@ func (t *Tx) admit() error {
 }
 
 func admitAt(t *Tx, agent string) error {
-	// More would only have each wait until its time is up.
+	// More work would only wait in the agent's queue until its timeout.
 	if c := t.m.contended[agent]; t.k.Now.Before(c.until) && c.queued > protocol.DefaultTimeout/2 {
 		return protocol.Errorf(protocol.CodeBusy, t.ID,
 			"busy: work waits %s for locks at agent %q; try again later",

@@ -9,9 +9,9 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// A subordinate is a conversation that votes and does not decide. Its superior is
-// an outside manager, or a branch of another transaction: the tree then lives in
-// the root's shard, so that decisions travel down it through one journal.
+// A subordinate is a conversation that votes and does not decide. Its superior is an outside manager, or a branch
+// of another transaction. In the second case the whole tree lives in the root's shard, so that decisions travel
+// down the tree through one journal.
 
 func (t *Tx) superior() *Tx {
 	if t.Superior == nil {
@@ -78,7 +78,7 @@ func prepareSubordinate(t *Tx, c kernel.Caller) error {
 	return nil
 }
 
-// vote ends a subordinate's prepare wave. Its yes is journalled with its superior's name.
+// vote ends a subordinate's prepare wave. A yes vote is journalled with the superior's name.
 func (t *Tx) vote() {
 	if !slices.ContainsFunc(t.Branches, func(b *Branch) bool { return b.State != protocol.StateReadOnly }) {
 		t.decide(protocol.Committed, nil)
@@ -90,8 +90,8 @@ func (t *Tx) vote() {
 	t.announce(event)
 }
 
-// voteMayBeCounted reports whether a subordinate's yes vote may have been passed on.
-// Then only the superior's decision ends it.
+// voteMayBeCounted reports whether a subordinate's yes vote may have been passed on. After that, only the
+// superior's decision ends the subordinate.
 func (t *Tx) voteMayBeCounted() bool { return t.Superior != nil && t.State == protocol.StatePrepared }
 
 func (t *Tx) followSuperior() {
@@ -121,8 +121,7 @@ func (t *Tx) followSuperior() {
 	}
 }
 
-// superiorAwaits reports whether the superior has delegated its decision to t, and
-// has yet to take it.
+// superiorAwaits reports whether the superior has delegated its decision to t, and has yet to adopt t's decision.
 func (t *Tx) superiorAwaits() bool {
 	parent := t.superior()
 	if parent == nil {
@@ -132,7 +131,7 @@ func (t *Tx) superiorAwaits() bool {
 	return b != nil && b.Delegated && b.Subordinate == t.Attempt && b.State == protocol.StatePrepared
 }
 
-// leaveSuperior leaves a finished subordinate's branches with its superior.
+// leaveSuperior detaches a finished subordinate from its superior, which keeps the results of its branches.
 func (t *Tx) leaveSuperior() {
 	parent := t.superior()
 	if parent == nil {
@@ -153,8 +152,8 @@ func resultsBelow(child *Tx) []protocol.BranchResult {
 	return results
 }
 
-// idle ends the work of a managed transaction. It no longer depends on the process
-// that did the work, and its manager has the timeout to ask for the vote.
+// idle ends the work of a managed transaction. The transaction then no longer depends on the process that did the
+// work, and its manager must ask for the vote within the transaction's timeout.
 func idle(t *Tx, c kernel.Caller) error {
 	if t.role != roleManaged || t.conversation.pending != nil {
 		return t.wrongState("only a managed transaction, between calls, can be ended")

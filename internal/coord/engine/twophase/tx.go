@@ -20,21 +20,21 @@ type Tx struct {
 	m     *Machine
 	k     *kernel.Kernel
 	timer kernel.Timer
-	// gate is that of its latest entry. All its effects wait behind it.
+	// gate is the gate of the transaction's latest entry. All its effects wait until that entry is durable.
 	gate    kernel.Gate
 	storage storage
 	// recovered says that an earlier owner started the attempt.
 	recovered bool
-	// repeatable says that the work is at hand, and wanted, for a new attempt.
+	// repeatable says that the coordinator has the work, and may run it again in a new attempt.
 	repeatable bool
 	// ordered says that the branches get their work one at a time, in agent order.
 	ordered bool
-	// voteBy is the timeout, and decided the time of the decision or the takeover.
+	// voteBy is the deadline for votes. decided is the time of the decision, or of the takeover.
 	voteBy, decided time.Time
 	waiters         kernel.Waiters
 	conversation    conversation
 	children        []*Tx
-	// wave is the one that is running.
+	// wave is the event that started the running wave. It is empty between waves.
 	wave        protocol.EventKind
 	waveStarted time.Time
 	// operatorRef makes a repeat of the last operator request harmless.
@@ -59,10 +59,11 @@ const (
 type storage uint8
 
 const (
-	// inMemory is presumed to have rolled back if its owner is lost.
+	// inMemory means that the attempt has no entry. It is presumed to have rolled back if its owner is lost.
 	inMemory storage = iota
 	journalled
-	// archived has its finished entry on the way, and leaves memory when that is durable.
+	// archived means that the finished entry has been written. The attempt leaves memory when that entry is
+	// durable.
 	archived
 )
 
@@ -80,14 +81,14 @@ type Branch struct {
 	counted bool
 }
 
-// work is what a branch's operations ask of its database. It only ever rises.
+// work is what a branch's operations need from its database. A branch's value only ever increases.
 type work uint8
 
 const (
-	// reads has only operations that are declared read-only.
+	// reads means that all the operations are declared read-only.
 	reads work = iota
 	changes
-	// cannotPrepare has to be the last agent.
+	// cannotPrepare means that the branch has to be the last agent.
 	cannotPrepare
 )
 
@@ -96,11 +97,11 @@ type contact uint8
 
 const (
 	unsent contact = iota
-	// sent may have got work.
+	// sent means that the agent may have received work.
 	sent
-	// silent gave no vote in time.
+	// silent means that the agent did not vote in time.
 	silent
-	// asked is a last agent that has been asked for its final answer, and may be rolling back.
+	// asked means that a last agent has been asked for its final answer, and may be rolling back.
 	asked
 )
 
@@ -117,8 +118,8 @@ func (t *Tx) timeout() time.Duration {
 	return cmp.Or(time.Duration(t.Options.Timeout), protocol.DefaultTimeout)
 }
 
-// branchOf finds an agent's branch. That of a resolver does not count, as the same
-// agent may also have work of its own.
+// branchOf returns an agent's branch, or nil. It skips a branch in which the agent is only the resolver, because
+// the same agent may also have work of its own.
 func (t *Tx) branchOf(agent string) *Branch {
 	for _, b := range t.Branches {
 		if b.Agent == agent && b.Holder == "" {
@@ -144,8 +145,8 @@ func (b *Branch) ended() bool {
 
 func (b *Branch) publishes() bool { return b.Agent == protocol.Publisher }
 
-// decision is what the branch of a decided attempt is to do. A branch whose yes
-// vote was not counted, such as a duplicate of one that voted read-only, rolls back.
+// decision returns what the branch of a decided attempt must do. A branch whose yes vote was not counted, such as
+// a duplicate of a branch that voted read-only, rolls back.
 func (b *Branch) decision() protocol.Outcome {
 	if b.Commits {
 		return protocol.Committed

@@ -18,7 +18,7 @@ var (
 	}
 )
 
-// Converses reports whether the verb is one for Converse.
+// Converses reports whether Converse handles the verb.
 func Converses(verb protocol.Verb) bool { return conversationVerbs[verb] != nil }
 
 // Converse carries out a verb of an initiator. It finds the transaction by attempt, or for an outside
@@ -49,8 +49,8 @@ func (m *Machine) Converse(c kernel.Caller) error {
 	return nil
 }
 
-// recallConversation answers for a conversation that is not in memory. Success is reported
-// only from a record of it.
+// recallConversation answers for a conversation that is not in memory. It reports success only if the archive has
+// a record of that success.
 func (m *Machine) recallConversation(c kernel.Caller) error {
 	pointer, found := m.k.Archive.ByAttempt(c.Attempt)
 	if c.Attempt == "" {
@@ -78,7 +78,7 @@ func (m *Machine) recallConversation(c kernel.Caller) error {
 	return nil
 }
 
-// Operates reports whether the verb is one for Operate.
+// Operates reports whether Operate handles the verb.
 func Operates(verb protocol.Verb) bool { return operatorVerbs[verb] != nil }
 
 // Operate carries out an operator's verb, and answers with the transaction's state once that is durable.
@@ -105,12 +105,13 @@ func (m *Machine) Operate(c kernel.Caller) error {
 	return nil
 }
 
+// showTo answers the caller with the transaction's current result, once its latest entry is durable.
 func (t *Tx) showTo(c kernel.Caller) {
 	result := t.Result()
 	t.k.Respond(t.gate, c, protocol.Response{Result: &result, Journal: t.k.Journal(), LeaseMillis: lease(t.k).Milliseconds()})
 }
 
-// Lookup answers a lookup at once, and an await when a submitter would be.
+// Lookup answers a lookup at once. It answers an await when a submitter would be answered.
 func (t *Tx) Lookup(c kernel.Caller) {
 	if c.Verb == protocol.VerbAwait {
 		t.waiters.Add(c)
@@ -122,5 +123,6 @@ func (t *Tx) Lookup(c kernel.Caller) {
 	t.k.Respond(t.gate, c, protocol.Response{Result: &result})
 }
 
-// TakesCalls reports whether the transaction is a conversation that nobody has ended. It may be nil.
+// TakesCalls reports whether the transaction is a conversation that nobody has ended. It returns false if t is
+// nil.
 func (t *Tx) TakesCalls() bool { return t != nil && t.isOpen() }

@@ -49,8 +49,8 @@ func (t *Tx) releaseWaiters() {
 	t.informWaiters()
 }
 
-// informWaiters sends the decision to those who wait for resync, as they may stop waiting. An
-// attempt that was given up says nothing of its id.
+// informWaiters sends an interim response with the decision to callers who wait for resync, in case they stop
+// waiting. It sends none for an abandoned submission, whose rollback is not the result of its id.
 func (t *Tx) informWaiters() {
 	if t.Decision == "" || (t.Abandoned && !t.converses()) {
 		return
@@ -65,9 +65,9 @@ func (t *Tx) informWaiters() {
 	}
 }
 
-// released applies the wait-for-outcome rules: it reports whether those who wait
-// for the decided transaction t may go. They wait at root, so its value alone counts, and it
-// is the one to wake when that changes.
+// released applies the wait-for-outcome rules: it reports whether the callers who wait for the decided transaction
+// t may be answered. They wait at root, so only root's option counts, and root's timer is set for when the answer
+// will change. If impatient is set, the rules of WaitNo apply whatever the option is.
 func (t *Tx) released(root *Tx, impatient bool) bool {
 	if t.ResyncCancelled || t.Forgotten {
 		return true
@@ -88,7 +88,7 @@ func (t *Tx) releasedFrom(root *Tx, b *Branch, impatient bool) bool {
 	case b.ended():
 		return true
 	case b.State.InDoubt() && t.Forced != nil && t.Forced.Ending == protocol.Implicit:
-		// The option that forced the decision exists so as not to wait for the real one.
+		// The purpose of the option that forced the decision is not to wait for the real decision.
 		return true
 	case b.State == protocol.StateCommitting && b.Reliable && root.Options.AcceptReliable:
 		return true
