@@ -1,6 +1,6 @@
-// Package archive is the local index of finished transactions. It says where in the
-// journal the result of an id is, and which results a search finds, so that memory does not grow with history. It can
-// always be rebuilt from the journal.
+// Package archive is the local index of finished transactions. It says where in the journal the result of an id
+// is, and which results match a search, so that memory does not grow with history. It can always be rebuilt from
+// the journal.
 //
 // It is a series of bbolt files, each for a slice of the retention time. A file is
 // deleted whole when all that it holds has expired, so disk use falls again.
@@ -27,7 +27,7 @@ type Archive struct {
 	dir       string
 	retention time.Duration
 
-	// files guards the list of segments. It is written to only to add or delete one.
+	// files guards the list of segments. It is locked for writing only to add or delete a segment.
 	files    sync.RWMutex
 	segments []*segment
 	// flushing lets one Flush run at a time.
@@ -54,8 +54,8 @@ func newBatch(size int) *batch {
 	return &batch{ids: make(map[string]uuid.UUID, size), attempts: make(map[uuid.UUID]item, size), terms: map[format.Term][]uuid.UUID{}}
 }
 
-// Open opens the index in a folder, which it makes if needed. Files that cannot be read
-// are dropped, with all the others, to be rebuilt.
+// Open opens the index in a folder, which it creates if needed. If any file cannot be read, all files are deleted,
+// and the index must be rebuilt.
 func Open(dir string, retention time.Duration) (*Archive, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, fmt.Errorf("make the index folder: %w", err)
@@ -92,15 +92,15 @@ func (a *Archive) paths() ([]string, error) {
 	return paths, err
 }
 
-// Position is the last frame that the index has seen.
+// Position returns the position of the last frame that the index has seen.
 func (a *Archive) Position() protocol.Sighting {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	return a.position
 }
 
-// Add indexes the entries of a frame, unless it has seen that frame. It gives the number
-// of transactions that wait for Flush.
+// Add indexes the entries of a frame, unless it has already seen that frame. It returns the number of transactions
+// that wait for Flush.
 func (a *Archive) Add(entries []*format.Entry, frame protocol.Sighting, at time.Time) int {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -129,7 +129,7 @@ func (a *Archive) Add(entries []*format.Entry, frame protocol.Sighting, at time.
 	return len(a.fresh.attempts)
 }
 
-// Err is the first failure to read or write. After one, "not found" may be wrong.
+// Err returns the first failure to read or write. After a failure, "not found" may be wrong.
 func (a *Archive) Err() error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -165,7 +165,8 @@ func (a *Archive) ByAttempt(text string) (kernel.Pointer, bool) {
 	}, nil, attempt)
 }
 
-// find looks from the newest to the oldest. What moves meanwhile only moves that way.
+// find searches from the newest data to the oldest. A concurrent flush moves items only in that direction, so find
+// misses none.
 func (a *Archive) find(inBatch func(*batch) (uuid.UUID, bool), id []byte, attempt uuid.UUID) (kernel.Pointer, bool) {
 	a.mu.Lock()
 	for _, b := range [...]*batch{a.fresh, a.sealed} {
@@ -254,7 +255,7 @@ func (a *Archive) expire() error {
 	return nil
 }
 
-// Reset empties the index, for a journal that it does not belong to.
+// Reset empties the index. It is for an index that does not belong to the current journal.
 func (a *Archive) Reset() error {
 	a.flushing.Lock()
 	defer a.flushing.Unlock()

@@ -31,7 +31,7 @@ func open(t *testing.T, dir string) *archive.Archive {
 
 func attempt(sequence uint64) string { return fmt.Sprintf("01900000-0000-7000-8000-%012d", sequence) }
 
-// add indexes the id as committed so long ago, and writes it out.
+// add indexes the id as committed at the given age, and flushes the index.
 func add(t *testing.T, a *archive.Archive, id string, sequence uint64, age time.Duration) {
 	t.Helper()
 	finished := &format.Finished{Result: protocol.Result{ID: id, Attempt: attempt(sequence), Outcome: protocol.Committed}, Commits: 5}

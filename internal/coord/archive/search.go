@@ -13,7 +13,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Query asks for the newest results of ids, up to Limit, with attempts from From on and below Below.
+// Query asks for up to Limit of the newest results of ids whose attempts lie between From and Below. Below is
+// exclusive.
 type Query struct {
 	From, Below string
 	Limit       int
@@ -31,7 +32,7 @@ type search struct {
 	items       map[uuid.UUID]item
 }
 
-// List answers a query. Terms go by their hashes, so the caller checks the results that it reads.
+// List answers a query. Terms are matched by their hashes, so the caller must check the results that it reads.
 func (a *Archive) List(q Query) ([]kernel.Pointer, error) {
 	s := &search{Query: q, archive: a, items: map[uuid.UUID]item{}}
 	var err error
@@ -60,7 +61,7 @@ func (a *Archive) List(q Query) ([]kernel.Pointer, error) {
 	return pointers, nil
 }
 
-// wants reports whether the attempt is within the bounds, of which the lower rises once the page is full.
+// wants reports whether the attempt is within the bounds. The lower bound rises once the page is full.
 func (s *search) wants(attempt []byte) bool {
 	return bytes.Compare(attempt, s.from[:]) > 0 && bytes.Compare(attempt, s.below[:]) < 0
 }
@@ -113,8 +114,9 @@ func (s *search) inFile(tx *bbolt.Tx) error {
 			s.offer(attempt, item(value))
 		}
 	}
-	// Two walks each meet every result: one back through time, which is short if many ids have the prefix, and one through the ids
-	// that have it, which is short if few do. They take turns until either ends.
+	// Either of two walks would find every result. One goes back through time, and is short if many ids have the
+	// prefix. The other goes through the ids that have the prefix, and is short if few do. They take turns until
+	// either ends.
 	before := s.inTime(tx)
 	ids := tx.Bucket(idBucket).Cursor()
 	id, attemptOfID := seekBefore(ids, []byte(s.IDPrefix+"\xff"))
@@ -134,7 +136,8 @@ func (s *search) inFile(tx *bbolt.Tx) error {
 	return nil
 }
 
-// inTime gives the function that finds the highest attempt below one, or uuid.Nil. It keeps to the first term, if there is one.
+// inTime returns a function that finds the highest attempt below its argument, or uuid.Nil. If the query has
+// terms, the function finds only attempts that have the first term.
 func (s *search) inTime(tx *bbolt.Tx) func(below uuid.UUID) uuid.UUID {
 	if len(s.Terms) > 0 {
 		return postingsOf(tx, s.Terms[0]).before

@@ -35,8 +35,8 @@ var (
 	errLocked = errors.New("the file is in use")
 )
 
-// item is the value for an attempt: the sequence, the time in milliseconds and the
-// commit bits, in eight bytes each, then the outcome's number and a flag for "has an id". In a file, the id follows it.
+// item is the stored value for an attempt: the sequence, the time in milliseconds and the commit bits, in eight
+// bytes each, then the outcome's number and a flag for "has an id". In a file, the id follows the item.
 type item [26]byte
 
 var outcomes = [...]protocol.Outcome{protocol.Committed, protocol.RolledBack, protocol.Completed, protocol.Compensated, protocol.Damaged}
@@ -72,7 +72,8 @@ type segment struct {
 	db            *bbolt.DB
 	start, newest time.Time
 	position      protocol.Sighting
-	// highest is an id that none in the file sorts after. Generated ids grow, so most new ones need no read.
+	// highest sorts at or after every id in the file. Generated ids increase, so most lookups of a new id need no
+	// read.
 	highest atomic.Pointer[string]
 }
 
@@ -82,7 +83,7 @@ type meta struct {
 	Newest   time.Time         `json:"newest"`
 }
 
-// guarded turns the panics with which bbolt meets a damaged file into errors.
+// guarded runs do, and turns the panics that bbolt raises for a damaged file into errors.
 func guarded(do func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
@@ -163,8 +164,8 @@ func (s *segment) write(b *batch) error {
 	})
 }
 
-// put inserts in key order. bbolt splits nodes only at commit, so any other order would
-// cost the square of the batch.
+// put inserts in key order. bbolt splits nodes only at commit, so any other order would take time quadratic in the
+// size of the batch.
 func (b *batch) put(ids, attempts *bbolt.Bucket) error {
 	attempts.FillPercent = 0.95
 	idOf := make(map[uuid.UUID]string, len(b.ids))

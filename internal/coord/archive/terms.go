@@ -11,9 +11,9 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 )
 
-// The attempts of a term are stored in runs. A run has those of one write that began in the same quarter of a second,
-// which is a tick. So a term that most attempts have costs a few keys a second. A run's key is the term's hash and its
-// first attempt, and its value has the others.
+// The attempts of a term are stored in runs. A run holds the attempts of one write that began in the same tick,
+// which is about a quarter of a second. So a term that most attempts have costs only a few keys a second. A run's
+// key is the term's hash followed by its first attempt, and its value holds the other attempts.
 const (
 	hashBytes = 8
 	tickBytes = 5
@@ -54,7 +54,7 @@ func (b *batch) putTerms(bucket *bbolt.Bucket) error {
 type postings struct {
 	cursor *bbolt.Cursor
 	hash   []byte
-	// tick is the one that was read last, and attempts has its attempts in order.
+	// tick is the tick that was read last, and attempts holds its attempts in order.
 	tick     [tickBytes]byte
 	attempts []uuid.UUID
 }
@@ -86,7 +86,7 @@ func (p *postings) has(attempt uuid.UUID) bool {
 	return found
 }
 
-// before gives the highest attempt below one, or uuid.Nil.
+// before returns the highest attempt that is less than below, or uuid.Nil.
 func (p *postings) before(below uuid.UUID) uuid.UUID {
 	for p.read([tickBytes]byte(below[:])); ; {
 		if i, _ := slices.BinarySearchFunc(p.attempts, below, compare); i > 0 {
@@ -100,7 +100,7 @@ func (p *postings) before(below uuid.UUID) uuid.UUID {
 	}
 }
 
-// seekBefore puts the cursor on the highest key below one.
+// seekBefore moves the cursor to the highest key that is less than below.
 func seekBefore(cursor *bbolt.Cursor, below []byte) (key, value []byte) {
 	if key, _ = cursor.Seek(below); key == nil {
 		return cursor.Last()

@@ -17,7 +17,7 @@ import (
 	"github.com/nats-io/nats.go"
 )
 
-// Group is one coordinator's view of all. It is safe for concurrent use.
+// Group is one coordinator's view of all coordinators. It is safe for concurrent use.
 type Group struct {
 	conn    *nats.Conn
 	subject string
@@ -27,14 +27,14 @@ type Group struct {
 	mu    sync.Mutex
 	own   beat
 	peers map[string]peer
-	// hearing is since when this coordinator has heard its own heartbeats without a gap.
-	// Only then does another's silence mean anything. Echo is the latest of them.
+	// hearing is the time since which this coordinator has received its own heartbeats without a gap. Only during
+	// that time does another coordinator's silence mean anything. echo is when it last received one of its own.
 	hearing, echo time.Time
 	changed       chan struct{}
 }
 
 type beat struct {
-	// Name is a UUIDv7, so the order of names is that of the starts.
+	// Name is a UUIDv7, so names sort in the order in which the coordinators started.
 	Name string `json:"name"`
 	// Owns has the sequence of the claim of each shard that is owned.
 	Owns map[int]uint64 `json:"owns,omitempty"`
@@ -57,13 +57,13 @@ func New(conn *nats.Conn, subject string, lease time.Duration) *Group {
 	}
 }
 
-// Name is this coordinator's.
+// Name returns this coordinator's name.
 func (g *Group) Name() string { return g.name }
 
 // Join starts the heartbeats. The function that it returns waits, after the context has
 // ended, for them to stop.
 func (g *Group) Join(ctx context.Context) (wait func(), err error) {
-	// Where nobody listens, there is nobody to wait for.
+	// If no other coordinator is subscribed, there is no need to listen for a whole lease.
 	probe, cancel := context.WithTimeout(ctx, g.lease/8)
 	_, err = g.conn.RequestWithContext(probe, g.subject, nil)
 	cancel()
@@ -114,7 +114,7 @@ func (g *Group) hear(msg *nats.Msg) {
 	g.changed = make(chan struct{})
 }
 
-// Changed is closed at the next heartbeat of anyone.
+// Changed returns a channel that is closed at the next heartbeat of any coordinator.
 func (g *Group) Changed() <-chan struct{} {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -162,14 +162,15 @@ type View struct {
 	Settled bool
 }
 
-// Hearing gives the latest of its own heartbeats that this coordinator has heard, and since when it has without a gap.
+// Hearing returns when this coordinator last received one of its own heartbeats, and since when it has received
+// them without a gap.
 func (g *Group) Hearing() (latest, since time.Time) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	return g.echo, g.hearing
 }
 
-// View gives the view of a shard.
+// View returns the view of a shard.
 func (g *Group) View(shard int) View {
 	g.mu.Lock()
 	defer g.mu.Unlock()

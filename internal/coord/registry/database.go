@@ -4,19 +4,20 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// An agent is bound to the database on which it first ran, as only that has its markers.
+// An agent is bound to the database on which it first ran, because only that database has its markers.
 
-// volatile is the resource whose store ends with its process, so that it can be bound to none.
+// volatile is the resource whose store ends with its process, so its agent is bound to no database.
 const volatile = "memory"
 
-// inherit gives a replica that does not know its database's identity the one that is stored.
+// inherit fills in the stored database identity if a replica's declaration has none.
 func (a *agent) inherit(declaration *protocol.Declaration) {
 	if declaration.Database == "" && declaration.Resource == a.declaration.Resource {
 		declaration.Database = a.declaration.Database
 	}
 }
 
-// checkDatabase says why the replica must not serve. The code is CodeBusy if that can pass by itself.
+// checkDatabase returns an error if the replica must not serve because it is on the wrong database. The code is
+// CodeBusy if the conflict may end by itself.
 func (a *agent) checkDatabase(heard protocol.Announcement) *protocol.Error {
 	name, own, bound := heard.Declaration.Name, heard.Declaration.Database, a.declaration.Database
 	if own != "" && bound != "" && own != bound && heard.Replaces != bound && a.declaration.Resource != volatile {

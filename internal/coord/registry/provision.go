@@ -11,8 +11,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
-// Agents make no streams or consumers, so they need no rights to. A coordinator does it
-// for each new replica, and again whenever a replica asks for a reply.
+// Agents create no streams or consumers, so they need no permission to do so. A coordinator creates them for each
+// new replica, and again whenever a replica asks for a reply.
 
 const maxReplies = 8
 
@@ -37,7 +37,7 @@ func (r *Registry) provisionAll(ctx context.Context, a *agent) {
 	r.mu.Lock()
 	isNew := a.declaration.Name == ""
 	r.mu.Unlock()
-	// A standby has not read what is stored, and would bind the agent to any database.
+	// A standby has not read the stored declarations, and without them would bind the agent to any database.
 	unread := isNew && r.Load(ctx) != nil
 	for {
 		r.mu.Lock()
@@ -62,7 +62,7 @@ func (r *Registry) provisionAll(ctx context.Context, a *agent) {
 		// A replica that asks again may have found the store wiped.
 		save := redeclares || (known && next.Replica == a.declaredBy)
 		if next.deaf {
-			// It must not take the say from replicas that work.
+			// A replica that cannot read must not replace the declaration of replicas that work.
 			save = a.declaration.Name == ""
 		}
 		r.mu.Unlock()

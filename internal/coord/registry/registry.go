@@ -27,7 +27,8 @@ type Agent struct {
 	protocol.Declaration
 	// Replicas names those that are alive, in order.
 	Replicas []string
-	// Versions has the declaration of each of them, if they differ in what they take.
+	// Versions holds each live replica's declaration, if the replicas differ in what they accept. Otherwise it is
+	// nil.
 	Versions map[string]protocol.Declaration
 	LastSeen time.Time
 }
@@ -39,12 +40,12 @@ type Watcher interface {
 	AgentHeard(name string, seen []protocol.Sighting)
 }
 
-// Registry is safe for concurrent use.
+// Registry tracks the agents and their replicas. It is safe for concurrent use.
 type Registry struct {
 	link    *jetstream.Link
 	storage jetstream.Storage
 	logger  *slog.Logger
-	// absence is how long a replica may be silent.
+	// absence is how long a replica may be silent before it counts as gone.
 	absence time.Duration
 	// hears reports whether this coordinator's own link has worked for a while.
 	hears func() bool
@@ -72,14 +73,14 @@ type agent struct {
 	relay *jetstream.Relay
 }
 
-// replica is what one that is alive said last.
+// replica is the latest heartbeat of a live replica.
 type replica struct {
 	heard       time.Time
 	declaration protocol.Declaration
 	place       string
 }
 
-// note takes the heartbeat of a replica, and reports whether it is new, or its operations are.
+// note records a replica's heartbeat, and reports whether the replica is new or its operations have changed.
 func (a *agent) note(heard protocol.Announcement) (changed bool) {
 	before, known := a.replicas[heard.Replica]
 	a.lastSeen = time.Now()
@@ -220,7 +221,8 @@ func (r *Registry) changed(a *agent) {
 	}
 }
 
-// expire drops silent replicas. If this process was deaf, their silence proves nothing.
+// expire drops silent replicas. If deaf is set, this process could not receive heartbeats, so their silence proves
+// nothing.
 func (r *Registry) expire(deaf bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -296,7 +298,7 @@ func (r *Registry) hear(ctx context.Context, msg *nats.Msg) {
 		}
 		return
 	case deaf:
-		// It is as good as silent, so one that was online expires.
+		// A replica that cannot read counts as silent, so it expires if it was online.
 		if msg.Reply != "" {
 			r.enqueue(ctx, a, announcement{Announcement: heard, deaf: true}, msg.Reply)
 		}
@@ -312,8 +314,8 @@ func (r *Registry) hear(ctx context.Context, msg *nats.Msg) {
 	r.enqueue(ctx, a, announcement{Announcement: heard}, msg.Reply)
 }
 
-// redeclares reports whether the announcement replaces the stored declaration. While
-// replicas differ, as in a rolling upgrade, the one that started last has the say.
+// redeclares reports whether the announcement replaces the stored declaration. While replicas differ, as in a
+// rolling upgrade, the declaration of the replica that started last wins.
 func (a *agent) redeclares(heard protocol.Announcement) bool {
 	_, rivalAlive := a.replicas[a.declaredBy]
 	return (!rivalAlive || heard.Replica >= a.declaredBy) && !reflect.DeepEqual(a.declaration, heard.Declaration)

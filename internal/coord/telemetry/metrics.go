@@ -67,7 +67,7 @@ func NewMetrics(ctx context.Context, meter metric.Meter, namespace subjects.Name
 	if in.Err != nil {
 		otel.Handle(in.Err)
 	}
-	// A rate can be taken only of a series that existed before its first event.
+	// A rate can be computed only for a series that existed before its first event, so start these at zero.
 	outcomes := []protocol.Outcome{protocol.Committed, protocol.RolledBack, protocol.Completed, protocol.Compensated, protocol.Damaged}
 	for _, outcome := range outcomes {
 		m.transactions.Add(ctx, 0, m.with(tracing.AttrOutcome.String(string(outcome))).add...)
@@ -121,7 +121,7 @@ func (m *Metrics) observeWith(in *instrument.Maker, observe func() State) metric
 	return registration
 }
 
-// Close ends the gauges, which are the next owner's to show.
+// Close unregisters the gauges, which the shard's next owner reports from now on.
 func (m *Metrics) Close() {
 	if m.registration != nil {
 		_ = m.registration.Unregister()

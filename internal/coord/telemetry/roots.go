@@ -13,17 +13,17 @@ import (
 	"github.com/syncpoint-go/syncpoint/tracing"
 )
 
-// resumedRoot is the span of a transaction that an earlier owner began. If the takeover has cost the attempt its
-// id, the caller's repeat goes on in the same span.
+// resumedRoot is the span of a transaction that an earlier owner began. If the attempt was abandoned because of
+// the takeover, the caller's repeated request continues in the same span.
 type resumedRoot struct {
 	attempt string
 	own     protocol.Trace
 	root    *format.Root
-	// ended is when the attempt did.
+	// ended is when the attempt ended. It is zero until then.
 	ended time.Time
 }
 
-// StartRoot starts a transaction's own span below the caller's, and gives its context. The root is nil
+// StartRoot starts a transaction's own span below the caller's, and returns its trace context. The root is nil
 // unless the span is recorded.
 func (s *Spans) StartRoot(name, id string, caller protocol.Trace, now time.Time) (protocol.Trace, *format.Root) {
 	if r := s.resumed[id]; r != nil && r.root.Parent == caller {
@@ -61,7 +61,7 @@ func spanContextOf(t protocol.Trace) trace.SpanContext {
 	return trace.SpanContextFromContext(tracing.Extract(context.Background(), t))
 }
 
-// Resume takes up the spans of an attempt that an earlier owner began.
+// Resume reopens the spans of an attempt that an earlier owner began.
 func (s *Spans) Resume(r *kernel.Resume) {
 	own := spanContextOf(r.Note.Trace)
 	name := tracing.SpanTransaction
@@ -69,7 +69,8 @@ func (s *Spans) Resume(r *kernel.Resume) {
 	if r.IsSaga {
 		name = tracing.SpanSaga
 	}
-	// A span that is never ended is never exported. If the root is another's, this one only tries the provider.
+	// A span that is never ended is never exported. So if the initiator owns the root span, this span only tests
+	// whether the provider uses the wanted ids.
 	_, span := s.startRoot(tracing.WithIDs(tracing.Extract(context.Background(), root.Parent), own), name, r.Note.ID, root.Started)
 	if !span.IsRecording() || span.SpanContext().SpanID() != own.SpanID() {
 		return
@@ -93,7 +94,8 @@ func (s *Spans) Resume(r *kernel.Resume) {
 	}
 }
 
-// finishRoot ends the span of a transaction whose attempt has finished, unless a repeat has it or may want it.
+// finishRoot ends the span of a transaction whose attempt has finished, unless a repeated request has taken the
+// span over or still may.
 func (s *Spans) finishRoot(a *attemptSpans, n *kernel.Note) {
 	if r := s.resumed[n.ID]; r != nil && r.attempt == n.Attempt {
 		if n.EndsSpan && !n.Root {
@@ -107,7 +109,7 @@ func (s *Spans) finishRoot(a *attemptSpans, n *kernel.Note) {
 	}
 }
 
-// endUnrepeated ends the spans that have waited for a repeat since before that time.
+// endUnrepeated ends the spans that have been waiting for a repeated request since before the given time.
 func (s *Spans) endUnrepeated(before time.Time) {
 	for id, r := range s.resumed {
 		if !r.ended.IsZero() && r.ended.Before(before) {

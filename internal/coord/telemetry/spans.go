@@ -21,16 +21,17 @@ import (
 
 // Spans holds the open spans of one shard. It is not safe for concurrent use.
 //
-// A span's id follows from its attempt and its place in the timeline. So a new owner can go through a
-// journalled timeline again, and arrive at the same open spans as the last one had.
+// A span's id is derived from its attempt and its place in the timeline. So a new owner can replay a journalled
+// timeline, and arrive at the same open spans as the previous owner had.
 type Spans struct {
 	tracer    trace.Tracer
 	namespace subjects.Namespace
-	// roots has the spans of transactions whose initiators made none, by their contexts.
+	// roots holds the spans of transactions whose initiators started none, by traceparent.
 	roots    map[string]trace.Span
 	resumed  map[string]*resumedRoot
 	attempts map[string]*attemptSpans
-	// unexported is since when earlier owners may have lost spans. Those that ended before are not made again.
+	// unexported is the time since which earlier owners may have failed to export spans. Spans that ended before
+	// that time are not exported again.
 	unexported time.Time
 	// chosen says that the provider has given a span the id that was asked for.
 	chosen bool
@@ -42,16 +43,16 @@ type attemptSpans struct {
 	aside map[string]*openSpan
 	// started counts the spans of each name and agent or step.
 	started map[string]int
-	// waits has whom the attempt is waiting for, by step or else by agent.
+	// waits holds the answers that the attempt is waiting for, by step or else by agent.
 	waits map[string]*wait
-	// handedOn says that another attempt has the root.
+	// handedOn says that another attempt has taken over the root span.
 	handedOn bool
 }
 
 type openSpan struct {
 	trace.Span
 	context protocol.Trace
-	// endsFrom is the earliest end at which it is exported.
+	// endsFrom is the earliest end time with which the span is exported.
 	endsFrom time.Time
 }
 
@@ -235,7 +236,7 @@ func (a *attemptSpans) end(at time.Time) {
 	}
 }
 
-// Address puts a record below the span that it belongs to.
+// Address sets a record's trace context to the span that the record belongs to.
 func (s *Spans) Address(send *kernel.Send) {
 	a := s.attempts[send.Record.Attempt]
 	if a == nil {
@@ -249,7 +250,7 @@ func (s *Spans) Address(send *kernel.Send) {
 	}
 }
 
-// EndAll ends every span as the shard is given up, unless the next owner can take them up.
+// EndAll ends every span when the shard is given up, unless the next owner can resume them.
 func (s *Spans) EndAll() {
 	s.endUnrepeated(time.Now())
 	if s.chosen {

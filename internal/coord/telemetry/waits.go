@@ -13,7 +13,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/tracing"
 )
 
-// A span is exported only when it ends, so one that waits shows nowhere. Short spans stand in for it meanwhile.
+// A span is exported only when it ends, so the span of a long wait would be invisible. Short spans stand in for it
+// meanwhile.
 
 // wait is an answer that is outstanding.
 type wait struct {
@@ -21,7 +22,7 @@ type wait struct {
 	// what is the kind of record that was sent, "answer" for a step that answers later, "sleep" or "signal".
 	what  string
 	trace protocol.Trace
-	// shown is how far spans cover the wait.
+	// since is when the wait began, and shown is the time up to which spans cover it.
 	since, shown time.Time
 }
 
@@ -64,8 +65,8 @@ func (a *attemptSpans) noteWaits(n *kernel.Note) {
 	}
 }
 
-// ShowWaits ends a span for each wait that has lasted for first, and another whenever it has doubled, at least
-// once a day.
+// ShowWaits emits a span for each wait that has lasted for the duration first. It emits another whenever the wait
+// has doubled in length, and at least once a day.
 func (s *Spans) ShowWaits(now time.Time, first time.Duration) {
 	s.endUnrepeated(now.Add(-max(first, 3*time.Second)))
 	for attempt, a := range s.attempts {

@@ -2,9 +2,9 @@
 // clock or network: records, finished tasks and ticks go in, and tasks and records
 // come out.
 //
-// It runs one task at a time for each branch, drops duplicates of the task that is
-// running, and asks the coordinator about whatever stays open. What a task does at
-// the resource is the business of package work. A branch's state is what it holds there:
+// The machine runs one task at a time for each branch, drops duplicates of the running task, and asks the
+// coordinator about every branch that stays open. Package work defines what a task does at the resource. A
+// branch's state is what the branch holds at the resource:
 //
 //	nothing ---call--> open ---call--> open
 //	nothing or open ---prepare, and a yes vote--> prepared ---commit or rollback--> nothing
@@ -12,7 +12,7 @@
 //	open ---rollback, or a long silence--> nothing
 //	prepared ---an operator, or on_end--> forced ---the coordinator has noted it--> nothing
 //
-// None of that is stored but by the resource, which a new replica scans.
+// Only the resource stores that state. A new replica scans the resource to rebuild it.
 //
 // A driver has these duties:
 //
@@ -58,7 +58,7 @@ const (
 	Forced
 )
 
-// Report is the end of a task.
+// Report is the result of a task.
 type Report struct {
 	// Reply is sent to the coordinator, unless its kind is empty.
 	Reply protocol.Record
@@ -85,7 +85,7 @@ type Machine struct {
 	replica     string
 	linkTimeout time.Duration
 	branches    map[protocol.BranchKey]*state
-	// suspects were prepared at the last scan, and not by this replica.
+	// suspects holds the branches that the last scan found prepared, and that this replica did not prepare.
 	suspects map[protocol.BranchKey]bool
 	seen     sightings
 	draining bool
@@ -102,20 +102,22 @@ type state struct {
 	own     bool
 	session string
 	peers   []string
-	// copies has the bits of the duplicates that the running task stands for.
+	// copies has the bits of the duplicate requests that the running task also answers.
 	copies uint32
 	vote   yesVote
 	forced *protocol.Forced
 	// timeout is that of the latest work.
 	timeout time.Duration
-	// heard is when the coordinator last spoke of the branch, and due when to ask it.
+	// heard is when the coordinator last sent a record about the branch, and due is when to ask the coordinator
+	// next.
 	heard, due time.Time
 	unanswered int
-	// pending says that the coordinator has had no decision to give, and alarmed that it never will.
+	// pending says that the coordinator has answered that it has no decision yet. alarmed says that it has
+	// reported a journal mismatch, so no decision will come.
 	pending, alarmed bool
 }
 
-// yesVote is what a repeat of a yes vote needs.
+// yesVote holds what is needed to repeat a yes vote.
 type yesVote struct {
 	cast, reliable bool
 	results        []json.RawMessage
@@ -228,7 +230,7 @@ func (m *Machine) next(key protocol.BranchKey, s *state) {
 	}
 }
 
-// Done handles the end of a branch's task, and drops the last pointer to it.
+// Done handles the end of a branch's task, and drops the machine's last pointer to the task.
 func (m *Machine) Done(now time.Time, key protocol.BranchKey, report Report) {
 	s := m.branches[key]
 	task := s.running

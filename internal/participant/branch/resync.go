@@ -11,9 +11,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// openTimeout is how many link timeouts an unprepared branch keeps its locks
-// without a word from the coordinator, unless its transaction's timeout is longer. It may always
-// roll back by itself.
+// openTimeout is for how many link timeouts an unprepared branch keeps its locks without hearing from the
+// coordinator, unless its transaction's timeout is longer. An unprepared branch may always roll back by itself.
 const openTimeout = 5
 
 // Tick asks about the branches that have waited long enough.
@@ -33,7 +32,7 @@ func (m *Machine) Tick(now time.Time) {
 	}
 }
 
-// Hurry makes the next Tick ask about everything, as a new owner has appeared.
+// Hurry makes the next Tick ask about every branch. Call it when a shard has a new owner.
 func (m *Machine) Hurry(now time.Time) {
 	for _, s := range m.branches {
 		s.due, s.unanswered = now, 0
@@ -51,9 +50,9 @@ func (m *Machine) local(key protocol.BranchKey, task *protocol.Record) {
 	m.next(key, s)
 }
 
-// Scanned takes what the resource holds open: the prepared branches with their peers, and the
-// forced ones. At the first scan this replica asks about all of it. Later it leaves a branch
-// to the sibling that prepared it, unless it is still there at the next scan.
+// Scanned tells the machine what the resource holds open: the prepared branches with their peers, and the forced
+// branches. After the first scan, this replica asks about all of them. After later scans, it leaves a branch to
+// the replica that prepared it, unless the branch is still there at the next scan.
 func (m *Machine) Scanned(now time.Time, prepared map[protocol.BranchKey][]string, forced []protocol.BranchKey) {
 	// No decision will come for a branch that has ended in another deployment, or by hand.
 	maps.DeleteFunc(m.branches, func(key protocol.BranchKey, s *state) bool {
@@ -108,7 +107,7 @@ func (m *Machine) Busy() bool {
 	return false
 }
 
-// Counts gives the number of branches at work and in doubt, and the age of the
+// Counts returns the number of branches at work and in doubt, and the age of the
 // oldest attempt in doubt.
 func (m *Machine) Counts(now time.Time) (working, inDoubt int, oldest time.Duration) {
 	for key, s := range m.branches {
@@ -137,8 +136,8 @@ func (m *Machine) Saw(sighting protocol.Sighting) { m.seen.add(sighting) }
 // Seen lists the furthest positions that this replica has seen.
 func (m *Machine) Seen() []protocol.Sighting { return slices.Clone(m.seen) }
 
-// sightings has the furthest position under each of a shard's latest claims. One
-// position for a shard would not do: a restored journal may grow past it.
+// sightings holds the furthest position under each of a shard's latest claims. One position for each shard would
+// not be enough, because a restored journal may grow past it.
 type sightings []protocol.Sighting
 
 const epochsPerShard = 4

@@ -1,4 +1,4 @@
-// Package cause says why an operation failed, in words that a log may have.
+// Package cause describes why an operation failed, in words that are safe to log.
 //
 // An error's text can quote arguments in any form, so no filter could make it safe: a database quotes
 // values, and even the name of a missing table may be one. A cause is therefore made only of codes,
@@ -21,7 +21,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 )
 
-// Plain is an error whose maker vouches that it quotes no argument.
+// Plain is an error whose creator guarantees that it quotes no argument.
 type Plain string
 
 func (p Plain) Error() string { return string(p) }
@@ -57,7 +57,7 @@ func Of(err error) string {
 	return fmt.Sprintf("an error of type %T, whose text `coord show` has", err)
 }
 
-// find gives the first description of an error or of one that it wraps.
+// find returns the first description of an error or of one that it wraps.
 func find(err error, describe func(error) string) string {
 	found := describe(err)
 	switch wrapper := err.(type) { //nolint:errorlint // This is the walk that errors.As does.

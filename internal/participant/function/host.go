@@ -13,11 +13,13 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Host takes the turns of one replica. Between two turns that are close together it keeps the run, so that a
-// function of many steps does not start from the top for each. The zero value is ready to use.
+// Host runs the turns of functions for one replica. Between two turns that are close together it keeps the run
+// alive, so that a function with many steps does not start from the top for each step. The zero value is ready to
+// use.
 type Host struct {
 	mu sync.Mutex
-	// kept has the runs that wait for their next turn, by attempt, and older those that did at the last Expire.
+	// kept holds the runs that wait for their next turn, by attempt. older holds the runs that were already
+	// waiting at the last Expire.
 	kept, older map[string]keptRun
 	// hung has the runs that have not come back from a turn.
 	hung   map[string]*Run
@@ -31,14 +33,15 @@ type keptRun struct {
 
 const (
 	maxKept = 4096
-	// shortSleep is the longest for which a run is kept.
+	// shortSleep is the longest sleep during which a run is kept.
 	shortSleep = protocol.Duration(time.Second)
 )
 
 // ErrLost says that the replica does not have the run that a turn continues.
 var ErrLost = errors.New("this replica does not have the function's run")
 
-// Turn takes one. The answer has a session, which starts with the replica's name, if the run is kept.
+// Turn runs one turn of a function. If the run is kept, the answer names a session, which starts with the
+// replica's name.
 func (h *Host) Turn(ctx context.Context, replica string, body Body, r *protocol.Record) (protocol.Record, error) {
 	run, err := h.take(r)
 	switch {
@@ -67,12 +70,12 @@ func (h *Host) Turn(ctx context.Context, replica string, body Body, r *protocol.
 
 var errHung = errors.New("the function has neither returned nor asked for a step: it must not block, so give such work to an operation")
 
-// take gives the run that the record continues, or nil if it starts one.
+// take returns the run that the record continues, or nil if it starts one.
 func (h *Host) take(r *protocol.Record) (*Run, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if run := h.hung[r.Attempt]; run != nil && len(run.answers) == 0 {
-		// Another would only hang beside it.
+		// Another run would only hang too.
 		return nil, errHung
 	}
 	kept := cmp.Or(h.kept[r.Attempt], h.older[r.Attempt])
@@ -107,7 +110,7 @@ func (h *Host) keep(replica string, run *Run, got answer) (session string) {
 	return session
 }
 
-// Expire ends the runs that have been kept since the call before. Two calls end them all.
+// Expire ends the runs that have been waiting since before the previous call. Two calls end all waiting runs.
 func (h *Host) Expire() {
 	h.mu.Lock()
 	defer h.mu.Unlock()

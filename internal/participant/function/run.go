@@ -1,7 +1,8 @@
 // Package function runs the function of a saga at its agent, a turn at a time.
 //
-// A run is the function on a goroutine of its own. It is given the steps that have happened, and stops when it needs
-// one that has not. Nothing of it is stored: any replica can start another from the top, and come to the same place.
+// A run is the function on a goroutine of its own. It is given the steps that have happened, and stops when it
+// needs a step that has not. Nothing of a run is stored: any replica can start another run from the top, and reach
+// the same point.
 package function
 
 import (
@@ -20,7 +21,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Body is a function with its input and result as JSON. It ends with a reason for an error.
+// Body is a saga's function with its input and result as JSON. If the function fails, Body returns the reason.
 type Body func(run *Run, input json.RawMessage) (result json.RawMessage, failure *protocol.Reason)
 
 // Run is one run of a function. Its methods are called only from the function's goroutine.
@@ -30,8 +31,8 @@ type Run struct {
 	Now      time.Time
 	Messages []protocol.Message
 
-	// past has the steps that have happened. Of those, ahead has the ones that the run has yet to come to,
-	// and unread the refusals that it has yet to look at.
+	// past holds the steps that have happened. Among those, ahead holds the steps that the run has not reached
+	// yet, and unread holds the refusals that the function has not looked at.
 	past          map[string]protocol.TurnStep
 	ahead, unread map[string]bool
 	used          map[string]bool
@@ -44,11 +45,12 @@ type Run struct {
 	answers chan answer
 	resume  chan *protocol.Turn
 	ended   bool
-	// recording says that the code of a value is running.
+	// recording says that a makeValue function of Record is running.
 	recording bool
 }
 
-// answer ends a turn: with what the coordinator is to do, or with what keeps the function from going on.
+// answer ends a turn. It holds either what the coordinator should do next, or the error that keeps the function
+// from continuing.
 type answer struct {
 	turn    protocol.Turn
 	trouble error
@@ -93,10 +95,11 @@ func (r *Run) learn(turn *protocol.Turn) {
 	}
 }
 
-// Add asks for a step, unless it has happened. Work says what it does: a name that comes back with other work stops the saga.
+// Add asks for a step, unless it has already happened. The parameter work describes what the step does. If a step
+// that has happened is asked for with different work, the saga stops.
 func (r *Run) Add(name, work string, step protocol.Step) {
 	if step.Pivot {
-		// All that was started must have succeeded, or have been dealt with.
+		// Before a pivot, every started step must have succeeded, or the function must have seen its refusal.
 		r.flush()
 		if _, known := r.past[name]; !known {
 			r.failUnread()
@@ -108,7 +111,7 @@ func (r *Run) Add(name, work string, step protocol.Step) {
 	}
 }
 
-// Record gives the value that is recorded under the name, which is made the first time.
+// Record returns the value that is recorded under the name. The first time, it calls makeValue.
 func (r *Run) Record(name, work string, makeValue func() json.RawMessage) json.RawMessage {
 	step, known := r.past[name]
 	if !known && r.inserted == nil && !r.ended {
@@ -120,7 +123,7 @@ func (r *Run) Record(name, work string, makeValue func() json.RawMessage) json.R
 	return step.Result
 }
 
-// IsNew reports whether the run has come to all that has happened.
+// IsNew reports whether the run has reached every step that has happened, so that the replay is over.
 func (r *Run) IsNew() bool { return len(r.ahead) == 0 }
 
 func (r *Run) add(step protocol.TurnStep) {
@@ -164,11 +167,12 @@ func (r *Run) addNew(step protocol.TurnStep) {
 	}
 }
 
-// Wait gives a step once it has happened.
+// Wait returns a step once it has happened.
 //
-// New code may ask for a step ahead of those that have run. But it may also have given one of those a new name, and
-// then it must not run again. So the run first goes on as if the step had returned a zero value, to see that it
-// still comes to them all. Meanwhile Wait gives false.
+// New code may ask for a new step before steps that have already run. But the new step may really be an old step
+// with a new name, which must not run again. So the run first looks ahead: it continues as if the new step had
+// returned a zero value, to check that it still reaches all the old steps. While it looks ahead, Wait reports
+// false.
 func (r *Run) Wait(name string) (step protocol.TurnStep, happened bool) {
 	if _, happened = r.past[name]; !happened {
 		r.flush()
@@ -178,7 +182,7 @@ func (r *Run) Wait(name string) (step protocol.TurnStep, happened bool) {
 	return step, happened
 }
 
-// flush has the new steps run, and returns when they have.
+// flush sends the new steps to the coordinator, and returns when they have run.
 func (r *Run) flush() {
 	switch {
 	case r.ended:
@@ -214,7 +218,8 @@ func (r *Run) returned(result json.RawMessage, failure *protocol.Reason) {
 	r.finish(turn)
 }
 
-// failUnread takes a refusal that the function has not looked at for its error.
+// failUnread ends the function if there is a refusal that it has not looked at. The refusal becomes the function's
+// error.
 func (r *Run) failUnread() {
 	for _, name := range slices.Sorted(maps.Keys(r.unread)) {
 		reason := *r.past[name].Refusal
@@ -225,7 +230,8 @@ func (r *Run) failUnread() {
 	}
 }
 
-// Fail ends the function for a mistake, as if it had returned that error. It does not return.
+// Fail ends the function because of a programming mistake, as if the function had returned that error. It does not
+// return.
 func (r *Run) Fail(mistake error) {
 	r.finish(protocol.Turn{Returned: true, Error: &protocol.Reason{Code: protocol.ReasonInvalid, Message: mistake.Error()}})
 }
@@ -244,7 +250,7 @@ func (r *Run) finish(turn protocol.Turn) {
 	r.end(answer{turn: turn})
 }
 
-// Stop makes the saga stuck until its code is mended. It does not return.
+// Stop makes the saga stuck until its code is fixed. It does not return.
 func (r *Run) Stop(trouble error) { r.end(answer{trouble: r.explain(trouble)}) }
 
 // explain adds the steps that the run has not come to, if there are any.

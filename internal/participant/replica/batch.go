@@ -11,8 +11,9 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// batcher gathers the steps that may share a transaction. One that finds none running starts at once. Those that
-// come meanwhile go together when it has ended, or has taken too long.
+// batcher gathers the steps that may share a transaction. A step that arrives while no batch is running starts at
+// once. Steps that arrive meanwhile form the next batch, which starts when the running one has ended, or has taken
+// too long.
 type batcher struct {
 	worker Worker
 
@@ -23,7 +24,7 @@ type batcher struct {
 
 const (
 	maxBatch = 128
-	// maxBatchWait is the longest that a batch keeps the next from starting.
+	// maxBatchWait is the longest that a batch keeps the next batch from starting.
 	maxBatchWait = 50 * time.Millisecond
 )
 
@@ -47,7 +48,7 @@ func (b *batcher) do(ctx context.Context, task *protocol.Record) branch.Report {
 	return b.worker.Do(ctx, task)
 }
 
-// holdUpNext gives the function that lets the next batch start.
+// holdUpNext delays the next batch until the returned function is called, or maxBatchWait has passed.
 func (b *batcher) holdUpNext() func() {
 	timer := time.AfterFunc(maxBatchWait, b.next)
 	return func() {
@@ -68,7 +69,7 @@ func (b *batcher) next() {
 	}
 	done := b.holdUpNext()
 	if count == 1 {
-		// It runs here, so that those behind it still gather.
+		// Run the single step here, so that later steps still gather behind it.
 		m := members[0]
 		m.Done(new(b.worker.Do(m.Context, m.Record)))
 		done()

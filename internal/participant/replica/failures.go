@@ -12,7 +12,7 @@ import (
 const (
 	// foldInterval is how often the repeats of a failure are logged.
 	foldInterval = 30 * time.Second
-	// maxFolds bounds the failures that are told apart. Further ones are counted together.
+	// maxFolds bounds the distinct failures that are tracked. Further failures are counted together.
 	maxFolds = 100
 )
 
@@ -22,7 +22,7 @@ type failure struct {
 	ops, cause string
 }
 
-// fold counts the repeats of a failure since its last line, and names the latest of them.
+// fold counts the repeats of a failure since it was last logged, and identifies the latest repeat.
 type fold struct {
 	repeats              int
 	id, attempt, traceID string

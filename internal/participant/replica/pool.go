@@ -2,11 +2,11 @@ package replica
 
 import "sync"
 
-// pool runs tasks on goroutines that it uses again, which spares each task the growth of a stack.
-// BenchmarkSpeedTricks measures it against a goroutine for each task.
+// pool runs tasks on reusable goroutines, which saves each task from growing a new stack. BenchmarkSpeedTricks
+// measures it against a goroutine for each task.
 //
-// No task waits behind another: while any is queued, a goroutine that has none is on its way. One that
-// ends a task takes the next itself, so a frame of quick tasks wakes only a few.
+// No task waits behind another: while any task is queued, a free goroutine is being woken or started. A goroutine
+// that ends a task takes the next one itself, so a frame of quick tasks wakes only a few goroutines.
 type pool struct {
 	running sync.WaitGroup
 

@@ -62,8 +62,9 @@ func (r *Replica) register(ctx context.Context) error {
 	return nil
 }
 
-// reportReading takes a reader's status. A replica goes online once it reads the consumer that it
-// shares, and coordinators hear of that before it calls itself ready. If none answers, a heartbeat tells them.
+// reportReading handles a reader's status. A replica goes online once it reads the agent's shared consumer, and it
+// tells the coordinators so before it reports itself ready. If no coordinator answers, a later heartbeat tells
+// them.
 func (r *Replica) reportReading(consumer string, err error) {
 	if err == nil && consumer == subjects.AgentConsumer("") {
 		r.mu.Lock()

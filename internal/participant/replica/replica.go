@@ -57,12 +57,13 @@ type Replica struct {
 	metrics  *metrics
 	failures *failureLog
 
-	// life outlasts Run's context by the drain.
+	// life outlives Run's context by the length of the drain.
 	life    context.Context //nolint:containedctx // Tasks start from NATS callbacks.
 	end     context.CancelFunc
 	tasks   pool
 	batcher batcher
-	// database is the one that the replica started on, and fatal gets what ends Run early.
+	// database is the identity of the database that the replica started on. fatal receives an error that ends Run
+	// early.
 	database string
 	fatal    chan error
 
@@ -110,7 +111,7 @@ func (r *Replica) Run(ctx context.Context) error {
 	}()
 	r.metrics = r.newMetrics()
 	defer r.metrics.close()
-	// What an earlier process left comes before new work.
+	// Find what an earlier process left open before taking new work.
 	for !r.scan(ctx, true) {
 		select {
 		case <-time.After(r.config.LinkTimeout / 4):
@@ -142,7 +143,7 @@ func (r *Replica) Run(ctx context.Context) error {
 	return nil
 }
 
-// fail ends Run without a drain, as the replica must not touch its database.
+// fail ends Run without a drain, because the replica must not touch its database.
 func (r *Replica) fail(err error) {
 	select {
 	case r.fatal <- fmt.Errorf("%w: %w", resource.ErrIncompatible, err):
@@ -177,7 +178,7 @@ func (r *Replica) read(consumer string) {
 	})
 }
 
-// step gives the machine an input, and carries out what comes of it.
+// step passes an input to the machine, and carries out the machine's output.
 func (r *Replica) step(input func(now time.Time)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -264,7 +265,7 @@ func (r *Replica) report(source string, err error) {
 	}
 }
 
-// Ready is nil while the replica can serve.
+// Ready returns nil while the replica can serve.
 func (r *Replica) Ready() error {
 	if !r.link.Conn().IsConnected() {
 		return errors.New("not connected to NATS")

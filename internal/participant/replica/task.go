@@ -19,7 +19,7 @@ import (
 // finishTimeout bounds a task whose record names no timeout.
 const finishTimeout = 30 * time.Second
 
-// start has a task run, and its report given to the machine. The caller holds the lock.
+// start runs a task in the pool, and passes its report to the machine. The caller holds the lock.
 func (r *Replica) start(now time.Time, task *protocol.Record) {
 	timeout := finishTimeout
 	if task.TimeoutMillis > 0 {
@@ -116,7 +116,7 @@ func (r *Replica) attributes(task *protocol.Record) []attribute.KeyValue {
 	return attributes
 }
 
-// endSpan gives only the code of a reason. Its message may quote arguments.
+// endSpan ends a task's span. It records only the code of a reason, because the message may quote arguments.
 func endSpan(span trace.Span, reply *protocol.Record) {
 	if reply.Vote != "" {
 		span.SetAttributes(tracing.AttrVote.String(string(reply.Vote)))

@@ -25,8 +25,8 @@ type Branch struct {
 	// Token completes a step later. Later says that the operation took it.
 	Token string
 	Later bool
-	// Memos has what the branch's operations keep for their follow-ups beside their results, by
-	// the index of the call. They are stored with the marker, and go nowhere else.
+	// Memos holds what the branch's operations keep for their follow-ups besides their results, by the index of
+	// the call. Memos are stored with the marker, and sent nowhere else.
 	Memos map[int]json.RawMessage
 	// Unreadable says that an operation has done its work, and cannot tell its result.
 	Unreadable bool
@@ -42,10 +42,10 @@ func (b *Branch) Remember(memo json.RawMessage) {
 
 // Subordinate is the part of a transaction that an operation started.
 type Subordinate interface {
-	// Prepare asks for its vote. Its state is then prepared or read-only, or the error
-	// says why not.
+	// Prepare asks for the subordinate's vote. The result's state is then prepared or read-only, or the error says
+	// why not.
 	Prepare(ctx context.Context) (protocol.Result, error)
-	// Discard rolls it back, unless it is prepared: then its superior decides.
+	// Discard rolls the subordinate back, unless it is prepared. In that case its superior decides.
 	Discard(ctx context.Context)
 }
 

@@ -8,25 +8,27 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Work that waits for a row holds a connection, so a crowd on one row would take them all. So once a replica is busy, work
-// only probes: it waits for a lock very briefly. If it meets one, it is rolled back and stands in line, in the order of
-// its arrival. A few at the front of the line run again and wait in the database, and the other connections stay free.
+// Work that waits for a row lock holds a connection, so many tasks on one row would take all the connections. Once
+// a replica is busy, work therefore only probes: it waits for a lock very briefly. If it meets a lock, it is
+// rolled back and joins a queue, in order of arrival. A few tasks at the front of the queue run again and wait in
+// the database, and the other connections stay free.
 const (
 	probeWait = 4 * time.Millisecond
-	// front is how many of the line run at once.
+	// front is how many queued tasks run at once.
 	front = 3
-	// minLockWaitToQueue is the least wait for locks of work that may stand in line. One with less may hold locks elsewhere, out of order.
+	// minLockWaitToQueue is the shortest lock wait with which work may join the queue. Work with a shorter wait
+	// may hold locks at other agents, which it took out of agent order.
 	minLockWaitToQueue = 500 * time.Millisecond
 )
 
-// lockQueue has the work that has met a lock.
+// lockQueue holds the tasks that have met a lock.
 type lockQueue struct {
-	// front is nil if it is not bounded.
+	// front bounds how many queued tasks run at once. Nil means no bound.
 	front  Slots
 	length atomic.Int64
 }
 
-// ticket is the place that one task has.
+// ticket records which slot a task holds, and whether and for how long it was queued.
 type ticket struct {
 	slots   Slots
 	inQueue bool
@@ -35,7 +37,7 @@ type ticket struct {
 
 type ticketKey struct{}
 
-// admit waits for a free session. Leave must be called unless there is an error.
+// admit waits for a free session slot. Unless it returns an error, the caller must call leave.
 func (w *Worker[Tx]) admit(ctx context.Context) (context.Context, *ticket, error) {
 	t := &ticket{slots: w.Starting}
 	return context.WithValue(ctx, ticketKey{}, t), t, w.Starting.acquire(ctx)
@@ -48,7 +50,8 @@ func (w *Worker[Tx]) leave(t *ticket) {
 	}
 }
 
-// probe gives the wait for a task that is to probe, or zero. The session of a call outlasts its task, and never does.
+// probe returns the lock wait for a task that should only probe, or zero. A conversation's call never probes,
+// because its session outlives its task.
 func (w *Worker[Tx]) probe(ctx context.Context, r *protocol.Record) time.Duration {
 	t, _ := ctx.Value(ticketKey{}).(*ticket)
 	switch {
@@ -60,7 +63,7 @@ func (w *Worker[Tx]) probe(ctx context.Context, r *protocol.Record) time.Duratio
 	return 0
 }
 
-// waitInQueue gives up the task's place for one at the front of the line.
+// waitInQueue releases the task's session slot, and waits for a slot at the front of the lock queue.
 func (w *Worker[Tx]) waitInQueue(ctx context.Context) error {
 	t, _ := ctx.Value(ticketKey{}).(*ticket)
 	t.slots.release()

@@ -22,9 +22,9 @@ var undone = marker(resource.StateRolledBack, detail{
 	Undone: true, Reason: &protocol.Reason{Code: protocol.ReasonInterrupted, Message: "the step has been compensated"},
 })
 
-// applyDecision commits or rolls back a branch, and reports what the resource then
-// holds, which is not the decision if someone forced the other one. Asking a last
-// agent is a rollback that its commit is allowed to have beaten.
+// applyDecision commits or rolls back a branch, and reports what the resource then holds. That differs from the
+// decision if someone forced the opposite one. A KindAsk to a last agent is handled as a rollback, which the
+// agent's own commit may have preceded.
 func (w *Worker[Tx]) applyDecision(ctx context.Context, r *protocol.Record) branch.Report {
 	commit := r.Kind == protocol.KindCommit
 	before, after := fault.BeforeRollback, fault.AfterRollback
@@ -65,9 +65,9 @@ func (w *Worker[Tx]) applyDecision(ctx context.Context, r *protocol.Record) bran
 	return report
 }
 
-// finish ends whatever the branch holds, and returns its marker. Ours says that this
-// call ended it. The database says "no such transaction" alike after a commit and
-// after a rollback by hand; only the marker tells them apart.
+// finish ends whatever the branch holds, and returns its marker. The result ours says that this call ended the
+// branch. The database answers "no such transaction" both after a commit and after a rollback by hand; only the
+// marker tells them apart.
 func (w *Worker[Tx]) finish(ctx context.Context, r *protocol.Record, commit bool) (stored resource.Marker, ours bool, err error) {
 	kind, state := protocol.KindRollback, resource.StateRolledBack
 	if commit {
@@ -91,8 +91,8 @@ func (w *Worker[Tx]) finish(ctx context.Context, r *protocol.Record, commit bool
 			return stored, false, err
 		}
 	}
-	// This meets a slow prepare's uncommitted marker with ErrBusy, and the next try
-	// starts again from rolling back the prepared branch.
+	// If a slow prepare holds an uncommitted marker, Mark returns ErrBusy. The next try then starts again by
+	// rolling back the prepared branch.
 	if !isReserved {
 		stored, err = w.Resource.Mark(ctx, r.BranchKey, barred)
 	}
@@ -111,7 +111,8 @@ func (w *Worker[Tx]) finish(ctx context.Context, r *protocol.Record, commit bool
 	return ended, true, w.undo(ctx, &about, resource.StateReserved, reserved, kind, ended)
 }
 
-// readReserved spares the database a failing COMMIT PREPARED for every try.
+// readReserved returns the branch's marker, and whether the branch is a reserved try. That spares the database a
+// failing COMMIT PREPARED for every try.
 func (w *Worker[Tx]) readReserved(ctx context.Context, key protocol.BranchKey) (resource.Marker, bool) {
 	if !w.reserves.Load() {
 		return resource.Marker{}, false
@@ -120,9 +121,8 @@ func (w *Worker[Tx]) readReserved(ctx context.Context, key protocol.BranchKey) (
 	return stored, err == nil && stored.State == resource.StateReserved
 }
 
-// undo runs confirms, cancels or compensations in the transaction that moves the
-// marker on from its state, so that they take effect once. They may wait for business
-// locks, so they use a session and not the finishing connections.
+// undo runs confirms, cancels or compensations in the transaction that changes the marker's state, so that they
+// take effect once. They may wait for business locks, so they use a session and not the finishing connections.
 func (w *Worker[Tx]) undo(
 	ctx context.Context, r *protocol.Record, from resource.State, done detail, kind protocol.Kind, to resource.Marker,
 ) error {
@@ -156,8 +156,9 @@ func (w *Worker[Tx]) undoIn(
 	return s.Commit(ctx, to)
 }
 
-// compensate undoes a step, or bars it if it has not run. Without calls it undoes nothing, and only
-// keeps other copies from doing so: an operator has undone the step by hand.
+// compensate undoes a step, or bars the step if it has not run. A record without calls means that an operator has
+// undone the step by hand. compensate then undoes nothing, and only keeps other copies of the record from doing
+// so.
 func (w *Worker[Tx]) compensate(ctx context.Context, r *protocol.Record) branch.Report {
 	if w.Fault.At(fault.BeforeRollback) {
 		return branch.Report{}

@@ -19,7 +19,7 @@ type Scan struct {
 	InDoubt []Doubt
 	// Forced has the branches whose forced decision has yet to be reported.
 	Forced []protocol.BranchKey
-	// Stranded has one-phase work that has come back prepared.
+	// Stranded lists one-phase work that the database has kept as prepared.
 	Stranded []protocol.BranchKey
 	Seen     []protocol.Sighting
 }
@@ -30,7 +30,7 @@ type Doubt struct {
 	ID string
 }
 
-// Peers gives the peers of each branch in doubt.
+// Peers returns the peers of each branch in doubt.
 func (s Scan) Peers() map[protocol.BranchKey][]string {
 	peers := make(map[protocol.BranchKey][]string, len(s.InDoubt))
 	for _, doubt := range s.InDoubt {
@@ -39,15 +39,16 @@ func (s Scan) Peers() map[protocol.BranchKey][]string {
 	return peers
 }
 
-// CompleteCommits commits the one-phase work that the scan found prepared. Nobody else decides that,
-// and it keeps its locks meanwhile. What fails is found again by the next scan.
+// CompleteCommits commits the one-phase work that the scan found prepared. No coordinator decides that work, and
+// it keeps its locks until it is committed. If a commit fails, the next scan finds the work again.
 func (w *Worker[Tx]) CompleteCommits(ctx context.Context, scan Scan) {
 	for _, key := range scan.Stranded {
 		_ = w.Resource.Finish(ctx, key, true)
 	}
 }
 
-// Scan reads what the resource holds open. It also ends the runs of functions that have been idle since the last.
+// Scan reads what the resource holds open. It also ends the runs of functions that have been idle since the
+// previous scan.
 func (w *Worker[Tx]) Scan(ctx context.Context) (Scan, error) {
 	w.functions.Expire()
 	var scan Scan
@@ -94,9 +95,9 @@ func (w *Worker[Tx]) IsOwn(ctx context.Context, key protocol.BranchKey) (bool, e
 // ErrOvertaken says that the real decision reached the branch before the forced one.
 var ErrOvertaken = errors.New("the branch was no longer in doubt")
 
-// Force stores a forced decision and then applies it, so that no crash can leave it
-// applied and unreported. With a nil decision it completes one that is stored. It
-// returns the decision while that has yet to be reported.
+// Force stores a forced decision and then applies it, so that no crash can leave it applied and unreported. With a
+// nil decision it completes a decision that is already stored. It returns the stored decision if that has yet to
+// be reported.
 func (w *Worker[Tx]) Force(ctx context.Context, key protocol.BranchKey, decision *protocol.Forced) (*protocol.Forced, error) {
 	if decision != nil {
 		forcedKey := beside(key, capability.ForcedSuffix)
@@ -135,7 +136,7 @@ func (w *Worker[Tx]) force(ctx context.Context, r *protocol.Record) branch.Repor
 	return branch.Report{Holds: branch.Forced, Forced: forced}
 }
 
-// readForced gives the branch's forced decision, and whether it has yet to be reported.
+// readForced returns the branch's forced decision, and whether it has yet to be reported.
 func (w *Worker[Tx]) readForced(ctx context.Context, key protocol.BranchKey) (forced *protocol.Forced, open bool, err error) {
 	stored, err := w.Resource.Read(ctx, beside(key, capability.ForcedSuffix))
 	if errors.Is(err, resource.ErrNoMarker) {
@@ -148,9 +149,10 @@ func (w *Worker[Tx]) readForced(ctx context.Context, key protocol.BranchKey) (fo
 	return d.Forced, d.Forced != nil && stored.State == resource.StateForced, err
 }
 
-// checkNotForced stops a second run of a branch. A forced rollback frees the key a moment before it
-// bars it. A late copy of the prepare that ran then could be committed, though the first run's
-// results were reported. The caller holds the claim, so a decision that freed the key is stored by now.
+// checkNotForced stops a second run of a branch. A forced rollback frees the key a moment before it writes the
+// marker that bars the work. A late copy of the prepare that ran in that moment could be committed, although the
+// first run's results were reported. The caller holds the claim, so any decision that freed the key is stored by
+// now.
 func (w *Worker[Tx]) checkNotForced(ctx context.Context, s *session[Tx], key protocol.BranchKey) error {
 	if seen, ok := s.Session.(capability.Unforced); ok && seen.Unforced() {
 		return nil
@@ -162,7 +164,7 @@ func (w *Worker[Tx]) checkNotForced(ctx context.Context, s *session[Tx], key pro
 	return err
 }
 
-// retireForced lets the record of a forced decision be swept, as the journal has it.
+// retireForced lets the marker of a forced decision be swept, now that the journal has the decision.
 func (w *Worker[Tx]) retireForced(ctx context.Context, key protocol.BranchKey) branch.Report {
 	forced, open, err := w.readForced(ctx, key)
 	if err == nil && open {

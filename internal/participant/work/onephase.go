@@ -60,9 +60,8 @@ func acknowledge(outcome protocol.Outcome, d detail) branch.Report {
 	return branch.Report{Reply: reply}
 }
 
-// answerAfter answers a one-phase commit that met an error. A no is stored before it
-// is said, or another copy of the record could still commit. If that copy came first,
-// the answer is what it stored.
+// answerAfter answers a one-phase commit that met an error. A refusal is stored before it is sent, because another
+// copy of the record could otherwise still commit. If such a copy came first, the answer is what that copy stored.
 func (w *Worker[Tx]) answerAfter(ctx context.Context, r *protocol.Record, err error, spent bool) branch.Report {
 	switch {
 	case errors.Is(err, fault.ErrCrashed), errors.Is(err, resource.ErrBusy) && !spent:
@@ -72,7 +71,8 @@ func (w *Worker[Tx]) answerAfter(ctx context.Context, r *protocol.Record, err er
 	case errors.Is(err, resource.ErrMarked):
 		return w.answerAsStored(w.Resource.Read(ctx, r.BranchKey))
 	}
-	// A confirm may be the first to ask for another kind of session. The repeat gets one.
+	// A confirm may be the first to need a session that can be prepared. Remember that, so that the retry gets
+	// one.
 	w.declines(r.Calls, err)
 	reason := w.reasonFor(err)
 	isTransient := reason.Code == protocol.ReasonFailed || (reason.Code == protocol.ReasonConflict && r.Kind == protocol.KindStep)

@@ -45,10 +45,10 @@ func (w *Worker[Tx]) prepare(ctx context.Context, r *protocol.Record) branch.Rep
 	return holding(branch.Nothing, w.voteAfter(ctx, r, err, r.Session != "" || below.attempt != ""))
 }
 
-// subordinateVote is a subordinate's yes. It is zero for a read-only vote, or no subordinate.
+// subordinateVote is a subordinate's yes vote. It is zero for a read-only vote, or if there is no subordinate.
 type subordinateVote struct {
 	attempt string
-	// decides says that it has a last agent, which must be handed the decision.
+	// decides says that the subordinate has a last agent, which must be handed the decision.
 	decides bool
 	agents  []string
 }
@@ -69,8 +69,8 @@ func (s *session[Tx]) prepareSubordinate(ctx context.Context) (subordinateVote, 
 	return below, nil
 }
 
-// makeDurable ends the session so that it can still go either way. Tries commit, and
-// are confirmed or cancelled later. Any other work is prepared.
+// makeDurable ends the session so that its work can still be committed or rolled back. Tries commit, and are
+// confirmed or cancelled later. Any other work is prepared.
 func (w *Worker[Tx]) makeDurable(
 	ctx context.Context, r *protocol.Record, s *session[Tx], results []json.RawMessage, below subordinateVote,
 ) error {
@@ -138,8 +138,8 @@ func voteNo(reason *protocol.Reason) branch.Report {
 	return branch.Report{Reply: protocol.Record{Kind: protocol.KindVote, Vote: protocol.VoteNo, Reason: reason}}
 }
 
-// voteAfter answers a prepare that met an error. Spent says that the same record
-// cannot succeed later, as work that it builds on is gone.
+// voteAfter answers a prepare that met an error. The parameter spent says that a repeat of the record cannot
+// succeed, because work that it builds on is gone.
 func (w *Worker[Tx]) voteAfter(ctx context.Context, r *protocol.Record, err error, spent bool) branch.Report {
 	switch {
 	case errors.Is(err, resource.ErrStale):
@@ -171,9 +171,9 @@ func (w *Worker[Tx]) voteAsStored(ctx context.Context, r *protocol.Record) branc
 	return w.voteYes(d.Results, d.Subordinate)
 }
 
-// voteIfPrepared answers when someone else holds the branch. If that is a replica at
-// work, it will vote. If the branch is prepared, its vote may be lost, and with it the
-// results, which nobody can read before the commit: the attempt has to run again.
+// voteIfPrepared answers a prepare when another connection holds the branch. If a replica is still working on the
+// branch, that replica will vote. If the branch is prepared, its vote may have been lost, together with the
+// results, which nobody can read before the commit. The attempt then has to run again.
 func (w *Worker[Tx]) voteIfPrepared(ctx context.Context, r *protocol.Record) branch.Report {
 	recovery, err := w.Resource.Recover(ctx)
 	if err != nil {

@@ -26,7 +26,7 @@ type session[Tx any] struct {
 	size  int
 	// probes says that its operations wait for locks only very briefly.
 	probes bool
-	// onePhase says that the resource was told that it will not be prepared.
+	// onePhase says that the resource was told that the session will not be prepared.
 	onePhase bool
 	// returned is the answer to the latest call, for a repeat of it.
 	returned *protocol.Record
@@ -37,8 +37,8 @@ var errLostWork = &Refusal{
 	Message: "this replica does not have the branch's earlier operations",
 }
 
-// session takes the open session that the record names, or begins one. A branch
-// whose earlier work is lost must not pass for one that had none.
+// session takes the open session that the record names, or begins a new one. It fails if the branch's earlier work
+// is lost, so that the branch cannot be mistaken for one that had no earlier work.
 func (w *Worker[Tx]) session(ctx context.Context, r *protocol.Record) (*session[Tx], error) {
 	s := w.take(r.BranchKey)
 	if s != nil && s.name == r.Session && len(s.calls) == r.Done {
@@ -66,7 +66,8 @@ func (w *Worker[Tx]) scopeOf(r *protocol.Record) scope.Branch {
 	}
 }
 
-// fitOnePhase reports whether no resource has declined to run any of the calls in a session for one phase.
+// fitOnePhase reports whether the calls may run in a one-phase session: the resource has declined none of their
+// operations in such a session.
 func (w *Worker[Tx]) fitOnePhase(calls []protocol.Invocation) bool {
 	return !slices.ContainsFunc(calls, func(call protocol.Invocation) bool {
 		_, declined := w.needPrepare.Load(call.Op)
@@ -74,7 +75,8 @@ func (w *Worker[Tx]) fitOnePhase(calls []protocol.Invocation) bool {
 	})
 }
 
-// declines reports whether the error asks for a session that can be prepared, and remembers that.
+// declines reports whether the error asks for a session that can be prepared. If so, it remembers that for the
+// calls' operations.
 func (w *Worker[Tx]) declines(calls []protocol.Invocation, err error) bool {
 	if !errors.Is(err, resource.ErrNotOnePhase) {
 		return false
@@ -85,18 +87,19 @@ func (w *Worker[Tx]) declines(calls []protocol.Invocation, err error) bool {
 	return true
 }
 
-// start runs a record's operations in its session, which the caller must end unless it is nil.
+// start runs a record's operations in the branch's session. If it returns a session, the caller must end that
+// session.
 func (w *Worker[Tx]) start(ctx context.Context, r *protocol.Record) (s *session[Tx], results []json.RawMessage, err error) {
 	if s, err = w.session(ctx, r); err != nil {
 		return nil, nil, err
 	}
 	results, err = w.run(ctx, s, r.Calls)
 	if s.scope.Unreadable && r.Kind != protocol.KindCall && len(s.calls) == 1 {
-		// Later steps would take a null for the result. A reference to none fails.
+		// Return no result, so that a later step's reference to it fails instead of reading a null.
 		results = nil
 	}
 	if err == nil && s.onePhase && r.Kind == protocol.KindHandoff && s.scope.Subordinate != nil && w.Store().CanPrepare {
-		// It may have to pass the decision on to an agent that it has called.
+		// The last agent may have to prepare, to delegate the decision to an agent that it has called.
 		err = resource.ErrNotOnePhase
 	}
 	if s.onePhase && w.declines(r.Calls, err) {
@@ -168,7 +171,7 @@ func (s *session[Tx]) discard(ctx context.Context) {
 	}
 }
 
-// run runs operations in the session, and gives their results.
+// run runs operations in the session, and returns their results.
 func (w *Worker[Tx]) run(ctx context.Context, s *session[Tx], calls []protocol.Invocation) ([]json.RawMessage, error) {
 	ctx = scope.With(ctx, &s.scope)
 	results := make([]json.RawMessage, 0, len(calls))
@@ -200,8 +203,9 @@ func (w *Worker[Tx]) run(ctx context.Context, s *session[Tx], calls []protocol.I
 	return results, nil
 }
 
-// runOne holds an operation to its word that it only reads. In a session that has changed something
-// already, a further change cannot be told apart, and is part of the branch like the others.
+// runOne runs one operation, and refuses it if it is declared read-only but changed something. In a session that
+// has already changed something, a further change cannot be detected, and becomes part of the branch like the
+// others.
 func (w *Worker[Tx]) runOne(
 	ctx context.Context, s *session[Tx], operation Operation[Tx], call protocol.Invocation,
 ) (json.RawMessage, error) {
@@ -227,8 +231,8 @@ func (w *Worker[Tx]) runOne(
 	return result, err
 }
 
-// find gives a failure, not a refusal, for an unknown operation or argument: the coordinator
-// checked it against the declaration, so another replica has it.
+// find returns the operation of a call. An unknown operation or argument is a retryable failure, not a refusal:
+// the coordinator checked the call against the declaration, so another replica has it.
 func (w *Worker[Tx]) find(call protocol.Invocation) (Operation[Tx], error) {
 	operation, ok := w.Operation(call.Op)
 	if !ok {
@@ -250,13 +254,14 @@ func (w *Worker[Tx]) each(calls []protocol.Invocation, test func(Operation[Tx]) 
 	})
 }
 
-// hasTries reports whether any of the calls can be cancelled, and onlyTries whether the others only read.
+// hasTries reports whether any of the calls is a try, which can be cancelled.
 func (w *Worker[Tx]) hasTries(calls []protocol.Invocation) bool {
 	return len(calls) > 0 && !w.each(calls, func(o Operation[Tx]) bool { return o.Cancel == nil })
 }
 
+// onlyTries reports whether the calls are one or more tries, after any leading read-only operations.
 func (w *Worker[Tx]) onlyTries(calls []protocol.Invocation) bool {
-	// Only a read that comes before every change is held to its word.
+	// Only a read that comes before every change is checked for being read-only.
 	for len(calls) > 0 && w.each(calls[:1], func(o Operation[Tx]) bool { return o.ReadOnly && o.Cancel == nil }) {
 		calls = calls[1:]
 	}

@@ -12,8 +12,9 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Steps that share a transaction can only succeed in it. One that meets anything else is left out, and runs alone, where
-// its outcome is its own. The steps before it run again without it, so that none needs a savepoint.
+// A shared transaction commits only steps that succeed. A step with any other result is left out and runs alone,
+// so that its outcome affects no other step. The steps before it run again without it, so that no step needs a
+// savepoint.
 const (
 	// sharedLockWait and sharedStepTime bound how long one step holds up the others.
 	sharedLockWait = 100 * time.Millisecond
@@ -28,7 +29,7 @@ type Member struct {
 	Done func(*branch.Report)
 }
 
-// MayShare reports whether the record is a step whose operation allows that.
+// MayShare reports whether the record is a step whose operation may share a transaction.
 func (w *Worker[Tx]) MayShare(r *protocol.Record) bool {
 	return r.Kind == protocol.KindStep && !w.cannotShare.Load() && w.Store().check(r) == nil &&
 		w.each(r.Calls, func(o Operation[Tx]) bool { return o.Batch && !o.ReadOnly })
@@ -56,7 +57,8 @@ func (w *Worker[Tx]) share(ctx context.Context, members []Member) {
 	}
 }
 
-// tryShared commits the steps, or gives those that are left out and those that are still to run.
+// tryShared tries to commit the steps in one transaction. It returns the steps that must run alone, and the steps
+// before and after them that still have to run.
 func (w *Worker[Tx]) tryShared(ctx context.Context, members []Member) (before, leftOut, after []Member) {
 	first := *members[0].Record
 	first.LockWaitMillis = sharedLockWait.Milliseconds()
@@ -105,7 +107,7 @@ func (w *Worker[Tx]) tryShared(ctx context.Context, members []Member) (before, l
 		err = fault.ErrCrashed
 	}
 	if err != nil && !errors.Is(err, fault.ErrCrashed) {
-		// Whether or not it has committed, each finds that out from its marker.
+		// The transaction may or may not have committed. Each step runs alone, and learns which from its marker.
 		return nil, append(leftOut, before...), nil
 	}
 	for i, m := range before {

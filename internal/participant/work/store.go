@@ -11,9 +11,9 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// "No marker" means that work has not run only in the database that the work was sent to. So each
-// agent's database has an identity: a random watermark in resource.PresenceJournal, which is also
-// the proof that an initiator looks for when it names the agent as a resolver.
+// A missing marker proves that work has not run only in the database that the work was sent to. So each agent's
+// database has an identity: a random watermark in resource.PresenceJournal. An initiator also looks for that
+// watermark when it names the agent as a resolver.
 
 // Store is what a worker knows of its resource that can change while it runs.
 type Store struct {
@@ -23,7 +23,7 @@ type Store struct {
 	CanPrepare bool
 }
 
-// Store gives what the latest scan found.
+// Store returns what the latest scan found.
 func (w *Worker[Tx]) Store() Store {
 	if scanned := w.store.Load(); scanned != nil {
 		return *scanned
@@ -59,8 +59,8 @@ func (w *Worker[Tx]) recover(ctx context.Context) (resource.Recovery, error) {
 	return recovery, nil
 }
 
-// confirmStore makes sure that the connections have not been led to another database since the
-// last scan. It follows an answer that rests on there having been no marker.
+// confirmStore checks that the connections have not been redirected to another database since the last scan. It is
+// called before sending an answer that relies on the absence of a marker.
 func (w *Worker[Tx]) confirmStore(ctx context.Context, r *protocol.Record) error {
 	if r.Database == "" {
 		return nil
@@ -71,8 +71,8 @@ func (w *Worker[Tx]) confirmStore(ctx context.Context, r *protocol.Record) error
 	return w.Store().check(r)
 }
 
-// Identify gives the database the identity, a random UUID, unless it has one. Of replicas that start
-// at once, the first to store a marker wins. The watermark then takes that marker's place.
+// Identify stores identity, a random UUID, as the database's identity, unless the database has one. Among replicas
+// that start at once, the first to store a marker wins. The watermark then replaces that marker.
 func (w *Worker[Tx]) Identify(ctx context.Context, identity string) error {
 	if _, err := w.recover(ctx); err != nil || w.Store().Database != "" {
 		return err

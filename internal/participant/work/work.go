@@ -32,17 +32,17 @@ type Operation[Tx any] struct {
 	Run func(ctx context.Context, tx Tx, args json.RawMessage) (json.RawMessage, error)
 	// Confirm and Cancel make Run a try. Compensate undoes a saga's step.
 	Confirm, Cancel, Compensate FollowUp[Tx]
-	// Function makes it the function of a saga.
+	// Function is set if the operation is the function of a saga.
 	Function function.Body
-	// Batch lets its steps share a transaction.
+	// Batch lets the operation's steps share a transaction.
 	Batch bool
-	// ReadOnly has Run refused if it changes anything.
+	// ReadOnly makes the worker refuse a run that changes anything.
 	ReadOnly bool
 	// Ignores reports whether the operation would drop an argument. It may be nil.
 	Ignores func(name string) bool
 }
 
-// FollowUp is given what an operation was given, and what it returned.
+// FollowUp confirms, cancels or compensates an operation, given its arguments and its result.
 type FollowUp[Tx any] func(ctx context.Context, tx Tx, args, result json.RawMessage) error
 
 // Refusal is an operation's final no.
@@ -62,7 +62,7 @@ type Delay struct {
 func (d *Delay) Error() string { return fmt.Sprintf("%v (retry after %s)", d.Err, d.wait()) }
 func (d *Delay) Unwrap() error { return d.Err }
 
-// wait is For within the bounds that a coordinator keeps to.
+// wait returns For, clamped to the bounds that a coordinator applies.
 func (d *Delay) wait() time.Duration { return min(max(d.For, 0), protocol.MaxTimeout) }
 
 // NoEffect is an error of a run that is known to have done nothing.
@@ -83,15 +83,15 @@ type Worker[Tx any] struct {
 	// Instance is set if the agent forces decisions by option. It is stored beside each
 	// prepared branch, so that the next start can tell its own from a sibling's.
 	Instance string
-	// Starting and Undoing bound the sessions that run new work and follow-ups. They are
-	// apart so that a backlog of the first never delays the second. Nil is no bound.
+	// Starting bounds the sessions that run new work, and Undoing bounds those that run follow-ups. They are
+	// separate so that a backlog of new work never delays follow-ups. Nil means no bound.
 	Starting, Undoing Slots
 	Fault             fault.Hook
 
 	// reserves says that this replica has committed a try.
 	reserves atomic.Bool
-	// store is what the latest scan found, and needPrepare has the operations that a resource
-	// would not run in a session for one phase.
+	// store is what the latest scan found. needPrepare holds the operations that the resource has declined to run
+	// in a one-phase session.
 	store       atomic.Pointer[Store]
 	needPrepare sync.Map
 
@@ -193,7 +193,8 @@ type detail struct {
 	Results     []json.RawMessage `json:"results,omitempty"`
 	Reason      *protocol.Reason  `json:"reason,omitempty"`
 	Subordinate string            `json:"subordinate,omitempty"`
-	// Delegates marks a last agent that prepared, to pass the decision on. Its commit is not the decision.
+	// Delegates marks a last agent that prepared in order to delegate the decision. Its commit is not the
+	// decision.
 	Delegates bool `json:"delegates,omitempty"`
 	Later     bool `json:"later,omitempty"`
 	// Undone marks a step whose compensation has run.
@@ -223,7 +224,7 @@ func detailOf(m resource.Marker) (detail, error) {
 	return d, nil
 }
 
-// beside gives the key of a fact that is kept beside a branch.
+// beside returns the key of a fact that is kept beside a branch.
 func beside(key protocol.BranchKey, suffix string) protocol.BranchKey {
 	key.Branch += suffix
 	return key
@@ -251,7 +252,7 @@ func holding(holds branch.Holding, report branch.Report) branch.Report {
 	return report
 }
 
-// reasonFor sorts an error into a refusal, a conflict, or a failure that may pass.
+// reasonFor classifies an error as a refusal, a conflict, or a transient failure.
 func (w *Worker[Tx]) reasonFor(err error) *protocol.Reason {
 	reason := &protocol.Reason{Code: protocol.ReasonFailed, Message: excerpt.Of(err.Error(), maxMessageBytes)}
 	refusal, refused := errors.AsType[*Refusal](err)
@@ -266,7 +267,7 @@ func (w *Worker[Tx]) reasonFor(err error) *protocol.Reason {
 	case fromBelow && below.Code == protocol.CodeInvalid:
 		reason.Code = protocol.ReasonRefused
 	case fromBelow && below.Reason != nil:
-		// A subordinate's no is this branch's no, and its conflict is this one's.
+		// A subordinate's refusal or conflict counts as this branch's own.
 		switch below.Reason.Code {
 		case protocol.ReasonRefused, protocol.ReasonBadArguments, protocol.ReasonRequested:
 			reason.Code = protocol.ReasonRefused
@@ -277,7 +278,7 @@ func (w *Worker[Tx]) reasonFor(err error) *protocol.Reason {
 	return reason
 }
 
-// cleanupContext gives a context for cleaning up when the task's own may have ended.
+// cleanupContext returns a context for cleaning up when the task's own may have ended.
 func cleanupContext(ctx context.Context) (context.Context, context.CancelFunc) {
 	const timeout = 10 * time.Second
 	return context.WithTimeout(context.WithoutCancel(ctx), timeout)

@@ -3,7 +3,7 @@ package excerpt
 
 import "strings"
 
-// Of gives the text, or if that is longer than limit bytes, its first whole characters and three dots.
+// Of returns the text, or if that is longer than limit bytes, its first whole characters and three dots.
 func Of(text string, limit int) string {
 	if len(text) <= limit {
 		return text

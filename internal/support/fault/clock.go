@@ -7,7 +7,8 @@ import (
 	"time"
 )
 
-// Clock lets a test put the clock of sagas ahead, in all its coordinators. It travels in the context as a Hook does.
+// Clock lets a test move the clock of sagas forward, in all its coordinators. It travels in the context as a Hook
+// does.
 type Clock struct {
 	ahead atomic.Int64
 
@@ -15,8 +16,8 @@ type Clock struct {
 	owners map[int]Owner
 }
 
-// Owner has a shard take up the clock, and says how far that must move on to wake a saga, or zero. Busy says that
-// the shard's sagas have work under way, or that it cannot tell.
+// Owner makes a shard adopt the clock's time. It returns how much further the clock must move to wake a saga, or
+// zero. The result busy says that the shard's sagas have work in progress, or that the shard cannot tell.
 type Owner func() (next time.Duration, busy bool)
 
 type clockKey struct{}
@@ -32,13 +33,13 @@ func ClockFrom(ctx context.Context) *Clock {
 	return clock
 }
 
-// Ahead says how far the clock is ahead of the time.
+// Ahead returns how far the clock is ahead of real time.
 func (c *Clock) Ahead() time.Duration { return time.Duration(c.ahead.Load()) }
 
-// Skip moves the clock on.
+// Skip moves the clock forward.
 func (c *Clock) Skip(by time.Duration) { c.ahead.Add(int64(by)) }
 
-// Own names the latest owner of a shard.
+// Own registers the latest owner of a shard.
 func (c *Clock) Own(shard int, owner Owner) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -48,7 +49,8 @@ func (c *Clock) Own(shard int, owner Owner) {
 	c.owners[shard] = owner
 }
 
-// Ask is Owner for all shards.
+// Ask calls the Owner of every shard. It returns the shortest nonzero time to a wake-up, and whether any shard is
+// busy.
 func (c *Clock) Ask() (next time.Duration, busy bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -36,7 +36,7 @@ var appenders = sync.Pool{New: func() any {
 	return a
 }}
 
-// AppendLine adds the value and a line break to text. After an error it gives text as it was.
+// AppendLine appends the value and a line break to text. After an error it returns text unchanged.
 func AppendLine[T any](text []byte, value *T) ([]byte, error) {
 	a := appenders.Get().(*appender) //nolint:forcetypeassert // The pool has nothing else.
 	a.text = text

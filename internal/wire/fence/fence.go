@@ -7,7 +7,7 @@ import "errors"
 // ErrFenced says that another writer has appended, or that the log is no longer the one that was read.
 var ErrFenced = errors.New("the journal has another writer")
 
-// Holder says who has a sequence of the log.
+// Holder says which writer has stored a sequence of the log.
 type Holder int
 
 // The values of Holder.
@@ -15,14 +15,14 @@ const (
 	// Undecided is a sequence that is still free, or that could not be read.
 	Undecided Holder = iota
 	Self
-	// Other is also a log that has lost or trimmed the place.
+	// Other also stands for a log that has lost or trimmed the sequence.
 	Other
 )
 
 // Log is the log, as one append sees it.
 type Log interface {
-	// Publish stores the frame only if the log ends at the sequence given. Nil says that it did. After
-	// an error, this copy or an earlier one may be stored all the same, now or later.
+	// Publish stores the frame only if the log ends at the given sequence. A nil error means that the frame is
+	// stored. After an error, this copy or an earlier one may still be stored, now or later.
 	Publish(after uint64) error
 	// Holder asks the log's leader about a sequence.
 	Holder(sequence uint64) Holder
@@ -30,9 +30,9 @@ type Log interface {
 	Pause(cause error) error
 }
 
-// Append stores a frame at the sequence, which must be the one after the last that the writer knows.
-// A publish that fails is unknown, not failed, so Append goes on until it has read back who holds the
-// sequence. Every copy names the same one, so at most one is stored.
+// Append stores a frame at the sequence, which must follow the last sequence that the writer knows. A publish that
+// fails has an unknown result, so Append goes on until it has read back who holds the sequence. Every copy names
+// the same sequence, so at most one copy is stored.
 func Append(log Log, sequence uint64) error {
 	for {
 		err := log.Publish(sequence - 1)

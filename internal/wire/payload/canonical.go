@@ -27,13 +27,14 @@ func Canonical(args json.RawMessage) string {
 	return string(sorted)
 }
 
-// Equal reports whether two JSON texts say the same. One that is missing equals only another.
+// Equal reports whether two JSON texts have the same value. An empty text equals only another empty text.
 func Equal(a, b json.RawMessage) bool {
 	inList := func(value json.RawMessage) string { return Canonical(slices.Concat([]byte("["), value, []byte("]"))) }
 	return bytes.Equal(a, b) || inList(a) == inList(b)
 }
 
-// FirstDifference goes into two objects for as long as they have a key under which they differ.
+// FirstDifference descends into two objects along the first key under which they differ. It returns the path to
+// that difference, and the two values there.
 func FirstDifference(a, b json.RawMessage) (path []string, inA, inB json.RawMessage) {
 	var left, right map[string]json.RawMessage
 	if json.Unmarshal(a, &left) == nil && json.Unmarshal(b, &right) == nil {

@@ -6,8 +6,8 @@ import (
 	"reflect"
 )
 
-// DecoderFor gives a function that keeps the digits of a number that goes into an interface:
-// a float64 would round large amounts. Other types are spared the cost of that.
+// DecoderFor returns a function that decodes JSON into a T. A number that is decoded into an interface keeps its
+// digits, because a float64 would round large amounts. Types without interfaces skip the cost of that.
 func DecoderFor[T any]() func(text json.RawMessage, into *T) error {
 	typed := !hasInterface(reflect.TypeFor[T](), map[reflect.Type]bool{})
 	return func(text json.RawMessage, into *T) error {

@@ -13,7 +13,7 @@ type Node struct {
 	After []string
 }
 
-// Edges gives the indexes of each node's direct predecessors.
+// Edges returns the indexes of each node's direct predecessors.
 func Edges(nodes []Node) ([][]int, error) {
 	index := make(map[string]int, len(nodes))
 	for i, node := range nodes {
@@ -46,7 +46,7 @@ type Order []*big.Int
 // Before reports whether node a comes before node b.
 func (o Order) Before(a, b int) bool { return o[b].Bit(a) == 1 }
 
-// Sort gives the order of the nodes, or an error that names a cycle.
+// Sort returns the order of the nodes, or an error that names a cycle.
 func Sort(nodes []Node) (Order, error) {
 	edges, err := Edges(nodes)
 	if err != nil {

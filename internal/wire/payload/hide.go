@@ -9,7 +9,7 @@ import (
 // Hidden stands in for an argument that is never shown.
 const Hidden = `"(hidden)"`
 
-// Hide gives the arguments without the values at the paths, such as "card.number". A path goes through lists, and
+// Hide returns the arguments without the values at the paths, such as "card.number". A path goes through lists, and
 // ignores case as a handler's decoder does. "*" hides all.
 func Hide(args json.RawMessage, paths []string) json.RawMessage {
 	if len(paths) == 0 || len(args) == 0 {
@@ -38,7 +38,7 @@ func Hide(args json.RawMessage, paths []string) json.RawMessage {
 	return hidden
 }
 
-// below gives what is left of the paths that go through the key.
+// below returns the remainders of the paths that go through the key.
 func below(key string, paths []string) (rest []string) {
 	for _, path := range paths {
 		if first, others, _ := strings.Cut(path, "."); strings.EqualFold(path, key) {

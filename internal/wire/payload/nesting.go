@@ -1,7 +1,7 @@
 package payload
 
-// Depth gives the most objects and arrays that are open at once. A value that is stored inside other
-// JSON needs a bound, or the whole could pass the depth that a decoder accepts.
+// Depth returns how deeply objects and arrays nest in a JSON value. A value that is stored inside other JSON needs
+// a bound, or the whole could exceed the depth that a decoder accepts.
 func Depth(value []byte) int {
 	depth, deepest, quoted := 0, 0, false
 	for i := 0; i < len(value); i++ {

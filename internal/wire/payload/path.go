@@ -8,12 +8,12 @@ import (
 	"strings"
 )
 
-// PathOf gives the keys under which JSON has the part of a value that pick points to. Omitted says that one of
-// them is left out when it is empty.
+// PathOf returns the JSON keys that lead to the part of a value that pick points to. The result omitted says that
+// one of those keys is left out when its value is empty.
 func PathOf[Whole, Part any](pick func(*Whole) *Part) (path []string, omitted bool, err error) {
 	whole, found := new(Whole), false
 	defer func() {
-		// It may have gone through a nil pointer or an empty list.
+		// pick may have gone through a nil pointer or an empty list.
 		if recover() != nil || !found {
 			err = fmt.Errorf("the function must point to a %T or to a field within it, and not through a pointer, list or map", *whole)
 		}
@@ -46,7 +46,7 @@ func search(within, target reflect.Value) (path []string, omitted, found bool) {
 	return nil, false, false
 }
 
-// Put gives the JSON object with the value under those keys.
+// Put returns a copy of the JSON object into, with value stored under the keys in path.
 func Put(into json.RawMessage, path []string, value json.RawMessage) (json.RawMessage, error) {
 	if len(path) == 0 {
 		return value, nil

@@ -25,9 +25,9 @@ func References(args json.RawMessage) ([]string, error) {
 	return steps, err
 }
 
-// Resolve gives the arguments with their references replaced. It stops when what it has put in
-// passes limit bytes. Results are data: a reference inside one stays as it is. All parts of a step that was
-// skipped are null.
+// Resolve returns the arguments with their references replaced. It fails if the arguments and the inserted values
+// together exceed limit bytes. Results are data: a reference inside a result is not resolved. Any reference to a
+// skipped step becomes null.
 func Resolve(args json.RawMessage, limit int, result func(step string) (value json.RawMessage, skipped bool)) (json.RawMessage, error) {
 	size := len(args)
 	return rewrite(args, func(target string) (json.RawMessage, error) {
@@ -49,7 +49,8 @@ func Resolve(args json.RawMessage, limit int, result func(step string) (value js
 	})
 }
 
-// descend takes a name in a list of rows to mean a column of the first row.
+// descend returns the element of value that part names. In a list of rows, a name means that column of the first
+// row.
 func descend(value json.RawMessage, part string) json.RawMessage {
 	var list []json.RawMessage
 	if json.Unmarshal(value, &list) == nil && len(list) > 0 {
@@ -114,7 +115,8 @@ func walk(value any, replace replacer) (_ any, err error) {
 	return value, err
 }
 
-// Holds reports whether a condition does. Zero does not, as that is how MySQL and SQLite say false.
+// Holds reports whether a condition is true. Zero counts as false, because that is how MySQL and SQLite return
+// false.
 func Holds(condition json.RawMessage) (bool, error) {
 	text := strings.ToLower(string(bytes.TrimSpace(condition)))
 	if text == `"false"` || text == `"0"` {

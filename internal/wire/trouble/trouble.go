@@ -13,18 +13,18 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// particulars are the parts of an error that differ from one transaction to the next: ids, numbers, and the values
-// that databases put in brackets and single quotes.
+// particulars matches the parts of an error that differ from one transaction to the next: ids, numbers, and the
+// values that databases put in brackets and single quotes.
 var particulars = regexp.MustCompile(`=\([^)]*\)|'[^']*'|[^\s]*\d[^\s]*`)
 
 // Groups collects trouble. The zero value is ready to use.
 type Groups struct {
-	// keys spares the work for errors that are the very same.
+	// keys caches the group key of each distinct error.
 	keys   map[protocol.Trouble]string
 	groups map[string]protocol.Trouble
 }
 
-// Key names the group of one transaction's trouble.
+// Key returns the key of the group to which one transaction's trouble belongs.
 func (g *Groups) Key(t protocol.Trouble) string {
 	cause := protocol.Trouble{Kind: t.Kind, Agent: t.Agent, Op: t.Op, Undoing: t.Undoing, Cause: t.Cause}
 	if g.keys == nil {
@@ -38,7 +38,7 @@ func (g *Groups) Key(t protocol.Trouble) string {
 	return g.keys[cause]
 }
 
-// Add takes one transaction's trouble, or a group of another shard.
+// Add adds one transaction's trouble, or a whole group from another shard.
 func (g *Groups) Add(t protocol.Trouble) {
 	if t.Key == "" {
 		t.Key, t.Count = g.Key(t), 1
@@ -62,7 +62,8 @@ var worstFirst = []protocol.TroubleKind{
 	protocol.TroubleDamaged, protocol.TroubleInDoubt, protocol.TroubleStuck, protocol.TroubleOffline, protocol.TroubleResync,
 }
 
-// Sorted gives the worst kind first, and of each kind its largest groups.
+// Sorted returns the groups, worst kind first, and largest first within a kind. It returns at most maxGroups of
+// each kind.
 func (g *Groups) Sorted() []protocol.Trouble {
 	sorted, ofKind := []protocol.Trouble{}, map[protocol.TroubleKind]int{}
 	for _, t := range slices.SortedFunc(maps.Values(g.groups), func(a, b protocol.Trouble) int {
