@@ -215,7 +215,7 @@ func enlistCall(t *Tx, call protocol.Branch) (*Branch, error) {
 }
 
 func (t *Tx) receiveReturn(b *Branch, r *protocol.Record) {
-	if b.link.kind != protocol.KindCall || t.Decision != "" {
+	if b.link.Kind != protocol.KindCall || t.Decision != "" {
 		return
 	}
 	count := 1

@@ -25,7 +25,7 @@ func (t *Tx) receiveForced(b *Branch, r *protocol.Record) {
 			t.decide(protocol.RolledBack, &protocol.Reason{Code: protocol.ReasonForced, Agent: b.Agent, Message: message})
 		default:
 			// The answer to the decision shows whether the two agree.
-			b.link.hurry(t.k.Now)
+			b.link.Hurry(t.k.Now)
 			t.journal()
 		}
 		t.k.Notify(t.gate, protocol.Notice{

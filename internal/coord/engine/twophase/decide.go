@@ -94,7 +94,7 @@ func (t *Tx) deliverDecision() {
 		default:
 			continue
 		}
-		if !t.ResyncCancelled || b.link.kind != kind {
+		if !t.ResyncCancelled || b.link.Kind != kind {
 			b.request(t, kind)
 		}
 	}

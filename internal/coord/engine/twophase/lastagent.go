@@ -15,7 +15,7 @@ func (t *Tx) handOff(last *Branch) {
 	if last.Holder != "" {
 		// The initiator holds one local transaction, which is good for only one handoff.
 		t.repeatable = false
-		last.link = link{kind: protocol.KindHandoff, since: t.k.Now}
+		last.link = link{Request: kernel.Request{Kind: protocol.KindHandoff, Since: t.k.Now}}
 	}
 	event := t.event(t.k.Now, protocol.EventHandoff, last.Agent, "")
 	t.journal()
@@ -39,14 +39,14 @@ func (t *Tx) awaitLastAgent(last *Branch) {
 	}
 	askAt := t.voteBy
 	if last.Holder != "" {
-		askAt = last.link.since.Add(t.k.Config.LinkTimeout)
+		askAt = last.link.Since.Add(t.k.Config.LinkTimeout)
 	}
 	if last.contact != asked && t.timer.WaitedUntil(askAt) {
 		last.contact = asked
 	}
 	switch {
 	case last.contact == asked:
-		if last.link.kind != protocol.KindAsk {
+		if last.link.Kind != protocol.KindAsk {
 			t.note(protocol.EventResync, last.Agent, "asking the last agent")
 		}
 		last.request(t, protocol.KindAsk)

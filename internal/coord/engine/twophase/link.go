@@ -3,43 +3,33 @@ package twophase
 import (
 	"cmp"
 	"slices"
-	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// link is the state of the one request that is outstanding at a branch or step.
+// link is the one request that is outstanding at a branch, with the errors that the agent has answered.
 type link struct {
-	kind protocol.Kind
-	// since is when the request was first sent, and due when to send it again.
-	since, due time.Time
-	repeats    int
-	failures   int
-	// failure is the agent's latest error. Answered says that it came after the last send.
+	kernel.Request
+	failures int
+	// failure is the agent's latest error. Answered says that the error came after the last copy was sent.
 	failure  string
 	answered bool
-}
-
-func (l *link) hurry(at time.Time) {
-	if l.due.After(at) {
-		l.due = at
-	}
 }
 
 func (l *link) describe() string {
 	if l.failure != "" {
 		return l.failure
 	}
-	return "no answer to " + string(l.kind)
+	return "no answer to " + string(l.Kind)
 }
 
 // fail notes an error that may pass, and has the request repeated soon.
 func (b *Branch) fail(t *Tx, reason *protocol.Reason) {
 	l := &b.link
 	l.failure, l.answered = reason.Message, true
-	l.due = t.k.Now.Add(backoff.Jitter(backoff.Delay(t.k.Config.LinkTimeout/64, t.k.Config.LinkTimeout, l.failures), t.Attempt, l.failures))
+	l.Due = t.k.Now.Add(backoff.Jitter(backoff.Delay(t.k.Config.LinkTimeout/64, t.k.Config.LinkTimeout, l.failures), t.Attempt, l.failures))
 	l.failures++
 	t.note(protocol.EventFailure, b.Agent, reason.Message)
 }
@@ -48,14 +38,15 @@ func (b *Branch) fail(t *Tx, reason *protocol.Reason) {
 // repeats it for as long as it is called and no answer comes.
 func (b *Branch) request(t *Tx, kind protocol.Kind) {
 	l := &b.link
-	if l.kind != kind {
-		*l = link{kind: kind, since: t.k.Now, due: t.k.Now.Add(b.repeatAfter(t, 0)), failure: l.failure}
+	if l.Kind != kind {
+		*l = link{Request: t.k.NewRequest(kind), failure: l.failure}
+		b.postpone(t)
 		b.contact = max(b.contact, sent)
 		b.send(t, kind)
-	} else if t.timer.WaitedUntil(l.due) {
+	} else if t.timer.WaitedUntil(l.Due) {
 		b.repeat(t)
 	}
-	t.timer.WakeBy(l.due)
+	t.timer.WakeBy(l.Due)
 }
 
 // needsResync is false for a rollback that nobody waits for, and that its agent can presume. That is
@@ -64,26 +55,27 @@ func (b *Branch) needsResync(t *Tx) bool {
 	return b.State != protocol.StateRollingBack || b.PresumeNothing || b.Forced != nil || t.root().Wait != protocol.WaitNo
 }
 
-func (b *Branch) repeatAfter(t *Tx, repeats int) time.Duration {
-	longest := 8 * t.k.Config.LinkTimeout
-	if !b.needsResync(t) {
-		return longest
+// postpone sets the time of the request's next copy.
+func (b *Branch) postpone(t *Tx) {
+	if b.needsResync(t) {
+		t.k.Postpone(&b.link.Request)
+	} else {
+		t.k.PostponeLongest(&b.link.Request)
 	}
-	return backoff.Delay(t.k.Config.LinkTimeout, longest, repeats)
 }
 
 func (b *Branch) repeat(t *Tx) {
 	l := &b.link
-	l.due = t.k.Now.Add(b.repeatAfter(t, l.repeats))
+	b.postpone(t)
 	if !t.k.IsDurable(t.gate) {
 		return
 	}
-	l.repeats++
+	l.Repeats++
 	if (t.Decision != "" || t.State == protocol.StateLastAgentPending) && b.needsResync(t) {
 		if !l.answered {
-			t.note(protocol.EventResync, b.Agent, "no answer to "+string(l.kind))
+			t.note(protocol.EventResync, b.Agent, "no answer to "+string(l.Kind))
 		}
-		if t.k.Now.Sub(l.since) >= 2*t.k.Config.LinkTimeout {
+		if t.k.Now.Sub(l.Since) >= 2*t.k.Config.LinkTimeout {
 			t.k.NotifyFolded(kernel.Open, protocol.Notice{
 				TraceID: kernel.TraceID(t.Trace), Kind: protocol.NoticeResyncFailed, ID: t.ID, Agent: b.Agent,
 				Message: "resync failed, and goes on in the background; `coord show` has the cause",
@@ -93,7 +85,7 @@ func (b *Branch) repeat(t *Tx) {
 	l.answered = false
 	// The first copy waits in the stream for an agent that is away.
 	if t.k.IsOnline(b.Agent) {
-		b.send(t, l.kind)
+		b.send(t, l.Kind)
 	}
 }
 
@@ -101,7 +93,7 @@ func (b *Branch) send(t *Tx, kind protocol.Kind) {
 	s := &kernel.Send{}
 	s.Agent, s.Replica, s.Tied = b.Agent, b.Replica, b.Session != ""
 	r := &s.Record
-	r.Kind, r.BranchKey, r.ID, r.Trace, r.Repeat = kind, b.key(t), t.ID, t.Trace, b.link.repeats
+	r.Kind, r.BranchKey, r.ID, r.Trace, r.Repeat = kind, b.key(t), t.ID, t.Trace, b.link.Repeats
 	r.Database = b.Database
 	switch kind {
 	case protocol.KindCall, protocol.KindPrepare, protocol.KindHandoff:
@@ -119,7 +111,7 @@ func (b *Branch) send(t *Tx, kind protocol.Kind) {
 			r.Calls = withResults(b.Calls, b)
 		}
 		// The replica may be alive and yet cut off from its database.
-		if b.link.repeats%2 == 1 && !s.Tied {
+		if b.link.Repeats%2 == 1 && !s.Tied {
 			s.Replica = ""
 		}
 	}

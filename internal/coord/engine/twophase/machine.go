@@ -159,7 +159,7 @@ func (m *Machine) ReplicasChanged(agent string, repeatBy time.Time) {
 			continue
 		}
 		if !repeatBy.IsZero() {
-			b.link.hurry(repeatBy)
+			b.link.Hurry(repeatBy)
 		}
 		t.WakeSoon()
 	}
@@ -202,7 +202,7 @@ func (m *Machine) GiveUpOn(agent string) {
 func (m *Machine) InFlight() bool {
 	for _, t := range m.attempts {
 		awaited := slices.ContainsFunc(t.Branches, func(b *Branch) bool {
-			return b.link.kind != "" && m.k.IsOnline(b.Agent) && m.k.Now.Sub(b.link.since) < m.k.Config.LinkTimeout
+			return b.link.Kind != "" && m.k.IsOnline(b.Agent) && m.k.Now.Sub(b.link.Since) < m.k.Config.LinkTimeout
 		})
 		if awaited || (t.State == protocol.StateActive && !t.isIdle() && !t.recovered) {
 			return true

@@ -55,9 +55,9 @@ func (t *Tx) receive(b *Branch, r *protocol.Record) {
 	case protocol.KindAck:
 		t.receiveAck(b, r)
 	case protocol.KindFailure:
-		if b.link.kind == r.Answers && b.link.kind != "" && !b.link.answered {
+		if b.link.Kind == r.Answers && b.link.Kind != "" && !b.link.answered {
 			b.fail(t, kernel.ReasonFrom(b.Agent, r.Reason))
-			b.link.due = t.k.NotBefore(b.link.due, r)
+			b.link.Due = t.k.NotBefore(b.link.Due, r)
 		}
 	case protocol.KindResync:
 		t.receiveResync(b, r)
