@@ -3,8 +3,8 @@ package coordinator
 import (
 	"context"
 	"errors"
-	"strings"
 
+	"github.com/syncpoint-go/syncpoint/internal/wire/feature"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -27,7 +27,7 @@ func (c *Client) Check(ctx context.Context, tx protocol.Transaction) error {
 		return err
 	case failure.Code == protocol.CodeUnknown && failure.Cause != nil:
 		failure.Code, failure.Message = protocol.CodeUnavailable, "no coordinator answered the check, and nothing ran; stopped waiting"
-	case strings.HasPrefix(failure.Message, "unknown verb"):
+	case feature.IsLacking(failure):
 		// That is no verdict on the transaction.
 		failure.Code = protocol.CodeUnavailable
 		failure.Message = "the coordinator is of a release that has no dry run, and nothing ran: upgrade it"

@@ -74,15 +74,7 @@ func (c *Client) List(ctx context.Context, filter protocol.Filter) (protocol.Pag
 	}
 	const defaultLimit = 100
 	filter.Limit = cmp.Or(filter.Limit, defaultLimit)
-	verb := protocol.VerbSearch
-	if filter == (protocol.Filter{
-		Unfinished: filter.Unfinished, Attention: filter.Attention, Outcome: filter.Outcome, Agent: filter.Agent,
-		Managed: filter.Managed, Limit: filter.Limit, Cursor: filter.Cursor,
-	}) {
-		// Coordinators of the first release understand these fields.
-		verb = protocol.VerbList
-	}
-	responses, err := c.everyShard(ctx, protocol.Request{Verb: verb, Filter: &filter})
+	responses, err := c.everyShard(ctx, protocol.Request{Verb: protocol.VerbList, Filter: &filter})
 	page := protocol.Page{Results: []protocol.Result{}}
 	for _, response := range responses {
 		if response.Page == nil {

@@ -87,7 +87,7 @@ func (e *Engine) Lead(now time.Time) {
 // Receive handles a record from an agent. The driver takes the agent's name from
 // the subject, so that an agent can speak only for itself.
 func (e *Engine) Receive(now time.Time, agent string, r *protocol.Record) {
-	if e.k.Now = now; e.k.IsChoked() {
+	if e.k.Now = now; e.k.PausedForSpace() {
 		return
 	}
 	defer e.k.RunQueue()
@@ -109,14 +109,14 @@ func (e *Engine) Receive(now time.Time, agent string, r *protocol.Record) {
 
 // Tick runs the timers that are due.
 func (e *Engine) Tick(now time.Time) {
-	if e.k.Now = now; !e.k.IsChoked() {
+	if e.k.Now = now; !e.k.PausedForSpace() {
 		e.k.RunTimers()
 	}
 }
 
 // Deadline is when Tick is due next, or zero.
 func (e *Engine) Deadline() time.Time {
-	if e.k.IsChoked() {
+	if e.k.PausedForSpace() {
 		return time.Time{}
 	}
 	return e.k.Deadline()
@@ -125,14 +125,14 @@ func (e *Engine) Deadline() time.Time {
 // Take returns and clears the output.
 func (e *Engine) Take() kernel.Output { return e.k.Take() }
 
-// Settled gives a mark for [kernel.Store], to be taken before the store is read.
-func (e *Engine) Settled() int64 { return e.k.Settled() }
+// DurableBytes gives a mark for [kernel.Store], to be taken before the store is read.
+func (e *Engine) DurableBytes() int64 { return e.k.DurableBytes() }
 
 // SetStore says how much room there is.
 func (e *Engine) SetStore(store kernel.Store) { e.k.SetStore(store) }
 
-// SetHearing says how the driver's own link has fared. Without it, all time counts against leases.
-func (e *Engine) SetHearing(hearing kernel.Hearing) { e.k.SetHearing(hearing) }
+// SetLinkHealth says how the driver's own link has fared. Without it, all time counts against leases.
+func (e *Engine) SetLinkHealth(health kernel.LinkHealth) { e.k.SetLinkHealth(health) }
 
 // InFlight reports whether a transaction is about to finish without outside help, so that
 // an owner who wants to stop should wait for it.

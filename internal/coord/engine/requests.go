@@ -10,6 +10,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/saga"
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/twophase"
+	"github.com/syncpoint-go/syncpoint/internal/wire/feature"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -20,7 +21,7 @@ func (e *Engine) Request(now time.Time, request *protocol.Request, reply string)
 
 // Handle is Request for a caller whose span the driver may have started.
 func (e *Engine) Handle(now time.Time, c kernel.Caller) {
-	if e.k.Now = now; e.k.IsChoked() && c.Verb != protocol.VerbLookup {
+	if e.k.Now = now; e.k.PausedForSpace() && c.Verb != protocol.VerbLookup {
 		return
 	}
 	router{e}.Handle(c)
@@ -78,7 +79,7 @@ func (e *Engine) route(c kernel.Caller) error {
 		e.acceptJournal(c)
 		return nil
 	}
-	return protocol.Errorf(protocol.CodeInvalid, "", "unknown verb %.40q", c.Verb)
+	return feature.UnknownVerb(c.Verb)
 }
 
 // Defers reports whether Request would ignore the request for now, as the owner is new. Its sender would repeat it.

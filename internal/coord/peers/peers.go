@@ -162,9 +162,9 @@ type View struct {
 	Settled bool
 }
 
-// Hearing returns when this coordinator last received one of its own heartbeats, and since when it has received
+// LinkHealth returns when this coordinator last received one of its own heartbeats, and since when it has received
 // them without a gap.
-func (g *Group) Hearing() (latest, since time.Time) {
+func (g *Group) LinkHealth() (latest, since time.Time) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	return g.echo, g.hearing

@@ -205,9 +205,9 @@ func (o *owner) step(input func(now time.Time)) {
 		return
 	}
 	now := time.Now()
-	var hearing kernel.Hearing
-	hearing.Latest, hearing.Since = o.Peers.Hearing()
-	o.engine.SetHearing(hearing)
+	var health kernel.LinkHealth
+	health.Latest, health.Since = o.Peers.LinkHealth()
+	o.engine.SetLinkHealth(health)
 	input(now)
 	if !o.leading {
 		return

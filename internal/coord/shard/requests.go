@@ -14,6 +14,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/kernel"
 	"github.com/syncpoint-go/syncpoint/internal/coord/registry"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
+	"github.com/syncpoint-go/syncpoint/internal/wire/feature"
 	"github.com/syncpoint-go/syncpoint/internal/wire/rpc"
 	"github.com/syncpoint-go/syncpoint/jetstream"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -92,9 +93,7 @@ func (o *owner) parseRequest(data []byte, request *protocol.Request, operator bo
 	if err := codec.Decode(data, request); err != nil {
 		return fmt.Errorf("the request is not valid JSON: %w", err)
 	}
-	if request.Verb == protocol.VerbSubmitConditional {
-		request.Verb = protocol.VerbSubmit
-	}
+	request.Verb = feature.Unguard(request.Verb)
 	if len(request.Traceparent)+len(request.Tracestate) > maxTraceBytes {
 		request.Trace, request.Traced = protocol.Trace{}, false
 	}
@@ -145,7 +144,7 @@ func (o *owner) dispatch(now time.Time, request *protocol.Request, reply string)
 	case protocol.VerbTrouble:
 		o.reply(reply, &protocol.Response{Trouble: o.engine.Trouble(now)})
 		return
-	case protocol.VerbList, protocol.VerbSearch:
+	case protocol.VerbList:
 		filter := *cmp.Or(request.Filter, &protocol.Filter{})
 		filter.Limit = min(cmp.Or(max(0, filter.Limit), defaultPageSize), protocol.MaxPageSize)
 		o.engine.List(now, filter, reply)

@@ -53,7 +53,7 @@ func (o *owner) watchStore() {
 	defer ticker.Stop()
 	for o.term.Err() == nil {
 		var store kernel.Store
-		o.step(func(time.Time) { store.Settled = o.engine.Settled() })
+		o.step(func(time.Time) { store.DurableBytes = o.engine.DurableBytes() })
 		usages, err := o.readUsages(&store)
 		allowance := uint64(math.MaxInt64)
 		for _, usage := range usages {

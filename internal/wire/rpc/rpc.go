@@ -19,6 +19,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
+	"github.com/syncpoint-go/syncpoint/internal/wire/feature"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
@@ -244,12 +245,7 @@ func (c *call) encode(request *protocol.Request) (data []byte, err error) {
 		c.data, c.dated, request.SinceMillis = nil, time.Now(), c.NowMillis()
 	}
 	if c.data == nil {
-		if request.Verb == protocol.VerbSubmit && request.Transaction != nil &&
-			slices.ContainsFunc(request.Transaction.Steps, func(step protocol.Step) bool { return step.When != nil }) {
-			request = new(*request)
-			request.Verb = protocol.VerbSubmitConditional
-		}
-		c.data, err = codec.Encode(request)
+		c.data, err = codec.Encode(feature.Guard(request))
 	}
 	return c.data, err
 }

@@ -12,8 +12,8 @@ type Store struct {
 	Limit, Free int64
 	// Expiring is what the journal holds besides unfinished work. It is needed only where little is free.
 	Expiring int64
-	// Settled is what [Kernel.Settled] gave before the reading.
-	Settled int64
+	// DurableBytes is what [Kernel.DurableBytes] gave before the reading.
+	DurableBytes int64
 	// Full says why no new work is taken, if none is.
 	Full string
 	// Holder names what has the limit, and Mend says how to give it room.
@@ -25,8 +25,8 @@ type Store struct {
 // entries forward, so that the journal can be trimmed.
 type room struct {
 	Store
-	// spent counts the bytes of all that was let in, and settled those that have reached the store.
-	spent, settled int64
+	// spent counts the bytes of all that was let in, and durable those that have reached the store.
+	spent, durable int64
 	pending        []spending
 	owed           int64
 	// short says that work has been refused for room since the last reading.
@@ -51,13 +51,13 @@ func (k *Kernel) SetStore(store Store) { k.room.Store, k.room.short = store, sto
 // StoreLimit is zero if none is known.
 func (k *Kernel) StoreLimit() int64 { return k.room.Limit }
 
-// Settled marks how much of what was let in a reading that starts now will include.
-func (k *Kernel) Settled() int64 {
+// DurableBytes marks how much of what was let in a reading that starts now will include.
+func (k *Kernel) DurableBytes() int64 {
 	r := &k.room
 	for len(r.pending) > 0 && k.IsDurable(r.pending[0].gate) {
-		r.settled, r.pending = r.pending[0].spent, r.pending[1:]
+		r.durable, r.pending = r.pending[0].spent, r.pending[1:]
 	}
-	return r.settled
+	return r.durable
 }
 
 // Owe changes the bytes that unfinished work is expected to write yet.
@@ -69,9 +69,9 @@ func (k *Kernel) Spare() int64 {
 	return k.freeBeyond(k.room.Limit/sixth) - k.room.owed*int64(k.Config.Shards)
 }
 
-// IsChoked reports whether all work must pause until entries have expired, as the room that is left is that
+// PausedForSpace reports whether all work must pause until entries have expired, as the room that is left is that
 // which trimming needs.
-func (k *Kernel) IsChoked() bool {
+func (k *Kernel) PausedForSpace() bool {
 	kept := min(k.room.Limit, largeStore) / partForMoving
 	return k.room.Free < kept && k.room.Expiring > kept
 }
@@ -81,7 +81,7 @@ func (k *Kernel) freeBeyond(kept int64) int64 {
 	if r.Limit == 0 {
 		return math.MaxInt64
 	}
-	return r.Free - (r.spent - r.Settled) - kept
+	return r.Free - (r.spent - r.DurableBytes) - kept
 }
 
 func (k *Kernel) spend(bytes int64) {

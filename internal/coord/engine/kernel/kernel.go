@@ -79,7 +79,7 @@ type Kernel struct {
 	newest   map[string]string
 	outbox   outbox
 	room     room
-	hearing  Hearing
+	health   LinkHealth
 	timers   timers
 	queue    []*Timer
 	names    attemptNames

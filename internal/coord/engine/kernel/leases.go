@@ -4,19 +4,19 @@ import (
 	"time"
 )
 
-// Hearing is what a driver knows of its own link. The zero value says that it has never failed.
-type Hearing struct {
+// LinkHealth is what a driver knows of its own link. The zero value says that it has never failed.
+type LinkHealth struct {
 	// Latest is when the link was last shown to work, and Since when it came back after a gap.
 	Latest, Since time.Time
 }
 
-// SetHearing takes the state of the link.
-func (k *Kernel) SetHearing(hearing Hearing) { k.hearing = hearing }
+// SetLinkHealth takes the state of the link.
+func (k *Kernel) SetLinkHealth(health LinkHealth) { k.health = health }
 
 // LeaseEnds gives when a lease of that length, which would end at that time, does. Time in which nobody
 // could be heard does not count, and its holder gets a link timeout to connect again.
 func (k *Kernel) LeaseEnds(at time.Time, length time.Duration) time.Time {
-	h := k.hearing
+	h := k.health
 	if resumed := h.Since.Add(k.Config.LinkTimeout + length); h.Since.After(k.ledSince) && resumed.After(at) {
 		at = resumed
 	}
