@@ -70,8 +70,8 @@ func Parse(source io.Reader, env Environment) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := checkText(text); err != nil {
-		return nil, err
+	if len(text) > maxFileBytes {
+		return nil, tooMany(maxFileBytes, "bytes")
 	}
 	root, err := parseYAML(text)
 	if err == nil {

@@ -10,27 +10,14 @@ import (
 const (
 	// maxFileBytes holds for the text, and again with its aliases and variables written out.
 	maxFileBytes = 4 << 20
-	// maxSeparators bounds the parser's memory, which is about 200 bytes for each value.
+	// maxSeparators bounds the parser's memory.
 	maxSeparators = 200_000
 	// valueBytes is what a value counts for beside its text.
 	valueBytes = 2
 )
 
-func checkText(text []byte) error {
-	if len(text) > maxFileBytes {
-		return fmt.Errorf("the file has more than %d bytes, which is too many for an agent file", maxFileBytes)
-	}
-	separators := 0
-	for i, c := range text {
-		// Each value but the first follows one of these.
-		if c == ',' || c == '[' || c == '{' || ((c == ':' || c == '-' || c == '?') && (i+1 == len(text) || text[i+1] <= ' ')) {
-			separators++
-		}
-	}
-	if separators > maxSeparators {
-		return fmt.Errorf("the file has more than %d commas, brackets, keys and list items, which is too many for an agent file", maxSeparators)
-	}
-	return nil
+func tooMany(limit int, what string) error {
+	return fmt.Errorf("the file has more than %d %s, which is too many for an agent file", limit, what)
 }
 
 // checkExpanded stops at the limit, so it ends soon for an alias that contains itself too.
@@ -51,7 +38,7 @@ func (r reader) checkExpanded(root *yaml.Node) error {
 		}
 		switch {
 		case size > maxFileBytes:
-			return at(node, "", fmt.Errorf("with its aliases and variables written out, the file has more than %d bytes, which is too many for an agent file", maxFileBytes))
+			return at(node, "", fmt.Errorf("with its aliases and variables written out, %w", tooMany(maxFileBytes, "bytes")))
 		case depth > maxDepth:
 			return at(node, "", fmt.Errorf("the file nests deeper than %d levels, or an alias contains itself", maxDepth))
 		}

@@ -1,18 +1,17 @@
 package agentfile
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"regexp"
 	"slices"
-	"sort"
 	"strconv"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
+
+	"github.com/syncpoint-go/syncpoint/internal/program/yamltext"
 )
 
 // lineError is a mistake at a place in the file.
@@ -41,10 +40,17 @@ func at(node *yaml.Node, path string, err error) error {
 }
 
 func parseYAML(text []byte) (*yaml.Node, error) {
-	documents, err := parseDocuments(text)
+	documents, err := yamltext.Parser{MaxSeparators: maxSeparators}.Parse(text)
+	if syntax, ok := errors.AsType[*yamltext.SyntaxError](err); ok {
+		return nil, &lineError{line: syntax.Line, err: fmt.Errorf("%w%s", syntax, hint(syntax))}
+	}
+	// Empty documents do not count, such as the one after a final "---".
+	documents = slices.DeleteFunc(documents, isNull)
 	switch {
+	case errors.Is(err, yamltext.ErrTooManyValues):
+		return nil, tooMany(maxSeparators, "commas, brackets, keys and list items")
 	case err != nil:
-		return nil, locate(text, err)
+		return nil, err
 	case len(documents) == 0:
 		return nil, errors.New("the file is empty")
 	case len(documents) > 1:
@@ -53,55 +59,19 @@ func parseYAML(text []byte) (*yaml.Node, error) {
 	return documents[0], nil
 }
 
-// parseDocuments leaves out empty documents, such as the one after a final "---".
-func parseDocuments(text []byte) ([]*yaml.Node, error) {
-	var documents []*yaml.Node
-	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
-		var document yaml.Node
-		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
-			return documents, nil
-		} else if err != nil {
-			return nil, err
-		}
-		if len(document.Content) > 0 && !isNull(document.Content[0]) {
-			documents = append(documents, document.Content[0])
-		}
-	}
-}
-
-var syntaxError = regexp.MustCompile(`(?s)^(?:yaml: )?(?:line (\d+): )?(.*)$`)
-
-// locate finds the line of a syntax error. The parser names the start of the enclosing
-// block, or no line, so this looks for the shortest beginning that has the same problem.
-func locate(text []byte, err error) error {
-	parts := syntaxError.FindStringSubmatch(err.Error())
-	earliest, _ := strconv.Atoi(parts[1])
-	problem := parts[2]
-	lines := slices.Collect(bytes.Lines(text))
-	line := sort.Search(len(lines), func(count int) bool {
-		_, err := parseDocuments(bytes.Join(lines[:count], nil))
-		return count >= earliest && err != nil && strings.HasSuffix(err.Error(), problem)
-	})
-	return &lineError{line: max(line, 1), err: fmt.Errorf("malformed YAML: %s%s", problem, hint(lines[:line], problem))}
-}
-
 // pastedSpace finds a no-break space where YAML needs a plain one, as web pages leave them.
 var pastedSpace = regexp.MustCompile(`^ *(?:-|[\w-]+:)?\x{A0}`)
 
-// hint names the likely cause of a problem that shows in the last of the lines.
-func hint(lines [][]byte, problem string) string {
-	if len(lines) == 0 {
-		return ""
-	}
-	last := bytes.TrimLeft(lines[len(lines)-1], " ")
-	switch pasted := slices.IndexFunc(lines, pastedSpace.Match); {
-	case pasted >= 0:
-		return fmt.Sprintf(" (line %d has a no-break space: type a plain one)", pasted+1)
-	case bytes.HasPrefix(last, []byte("\t")):
+// hint names the likely cause of a syntax error.
+func hint(syntax *yamltext.SyntaxError) string {
+	switch pasted := syntax.FirstLineMatching(pastedSpace); {
+	case pasted > 0:
+		return fmt.Sprintf(" (line %d has a no-break space: type a plain one)", pasted)
+	case syntax.IndentedWithTab():
 		return " (indent with spaces, not tabs)"
-	case bytes.HasPrefix(last, []byte("```")):
+	case syntax.IsCodeFence():
 		return " (remove the Markdown fence)"
-	case strings.HasPrefix(problem, "mapping values are not allowed"):
+	case strings.HasPrefix(syntax.Problem, "mapping values are not allowed"):
 		return ` (check the indentation, and put a value that has ": " in quotes)`
 	}
 	return ""
@@ -121,13 +91,12 @@ func eachKey(mapping *yaml.Node, path string, visit func(key, value *yaml.Node) 
 	if mapping = resolve(mapping); mapping.Kind != yaml.MappingNode {
 		return at(mapping, path, errors.New(`expected lines of "key: value"`))
 	}
-	lines := map[string]int{}
+	seen := yamltext.KeyLines{}
 	for pair := range slices.Chunk(mapping.Content, 2) {
 		key := resolve(pair[0])
-		if first, repeated := lines[key.Value]; repeated {
+		if first, duplicate := seen.Add(key.Value, pair[0].Line); duplicate {
 			return at(pair[0], path, fmt.Errorf("%s is given twice, first on line %d", showKey(key), first))
 		}
-		lines[key.Value] = pair[0].Line
 		if err := visit(key, pair[1]); err != nil {
 			return err
 		}

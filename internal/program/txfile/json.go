@@ -8,6 +8,8 @@ import (
 	"strings"
 	"unicode/utf16"
 	"unicode/utf8"
+
+	"github.com/syncpoint-go/syncpoint/internal/program/yamltext"
 )
 
 // jsonParser reads JSON from a stream. Package encoding/json would read a row whole before its
@@ -168,7 +170,7 @@ func (p *jsonParser) value(depth int) (*node, error) {
 }
 
 func (p *jsonParser) object(depth int) (*node, error) {
-	n, seen := &node{kind: object, line: p.line}, keyLines{}
+	n, seen := &node{kind: object, line: p.line}, yamltext.KeyLines{}
 	return n, p.members('}', func() error {
 		if p.skipSpace() != '"' {
 			return p.unexpected("a key in double quotes")
@@ -177,7 +179,7 @@ func (p *jsonParser) object(depth int) (*node, error) {
 		if err != nil {
 			return err
 		}
-		if err := seen.add(key); err != nil {
+		if err := addKey(seen, key); err != nil {
 			return err
 		}
 		if p.skipSpace() != ':' {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"regexp"
 
+	"github.com/syncpoint-go/syncpoint/internal/program/yamltext"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -70,14 +71,11 @@ func tooLarge(line int) *Error {
 		MaxRowBytes>>20, protocol.MaxPayloadBytes>>10)
 }
 
-// keyLines finds keys that are given twice, where readers disagree on which one counts.
-type keyLines map[string]int
-
-func (k keyLines) add(key *node) error {
-	if first, twice := k[key.text]; twice {
+// addKey refuses a key that is given twice, since parsers disagree on which value counts.
+func addKey(seen yamltext.KeyLines, key *node) error {
+	if first, duplicate := seen.Add(key.text, key.line); duplicate {
 		return errorAt(key.line, "duplicate key %.64q: it is also on line %d", key.text, first)
 	}
-	k[key.text] = key.line
 	return nil
 }
 

@@ -1,14 +1,13 @@
 package txfile
 
 import (
-	"bytes"
 	"errors"
-	"io"
 	"regexp"
-	"sort"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
+
+	"github.com/syncpoint-go/syncpoint/internal/program/yamltext"
 )
 
 // yamlParser parses the pieces of a stream in turn.
@@ -18,23 +17,26 @@ type yamlParser struct {
 
 var aliasName = regexp.MustCompile(`\*[\w-]+`)
 
-// parse gives the rows of a piece.
+var errHiddenDocument = errors.New("a document starts after a character that is not an ordinary line break")
+
+// parse returns the rows of a piece.
 func (p *yamlParser) parse(piece piece) ([]*node, error) {
 	preamble, earlier := p.preamble(piece)
-	source := append([]byte(preamble), piece.text...)
-	// The library counts from one, and the preamble is its first line.
-	offset := piece.line - 2
-	root, err := decodeYAML(source)
-	if err != nil {
-		return nil, locate(source, offset, err)
+	// The splitter has cut at each document marker that it saw, so a piece must be one document.
+	roots, err := yamltext.Parser{Preamble: preamble, SecondDocument: errHiddenDocument}.Parse(piece.text)
+	if syntax, ok := errors.AsType[*yamltext.SyntaxError](err); ok {
+		return nil, explainSyntax(syntax, piece.line-1)
 	}
-	if root == nil {
-		return nil, nil
+	if len(roots) == 0 {
+		return nil, err
 	}
+	root := roots[0]
 	items := []*yaml.Node{root}
 	if root.Kind == yaml.SequenceNode {
 		items = root.Content
 	}
+	// The library counts from one, and the preamble is its first line.
+	offset := piece.line - 2
 	c := converter{offset: offset, anchors: &p.anchors, anchored: map[*yaml.Node]*node{}}
 	if len(earlier) > 0 {
 		for i, standIn := range items[0].Content {
@@ -75,56 +77,21 @@ func (p *yamlParser) preamble(piece piece) (line string, earlier []*node) {
 	return strings.Repeat(" ", piece.indent) + "- [" + strings.Join(standIns, ", ") + "]\n", earlier
 }
 
-// decodeYAML gives nil for a source without content.
-func decodeYAML(source []byte) (*yaml.Node, error) {
-	decoder := yaml.NewDecoder(bytes.NewReader(source))
-	var document yaml.Node
-	if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
-		return nil, nil //nolint:nilnil // See above.
-	} else if err != nil {
-		return nil, err
-	}
-	// The library stops at the end of the first value, and would drop the rest unseen.
-	switch err := decoder.Decode(new(yaml.Node)); {
-	case err == nil:
-		return nil, errors.New("a document starts after a character that is not an ordinary line break")
-	case !errors.Is(err, io.EOF):
-		return nil, err
-	}
-	return document.Content[0], nil
-}
-
 const codeFence = "this is a Markdown code fence: remove the lines that start with ```"
 
-var libraryPrefix = regexp.MustCompile(`^yaml: (line \d+: )?`)
-
-// locate finds the line of a syntax error: the first at which the text so far fails in the same
-// way. The library names the start of the enclosing block, or the line before, or none.
-func locate(source []byte, offset int, failure error) error {
-	var ends []int
-	length := 0
-	for line := range bytes.Lines(source) {
-		length += len(line)
-		ends = append(ends, length)
+// explainSyntax names the likely cause of a syntax error in a piece that follows linesBefore lines.
+func explainSyntax(syntax *yamltext.SyntaxError, linesBefore int) error {
+	if syntax.IsCodeFence() {
+		return errorAt(linesBefore+syntax.Line, codeFence)
 	}
-	index := sort.Search(len(ends)-1, func(i int) bool {
-		_, err := decodeYAML(source[:ends[i]])
-		return err != nil && err.Error() == failure.Error()
-	})
-	message := libraryPrefix.ReplaceAllString(failure.Error(), "")
-	// The preamble is never at fault.
-	index = max(index, 1)
-	switch line := bytes.TrimLeft(source[ends[index-1]:ends[index]], " "); {
-	case bytes.HasPrefix(line, []byte("\t")):
+	if line := syntax.FirstLineMatching(falseSpace); line > 0 {
+		return noBreakSpace(linesBefore + line)
+	}
+	message := syntax.Problem
+	if syntax.IndentedWithTab() {
 		message += ": indent with spaces, not tabs"
-	case bytes.HasPrefix(line, []byte("```")):
-		return errorAt(index+1+offset, codeFence)
 	}
-	// The harm of a no-break space often shows only on a later line.
-	if found := falseSpace.FindIndex(source[:ends[index]]); found != nil {
-		return noBreakSpace(bytes.Count(source[:found[1]], []byte("\n")) + 1 + offset)
-	}
-	return errorAt(index+1+offset, "malformed YAML: %.200s", message)
+	return errorAt(linesBefore+syntax.Line, "malformed YAML: %.200s", message)
 }
 
 // falseSpace matches a no-break space, as web pages have them, where YAML needs a real one. YAML

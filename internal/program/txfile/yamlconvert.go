@@ -5,6 +5,8 @@ import (
 	"strings"
 
 	"go.yaml.in/yaml/v3"
+
+	"github.com/syncpoint-go/syncpoint/internal/program/yamltext"
 )
 
 // converter turns the library's nodes into trees. An alias shares its anchor's tree, so that
@@ -38,7 +40,8 @@ func (c *converter) convert(source *yaml.Node) (*node, error) {
 	case yaml.SequenceNode:
 		err = c.sequence(n, source)
 	default:
-		if scalar(n, source); n.bare && strings.ContainsRune(n.text, '\u00a0') && falseSpace.MatchString(n.text) {
+		scalar(n, source)
+		if n.bare && strings.ContainsRune(n.text, '\u00a0') && falseSpace.MatchString(n.text) {
 			err = noBreakSpace(n.line)
 		}
 	}
@@ -55,7 +58,8 @@ var yamlNumber = regexp.MustCompile(`^[-+]?(([0-9][0-9_]*(\.[0-9_]*)?|\.[0-9][0-
 // scalar does not use the library's kinds, which depend on what fits into 64 bits.
 func scalar(n *node, source *yaml.Node) {
 	n.kind, n.text = text, source.Value
-	if n.bare = source.Style == 0 || source.Tag != "!!str"; !n.bare {
+	n.bare = source.Style == 0 || source.Tag != "!!str"
+	if !n.bare {
 		return
 	}
 	switch n.text {
@@ -100,7 +104,7 @@ func (c *converter) sequence(n *node, source *yaml.Node) error {
 
 func (c *converter) mapping(n *node, source *yaml.Node) error {
 	n.kind = object
-	seen := keyLines{}
+	seen := yamltext.KeyLines{}
 	var merged *node
 	for i := 0; i < len(source.Content); i += 2 {
 		key, err := c.convert(source.Content[i])
@@ -110,7 +114,7 @@ func (c *converter) mapping(n *node, source *yaml.Node) error {
 		if key.kind == list || key.kind == object {
 			return errorAt(key.line, "a key must be text, not %s", key.describe())
 		}
-		if err := seen.add(key); err != nil {
+		if err := addKey(seen, key); err != nil {
 			return err
 		}
 		value, err := c.convert(source.Content[i+1])
@@ -130,7 +134,7 @@ func (c *converter) mapping(n *node, source *yaml.Node) error {
 }
 
 // merge applies the key <<, under which a mapping's own keys win, and then the earlier source's.
-func (c *converter) merge(n *node, seen keyLines, merged *node) error {
+func (c *converter) merge(n *node, seen yamltext.KeyLines, merged *node) error {
 	sources := []*node{merged}
 	if merged.kind == list {
 		sources = merged.values
@@ -144,10 +148,9 @@ func (c *converter) merge(n *node, seen keyLines, merged *node) error {
 			return aliasBomb(n.line)
 		}
 		for i, key := range source.keys {
-			if _, overridden := seen[key.text]; overridden {
+			if _, overridden := seen.Add(key.text, key.line); overridden {
 				continue
 			}
-			seen[key.text] = key.line
 			if err := addWithinLimit(n, key, source.values[i]); err != nil {
 				return err
 			}
