@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/participant/mysqlerr"
 	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -59,7 +60,7 @@ func (s *store) finishLetGo(ctx context.Context, key protocol.BranchKey, commit 
 	err := withConn(ctx, s.finishing, func(conn *sql.Conn) error {
 		_, err := conn.ExecContext(ctx, s.xids.decision(key, commit))
 		switch {
-		case code(err) == codeUnknownXID:
+		case mysqlerr.Number(err) == codeUnknownXID:
 			// The answer is the same for a branch that another connection holds.
 			if _, err := s.checkLetGo(ctx, conn, key); err != nil {
 				return err

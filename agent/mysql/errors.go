@@ -6,6 +6,7 @@ import (
 	gomysql "github.com/go-sql-driver/mysql"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/participant/mysqlerr"
 	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 )
 
@@ -31,14 +32,7 @@ const (
 	codeCheckViolated       = 3819 // MySQL's. MariaDB's has the usual SQLSTATE.
 )
 
-func code(err error) uint16 {
-	if server, ok := errors.AsType[*gomysql.MySQLError](err); ok {
-		return server.Number
-	}
-	return 0
-}
-
-func isDuplicate(err error) bool { return code(err) == codeDuplicate }
+func isDuplicate(err error) bool { return mysqlerr.Number(err) == codeDuplicate }
 
 // isConstraint goes by the SQLSTATE class "integrity constraint violation", which the server
 // gives for one error too many and two too few.
@@ -49,7 +43,7 @@ func isConstraint(err error) bool {
 }
 
 func isConflict(err error) bool {
-	switch code(err) {
+	switch mysqlerr.Number(err) {
 	case codeRecordChanged, codeLockTimeout, codeDeadlock, codeXATimeout, codeXADeadlock, codeLockNoWait:
 		return true
 	}
@@ -58,7 +52,7 @@ func isConflict(err error) bool {
 
 // isRolledBack reports whether an error says that the server has undone the branch.
 func isRolledBack(err error) bool {
-	switch code(err) {
+	switch mysqlerr.Number(err) {
 	case codeXARolledBack, codeXATimeout, codeXADeadlock:
 		return true
 	}

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
+	"github.com/syncpoint-go/syncpoint/internal/participant/mysqlerr"
 	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -103,7 +104,7 @@ func (s *session) begin(ctx context.Context, claim resource.Claim) error {
 		start = "XA START " + s.xid
 	}
 	err = s.run(ctx, start)
-	if s.refused = code(err) == codeDuplicateXID; s.refused {
+	if s.refused = mysqlerr.Number(err) == codeDuplicateXID; s.refused {
 		return resource.ErrBusy
 	} else if err != nil {
 		return err
@@ -166,11 +167,11 @@ func (s *session) checkAtomic(ctx context.Context, seen sqlstore.Seen) error {
 	}
 	// Only a statement that uses a table clears the warnings of earlier ones.
 	switch err := s.run(ctx, "SELECT 1 FROM syncpoint_format", "SAVEPOINT syncpoint_probe", "ROLLBACK TO syncpoint_probe"); {
-	case code(err) == codeNoSavepoints && s.hidden.Load():
+	case mysqlerr.Number(err) == codeNoSavepoints && s.hidden.Load():
 		// Aria forbids savepoints after reads and writes alike.
 		return sqlstore.Unsafe("it has used an Aria table, and has run SQL that the agent could not see beforehand." +
 			" If that was a write, it stays: undo it by hand, and convert the table to InnoDB")
-	case code(err) == codeNoSavepoints:
+	case mysqlerr.Number(err) == codeNoSavepoints:
 		return nil
 	case err != nil:
 		return err
@@ -256,7 +257,7 @@ func (s *session) changed(ctx context.Context, seen sqlstore.Seen) (bool, error)
 // aborted translates the ways in which the server says that it has given up the
 // transaction, and adds the operation's error as the likely cause.
 func aborted(err error, seen sqlstore.Seen) error {
-	if !errors.Is(err, errClaimGone) && !isRolledBack(err) && !isConflict(err) && code(err) != codeWrongXAState {
+	if !errors.Is(err, errClaimGone) && !isRolledBack(err) && !isConflict(err) && mysqlerr.Number(err) != codeWrongXAState {
 		return err
 	}
 	if isConflict(seen.Err) {

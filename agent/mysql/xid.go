@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/syncpoint-go/syncpoint/internal/participant/mysqlerr"
 	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
@@ -41,7 +42,7 @@ func (x xids) list(ctx context.Context, tx Tx) ([]protocol.BranchKey, error) {
 	all, err := sqlstore.Collect(ctx, tx, func(l *listed) []any {
 		return []any{&l.format, &l.firstLength, &l.secondLength, &l.data}
 	}, "XA RECOVER")
-	if code(err) == codeXAFailed {
+	if mysqlerr.Number(err) == codeXAFailed {
 		// That is all that MySQL says to an account without the right.
 		return nil, fmt.Errorf("XA RECOVER needs a right on MySQL: run GRANT XA_RECOVER_ADMIN ON *.* for the agent's account: %w", err)
 	}

@@ -11,6 +11,7 @@ import (
 
 	gomysql "github.com/go-sql-driver/mysql"
 
+	"github.com/syncpoint-go/syncpoint/internal/participant/mysqlerr"
 	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 	"github.com/syncpoint-go/syncpoint/internal/participant/sqltext"
 )
@@ -25,8 +26,6 @@ const (
 	maxPrecision = 65
 	maxScale     = 30
 )
-
-const codeNotPreparable = 1295
 
 func (mysql) run(ctx context.Context, tx sqlstore.Tx, statement sqltext.Statement, values []value, out *result) (count int64, err error) {
 	// As text, the server gives only six digits of a FLOAT.
@@ -43,7 +42,7 @@ func (mysql) run(ctx context.Context, tx sqlstore.Tx, statement sqltext.Statemen
 		count, err = c.exec(ctx, tx)
 	default:
 		count, tabular, err = c.query(ctx, tx, out)
-		if server, is := errors.AsType[*gomysql.MySQLError](err); is && server.Number == codeNotPreparable && c.prepared {
+		if mysqlerr.Number(err) == mysqlerr.NotPreparable && c.prepared {
 			c.prepared = false
 			count, tabular, err = c.query(ctx, tx, out)
 		}

@@ -2,12 +2,10 @@ package dbcheck
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"strings"
 
-	gomysql "github.com/go-sql-driver/mysql"
-
+	"github.com/syncpoint-go/syncpoint/internal/participant/mysqlerr"
 	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 	"github.com/syncpoint-go/syncpoint/internal/participant/sqltext"
 )
@@ -16,18 +14,10 @@ type mysql struct{ *exam }
 
 // The server's error numbers.
 const (
-	tableDenied   = 1142
-	columnDenied  = 1143
-	noSuchTable   = 1146
-	notPreparable = 1295
+	tableDenied  = 1142
+	columnDenied = 1143
+	noSuchTable  = 1146
 )
-
-func errorNumber(err error) uint16 {
-	if server, ok := errors.AsType[*gomysql.MySQLError](err); ok {
-		return server.Number
-	}
-	return 0
-}
 
 func (m mysql) version(ctx context.Context) (name string, tooOld, err error) {
 	err = m.db.QueryRowContext(ctx, "SELECT VERSION()").Scan(&name)
@@ -115,7 +105,7 @@ func (m mysql) checkTables(ctx context.Context) (bool, error) {
 
 func (m mysql) lacks(ctx context.Context, table string, rights []string) (lacking []string, missing bool, err error) {
 	for _, right := range rights {
-		switch err := prepare(ctx, m.db, fmt.Sprintf(probes[right], table)); errorNumber(err) {
+		switch err := prepare(ctx, m.db, fmt.Sprintf(probes[right], table)); mysqlerr.Number(err) {
 		case tableDenied, columnDenied:
 			lacking = append(lacking, right)
 		case noSuchTable:
@@ -126,7 +116,7 @@ func (m mysql) lacks(ctx context.Context, table string, rights []string) (lackin
 			}
 		}
 	}
-	if missing && errorNumber(prepare(ctx, m.db, "CREATE TABLE "+table+" (shard INT)")) == tableDenied {
+	if missing && mysqlerr.Number(prepare(ctx, m.db, "CREATE TABLE "+table+" (shard INT)")) == tableDenied {
 		lacking = append(lacking, "CREATE")
 	}
 	return lacking, missing, nil
@@ -134,7 +124,7 @@ func (m mysql) lacks(ctx context.Context, table string, rights []string) (lackin
 
 func (m mysql) parse(ctx context.Context, statement sqltext.Statement) error {
 	err := prepare(ctx, m.db, withQuestionMarks(statement))
-	if errorNumber(err) == notPreparable && len(statement.Parameters) == 0 {
+	if mysqlerr.Number(err) == mysqlerr.NotPreparable && len(statement.Parameters) == 0 {
 		// It has parsed, and without parameters the agent sends it as text.
 		err = nil
 	}
