@@ -4,7 +4,8 @@ import (
 	"context"
 	"slices"
 	"strings"
-	"unicode"
+
+	"github.com/syncpoint-go/syncpoint/internal/participant/sqltext"
 )
 
 // A transaction that has written a row has an id. One that has sent a notification or written
@@ -55,11 +56,8 @@ func onlyRead(ctx context.Context, send link, statements []string) (bool, error)
 // newWords gives the words of the code that have not been seen, both as they are written and in
 // lower case, and reports whether one of them is suspect.
 func newWords(code []string, seen map[string]bool) (words []string, suspect bool) {
-	separates := func(c rune) bool {
-		return c != '_' && c <= unicode.MaxASCII && !unicode.IsLetter(c) && !unicode.IsDigit(c)
-	}
 	for _, text := range code {
-		for written := range strings.FieldsFuncSeq(text, separates) {
+		for _, written := range sqltext.Words(text) {
 			for _, word := range []string{written, strings.ToLower(written)} {
 				if slices.Contains(suspects, word) {
 					return nil, true

@@ -45,13 +45,13 @@ func (s *pgxSessions) resetSteps() []step {
 // noteResidue has the connection closed after a statement whose residue no reset will undo.
 func (s *transaction) noteResidue(sql string) {
 	effects := effectsOf(sql)
-	if effects.residue == sqltext.Lasting || (effects.residue == sqltext.Resettable && !s.resets) {
+	if effects.Residue == sqltext.Lasting || (effects.Residue == sqltext.Resettable && !s.resets) {
 		s.spoilt = true
 	}
-	if s.shared != nil && effects.changesTransaction {
+	if s.shared != nil && effects.ChangesTransaction {
 		s.shared.leaves = true
 	}
-	s.namesRole = s.namesRole || effects.setsRole
+	s.namesRole = s.namesRole || effects.SetsRole
 }
 
 // resumeRole has the agent's own role write the marker, and own the prepared transaction. Deferred

@@ -132,6 +132,18 @@ func TestOperationsGetSavepointsButCannotEndTheTransaction(t *testing.T) {
 	}
 }
 
+func TestExecRefusesACommitAfterACommentOrAnotherStatement(t *testing.T) {
+	h, _ := open(t, "")
+	session := h.Start(rt.Claim(1), "a")
+	for _, sql := range []string{"/* x */ COMMIT", "SELECT 1; END"} {
+		if _, err := session.Tx().Exec(t.Context(), sql); err == nil {
+			t.Errorf("%q has run", sql)
+		}
+	}
+	session.Rollback(t.Context())
+	h.WantCounter("a", 0)
+}
+
 func TestChangedIsExact(t *testing.T) {
 	h, dsn := open(t, "")
 	execute(t, dsn, `INSERT INTO counters VALUES ('a', 0);
@@ -142,6 +154,7 @@ func TestChangedIsExact(t *testing.T) {
 		"UPDATE counters SET value = 1 RETURNING name": true,
 		"SELECT bump()":                         true,
 		"SELECT value FROM counters FOR UPDATE": true,
+		"SELECT 1 -- no need to notify":         false,
 		"NOTIFY somebody":                       true,
 	} {
 		session := h.Start(rt.Claim(1))

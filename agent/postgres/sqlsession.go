@@ -11,7 +11,6 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
-	"github.com/syncpoint-go/syncpoint/internal/participant/sqltext"
 )
 
 // transactionStart tells a transaction from any later one on its connection.
@@ -99,7 +98,7 @@ func (s *sqlSession) begin(ctx context.Context) (err error) {
 
 // admit checks an operation's statement.
 func (s *sqlSession) admit(_ context.Context, statement string) error {
-	if verb := sqltext.Postgres.TransactionVerb(statement); verb != "" {
+	if verb := effectsOf(statement).TransactionVerb; verb != "" {
 		return sqlstore.EndedByOperation(verb)
 	}
 	s.noting.Lock()

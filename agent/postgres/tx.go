@@ -3,7 +3,6 @@ package postgres
 import (
 	"context"
 	"errors"
-	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -58,23 +57,14 @@ func (t *operationTx) Rollback(ctx context.Context) error {
 }
 
 func (t *operationTx) Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
-	if isCommit(sql) {
+	// A COMMIT would store the work without its marker.
+	if effectsOf(sql).Commits {
 		return pgconn.CommandTag{}, errAgentEnds
 	}
 	t.session.noteStatement(sql)
 	tag, err := t.live().Exec(ctx, sql, args...)
 	t.session.note(tag, err)
 	return tag, err
-}
-
-// isCommit catches the plain mistake, which would commit work without its marker.
-func isCommit(sql string) bool {
-	const separators = "; \t\r\n"
-	word := strings.TrimLeft(sql, separators)
-	if end := strings.IndexAny(word, separators); end >= 0 {
-		word = word[:end]
-	}
-	return strings.EqualFold(word, "COMMIT") || strings.EqualFold(word, "END")
 }
 
 func (t *operationTx) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
@@ -116,7 +106,8 @@ func (t *operationTx) LargeObjects() pgx.LargeObjects { return t.live().LargeObj
 
 // Conn lets an operation run statements unseen, so the transaction counts as changed.
 func (t *operationTx) Conn() *pgx.Conn {
-	if t.session.noteStatement(hasWritten); t.session.shared != nil {
+	t.session.noteStatement(hasWritten)
+	if t.session.shared != nil {
 		t.session.shared.leaves = true
 	}
 	return t.tx.Conn()

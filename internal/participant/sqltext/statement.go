@@ -1,5 +1,5 @@
-// Package sqltext finds the :name parameters of an SQL statement, and checks that it is
-// one statement that leaves its transaction open. It knows quotes and comments, not grammar.
+// Package sqltext reads SQL text. It finds a statement's :name parameters, and classifies what statements
+// may do to their transaction and their connection. It knows quotes and comments, not grammar.
 package sqltext
 
 import (
@@ -12,6 +12,8 @@ import (
 
 // Statement is one statement, cut at its parameters.
 type Statement struct {
+	// Verb is the first token, in upper case if it is a word.
+	Verb string
 	// Parameters has an entry for each use of a name, in order.
 	Parameters []Parameter
 	// Query says that the statement may return rows.
@@ -66,7 +68,7 @@ func (d Dialect) Parse(sql string) (Statement, error) {
 	if err := d.check(tokens); err != nil {
 		return Statement{}, err
 	}
-	s := Statement{Query: isQuery(tokens)}
+	s := Statement{Verb: tokens[0].text, Query: isQuery(tokens)}
 	s.describe(sql, tokens)
 	from, uses := 0, newUses(tokens)
 	for i, t := range tokens {
@@ -180,24 +182,6 @@ func (d Dialect) placeholderMarks() []string {
 	default:
 		return []string{"?", "$", "@", ":", "#"}
 	}
-}
-
-// TransactionVerb gives the verb of the first of the statements that begins or ends a transaction.
-// It is empty if there is none.
-func (d Dialect) TransactionVerb(sql string) string {
-	tokens, _ := d.tokens(sql) // The server runs nothing of a text that is malformed.
-	for i := range tokens {
-		if i == 0 || tokens[i-1].is(";") {
-			end := slices.IndexFunc(tokens[i:], func(t token) bool { return t.is(";") })
-			if end < 0 {
-				end = len(tokens) - i
-			}
-			if verb := transactionVerb(tokens[i : i+max(end, 1)]); verb != "" {
-				return verb
-			}
-		}
-	}
-	return ""
 }
 
 func transactionVerb(tokens []token) string {

@@ -152,7 +152,7 @@ func TestTransactionVerbIsFoundInAnyStatementOfAText(t *testing.T) {
 		"": "", ";": "", "SELECT 'COMMIT'; -- COMMIT": "", "ROLLBACK WORK TO a; RELEASE a": "", "DO $$ BEGIN NULL; END $$": "",
 		"SELECT 1;;commit": "COMMIT", "ROLLBACK; TO": "ROLLBACK", "/* ; */ start transaction": "START TRANSACTION",
 	} {
-		if got := Postgres.TransactionVerb(sql); got != want {
+		if got := EffectsOf(sql).TransactionVerb; got != want {
 			t.Errorf("%q gave %q, want %q", sql, got, want)
 		}
 	}

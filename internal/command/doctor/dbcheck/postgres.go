@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"regexp"
 	"strings"
 
 	"github.com/syncpoint-go/syncpoint/internal/command/doctor"
@@ -133,10 +132,8 @@ func (p postgres) parse(ctx context.Context, statement sqltext.Statement) error 
 		return sqlstore.ForeignWrite(foreign)
 	case unlogged != "":
 		return caveat{"a crash or a failover empties the table " + unlogged + ", though its changes were reported as committed", "ALTER TABLE " + unlogged + " SET LOGGED, unless it is a cache"}
-	case notifies.MatchString(text):
+	case sqltext.EffectsOf(text).Notifies:
 		return caveat{"PostgreSQL cannot prepare a notification, so a branch that sends one is refused unless it is the last agent", "use it as a step or the last agent, or publish a message on commit"}
 	}
 	return err
 }
-
-var notifies = regexp.MustCompile(`(?i)^\s*notify\b|\bpg_notify\s*\(`)

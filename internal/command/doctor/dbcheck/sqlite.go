@@ -36,11 +36,11 @@ func (s sqlite) checkTables(ctx context.Context) (bool, error) {
 // parse uses EXPLAIN, which lists a statement's program in place of running it.
 func (s sqlite) parse(ctx context.Context, statement sqltext.Statement) error {
 	text := withQuestionMarks(statement)
-	if startsWith(statement, "PRAGMA") {
+	if statement.Verb == "PRAGMA" {
 		// Some take effect when they are compiled.
 		return nil
 	}
-	if !startsWith(statement, "EXPLAIN") {
+	if statement.Verb != "EXPLAIN" {
 		text = "EXPLAIN " + text
 	}
 	_, err := s.db.ExecContext(ctx, text, make([]any, len(statement.Parameters))...)

@@ -44,7 +44,7 @@ func (e *exam) checkMeaning(o sqlop.Operation) {
 	}
 	for _, statement := range o.SQL {
 		counted := statement.RequireRows != nil || o.RequireRows != nil
-		if counted && e.file.Resource == "postgres" && (startsWith(statement.Statement, "CALL") || startsWith(statement.Statement, "DO")) {
+		if counted && e.file.Resource == "postgres" && (statement.Verb == "CALL" || statement.Verb == "DO") {
 			e.Warn("sql", "operations."+o.Name+": require_rows does not see the rows that a CALL or DO changes", "RAISE an exception when no row is found")
 		}
 	}
@@ -75,16 +75,12 @@ func (e *exam) checkList(ctx context.Context, kind database, path string, statem
 			e.FailWith(process.ExitUsage, "sql", where+": "+err.Error(), "correct the statement, or make and grant what it names")
 		}
 		cancel()
-		creates = creates || startsWith(statement.Statement, "CREATE")
+		creates = creates || statement.Verb == "CREATE"
 	}
 }
 
 func withQuestionMarks(statement sqltext.Statement) string {
 	return statement.Text(func(int) string { return "?" })
-}
-
-func startsWith(statement sqltext.Statement, verb string) bool {
-	return strings.HasPrefix(strings.ToUpper(strings.TrimSpace(withQuestionMarks(statement))), verb)
 }
 
 // prepare has the server compile a statement, and drops it.
