@@ -93,7 +93,8 @@ func (tx *Tx) end(commit bool) {
 		s.markers[tx.key] = tx.marker
 	}
 	for key, marker := range tx.shared {
-		if delete(s.claims, key); commit && marker.State != "" {
+		delete(s.claims, key)
+		if commit && marker.State != "" {
 			s.markers[key] = marker
 		}
 	}

@@ -70,7 +70,12 @@ func TestConformance(t *testing.T) {
 		options  string
 	}{
 		{"RepeatableRead", 4, ""},
-		{"SerializableWithOneSession", 1, "?" + dbtest.MariaDBOrMySQL("tx", "transaction") + "_isolation=%27SERIALIZABLE%27&sql_mode=%27ANSI,NO_BACKSLASH_ESCAPES%27&interpolateParams=true"},
+		{
+			"SerializableWithOneSession",
+			1,
+			"?" + dbtest.MariaDBOrMySQL("tx", "transaction") +
+				"_isolation=%27SERIALIZABLE%27&sql_mode=%27ANSI,NO_BACKSLASH_ESCAPES%27&interpolateParams=true",
+		},
 	} {
 		t.Run(variant.name, func(t *testing.T) {
 			t.Parallel()

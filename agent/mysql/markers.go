@@ -53,7 +53,8 @@ func (m markers) checkClaimed(ctx context.Context, tx Tx, key protocol.BranchKey
 // fill turns the row that claim wrote into the marker. Peers is JSON, or empty for work that commits
 // in one phase, which is how that is known if it comes back prepared.
 func (m markers) fill(ctx context.Context, tx Tx, key protocol.BranchKey, marker resource.Marker, peers []byte) error {
-	result, err := tx.ExecContext(ctx, "UPDATE "+byKey+" SET state = ?, detail = ?, peers = ?"+sqlstore.WhereKey+" AND state = '"+stateClaimed+"'",
+	result, err := tx.ExecContext(ctx,
+		"UPDATE "+byKey+" SET state = ?, detail = ?, peers = ?"+sqlstore.WhereKey+" AND state = '"+stateClaimed+"'",
 		append([]any{string(marker.State), marker.Detail, peers}, m.Key(key)...)...)
 	return sqlstore.OneMarker(result, err, errClaimGone)
 }

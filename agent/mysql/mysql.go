@@ -96,7 +96,14 @@ func (s *store) traits(ctx context.Context, tx Tx) (resource.Traits, error) {
 	}
 	canPrepare, err := sqlstore.CheckMySQLLog(version, format)
 	s.server.Store(&settings{binlog: format != "", canPrepare: canPrepare})
-	traits := resource.Traits{Name: "mysql", CanPrepare: canPrepare, Sessions: cap(s.slots), IsConflict: isConflict, IsConstraint: isConstraint, Place: s.place}
+	traits := resource.Traits{
+		Name:         "mysql",
+		CanPrepare:   canPrepare,
+		Sessions:     cap(s.slots),
+		IsConflict:   isConflict,
+		IsConstraint: isConstraint,
+		Place:        s.place,
+	}
 	return traits, cmp.Or(sqlstore.CheckMySQLVersion(version), err)
 }
 
@@ -145,7 +152,8 @@ func (s *store) open(ctx context.Context, owner resource.Owner) (resource.Traits
 	if err != nil {
 		return traits, err
 	}
-	if err := sqlstore.WhileBusy(ctx, sqlstore.OpenWait, func() error { return busyOnConflict(ensureTables(ctx, s.finishing)) }); err != nil {
+	create := func() error { return busyOnConflict(ensureTables(ctx, s.finishing)) }
+	if err := sqlstore.WhileBusy(ctx, sqlstore.OpenWait, create); err != nil {
 		return traits, err
 	}
 	// The tables may have been made beforehand, or with another engine in place of a missing InnoDB.

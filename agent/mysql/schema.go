@@ -68,7 +68,8 @@ func ensureTables(ctx context.Context, db *sql.DB) error {
 	}
 	for _, statement := range createTables {
 		if _, err := db.ExecContext(ctx, statement); err != nil {
-			return fmt.Errorf("create the syncpoint tables, which needs CREATE once, or a migration with the SQL of `agent schema`: %w", err)
+			return fmt.Errorf("create the syncpoint tables, which needs CREATE once, or a migration with the SQL of `agent schema`: %w",
+				err)
 		}
 	}
 	return nil

@@ -56,7 +56,8 @@ func TestBranchesSurviveAKilledServer(t *testing.T) {
 }
 
 // numbers is a table of 2,500 different values of seq.
-const numbers = "(WITH RECURSIVE s (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM s WHERE n < 50) SELECT 50 * a.n + b.n AS seq FROM s a, s b) AS numbers"
+const numbers = "(WITH RECURSIVE s (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM s WHERE n < 50) " +
+	"SELECT 50 * a.n + b.n AS seq FROM s a, s b) AS numbers"
 
 // onlyXID returns the name of the one branch that a private server has prepared.
 func onlyXID(t *testing.T, db *sql.DB) (xid string) {
@@ -155,7 +156,8 @@ func TestExistingTablesNeedNoRightToCreate(t *testing.T) {
 	dsn := withCounters(t, dbtest.Database(t, dbtest.MariaDB))
 	_, database, _ := strings.Cut(dsn, "/")
 	execute(t, dsn, fmt.Sprintf("CREATE USER %s@'127.0.0.1'", database),
-		fmt.Sprintf("GRANT SELECT, INSERT, UPDATE, DELETE ON %s.* TO %[1]s@'127.0.0.1'", database), dbtest.GrantRecovery(database+"@'127.0.0.1'"))
+		fmt.Sprintf("GRANT SELECT, INSERT, UPDATE, DELETE ON %s.* TO %[1]s@'127.0.0.1'", database),
+		dbtest.GrantRecovery(database+"@'127.0.0.1'"))
 	limited := storeAt(strings.Replace(dsn, "root@", database+"@", 1), 1)
 	if _, err := limited.New(t).Open(t.Context(), rt.Owner()); err == nil || !strings.Contains(err.Error(), "needs CREATE") {
 		t.Fatalf("Open without tables gave %v", err)

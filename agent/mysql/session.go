@@ -93,7 +93,8 @@ func (s *store) sessionConn(ctx context.Context) (*sql.Conn, error) {
 }
 
 func (s *session) begin(ctx context.Context, claim resource.Claim) error {
-	err := s.run(ctx, fmt.Sprintf("SET innodb_lock_wait_timeout = %d, lock_wait_timeout = %[1]d, wait_timeout = @syncpoint_wait_timeout, last_insert_id = 0",
+	err := s.run(ctx, fmt.Sprintf("SET innodb_lock_wait_timeout = %d, "+
+		"lock_wait_timeout = %[1]d, wait_timeout = @syncpoint_wait_timeout, last_insert_id = 0",
 		sqlstore.RoundUp(claim.LockWait, time.Second, maxLockWaitSeconds)))
 	if err != nil {
 		return err
@@ -140,7 +141,8 @@ func (s *session) admit(ctx context.Context, query string) error {
 	case err != nil:
 		return err
 	case !verdict.Contained && !s.store.server.Load().canPrepare:
-		return sqlstore.Unsafe("a statement such as CALL could end the transaction, and XA, which prevents that, needs MySQL 8.0.30 where there is a binary log")
+		return sqlstore.Unsafe("a statement such as CALL could end the transaction, " +
+			"and XA, which prevents that, needs MySQL 8.0.30 where there is a binary log")
 	case !verdict.Contained && s.xid == "":
 		return resource.ErrNotOnePhase
 	}
@@ -346,7 +348,8 @@ func (s *session) Rollback(ctx context.Context) {
 // leave ends the session, and hands on its connection.
 func (s *session) leave() *sql.Conn {
 	conn := s.conn
-	if s.conn = nil; s.leaves.Load() {
+	s.conn = nil
+	if s.leaves.Load() {
 		sqlstore.Retire(conn)
 	}
 	s.store.slots.Give()

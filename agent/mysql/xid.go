@@ -60,7 +60,8 @@ func (x xids) list(ctx context.Context, tx Tx) ([]protocol.BranchKey, error) {
 		shard, branch, _ := strings.Cut(rest, ":")
 		key, ok := sqlstore.ParseKey(journal, shard, attempt, branch)
 		if !ok {
-			return nil, fmt.Errorf("prepared branch %q has a name of an unknown format: finish it with the release that prepared it", l.data)
+			return nil, fmt.Errorf("prepared branch %q has a name of an unknown format: finish it with the release that prepared it",
+				l.data)
 		}
 		keys = append(keys, key)
 	}

@@ -64,7 +64,11 @@ func TestConformance(t *testing.T) {
 	}{
 		{"ReadCommitted", dbtest.Postgres, ""},
 		{"Serializable", dbtest.Postgres, "&default_transaction_isolation=serializable"},
-		{"RepeatableReadWithoutNamedStatements", dbtest.Postgres, "&default_transaction_isolation=repeatable%20read&default_query_exec_mode=exec"},
+		{
+			"RepeatableReadWithoutNamedStatements",
+			dbtest.Postgres,
+			"&default_transaction_isolation=repeatable%20read&default_query_exec_mode=exec",
+		},
 		{"PreparedTransactionsOffWithSimpleProtocol", dbtest.PostgresWithoutPrepare, "&default_query_exec_mode=simple_protocol"},
 	} {
 		t.Run(variant.name, func(t *testing.T) {

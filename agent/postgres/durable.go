@@ -25,7 +25,8 @@ const (
 
 	// failIfForeign fails in a transaction that has written through a foreign table. The other
 	// server commits apart from this one, so that write could stay without the marker.
-	failIfForeign = "CASE WHEN EXISTS (SELECT FROM pg_foreign_table) THEN (SELECT ('syncpoint: a write to <' || ftrelid::regclass || '>')::int" +
+	failIfForeign = "CASE WHEN EXISTS (SELECT FROM pg_foreign_table) THEN" +
+		" (SELECT ('syncpoint: a write to <' || ftrelid::regclass || '>')::int" +
 		" FROM pg_locks JOIN pg_foreign_table ON ftrelid = relation WHERE pid = pg_backend_pid() AND " + isWriteLock + " LIMIT 1) END"
 	isWriteLock = "mode NOT IN ('AccessShareLock', 'RowShareLock')"
 

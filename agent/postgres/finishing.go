@@ -55,7 +55,8 @@ func (s *store) finishKey(ctx context.Context, key protocol.BranchKey, commit bo
 		}
 		var gid string
 		// Outside a transaction, a pooler could part the statement from its argument.
-		err := send(ctx, beginCurrent, ask("SELECT gid FROM pg_prepared_xacts WHERE starts_with(gid, $1)", s.gids.stem(key)).into(&gid), ask("COMMIT"))
+		find := ask("SELECT gid FROM pg_prepared_xacts WHERE starts_with(gid, $1)", s.gids.stem(key)).into(&gid)
+		err := send(ctx, beginCurrent, find, ask("COMMIT"))
 		if err != nil {
 			return err
 		} else if gid == "" {
@@ -162,10 +163,11 @@ func (d *database) SweepExcept(ctx context.Context, w resource.Watermark, from s
 		return err
 	}
 	kept := strings.Join(keep, ",")
+	sequence := int64(w.Sequence) //nolint:gosec // A stream never has 2^63 entries.
 	err = s.briefly(ctx,
 		ask(s.markers.lockWatermark, s.markers.owner, w.Journal, w.Shard),
 		ask(s.markers.pin, s.markers.owner, w.Journal, w.Shard, kept),
-		ask(s.markers.raise, s.markers.owner, w.Journal, w.Shard, w.Attempt, w.Epoch, int64(w.Sequence)), //nolint:gosec // A stream never has 2^63 entries.
+		ask(s.markers.raise, s.markers.owner, w.Journal, w.Shard, w.Attempt, w.Epoch, sequence),
 		ask(s.markers.unpin, s.markers.owner, w.Journal, w.Shard, from, w.Attempt, kept))
 	for swept := int64(sqlstore.SweepBatch); swept == sqlstore.SweepBatch && err == nil; {
 		err = s.briefly(ctx, ask(s.markers.sweep, s.markers.owner, w.Journal, w.Shard, from, w.Attempt, kept).counting(&swept))

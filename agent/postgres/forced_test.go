@@ -51,7 +51,8 @@ func TestAForcedRollbackStopsALatePrepareOfThatBranchAlone(t *testing.T) {
 			wantVote := func(branch string, want protocol.Vote) {
 				t.Helper()
 				key.Branch = branch
-				if reply := worker.Do(ctx, &protocol.Record{Kind: protocol.KindPrepare, BranchKey: key, Calls: []protocol.Invocation{{}}}).Reply; reply.Vote != want {
+				prepare := &protocol.Record{Kind: protocol.KindPrepare, BranchKey: key, Calls: []protocol.Invocation{{}}}
+				if reply := worker.Do(ctx, prepare).Reply; reply.Vote != want {
 					t.Fatalf("branch %s got %+v, want a %s", branch, reply, want)
 				}
 			}

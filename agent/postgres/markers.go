@@ -55,7 +55,8 @@ func newMarkers(schema, owner string) *markers {
 			" coalesce((SELECT attempt FROM " + watermarkTable + bars + "), '')",
 		// One scan finds the markers from a branch's own to its forced decision. The row without
 		// a branch has the watermark, if that bars the attempt.
-		lookIfCurrent: "SELECT branch, state FROM " + markerTable + whereJournal + " AND attempt = $4 AND branch BETWEEN $5 AND $6" + ifCurrent +
+		lookIfCurrent: "SELECT branch, state FROM " + markerTable + whereJournal +
+			" AND attempt = $4 AND branch BETWEEN $5 AND $6" + ifCurrent +
 			" UNION ALL SELECT '', attempt FROM " + watermarkTable + bars + ifCurrent,
 		read: "SELECT state, detail FROM " + markerTable + whereKey,
 		// A lock is logged, so its commit waits for all that was logged before, and this one keeps no
@@ -73,16 +74,20 @@ func newMarkers(schema, owner string) *markers {
 			" SELECT (CASE count(*) WHEN 1 THEN '1' ELSE 'syncpoint: the marker has changed' END)::int FROM replaced",
 		failIfStale: "SELECT ('syncpoint: the attempt is below the watermark ' || attempt)::int FROM " + watermarkTable + bars,
 
-		lockWatermark: "INSERT INTO " + watermarkTable + " AS stored (owner, journal, shard, attempt, epoch, seq) VALUES ($1, $2, $3, '', '', 0)" +
+		lockWatermark: "INSERT INTO " + watermarkTable +
+			" AS stored (owner, journal, shard, attempt, epoch, seq) VALUES ($1, $2, $3, '', '', 0)" +
 			" ON CONFLICT (owner, journal, shard) DO UPDATE SET seq = stored.seq",
 		raise: "INSERT INTO " + watermarkTable + " AS stored (owner, journal, shard, attempt, epoch, seq) VALUES ($1, $2, $3, $4, $5, $6)" +
 			" ON CONFLICT (owner, journal, shard) DO UPDATE SET attempt = excluded.attempt, epoch = excluded.epoch, seq = excluded.seq" +
 			" WHERE (stored.attempt, stored.seq) <= (excluded.attempt, excluded.seq)",
-		pin: "INSERT INTO " + markerTable + " (owner, journal, shard, attempt, branch, state) SELECT owner, journal, shard, kept, '" + capability.Pin + "', '" +
-			string(resource.StateNote) + "' FROM " + watermarkTable + ", unnest(string_to_array($4, ',')) AS kept" + whereJournal + " AND kept >= attempt",
+		pin: "INSERT INTO " + markerTable +
+			" (owner, journal, shard, attempt, branch, state) SELECT owner, journal, shard, kept, '" + capability.Pin + "', '" +
+			string(resource.StateNote) + "' FROM " + watermarkTable + ", unnest(string_to_array($4, ',')) AS kept" +
+			whereJournal + " AND kept >= attempt",
 		unpin: "DELETE FROM " + markerTable + covered + " AND branch = '" + capability.Pin + "'",
 		// A locked marker may belong to a prepared transaction. A later sweep gets it.
-		sweep: "DELETE FROM " + markerTable + " WHERE ctid = ANY (ARRAY(SELECT ctid FROM " + markerTable + covered + " AND state NOT IN " + sqlstore.OpenStates +
+		sweep: "DELETE FROM " + markerTable + " WHERE ctid = ANY (ARRAY(SELECT ctid FROM " + markerTable + covered +
+			" AND state NOT IN " + sqlstore.OpenStates +
 			" AND (branch NOT LIKE '%" + peersSuffix + "' OR NOT EXISTS (SELECT FROM pg_prepared_xacts WHERE strpos(gid, attempt) > 0))" +
 			" LIMIT " + strconv.Itoa(sqlstore.SweepBatch) + " FOR UPDATE SKIP LOCKED))",
 

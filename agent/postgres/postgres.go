@@ -55,7 +55,8 @@ func (r *Resource) connect(ctx context.Context, s *store) error {
 		}
 		if pooled {
 			*mode = pgx.QueryExecModeCacheDescribe
-			config.ConnConfig.DescriptionCacheCapacity = max(config.ConnConfig.DescriptionCacheCapacity, config.ConnConfig.StatementCacheCapacity, 1)
+			capacity := max(config.ConnConfig.DescriptionCacheCapacity, config.ConnConfig.StatementCacheCapacity, 1)
+			config.ConnConfig.DescriptionCacheCapacity = capacity
 			own, err := pgxpool.NewWithConfig(context.WithoutCancel(ctx), config.Copy())
 			if err != nil {
 				return err

@@ -21,7 +21,8 @@ const hasWritten = "notify"
 var suspects = []string{hasWritten, "pg_notify", "listen", "unlisten", "execute"}
 
 // codeOfFunctions gives the source of the functions that are named in $1 between commas, and not built in.
-const codeOfFunctions = "SELECT pg_get_functiondef(oid) FROM pg_proc WHERE proname = ANY (string_to_array($1, ',')::name[]) AND oid >= 16384 AND prokind <> 'a'"
+const codeOfFunctions = "SELECT pg_get_functiondef(oid) FROM pg_proc " +
+	"WHERE proname = ANY (string_to_array($1, ',')::name[]) AND oid >= 16384 AND prokind <> 'a'"
 
 // codeOfTransaction adds the code behind the transaction's locks. A trigger counts unless it fires
 // only after a row was written.
@@ -47,7 +48,8 @@ func onlyRead(ctx context.Context, send link, statements []string) (bool, error)
 			return !suspect, nil
 		}
 		code = nil
-		if err := send(ctx, collect(ask(query, strings.Join(names, ",")), &code, func(text *string) []any { return []any{text} })); err != nil {
+		readCode := collect(ask(query, strings.Join(names, ",")), &code, func(text *string) []any { return []any{text} })
+		if err := send(ctx, readCode); err != nil {
 			return false, err
 		}
 	}

@@ -19,15 +19,23 @@ import (
 
 var errNotReset = errors.New("the connection could not be reset")
 
-// resetFor gives those statements. It gives none for a pool with hooks, whose own settings they would undo.
+// poolerSettings are applied by a pooler with SET, so they are not the defaults to which RESET returns.
+var poolerSettings = []string{"client_encoding", "datestyle", "intervalstyle", "timezone", "application_name", "search_path"}
+
+func hasHooks(config *pgxpool.Config) bool {
+	return config.AfterConnect != nil || config.PrepareConn != nil || config.ConnConfig.AfterConnect != nil ||
+		config.BeforeAcquire != nil //nolint:staticcheck // Pools still have it.
+}
+
+// resetFor returns the statements that reset a connection. A pool with hooks gets no reset, which
+// would undo the hooks' settings.
 func resetFor(config *pgxpool.Config) []string {
-	if config.AfterConnect != nil || config.PrepareConn != nil || config.BeforeAcquire != nil || config.ConnConfig.AfterConnect != nil { //nolint:staticcheck // Pools still have it.
+	if hasHooks(config) {
 		return nil
 	}
 	last := "SELECT pg_advisory_unlock_all()"
-	// A pooler applies these with SET, so they are not the defaults to which RESET returns.
 	for name, value := range config.ConnConfig.RuntimeParams {
-		if slices.Contains([]string{"client_encoding", "datestyle", "intervalstyle", "timezone", "application_name", "search_path"}, strings.ToLower(name)) {
+		if slices.Contains(poolerSettings, strings.ToLower(name)) {
 			last += ", set_config(" + quote(name) + ", " + quote(value) + ", false)"
 		}
 	}

@@ -81,7 +81,8 @@ func ensureTables(ctx context.Context, send link) (schema string, err error) {
 		}
 	}
 	if err := send(ctx, ask(fmt.Sprintf(createTables, schema+".", sqlstore.Format))); err != nil {
-		return "", fmt.Errorf("create the syncpoint tables, which needs CREATE on schema %s once, or a migration with the SQL of `agent schema`: %w", schema, err)
+		return "", fmt.Errorf("create the syncpoint tables, which needs CREATE on schema %s once, "+
+			"or a migration with the SQL of `agent schema`: %w", schema, err)
 	}
 	return schema, send(ctx, commitWork)
 }

@@ -78,7 +78,8 @@ func TestExistingTablesNeedNoRightToCreate(t *testing.T) {
 	role := "clerk_" + connect(t, dsn).Config().ConnConfig.Database
 	execute(t, dsn, "REVOKE CREATE ON SCHEMA public FROM PUBLIC; CREATE ROLE "+role+" LOGIN")
 	limited := strings.Replace(dsn, "postgres@", role+"@", 1)
-	if _, err := postgres.New(connect(t, limited)).Open(t.Context(), rt.Owner()); err == nil || !strings.Contains(err.Error(), "needs CREATE") {
+	_, err := postgres.New(connect(t, limited)).Open(t.Context(), rt.Owner())
+	if err == nil || !strings.Contains(err.Error(), "needs CREATE") {
 		t.Fatalf("Open without tables gave %v", err)
 	}
 
@@ -102,7 +103,8 @@ func TestUnknownFormatIsRefused(t *testing.T) {
 func TestSweepGoesOnPastItsFirstBatch(t *testing.T) {
 	h, dsn := open(t, "")
 	key := rt.Key(1)
-	execute(t, dsn, "INSERT INTO syncpoint_markers SELECT 'test.stock', '"+key.Journal+"', 0, '"+key.Attempt+"', n, 'committed' FROM generate_series(1, 2500) n")
+	execute(t, dsn, "INSERT INTO syncpoint_markers SELECT 'test.stock', '"+key.Journal+
+		"', 0, '"+key.Attempt+"', n, 'committed' FROM generate_series(1, 2500) n")
 	h.MustSweep(rt.Watermark(2))
 	var left int
 	if err := connect(t, dsn).QueryRow(t.Context(), "SELECT count(*) FROM syncpoint_markers").Scan(&left); err != nil || left != 0 {

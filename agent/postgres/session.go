@@ -108,7 +108,8 @@ func (s *session) end(ctx context.Context, marker resource.Marker, command strin
 	}
 	steps = append(steps, step{sql: command, once: true, meaning: endFailure})
 	tag, err := pipeline(ctx, s.conn.Conn(), s.store.pgx.named, append(steps, s.store.pgx.resetSteps()...)...)
-	if s.isReset = err == nil; errors.Is(err, errNotReset) && tag != "" {
+	s.isReset = err == nil
+	if errors.Is(err, errNotReset) && tag != "" {
 		s.spoilt, err = true, nil
 	}
 	// The server reports no error when it rolls back in place of the command.

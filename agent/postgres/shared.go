@@ -27,7 +27,8 @@ type sharing struct {
 // A commit runs the query of a cursor that is to outlast it, and this one fails. So no step can commit the others' work
 // without their markers. Closing it fails if a step has rolled their work back, and begun anew.
 const (
-	openGuard  = "DECLARE syncpoint_guard CURSOR WITH HOLD FOR SELECT ('syncpoint: a step cannot commit a shared transaction ' || random())::int"
+	openGuard = "DECLARE syncpoint_guard CURSOR WITH HOLD FOR " +
+		"SELECT ('syncpoint: a step cannot commit a shared transaction ' || random())::int"
 	closeGuard = "CLOSE syncpoint_guard"
 )
 
@@ -35,6 +36,9 @@ var errRunsAlone = errors.New("the step may have changed its transaction's setti
 
 // eachKey makes rows of the lists that keyLists gives, as $2 to $5.
 const eachKey = "string_to_array($2, ','), string_to_array($3, ',')::int[], string_to_array($4, ','), string_to_array($5, ',')"
+
+// tryEachLock tries to take each advisory lock of the comma-separated list $1.
+const tryEachLock = "SELECT pg_try_advisory_xact_lock(unnest(string_to_array($1, ',')::bigint[]))"
 
 // sharedStatements are those of [markers] for many keys.
 type sharedStatements struct{ admit, insert, failIfStale string }
@@ -48,12 +52,16 @@ func newSharedStatements(markerTable, watermarkTable string) sharedStatements {
 	state := func(branch string) string {
 		return "(SELECT state FROM " + markerTable + journal + " AND attempt = k.attempt AND branch = " + branch + ")"
 	}
-	isStale := "CASE WHEN (SELECT attempt FROM " + watermarkTable + journal + ") > k.attempt THEN " + state("'"+capability.Pin+"'") + " IS NULL ELSE false END"
+	isStale := "CASE WHEN (SELECT attempt FROM " + watermarkTable + journal + ") > k.attempt THEN " +
+		state("'"+capability.Pin+"'") + " IS NULL ELSE false END"
 	return sharedStatements{
-		admit: "SELECT " + state("k.branch") + " IS NULL AND NOT " + isStale + " FROM unnest(" + eachKey + ") WITH ORDINALITY AS k (" + columns + ", n) ORDER BY n",
-		insert: "INSERT INTO " + markerTable + " (owner, " + columns + ", state, detail) SELECT $1, " + columns + ", '" + string(resource.StateCommitted) +
+		admit: "SELECT " + state("k.branch") + " IS NULL AND NOT " + isStale +
+			" FROM unnest(" + eachKey + ") WITH ORDINALITY AS k (" + columns + ", n) ORDER BY n",
+		insert: "INSERT INTO " + markerTable + " (owner, " + columns + ", state, detail)" +
+			" SELECT $1, " + columns + ", '" + string(resource.StateCommitted) +
 			"', decode(detail, 'hex') FROM unnest(" + eachKey + ", string_to_array($6, ',')) AS k (" + columns + ", detail)",
-		failIfStale: "SELECT ('syncpoint: the attempt is below the watermark ' || attempt)::int FROM unnest(" + eachKey + ") AS k (" + columns + ") WHERE " + isStale,
+		failIfStale: "SELECT ('syncpoint: the attempt is below the watermark ' || attempt)::int" +
+			" FROM unnest(" + eachKey + ") AS k (" + columns + ") WHERE " + isStale,
 	}
 }
 
@@ -87,7 +95,7 @@ func (s *transaction) share(ctx context.Context, send link, run runSteps, keys [
 	var locked, fresh []bool
 	lists, one := m.keyLists(keys), func(value *bool) []any { return []any{value} }
 	err := send(ctx,
-		collect(ask("SELECT pg_try_advisory_xact_lock(unnest(string_to_array($1, ',')::bigint[]))", strings.Join(locks, ",")), &locked, one),
+		collect(ask(tryEachLock, strings.Join(locks, ",")), &locked, one),
 		collect(ask(m.shared.admit, lists[0], lists[1], lists[2], lists[3], lists[4]), &fresh, one),
 		ask("SELECT EXISTS (SELECT FROM pg_trigger WHERE tgdeferrable)").into(&s.shared.defers),
 		ask(openGuard))
@@ -110,7 +118,12 @@ func (s *transaction) endStep(ctx context.Context) error {
 	}
 	// A later step must not mend what this one has broken. The savepoint puts the constraints back as they were.
 	var steps []step
-	for _, sql := range []string{"SAVEPOINT syncpoint_step", "SET CONSTRAINTS ALL IMMEDIATE", "ROLLBACK TO syncpoint_step", "RELEASE syncpoint_step"} {
+	for _, sql := range []string{
+		"SAVEPOINT syncpoint_step",
+		"SET CONSTRAINTS ALL IMMEDIATE",
+		"ROLLBACK TO syncpoint_step",
+		"RELEASE syncpoint_step",
+	} {
 		steps = append(steps, step{sql: sql, meaning: endFailure})
 	}
 	return s.shared.run(ctx, steps...)

@@ -82,7 +82,8 @@ func (l *sqlLender) take(ctx context.Context) (*sql.Conn, error) {
 		if err == nil {
 			return next.conn, nil
 		}
-		if l.discard(next.conn); ctx.Err() != nil || next.since.IsZero() && !errors.Is(err, driver.ErrBadConn) {
+		l.discard(next.conn)
+		if ctx.Err() != nil || next.since.IsZero() && !errors.Is(err, driver.ErrBadConn) {
 			l.slots.Give()
 			return nil, err
 		}

@@ -27,10 +27,12 @@ func addToLimit(db *sql.DB, count int) (own int) {
 	if now := db.Stats().MaxOpenConnections; now != l.own+l.added || l.own == 0 {
 		l.own = now // The owner has set it since.
 	}
-	if l.added += count; l.own > 0 && count != 0 {
+	l.added += count
+	if l.own > 0 && count != 0 {
 		db.SetMaxOpenConns(l.own + l.added)
 	}
-	if limits.of[db] = l; l.added == 0 {
+	limits.of[db] = l
+	if l.added == 0 {
 		delete(limits.of, db)
 	}
 	return l.own

@@ -53,7 +53,8 @@ func runSQL(ctx context.Context, conn SQLTx, q query) error {
 func (s step) query() query {
 	args := make([]any, len(s.args))
 	for i, arg := range s.args {
-		if args[i] = string(arg); i < len(s.formats) && s.formats[i] == 1 {
+		args[i] = string(arg)
+		if i < len(s.formats) && s.formats[i] == 1 {
 			args[i] = arg
 		}
 	}

@@ -17,7 +17,8 @@ const (
 	// serverRun tells this run of the server from the one that a pooler reaches after a failover.
 	serverRun = "extract(epoch FROM pg_postmaster_start_time())::text"
 
-	standbysWanted = `coalesce(substring(lower(current_setting('synchronous_standby_names')) FROM '^[[:space:]]*(?:first|any)?[[:space:]]*([0-9]+)[[:space:]]*[(]')::int, 1)`
+	standbysWanted = `coalesce(substring(lower(current_setting('synchronous_standby_names')) ` +
+		`FROM '^[[:space:]]*(?:first|any)?[[:space:]]*([0-9]+)[[:space:]]*[(]')::int, 1)`
 
 	// standbysHave takes a position in the log and a run of the server.
 	standbysHave = "SELECT " + serverRun + " = %[2]s AND (NOT " + hasStandbys + " OR count(*) >= " + standbysWanted + ")" +
@@ -69,9 +70,11 @@ func confirm(ctx context.Context, conn SQLTx, run string) error {
 // checkSeesStandbys fails if there are standbys to confirm, and pg_stat_replication hides them.
 func checkSeesStandbys(ctx context.Context, send link) error {
 	var role string
-	err := send(ctx, ask("SELECT quote_ident(current_user) WHERE "+hasStandbys+" AND NOT pg_has_role('pg_read_all_stats', 'USAGE')").into(&role))
+	err := send(ctx, ask("SELECT quote_ident(current_user) WHERE "+hasStandbys+
+		" AND NOT pg_has_role('pg_read_all_stats', 'USAGE')").into(&role))
 	if role != "" {
-		return fmt.Errorf("%w: through database/sql, the agent must see how far the synchronous standbys are: run GRANT pg_read_all_stats TO %s, or use postgres.New",
+		return fmt.Errorf("%w: through database/sql, the agent must see how far the synchronous standbys are: "+
+			"run GRANT pg_read_all_stats TO %s, or use postgres.New",
 			resource.ErrIncompatible, role)
 	}
 	return err

@@ -45,7 +45,8 @@ func (s *store) traits(ctx context.Context) (resource.Traits, error) {
 	var now settings
 	var cluster string
 	queries := []query{
-		ask("SELECT current_setting('max_prepared_transactions')::int > 0, "+hasStandbys+" AND ("+skipsWaits+" OR "+hidesWarnings+"), "+s.cluster).
+		ask("SELECT current_setting('max_prepared_transactions')::int > 0, "+hasStandbys+
+			" AND ("+skipsWaits+" OR "+hidesWarnings+"), "+s.cluster).
 			into(&now.canPrepare, &now.hasty, &cluster),
 	}
 	if s.pgx == nil {
@@ -56,7 +57,8 @@ func (s *store) traits(ctx context.Context) (resource.Traits, error) {
 	}
 	s.server.Store(&now)
 	return resource.Traits{
-		Name: "postgres", CanPrepare: now.canPrepare, Sessions: s.sessions, Probes: true, IsConflict: isConflict, IsConstraint: isConstraint,
+		Name: "postgres", CanPrepare: now.canPrepare, Sessions: s.sessions,
+		Probes: true, IsConflict: isConflict, IsConstraint: isConstraint,
 		Place: sqlstore.Digest(cluster, s.home),
 	}, nil
 }

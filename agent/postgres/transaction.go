@@ -68,7 +68,8 @@ func (s *transaction) takeClaim(ctx context.Context, send link) error {
 		state, watermark string
 	)
 	err := send(ctx,
-		ask(limitLockWait+", pg_try_advisory_xact_lock($2), current_setting('role'), "+isCurrent, milliseconds(cmp.Or(s.claim.Probe, s.claim.LockWait)), markers.claimLock(key)).
+		ask(limitLockWait+", pg_try_advisory_xact_lock($2), current_setting('role'), "+isCurrent,
+			milliseconds(cmp.Or(s.claim.Probe, s.claim.LockWait)), markers.claimLock(key)).
 			into(nil, nil, nil, &locked, &s.role, &s.current),
 		// A statement of its own, so that its snapshot is taken after the lock.
 		collect(ask(markers.lookIfCurrent, markers.key(key, key.Branch+capability.ForcedSuffix)...), &rows,
@@ -160,7 +161,11 @@ func (s *transaction) lastSteps(ctx context.Context, run runSteps, marker resour
 	write, check := s.store.markers.write(s.claim, marker), step{sql: "SELECT " + lastCheck, meaning: lastCheckFailure}
 	steps, err := s.sharedSteps()
 	if s.claim.Probe > 0 {
-		steps = append(steps, step{sql: "SELECT set_config('lock_timeout', $1, true)", args: texts(milliseconds(s.claim.LockWait)), meaning: endFailure})
+		steps = append(steps, step{
+			sql:     "SELECT set_config('lock_timeout', $1, true)",
+			args:    texts(milliseconds(s.claim.LockWait)),
+			meaning: endFailure,
+		})
 	}
 	switch {
 	case !s.current:

@@ -9,7 +9,8 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 )
 
-var errAgentEnds = errors.New("an operation cannot end its transaction, as the agent does that: return nil to commit or an error to roll back, or use Begin for a savepoint")
+var errAgentEnds = errors.New("an operation cannot end its transaction, as the agent does that: " +
+	"return nil to commit or an error to roll back, or use Begin for a savepoint")
 
 // closedTx answers every call with [pgx.ErrTxClosed].
 var closedTx = func() pgx.Tx {

@@ -60,7 +60,8 @@ func newShop(t *testing.T, free int) *shop {
 		agent.Handle(stock, "sell", mover("sold")).Compensate(followUp("sold", "free"))
 		agent.Handle(stock, "hold", mover("held")).Reserve(followUp("held", "sold"), followUp("held", "free"))
 	}
-	agent.Handle(testenv.Agent(s.Env, "bank", memory.New(s.bank)), "charge", func(ctx context.Context, tx *memory.Tx, cents int64) (int64, error) {
+	bank := testenv.Agent(s.Env, "bank", memory.New(s.bank))
+	agent.Handle(bank, "charge", func(ctx context.Context, tx *memory.Tx, cents int64) (int64, error) {
 		if cents == 0 {
 			return 0, agent.Refuse("the card is declined")
 		}
@@ -115,7 +116,9 @@ func TestATryIsConfirmedOrCancelledBesideAnotherBranch(t *testing.T) {
 		}
 		return false, agent.Refuse("the card is declined")
 	})
-	wantText(t, errOf(s.Client().Commit(t.Context(), "declined", protocol.Call("stock", "hold", "declined"), protocol.Call("slow", "refuse", 0))), "declined")
+	declined := errOf(s.Client().Commit(t.Context(), "declined",
+		protocol.Call("stock", "hold", "declined"), protocol.Call("slow", "refuse", 0)))
+	wantText(t, declined, "declined")
 	s.wantLog("declined", "[held free]")
 	s.wantTotals(1, 1)
 }
@@ -127,7 +130,8 @@ func TestRedisDecidesAsTheLastAgent(t *testing.T) {
 	must(t, err)
 	wantEqual(t, "Redis is the last agent", result.Branches[0].LastAgent, true)
 	s.wantLog("first", "[sold]")
-	wantText(t, errOf(s.Client().Commit(t.Context(), "late", protocol.Call("stock", "sell", "late"), protocol.Call("bank", "charge", 1))), "nothing is free")
+	late := errOf(s.Client().Commit(t.Context(), "late", protocol.Call("stock", "sell", "late"), protocol.Call("bank", "charge", 1)))
+	wantText(t, late, "nothing is free")
 	s.wantLog("late", "[]")
 	s.wantTotals(0, 1)
 }

@@ -19,7 +19,8 @@ const sentinelAddress = "FailoverClient"
 var (
 	errPromoted = couldLose("it was promoted from a replica, which may have missed some",
 		"check its data, restart it, and delete the field promoted of the hash syncpoint:NAMESPACE.AGENT:store")
-	errRewriting = errors.New("the append-only file is being written anew, and may be the server's first, which keeps nothing until it is complete")
+	errRewriting = errors.New("the append-only file is being written anew, " +
+		"and may be the server's first, which keeps nothing until it is complete")
 )
 
 func couldLose(why, remedy string) error {
@@ -51,14 +52,16 @@ func checkKind(info map[string]string) error {
 		return fmt.Errorf("%w: the server is Redis %s: upgrade it to 7.0 or later", resource.ErrIncompatible, info["redis_version"])
 	}
 	if mode := cmp.Or(info["redis_mode"], info["server_mode"]); mode != "standalone" {
-		return fmt.Errorf("%w: Redis runs in %s mode: use a standalone server, where work and its marker commit together", resource.ErrIncompatible, mode)
+		return fmt.Errorf("%w: Redis runs in %s mode: use a standalone server, where work and its marker commit together",
+			resource.ErrIncompatible, mode)
 	}
 	return nil
 }
 
 // checkDurability sends the pipeline, with the questions whose answers show that it is on disk.
 func (s *store) checkDurability(ctx context.Context, pipe goredis.Pipeliner) error {
-	config := goredis.NewMapStringStringCmd(ctx, "config", "get", "appendonly", "appendfsync", "no-appendfsync-on-rewrite", "maxmemory-policy")
+	config := goredis.NewMapStringStringCmd(ctx, "config", "get",
+		"appendonly", "appendfsync", "no-appendfsync-on-rewrite", "maxmemory-policy")
 	_ = pipe.Process(ctx, config) // It only queues.
 	status := pipe.Info(ctx, "server", "persistence", "replication")
 	_, failure := pipe.Exec(ctx)

@@ -107,7 +107,8 @@ func TestAReplicaIsRefusedAlsoAfterItsPromotionAndARestart(t *testing.T) {
 	do(t, replica, "REPLICAOF", host, port)
 	h.MustCommit(resourcetest.Claim(1), committed, "a")
 	eventually(t, "the replica has the commit on disk", func() bool {
-		return replica.Get(ctx, "a").Val() == "1" && replica.InfoMap(ctx, "persistence").Item("Persistence", "aof_rewrite_in_progress") == "0"
+		return replica.Get(ctx, "a").Val() == "1" &&
+			replica.InfoMap(ctx, "persistence").Item("Persistence", "aof_rewrite_in_progress") == "0"
 	})
 	wantRefused(t, tryOpen(t, replica, redis.Config{}), "it is a replica")
 

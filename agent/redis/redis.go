@@ -78,7 +78,8 @@ func (r *Resource) open(ctx context.Context, owner resource.Owner) (*store, erro
 		return nil, err
 	}
 	if stored[0] != format {
-		return nil, fmt.Errorf("%w: the syncpoint keys have format %s, and this release knows only format %s: run the release that wrote them",
+		return nil, fmt.Errorf("%w: the syncpoint keys have format %s, and this release knows only format %s: "+
+			"run the release that wrote them",
 			resource.ErrIncompatible, stored[0], format)
 	}
 	s.identity = stored[1]

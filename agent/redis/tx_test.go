@@ -28,7 +28,8 @@ func TestWritesShowInsideAtOnceAndOutsideAtTheCommit(t *testing.T) {
 	session := open(t, client).Start(resourcetest.Claim(1), "count")
 	tx := session.Tx()
 	must(t,
-		tx.Set(ctx, "text", "first", time.Hour), tx.Set(ctx, "text", "=\x00\xff", goredis.KeepTTL), tx.Set(ctx, "empty", "", 0), tx.Del(ctx, "gone"),
+		tx.Set(ctx, "text", "first", time.Hour), tx.Set(ctx, "text", "=\x00\xff", goredis.KeepTTL),
+		tx.Set(ctx, "empty", "", 0), tx.Del(ctx, "gone"),
 		tx.HSet(ctx, "hash", "n", "40"), errOf(tx.HIncrBy(ctx, "hash", "n", 2)), tx.HDel(ctx, "hash", "gone"),
 		tx.SAdd(ctx, "set", "new"), tx.SRem(ctx, "set", "gone"), tx.RPush(ctx, "list", "a"), tx.RPush(ctx, "list", "b"),
 	)

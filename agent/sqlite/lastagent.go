@@ -26,7 +26,8 @@ func checkLocal(ctx context.Context, tx sqlstore.LocalTx) (durable bool, err err
 	const off, normal = "0", "1"
 	level, err := tx.Text(ctx, "PRAGMA synchronous")
 	if level == off {
-		return false, sqlstore.Unsafe("the connection has PRAGMA synchronous = OFF, with which a power cut can lose any commit: set it to FULL")
+		return false, sqlstore.Unsafe("the connection has PRAGMA synchronous = OFF, " +
+			"with which a power cut can lose any commit: set it to FULL")
 	}
 	return level != normal, err
 }

@@ -39,6 +39,7 @@ func (m markers) write(ctx context.Context, tx Tx, claim resource.Claim, marker 
 // sweep deletes one batch.
 func (m markers) sweep(ctx context.Context, tx Tx, w resource.Watermark, from string, keep []string) (int64, error) {
 	covered, args := m.Covered(w, from, keep)
-	return sqlstore.Affected(tx.ExecContext(ctx, "DELETE FROM syncpoint_markers WHERE rowid IN (SELECT rowid FROM syncpoint_markers"+covered+" LIMIT ?)",
+	return sqlstore.Affected(tx.ExecContext(ctx,
+		"DELETE FROM syncpoint_markers WHERE rowid IN (SELECT rowid FROM syncpoint_markers"+covered+" LIMIT ?)",
 		append(args, sqlstore.SweepBatch)...))
 }

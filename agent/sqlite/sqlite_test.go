@@ -26,7 +26,9 @@ func open(t *testing.T) (h *rt.Handle[sqlite.Tx], path string) {
 func TestNothingCommitsAfterTheTransactionHasEndedEarly(t *testing.T) {
 	h, _ := open(t)
 	const endless = "INSERT INTO counters WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT i, i FROM n"
-	for _, statement := range []string{"INSERT OR ROLLBACK INTO counters VALUES ('a', 1)", endless, "COMMIT", "ROLLBACK", "ROLLBACK; BEGIN"} {
+	for _, statement := range []string{
+		"INSERT OR ROLLBACK INTO counters VALUES ('a', 1)", endless, "COMMIT", "ROLLBACK", "ROLLBACK; BEGIN",
+	} {
 		session := h.Start(rt.Claim(1), "a")
 		wait := time.Minute
 		if statement == endless {
@@ -111,7 +113,8 @@ func TestSessionsAreDurable(t *testing.T) {
 	h, _ := open(t)
 	var mode string
 	var synchronous int
-	err := h.Start(rt.Claim(1)).Tx().QueryRowContext(t.Context(), "SELECT * FROM pragma_journal_mode, pragma_synchronous").Scan(&mode, &synchronous)
+	err := h.Start(rt.Claim(1)).Tx().QueryRowContext(t.Context(),
+		"SELECT * FROM pragma_journal_mode, pragma_synchronous").Scan(&mode, &synchronous)
 	if err != nil || mode != "wal" || synchronous != 2 {
 		t.Fatalf("the journal mode is %q and synchronous is %d, %v", mode, synchronous, err)
 	}
@@ -163,7 +166,8 @@ func TestSweepGoesOnPastItsFirstBatch(t *testing.T) {
 		" SELECT 'test.stock', '"+key.Journal+"', 0, '"+key.Attempt+"', i, 'committed', NULL FROM n")
 	h.MustSweep(rt.Watermark(2))
 	var left int
-	if err := openFile(t, path).DB().QueryRowContext(t.Context(), "SELECT count(*) FROM syncpoint_markers").Scan(&left); err != nil || left != 0 {
+	row := openFile(t, path).DB().QueryRowContext(t.Context(), "SELECT count(*) FROM syncpoint_markers")
+	if err := row.Scan(&left); err != nil || left != 0 {
 		t.Fatalf("%d markers are left, %v", left, err)
 	}
 }

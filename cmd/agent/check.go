@@ -30,9 +30,10 @@ to NATS. It runs none of the SQL, and changes nothing.
 
 The exit status is 0 without failures, even with warnings. It is 3 if something
 does not answer, 2 for a mistake in the file or its SQL, and 1 for any other failure.`,
-		Example: "  agent check --config bank-a.yaml\n  agent check --config bank-a.yaml --offline\n  agent check --config bank-a.yaml --json | jq 'select(.level != \"ok\")'",
-		Args:    cobra.NoArgs,
-		RunE:    c.run,
+		Example: "  agent check --config bank-a.yaml\n  agent check --config bank-a.yaml --offline\n" +
+			"  agent check --config bank-a.yaml --json | jq 'select(.level != \"ok\")'",
+		Args: cobra.NoArgs,
+		RunE: c.run,
 	}
 	flags := command.Flags()
 	flags.SortFlags = false
@@ -64,7 +65,8 @@ func (c *checkup) run(cmd *cobra.Command, _ []string) error {
 		}
 		dbcheck.Run(ctx, &report, file, c.limits)
 		target := doctor.Target{
-			URLs: cmp.Or(c.nats, file.NATS), Access: c.accessFor(file), Namespace: file.Config.Namespace, Domain: file.Config.JetStreamDomain, Timeout: c.limits.Timeout,
+			URLs: cmp.Or(c.nats, file.NATS), Access: c.accessFor(file), Namespace: file.Config.Namespace,
+			Domain: file.Config.JetStreamDomain, Timeout: c.limits.Timeout,
 		}
 		if err := report.AgentLink(ctx, target, file.Name); err != nil {
 			return err

@@ -155,7 +155,8 @@ func (o *offline) force(cmd *cobra.Command, args []string) error {
 			By      string           `json:"by"`
 		}{doubts[i], outcome, by})
 	} else {
-		out.Linef("%s  forced to %s by %s; the running agent reports it to the coordinator", render.Escape(attempt), outcome, render.Escape(by))
+		out.Linef("%s  forced to %s by %s; the running agent reports it to the coordinator",
+			render.Escape(attempt), outcome, render.Escape(by))
 	}
 	return process.WithStatus(process.ExitUnknown, out.Err())
 }

@@ -104,7 +104,13 @@ func (o *options) run(cmd *cobra.Command, _ []string) error {
 			logger.Warn("some spans were not exported", "error", err)
 		}
 	}()
-	conn, err := process.Dialer{URLs: cmp.Or(o.nats, file.NATS), Name: "syncpoint agent " + file.Name, Access: o.accessFor(file), Logger: logger}.Connect()
+	dialer := process.Dialer{
+		URLs:   cmp.Or(o.nats, file.NATS),
+		Name:   "syncpoint agent " + file.Name,
+		Access: o.accessFor(file),
+		Logger: logger,
+	}
+	conn, err := dialer.Connect()
 	if err != nil {
 		return err
 	}

@@ -53,7 +53,10 @@ func TestCheckLooksAtTheDatabaseUnlessItIsOffline(t *testing.T) {
 
 func TestSchemaIsPrintedWithoutAConnection(t *testing.T) {
 	config := filepath.Join(t.TempDir(), "a.yaml")
-	for resource, want := range map[string]string{"postgres: postgres://127.0.0.1:1/a": "CREATE TABLE IF NOT EXISTS syncpoint_markers", "mysql: mysql://u@127.0.0.1:1/a": "InnoDB"} {
+	for resource, want := range map[string]string{
+		"postgres: postgres://127.0.0.1:1/a": "CREATE TABLE IF NOT EXISTS syncpoint_markers",
+		"mysql: mysql://u@127.0.0.1:1/a":     "InnoDB",
+	} {
 		if err := os.WriteFile(config, []byte("name: a\n"+resource+"\noperations: {read: {sql: SELECT 1}}"), 0o600); err != nil {
 			t.Fatal(err)
 		}

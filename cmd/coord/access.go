@@ -10,7 +10,8 @@ import (
 
 func registerAccess(flags *pflag.FlagSet, config *serve.Config) {
 	config.Access.Register(flags)
-	flags.StringVar(&config.Security.File, "nats-config", "", "nats-server configuration `FILE` for the embedded NATS, which syncs every write whatever it says")
+	flags.StringVar(&config.Security.File, "nats-config", "",
+		"nats-server configuration `FILE` for the embedded NATS, which syncs every write whatever it says")
 	flags.StringVar(&config.Security.Cert, "listen-cert", "", "certificate `FILE`, for TLS on the embedded NATS")
 	flags.StringVar(&config.Security.Key, "listen-key", "", "private key `FILE` of that certificate")
 	flags.StringVar(&config.Security.ClientCA, "listen-ca", "", "take only clients with a certificate from the authorities in this `FILE`")
@@ -24,9 +25,21 @@ func settleAccess(flags *pflag.FlagSet, config *serve.Config) error {
 		ignored bool
 		why     string
 	}{
-		{[]string{"nats-config", "listen-cert", "listen-key", "listen-ca"}, external, "is for the embedded NATS, so it cannot go with --nats"},
-		{[]string{"tlscert", "tlskey", "tlsca", "tlsfirst"}, !external, "needs --nats: TLS on the embedded NATS comes from --listen-cert and --listen-key"},
-		{[]string{"js-domain"}, !external, "needs --nats: the embedded NATS has the streams itself, and takes its domain from --nats-config"},
+		{
+			[]string{"nats-config", "listen-cert", "listen-key", "listen-ca"},
+			external,
+			"is for the embedded NATS, so it cannot go with --nats",
+		},
+		{
+			[]string{"tlscert", "tlskey", "tlsca", "tlsfirst"},
+			!external,
+			"needs --nats: TLS on the embedded NATS comes from --listen-cert and --listen-key",
+		},
+		{
+			[]string{"js-domain"},
+			!external,
+			"needs --nats: the embedded NATS has the streams itself, and takes its domain from --nats-config",
+		},
 		{[]string{"creds", "nkey"}, !external && !configured, "needs --nats, or --nats-config with the user that it logs in as"},
 		{[]string{"user", "password", "token"}, false, ""},
 	} {

@@ -44,7 +44,12 @@ func TestARequestFromBeforeTheAlarmIsToldOfIt(t *testing.T) {
 	t.Parallel()
 	b := newBanks(t, coordinator.Config{})
 	alarm := banktest.RaiseAlarm(t, b.Env)
-	request, err := codec.Encode(&protocol.Request{Version: protocol.Version, Verb: protocol.VerbAwait, ID: "lost", SinceMillis: time.Now().Add(-time.Hour).UnixMilli()})
+	request, err := codec.Encode(&protocol.Request{
+		Version:     protocol.Version,
+		Verb:        protocol.VerbAwait,
+		ID:          "lost",
+		SinceMillis: time.Now().Add(-time.Hour).UnixMilli(),
+	})
 	banktest.Succeeds(t, err)
 	reply, err := b.Conn().RequestWithContext(banktest.Context(t), subjects.Default.Request(0), request)
 	banktest.Succeeds(t, err)

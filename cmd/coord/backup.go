@@ -9,7 +9,8 @@ import (
 
 // asArchiver is asClient for a command that can also open the folder of an embedded NATS.
 func asArchiver(command *cobra.Command, run func(session *cli.Session, dir, data string) error) *cobra.Command {
-	data := command.Flags().String("data", "", "use the embedded NATS in this `folder` of a stopped 'coord serve' that has no --nats-config")
+	data := command.Flags().String("data", "",
+		"use the embedded NATS in this `folder` of a stopped 'coord serve' that has no --nats-config")
 	command.Args = oneArgument("the folder of the backup")
 	command.PreRunE = func(command *cobra.Command, _ []string) error {
 		return checkDependent(command.Flags(), "data", "FOLDER")
@@ -41,11 +42,13 @@ func restoreCommand() *cobra.Command {
 
 The databases may have gone on since the backup. So the coordinators then take no
 work until you have settled what is in doubt, and run 'coord accept-journal'.`,
-		Example: "  coord restore /backups/syncpoint-monday --nats nats://n1:4222\n  coord restore /backups/syncpoint-monday --data /var/lib/syncpoint",
+		Example: "  coord restore /backups/syncpoint-monday --nats nats://n1:4222\n" +
+			"  coord restore /backups/syncpoint-monday --data /var/lib/syncpoint",
 	}
 	var options backup.Options
 	command.Flags().IntVar(&options.Replicas, "replicas", 0, "`copies` of each stream (default: as in the backup)")
-	command.Flags().BoolVar(&options.UnusedSince, "unused-since", false, "no coordinator has run since the backup began, so go on without an alarm")
+	command.Flags().BoolVar(&options.UnusedSince, "unused-since", false,
+		"no coordinator has run since the backup began, so go on without an alarm")
 	return asArchiver(command, func(session *cli.Session, dir, data string) error {
 		return session.Restore(command.Context(), dir, data, options)
 	})

@@ -28,8 +28,9 @@ each agent, one after another, and counts once the last has completed.
 
 The NATS is embedded, in a temporary folder, and syncs every write. With --nats
 the run uses a namespace of its own there, and deletes it. NATS_URL is not read.`,
-		Example: "  coord bench --mode 2pc --clients 64 --duration 10s\n  coord bench --mode saga --clients 1 --json\n  coord bench --cpuprofile cpu.pprof",
-		Args:    cobra.NoArgs,
+		Example: "  coord bench --mode 2pc --clients 64 --duration 10s\n" +
+			"  coord bench --mode saga --clients 1 --json\n  coord bench --cpuprofile cpu.pprof",
+		Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) (err error) {
 			config.Logger = slog.New(slog.NewTextHandler(command.ErrOrStderr(), &slog.HandlerOptions{Level: slog.LevelWarn}))
 			config.Access = config.Access.OrEnvironment()

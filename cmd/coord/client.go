@@ -22,7 +22,8 @@ func asClient(command *cobra.Command, run func(session *cli.Session, args []stri
 	flags.StringVar(&options.URLs, "nats", "", "comma-separated `URLS` of NATS (default $NATS_URL, or "+nats.DefaultURL+")")
 	flags.StringVar((*string)(&options.Namespace), "namespace", string(subjects.Default), "`name` of the deployment")
 	flags.BoolVar(&options.JSON, "json", false, "print one JSON object a line")
-	flags.DurationVar(&options.ConnectTimeout, "connect-timeout", 10*time.Second, "how long to wait for a coordinator's first answer; 0 waits for ever")
+	flags.DurationVar(&options.ConnectTimeout, "connect-timeout", 10*time.Second,
+		"how long to wait for a coordinator's first answer; 0 waits for ever")
 	flags.DurationVar(&options.Timeout, "timeout", 0, "how long the whole command may wait (default: for ever, through restarts)")
 	if slices.Contains([]string{"submit", "backup", "restore", "conform"}, command.Name()) {
 		process.RegisterDomain(flags, &options.Domain)
@@ -81,8 +82,10 @@ nothing runs. The status is 2 if any would be refused.`,
 	enqueue := command.Flags().Bool("enqueue", false, "only put the transactions on the queue, which needs no running coordinator")
 	var file cli.File
 	command.Flags().StringVar(&file.Template, "template", "", "read CSV, and put each row's cells into the transaction in this `FILE`")
-	command.Flags().StringVar(&file.Decimal, "decimal", "", "the decimal `mark` of the CSV file's numbers: point or comma (default: refuse those that are ambiguous)")
-	command.Flags().StringVar(&file.Encoding, "encoding", "", "the `NAME` of the CSV file's encoding, such as windows-1250 (default: UTF-8, UTF-16 or Windows-1252)")
+	command.Flags().StringVar(&file.Decimal, "decimal", "",
+		"the decimal `mark` of the CSV file's numbers: point or comma (default: refuse those that are ambiguous)")
+	command.Flags().StringVar(&file.Encoding, "encoding", "",
+		"the `NAME` of the CSV file's encoding, such as windows-1250 (default: UTF-8, UTF-16 or Windows-1252)")
 	var job jobFlags
 	job.register(command.Flags())
 	command.MarkFlagsMutuallyExclusive("enqueue", "job")

@@ -30,7 +30,8 @@ one failed, 2 if the test was refused, and 3 if it could not be finished.`,
 	var config conform.Config
 	flags := command.Flags()
 	flags.StringVar(&config.Agent, "agent", "", "`NAME` of the agent to test")
-	restart := flags.String("restart", "", "a shell `COMMAND` that kills the agent, starts it again and returns (default: do not try a crash)")
+	restart := flags.String("restart", "",
+		"a shell `COMMAND` that kills the agent, starts it again and returns (default: do not try a crash)")
 	flags.DurationVar(&config.StartTimeout, "start-timeout", 30*time.Second, "how long to wait for the agent to start, and to restart")
 	flags.DurationVar(&config.AnswerTimeout, "answer-timeout", 5*time.Second, "how long to wait for each answer")
 	_ = command.MarkFlagRequired("agent")

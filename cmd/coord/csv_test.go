@@ -18,14 +18,16 @@ func TestEachRowOfASheetRunsAndABadSheetChangesNothing(t *testing.T) {
 	template := fileWith(t, "id: {$column: key}\n"+addition)
 	file := fileWith(t, "May\r\nKey;Amount\r\n007;1\r\nZo\xeb;1.234\r\n")
 	b.coord("", "submit", file).exits(2, "needs a template", "nothing was submitted")
-	b.coord("", "submit", file, "--template", template).exits(2, file+`, line 4: row 4, column B ("Amount"): "1.234" is ambiguous`, "nothing was submitted")
+	b.coord("", "submit", file, "--template", template).
+		exits(2, file+`, line 4: row 4, column B ("Amount"): "1.234" is ambiguous`, "nothing was submitted")
 	b.coord("", "list", "--json").exits(0).printed("")
 
 	submit := b.coord("", "submit", file, "--template", template, "--decimal", "comma", "--json").exits(0, "the header is on line 2")
 	submit.printed("007:committed Zoë:committed")
 	banktest.Equal(t, "the notes on the encoding", strings.Count(submit.stderr.String(), "read as Windows-1252"), 1)
 	banktest.Equal(t, "the amount", b.store.Get("b/Zoë"), 1234)
-	b.coord("key,amount\n\xc8\xe2\xe0\xed,1", "submit", "-", "--template", template, "--encoding", "windows-1251", "--json").exits(0).printed("Иван:committed")
+	b.coord("key,amount\n\xc8\xe2\xe0\xed,1", "submit", "-", "--template", template, "--encoding", "windows-1251", "--json").
+		exits(0).printed("Иван:committed")
 }
 
 func TestARowOfAPipeRunsAtItsLineEnd(t *testing.T) {

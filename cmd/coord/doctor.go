@@ -43,7 +43,8 @@ The exit status is 0 without failures, even with warnings. It is 4 for damage,
 	flags := command.Flags()
 	flags.SortFlags = false
 	flags.StringVar(&deployment.URLs, "nats", "", "comma-separated `URLS` of NATS (default $NATS_URL, or "+nats.DefaultURL+")")
-	flags.StringSliceVar(&deployment.MonitorURLs, "nats-monitor", nil, "`URLS` of the servers' monitoring ports, which tell the sync setting, the store's size and the cluster's")
+	flags.StringSliceVar(&deployment.MonitorURLs, "nats-monitor", nil,
+		"`URLS` of the servers' monitoring ports, which tell the sync setting, the store's size and the cluster's")
 	flags.StringVar((*string)(&deployment.Namespace), "namespace", string(subjects.Default), "`name` of the deployment")
 	flags.BoolVar(&asJSON, "json", false, "print one JSON object a finding")
 	flags.DurationVar(&deployment.Timeout, "timeout", 5*time.Second, "how long to wait for each answer")

@@ -16,11 +16,13 @@ func TestADryRunReportsEveryBadRowInOrderAndRunsNothing(t *testing.T) {
 	const cycle = `{"steps": [{"name": "x", "agent": "a", "op": "add", "after": ["y"]}, {"name": "y", "agent": "a", "op": "add"}]}` + "\n"
 	text := row("p", 1) + strings.Replace(row("q", 1), `"b"`, `"nobody"`, 1) + cycle + row("p", 2) + row("p", 1) + row("", -1)
 	lines := b.coord("", "submit", fileWith(t, text), "--dry-run", "--json").
-		exits(2, `line 2: transaction "q": unknown agent "nobody"`, "line 3: ", "line 1 has the same id", "repeats line 1", "3 valid, 3 invalid").lines()
+		exits(2, `line 2: transaction "q": unknown agent "nobody"`, "line 3: ",
+			"line 1 has the same id", "repeats line 1", "3 valid, 3 invalid").lines()
 	var got []protocol.Code
 	for i, line := range lines {
 		banktest.Equal(t, "the line", line.Line, i+1)
-		if got = append(got, "valid"); line.Error != nil {
+		got = append(got, "valid")
+		if line.Error != nil {
 			got[i] = line.Error.Code
 		}
 	}

@@ -40,8 +40,11 @@ func filterFlags(command *cobra.Command) *protocol.Filter {
 }
 
 // forMany is asOperator for a verb that takes filters in place of an id. The flags named are only for one.
-func (a *app) forMany(command *cobra.Command, verb protocol.Verb, forOne func(cli.Operator, []string) error, flagsForOne ...string) *cobra.Command {
-	command.Long += "\n\nWith filters in place of the id, it does so for all that match. It says how many\nthose are, asks first, and prints those for which it could not be done."
+func (a *app) forMany(
+	command *cobra.Command, verb protocol.Verb, forOne func(cli.Operator, []string) error, flagsForOne ...string,
+) *cobra.Command {
+	command.Long += "\n\nWith filters in place of the id, it does so for all that match. It says how many\n" +
+		"those are, asks first, and prints those for which it could not be done."
 	filter, checkOne := filterFlags(command), command.Args
 	rate := command.Flags().Int("rate", 100, "with filters, do at most `N` in a second")
 	many := false
@@ -81,10 +84,11 @@ func without(field search.Field, filter protocol.Filter) protocol.Filter {
 
 func listCommand() *cobra.Command {
 	command := &cobra.Command{
-		Use:     "list",
-		Short:   "List or search transactions, newest first",
-		Example: "  coord list --limit 20\n  coord list --label customer=c-42 --since 2h\n  coord list --outcome rolled_back --agent bank-a --json",
-		Args:    cobra.NoArgs,
+		Use:   "list",
+		Short: "List or search transactions, newest first",
+		Example: "  coord list --limit 20\n  coord list --label customer=c-42 --since 2h\n" +
+			"  coord list --outcome rolled_back --agent bank-a --json",
+		Args: cobra.NoArgs,
 	}
 	filter := filterFlags(command)
 	limit := command.Flags().Int("limit", 0, "stop after `N` transactions (default: all)")

@@ -69,7 +69,12 @@ type invocation struct {
 
 func start(t *testing.T, stdin io.Reader, args ...string) *invocation {
 	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
-	i := &invocation{t: t, stdout: &stream{written: make(chan struct{}, 1)}, stderr: &stream{written: make(chan struct{}, 1)}, interrupt: cancel}
+	i := &invocation{
+		t:         t,
+		stdout:    &stream{written: make(chan struct{}, 1)},
+		stderr:    &stream{written: make(chan struct{}, 1)},
+		interrupt: cancel,
+	}
 	i.status = sync.OnceValue(func() int { return run(ctx, args, stdin, i.stdout, i.stderr) })
 	go i.status()
 	t.Cleanup(func() { i.status() })
@@ -137,7 +142,8 @@ func newBanks(t *testing.T, config coordinator.Config) banks {
 		Amount int64  `json:"amount"`
 	}
 	for _, name := range []string{"a", "b"} {
-		agent.Handle(testenv.Agent(b.Env, name, memory.New(b.store)), "add", func(ctx context.Context, tx *memory.Tx, in input) (int64, error) {
+		replica := testenv.Agent(b.Env, name, memory.New(b.store))
+		agent.Handle(replica, "add", func(ctx context.Context, tx *memory.Tx, in input) (int64, error) {
 			if in.Amount < 0 {
 				return 0, agent.Refuse("not for %s", in.Key)
 			}

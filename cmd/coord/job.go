@@ -22,8 +22,10 @@ type jobFlags struct {
 
 func (j *jobFlags) register(flags *pflag.FlagSet) {
 	flags.StringVar(&j.name, "job", "", "run as the restartable job of this `NAME`")
-	flags.StringVar((*string)(&j.options.OnEnd), "on-end", string(protocol.OnEndWait), "`action` for rows in doubt when the job ends: wait, or force a commit or rollback, which risks damage")
-	flags.DurationVar((*time.Duration)(&j.options.Lease), "lease", protocol.DefaultLease, "how long the job outlives this process's last sign of life")
+	flags.StringVar((*string)(&j.options.OnEnd), "on-end", string(protocol.OnEndWait),
+		"`action` for rows in doubt when the job ends: wait, or force a commit or rollback, which risks damage")
+	flags.DurationVar((*time.Duration)(&j.options.Lease), "lease", protocol.DefaultLease,
+		"how long the job outlives this process's last sign of life")
 	flags.StringVar(&j.notifyKV, "notify-kv", "", "if the job ends abnormally, put its last commit identification in `BUCKET/KEY`")
 	flags.StringVar(&j.options.Notify.Subject, "notify-subject", "", "or publish it on this `SUBJECT`")
 	flags.StringVar(&j.options.Notify.File, "notify-file", "", "or append it to the file of this `NAME` in the coordinator's --notify-dir")

@@ -39,7 +39,11 @@ func TestAFinishedBatchRunsOnlyAppendedRowsHoweverItIsSaved(t *testing.T) {
 	b := newBanks(t, coordinator.Config{Shards: 3})
 	text := nameless(1, 10, -1)
 	b.coord("", "submit", fileWith(t, text), "--job", "night").exits(1, "2 succeeded, 1 did not")
-	for _, same := range []string{text, "\uFEFF" + strings.ReplaceAll(text, "\n", "\r\n\r\n"), strings.ReplaceAll(text, `"key":"","amount":10`, `"amount": 10, "key": ""`)} {
+	for _, same := range []string{
+		text,
+		"\uFEFF" + strings.ReplaceAll(text, "\n", "\r\n\r\n"),
+		strings.ReplaceAll(text, `"key":"","amount":10`, `"amount": 10, "key": ""`),
+	} {
 		b.job(same, "--json").exits(0, "has nothing to do").printed("")
 	}
 	b.job(text+nameless(100)).exits(0, "resumes at row 4 (standard input, line 4), with 3 done")
@@ -76,7 +80,8 @@ func TestABadRowStopsTheBatchAndTheMendedFileResumesThere(t *testing.T) {
 			t.Run(name+"/"+parallel, func(t *testing.T) {
 				b := newBanks(t, coordinator.Config{})
 				b.coord(row("taken", 1), "submit", "-").exits(0)
-				b.job(nameless(1)+"\n"+bad+nameless(100, 1000), "--parallel", parallel).exits(2, "standard input, line 3: ", "resumes at row 2")
+				b.job(nameless(1)+"\n"+bad+nameless(100, 1000), "--parallel", parallel).
+					exits(2, "standard input, line 3: ", "resumes at row 2")
 				if parallel == "1" {
 					b.added(1)
 				}

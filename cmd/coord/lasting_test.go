@@ -21,7 +21,8 @@ func TestEnqueueNeedsNoCoordinator(t *testing.T) {
 	b.coord(row("one", 1), "submit", "-", "--enqueue", "--json").exits(0, `{"id":"one","line":1,"queued":true}`)
 	b.coord(row("one", 1), "submit", "-", "--enqueue", "--job", "j").exits(2, "enqueue", "job")
 	b.Coordinator().Restart()
-	if one, two := b.Finished("one").Outcome, b.Finished("two").Outcome; one != protocol.Committed || two != protocol.RolledBack || b.store.Get("a/one") != 1 {
+	one, two := b.Finished("one").Outcome, b.Finished("two").Outcome
+	if one != protocol.Committed || two != protocol.RolledBack || b.store.Get("a/one") != 1 {
 		t.Errorf("one is %s, two is %s, and a has %d", one, two, b.store.Get("a/one"))
 	}
 }
@@ -33,7 +34,8 @@ func TestEnqueueStopsAtAFullQueue(t *testing.T) {
 	js, err := natsjs.New(b.Conn())
 	if err == nil {
 		_, err = js.UpdateStream(t.Context(), natsjs.StreamConfig{
-			Name: subjects.Default.QueueStream(), Subjects: []string{subjects.Default.Submit()}, Retention: natsjs.WorkQueuePolicy, Discard: natsjs.DiscardNew, MaxMsgs: 1,
+			Name: subjects.Default.QueueStream(), Subjects: []string{subjects.Default.Submit()},
+			Retention: natsjs.WorkQueuePolicy, Discard: natsjs.DiscardNew, MaxMsgs: 1,
 		})
 	}
 	if err != nil {

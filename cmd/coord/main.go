@@ -85,7 +85,8 @@ Exit status (the highest that applies):
 			return err
 		},
 	}
-	root.AddCommand(serveCommand(), a.submitCommand(), a.showCommand(), listCommand(), troubleCommand(), agentsCommand(), benchCommand(), demoCommand())
+	root.AddCommand(serveCommand(), a.submitCommand(), a.showCommand(), listCommand(),
+		troubleCommand(), agentsCommand(), benchCommand(), demoCommand())
 	root.AddCommand(jobCommand(), noticesCommand(), a.forceCommand(), a.cancelResyncCommand(), a.forgetCommand(), acceptJournalCommand())
 	root.AddCommand(a.cancelCommand(), a.retryCommand(), a.completeCommand(), a.signalCommand(), a.terminateCommand(), retireCommand())
 	root.AddCommand(doctorCommand(), conformCommand(), backupCommand(), restoreCommand())

@@ -68,9 +68,11 @@ func TestAnAbsentServiceExitsWithThreeAndHidesThePassword(t *testing.T) {
 	t.Parallel()
 	env := testenv.New(t)
 	url := strings.Replace(env.URL(), "//", "//ann:hunter2@", 1)
-	start(t, nil, "agents", "--nats", url, "--namespace", "other", "--connect-timeout", "500ms").exits(3, `no coordinator of namespace "other"`)
+	start(t, nil, "agents", "--nats", url, "--namespace", "other", "--connect-timeout", "500ms").
+		exits(3, `no coordinator of namespace "other"`)
 	env.StopNATS()
-	if output := start(t, nil, "agents", "--nats", url, "--connect-timeout", "100ms").exits(3, "cannot reach NATS").stderr.String(); strings.Contains(output, "hunter2") {
+	output := start(t, nil, "agents", "--nats", url, "--connect-timeout", "100ms").exits(3, "cannot reach NATS").stderr.String()
+	if strings.Contains(output, "hunter2") {
 		t.Error(output)
 	}
 }

@@ -77,7 +77,9 @@ steps:
 `, "submit", "-")
 	for token = banktest.Reaches(s.t, s.tokens); ; token = banktest.Reaches(s.t, s.tokens) {
 		// The operation of an earlier saga may have run twice.
-		result := banktest.Until(s.t, s.Env, id, "awaits its answer", func(r protocol.Result) bool { return r.Steps[1].State == protocol.StateAwaitingAnswer })
+		result := banktest.Until(s.t, s.Env, id, "awaits its answer", func(r protocol.Result) bool {
+			return r.Steps[1].State == protocol.StateAwaitingAnswer
+		})
 		if strings.Contains(token, result.Attempt) {
 			return submit, token
 		}
@@ -207,7 +209,8 @@ func TestABatchThatIsInterruptedInASagaResumesWithThatSaga(t *testing.T) {
 }
 
 func TestBenchMeasuresSagas(t *testing.T) {
-	start(t, nil, "bench", "--mode", "saga", "--clients", "2", "--duration", "1s", "--warmup", "0s", "--json").exits(0, `"mode":"saga"`, `"tx_per_s"`)
+	start(t, nil, "bench", "--mode", "saga", "--clients", "2", "--duration", "1s", "--warmup", "0s", "--json").
+		exits(0, `"mode":"saga"`, `"tx_per_s"`)
 }
 
 func TestFileWithConditionsSleepsAndASignalIsSteeredFromTheCommandLine(t *testing.T) {
@@ -275,7 +278,9 @@ func TestSignalThatAFunctionHasNotAskedForIsKeptWithAWarning(t *testing.T) {
 	t.Parallel()
 	s := newShop(t)
 	host := testenv.Agent(s.Env, "host", external.New(0))
-	agent.Host(host, flow.Define[int, int]("host", "wait"), func(f *flow.Run, _ int) (int, error) { return flow.Signal[int]("approval").Wait(f, 0) })
+	agent.Host(host, flow.Define[int, int]("host", "wait"), func(f *flow.Run, _ int) (int, error) {
+		return flow.Signal[int]("approval").Wait(f, 0)
+	})
 	submit := s.coord("{id: s, function: {agent: host, op: wait, args: 1}}", "submit", "-")
 	banktest.Until(t, s.Env, "s", "it waits", func(r protocol.Result) bool { return len(r.Steps) == 2 })
 	s.coord("", "signal", "s", "approved").exits(0, `has not asked for a signal "approved"`)

@@ -45,15 +45,18 @@ SIGTERM or SIGINT drains the coordinator; a second signal exits at once.`,
 	}
 	flags := command.Flags()
 	flags.SortFlags = false
-	flags.StringVar(&config.DataDir, "data", "./syncpoint-data", "`folder` for the embedded NATS and the index; with --nats, a temporary one unless given")
+	flags.StringVar(&config.DataDir, "data", "./syncpoint-data",
+		"`folder` for the embedded NATS and the index; with --nats, a temporary one unless given")
 	flags.StringVar(&config.Listen, "listen", "127.0.0.1:4222", "`HOST:PORT` of the embedded NATS; port 0 picks a free one")
 	config.HTTP.Register(flags, "the HTTP API, the console, the probes and /metrics")
 	flags.StringVar(&config.TraceURL, "trace-url", "", "`URL` with {trace_id} in it, for the console's links to traces")
 	flags.StringVar(&config.URLs, "nats", "", "comma-separated `URLS` of an existing NATS, in place of the embedded one")
 	process.RegisterDomain(flags, &config.JetStreamDomain)
 	flags.IntVar(&config.Replicas, "replicas", 1, "`copies` of each stream, with --nats")
-	flags.StringSliceVar(&config.MonitorURLs, "nats-monitor", nil, "`URLS` of the servers' monitoring ports, to check that they sync every write")
-	flags.BoolVar(&config.AcceptWeakSync, "accept-weak-sync", false, "start on servers that do not sync every write, where a power cut can split a transaction")
+	flags.StringSliceVar(&config.MonitorURLs, "nats-monitor", nil,
+		"`URLS` of the servers' monitoring ports, to check that they sync every write")
+	flags.BoolVar(&config.AcceptWeakSync, "accept-weak-sync", false,
+		"start on servers that do not sync every write, where a power cut can split a transaction")
 	flags.IntVar(&config.Shards, "shards", 0, "`number` of shards, fixed at a namespace's first start (default: the stored number, or 1)")
 	flags.StringVar((*string)(&config.Namespace), "namespace", string(subjects.Default), "`name` of the deployment")
 	flags.DurationVar(&config.Retention, "retention", 24*time.Hour, "how long a finished id stays answerable, and safe to submit again")
@@ -63,7 +66,8 @@ SIGTERM or SIGINT drains the coordinator; a second signal exits at once.`,
 	flags.StringVar(&config.NotifyDir, "notify-dir", "", "`folder` for jobs' notify files (default: jobs cannot have one)")
 	flags.BoolVar(&config.HideArguments, "hide-arguments", false, "keep the arguments of operations out of all results")
 	flags.IntVar(&config.MaxUnfinished, "max-unfinished", 250_000, "most unfinished `transactions` in a shard")
-	flags.Int64Var(&config.MaxStoreBytes, "max-store", 0, "`bytes` that each NATS server may store; at four fifths, new work is told busy (default: what the servers tell)")
+	flags.Int64Var(&config.MaxStoreBytes, "max-store", 0,
+		"`bytes` that each NATS server may store; at four fifths, new work is told busy (default: what the servers tell)")
 	flags.IntVar(&config.MaxPerAgent, "max-per-agent", 10_000, "most unfinished two-phase `transactions` of one agent")
 	registerAccess(flags, &config)
 	log.Register(flags)
@@ -84,7 +88,8 @@ func settleServeFlags(flags *pflag.FlagSet, config *serve.Config) error {
 		config.DataDir = ""
 	case external:
 	case config.Replicas > 1 || len(config.MonitorURLs) > 0 || config.AcceptWeakSync:
-		return errors.New("--replicas, --nats-monitor and --accept-weak-sync need --nats: the embedded NATS is one server that syncs every write")
+		return errors.New("--replicas, --nats-monitor and --accept-weak-sync need --nats: " +
+			"the embedded NATS is one server that syncs every write")
 	case config.DataDir == "":
 		return errors.New("--data is empty: the embedded NATS needs a folder for the journal")
 	}

@@ -58,7 +58,8 @@ func TestServeAnswersProbesAndKeepsOthersOffItsFolderAndPort(t *testing.T) {
 	start(t, nil, "serve", "--data", dir, "--listen", "127.0.0.1:0").exits(2, "in use by another coordinator")
 	start(t, nil, "serve", "--data", t.TempDir(), "--listen", strings.TrimPrefix(url, "nats://")).exits(2, "--listen sets the address")
 	for _, path := range []string{"/healthz", "/readyz"} {
-		request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, server.stderr.await(t, `"serving HTTP" url=(\S+)`)+path, http.NoBody)
+		address := server.stderr.await(t, `"serving HTTP" url=(\S+)`) + path
+		request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, address, http.NoBody)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -93,7 +94,12 @@ func TestServeAndDoctorAskTheJetStreamDomainThatTheyAreGiven(t *testing.T) {
 
 func TestServeRefusesFlagsThatItWouldIgnore(t *testing.T) {
 	t.Parallel()
-	for want, flag := range map[string]string{"need --nats": "--replicas=3", "--nats is empty": "--nats=", "--data is empty": "--data=", "--js-domain needs --nats": "--js-domain=hub"} {
+	for want, flag := range map[string]string{
+		"need --nats":              "--replicas=3",
+		"--nats is empty":          "--nats=",
+		"--data is empty":          "--data=",
+		"--js-domain needs --nats": "--js-domain=hub",
+	} {
 		start(t, nil, "serve", "--data", t.TempDir(), "--listen", "127.0.0.1:0", flag).exits(2, want)
 	}
 }

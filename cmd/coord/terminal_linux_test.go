@@ -51,7 +51,8 @@ func TestABatchShowsProgressOnlyOnATerminal(t *testing.T) {
 	b := newBanks(t, coordinator.Config{})
 	file := fileWith(t, nameless(1, 2, 3))
 	terminal, screen, _ := newTerminal(t)
-	banktest.Equal(t, "status", run(t.Context(), []string{"submit", file, "--job", "seen", "--nats", b.URL()}, nil, io.Discard, terminal), 0)
+	args := []string{"submit", file, "--job", "seen", "--nats", b.URL()}
+	banktest.Equal(t, "status", run(t.Context(), args, nil, io.Discard, terminal), 0)
 	screen.await(t, `rows done: 1, failed: 0, \d+ a second, 100% read.*\r\x1b\[Kcoord: job "seen" has finished`)
 	if text := b.coord("", "submit", file, "--job", "unseen").exits(0).stderr.String(); strings.Contains(text, "rows done") {
 		t.Errorf("a pipe got %q", text)

@@ -23,8 +23,10 @@ func TestEveryFlagOfServeComesFromAVariable(t *testing.T) {
 
 func TestAVariableIsCheckedLikeItsFlagAndNamedInTheError(t *testing.T) {
 	for variables, want := range map[string]string{
-		"NATS=":                                  "--nats is empty: give its URLs, or leave it out for the embedded NATS (set in the environment: SYNCPOINT_NATS)",
-		"PASSWORD=":                              "--password is empty: give it a value, or leave it out (set in the environment: SYNCPOINT_PASSWORD)",
+		"NATS=": "--nats is empty: give its URLs, or leave it out for the embedded NATS " +
+			"(set in the environment: SYNCPOINT_NATS)",
+		"PASSWORD=": "--password is empty: give it a value, or leave it out " +
+			"(set in the environment: SYNCPOINT_PASSWORD)",
 		"LEASE=":                                 "SYNCPOINT_LEASE is not a valid duration",
 		"NATS=nats://ann:hunter2@127.0.0.1:port": "SYNCPOINT_NATS",
 		"LOG_LEVEL=loud TOKEN=hunter2":           "(set in the environment: SYNCPOINT_LOG_LEVEL)",
@@ -36,7 +38,8 @@ func TestAVariableIsCheckedLikeItsFlagAndNamedInTheError(t *testing.T) {
 				name, value, _ := strings.Cut(variable, "=")
 				t.Setenv("SYNCPOINT_"+name, value)
 			}
-			if told := start(t, nil, "serve", "--data", t.TempDir()).exits(process.ExitUsage, want).stderr.String(); strings.Contains(told, "hunter") {
+			told := start(t, nil, "serve", "--data", t.TempDir()).exits(process.ExitUsage, want).stderr.String()
+			if strings.Contains(told, "hunter") {
 				t.Errorf("the secret is in %s", told)
 			}
 		})

@@ -65,7 +65,8 @@ func Take(ctx context.Context, link *jetstream.Link, dir string) (Manifest, erro
 		}
 		manifest.Streams = append(manifest.Streams, stream)
 	}
-	return manifest, writeFile(filepath.Join(dir, manifestName), func(file io.Writer) error { return json.NewEncoder(file).Encode(manifest) })
+	encode := func(file io.Writer) error { return json.NewEncoder(file).Encode(manifest) }
+	return manifest, writeFile(filepath.Join(dir, manifestName), encode)
 }
 
 func takeStream(ctx context.Context, link *jetstream.Link, dir, name string) (Stream, error) {
@@ -121,7 +122,8 @@ func Read(dir string) (manifest Manifest, err error) {
 		return manifest, fmt.Errorf("%s is not a whole backup: %w", dir, err)
 	}
 	if manifest.Version != version {
-		return manifest, fmt.Errorf("the backup in %s has format version %d, and this release reads version %d", dir, manifest.Version, version)
+		return manifest, fmt.Errorf("the backup in %s has format version %d, and this release reads version %d",
+			dir, manifest.Version, version)
 	}
 	for _, stream := range manifest.Streams {
 		sum := sha256.New()
@@ -170,7 +172,8 @@ func (m Manifest) Restore(ctx context.Context, link *jetstream.Link, dir string,
 			return link.Restore(ctx, stream.Snapshot, file, options.Replicas, !options.UnusedSince)
 		})
 		if err != nil {
-			return fmt.Errorf("restore stream %s: %w; start no coordinator, and delete the streams %s~* before you try again", stream.Name, err, m.Namespace)
+			return fmt.Errorf("restore stream %s: %w; start no coordinator, and delete the streams %s~* before you try again",
+				stream.Name, err, m.Namespace)
 		}
 	}
 	return nil

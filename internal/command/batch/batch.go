@@ -214,7 +214,8 @@ func (r *run) start(ctx context.Context) (started bool, err error) {
 	}
 	r.resumed.Do(func() {
 		if r.tally.Skipped > 0 {
-			r.Observer.Note(fmt.Sprintf("job %q resumes at row %d (%s), with %d done", r.status.Name, row.number, txfile.Position(r.Source, row.Line), r.tally.Skipped))
+			r.Observer.Note(fmt.Sprintf("job %q resumes at row %d (%s), with %d done",
+				r.status.Name, row.number, txfile.Position(r.Source, row.Line), r.tally.Skipped))
 		}
 	})
 	r.queue, r.open[row.number] = r.queue[1:], m.own

@@ -134,7 +134,8 @@ func TestSlowRowsHoldBackTheRestAtTheLimitsOfWindowAndIdentification(t *testing.
 			synctest.Test(t, func(t *testing.T) {
 				release, started := make(chan struct{}), make(chan uint64, 2000)
 				job := &scripted{t: t, script: func(number uint64, _ protocol.Transaction) error {
-					if started <- number; number <= c.slow {
+					started <- number
+					if number <= c.slow {
 						<-release
 					}
 					return nil
@@ -229,7 +230,8 @@ func TestIDsAndMarksStayAsTheyAreStored(t *testing.T) {
 		t.Fatal(err)
 	}
 	last := job.progress.Last
-	if m, _ := parseMark(last.CommitID); last.ID != "job-0d5f01771da7-2" || last.CommitID != "a [row 9 x] [row 2 TR_pWZgZDmydBoMrRuLB0pwj]" || m.label != "a [row 9 x]" {
+	m, _ := parseMark(last.CommitID)
+	if last.ID != "job-0d5f01771da7-2" || last.CommitID != "a [row 9 x] [row 2 TR_pWZgZDmydBoMrRuLB0pwj]" || m.label != "a [row 9 x]" {
 		t.Errorf("got %s %s", last.ID, last.CommitID)
 	}
 }

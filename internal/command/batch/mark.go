@@ -76,7 +76,8 @@ func (m mark) String() string {
 	data := slices.Concat(m.sum[:], m.own[:])
 	for _, number := range slices.Sorted(maps.Keys(m.open)) {
 		short := m.open[number]
-		data = append(binary.BigEndian.AppendUint16(data, uint16(m.row-number)), short[:]...) //nolint:gosec // It is within the job's window.
+		distance := uint16(m.row - number) //nolint:gosec // It is within the job's window.
+		data = append(binary.BigEndian.AppendUint16(data, distance), short[:]...)
 	}
 	tag := fmt.Sprintf("[row %d %s]", m.row, base64.RawURLEncoding.EncodeToString(data))
 	if m.label == "" {

@@ -52,7 +52,8 @@ func (r *run) skipDone(ctx context.Context) error {
 		r.Observer.Progress(r.tally)
 	}
 	if sum != last.sum {
-		return mismatchf("%s has changed in the part that job %q has done, which ends with row %d on line %d", r.Source, r.status.Name, last.row, r.read.Line)
+		return mismatchf("%s has changed in the part that job %q has done, which ends with row %d on line %d",
+			r.Source, r.status.Name, last.row, r.read.Line)
 	}
 	for _, row := range differing {
 		if err := r.checkMended(ctx, row); err != nil {
@@ -66,10 +67,12 @@ func (r *run) nextDone(ctx context.Context, last uint64) (entry, error) {
 	select {
 	case arrived, more := <-r.arrivals:
 		if !more {
-			return entry{}, mismatchf("%s has become shorter: it ends with row %d, and job %q has come to row %d", r.Source, r.read.number, r.status.Name, last)
+			return entry{}, mismatchf("%s has become shorter: it ends with row %d, and job %q has come to row %d",
+				r.Source, r.read.number, r.status.Name, last)
 		}
 		if errors.Is(arrived.Err, protocol.ErrInvalid) {
-			return entry{}, mismatchf("%w; so it has changed in the part that job %q has done, which ends with row %d", arrived.Err, r.status.Name, last)
+			return entry{}, mismatchf("%w; so it has changed in the part that job %q has done, which ends with row %d",
+				arrived.Err, r.status.Name, last)
 		}
 		return r.accept(arrived)
 	case <-r.Job.Done():
@@ -87,7 +90,8 @@ func (r *run) checkMended(ctx context.Context, row entry) error {
 	if errors.Is(err, protocol.ErrNotFound) {
 		// A mended row ran after the last commit, so it would be remembered at least as long.
 		if _, err = r.Lookup(ctx, r.status.Progress.Last.ID); errors.Is(err, protocol.ErrNotFound) {
-			r.Observer.Note(fmt.Sprintf("%s: row %d was edited, too long ago to tell whether before or after it ran; it does not run again", position, row.number))
+			r.Observer.Note(fmt.Sprintf("%s: row %d was edited, too long ago to tell whether before or after it ran; "+
+				"it does not run again", position, row.number))
 			return nil
 		}
 	}

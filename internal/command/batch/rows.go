@@ -74,7 +74,9 @@ func (a Answer) final() bool {
 
 // Insist submits a row until it has an answer that is about the row itself. It waits out
 // admission control, of which it tells busy, and rollbacks that a failure elsewhere caused.
-func Insist(ctx context.Context, row txfile.Row, submit func(context.Context, protocol.Transaction) (protocol.Result, error), busy func(Answer)) Answer {
+func Insist(
+	ctx context.Context, row txfile.Row, submit func(context.Context, protocol.Transaction) (protocol.Result, error), busy func(Answer),
+) Answer {
 	for tries := 0; ; tries++ {
 		result, err := submit(ctx, row.Transaction)
 		answer := Answer{row.Line, result, err}

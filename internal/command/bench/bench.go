@@ -110,8 +110,10 @@ func newReport(config Config, transactions, plain Stats) Report {
 	millis := func(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
 	report := Report{
 		Mode: config.Mode, Clients: config.Clients, Agents: config.Agents, Duration: config.Duration.Seconds(), Fsync: "always",
-		Transactions: transactions.Count, PerSecond: rounded(transactions.PerSecond, 10), P50: millis(transactions.P50), P99: millis(transactions.P99),
-		PlainPerSecond: rounded(plain.PerSecond, 10), PlainP50: millis(plain.P50), Ratio: rounded(transactions.PerSecond/plain.PerSecond, 1000),
+		Transactions: transactions.Count, PerSecond: rounded(transactions.PerSecond, 10),
+		P50: millis(transactions.P50), P99: millis(transactions.P99),
+		PlainPerSecond: rounded(plain.PerSecond, 10), PlainP50: millis(plain.P50),
+		Ratio: rounded(transactions.PerSecond/plain.PerSecond, 1000),
 	}
 	if config.URLs != "" {
 		report.Fsync = "unknown"

@@ -16,7 +16,8 @@ import (
 func TestMeasureCountsOnlyWhatEndsWithinTheDuration(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		// The clock is a fake one: client 0 takes 10 ms, and client 1 takes 100 ms.
-		got, err := Measure(t.Context(), Load{Clients: 2, Warmup: time.Second, Duration: 2 * time.Second}, func(_ context.Context, client int) error {
+		load := Load{Clients: 2, Warmup: time.Second, Duration: 2 * time.Second}
+		got, err := Measure(t.Context(), load, func(_ context.Context, client int) error {
 			<-time.After(time.Duration(10+90*client) * time.Millisecond)
 			return nil
 		})

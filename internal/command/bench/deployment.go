@@ -114,7 +114,9 @@ func (d *Deployment) Client(number int) *coordinator.Client { return d.clients[n
 // TwoPhase is an [Operation]: one transaction, from its submission until every agent has committed.
 func (d *Deployment) TwoPhase(ctx context.Context, client int) error {
 	// A lone agent would be handed the decision, and there would be no waves.
-	result, err := d.clients[client].Submit(ctx, protocol.Transaction{Branches: d.branches, Options: protocol.Options{LastAgent: protocol.NoLastAgent}})
+	result, err := d.clients[client].Submit(ctx, protocol.Transaction{
+		Branches: d.branches, Options: protocol.Options{LastAgent: protocol.NoLastAgent},
+	})
 	if err == nil && !result.Finished {
 		return fmt.Errorf("transaction %s was answered before its agents had finished, so it cannot be counted", result.ID)
 	}

@@ -70,7 +70,8 @@ func BenchmarkCostStaysLevelWhileSagasWait(b *testing.B) {
 		must(b, err)
 		store, markers, heap := float64(account.Store)/(1<<20), data.Markers(), float64(remote.liveHeap())/(1<<20)
 		samples = [3][]float64{append(samples[0], store), append(samples[1], float64(markers)), append(samples[2], heap)}
-		_, _ = fmt.Fprintf(b.Output(), "%d transactions, %.1f retention times: store %.0f MiB with a journal of %.0f, %d markers, heap %.0f MiB\n", (part+1)**passing/parts,
+		_, _ = fmt.Fprintf(b.Output(), "%d transactions, %.1f retention times: "+
+			"store %.0f MiB with a journal of %.0f, %d markers, heap %.0f MiB\n", (part+1)**passing/parts,
 			float64(time.Since(began))/float64(*levelRetention), store, float64(journal.CachedInfo().State.Bytes)/(1<<20), markers, heap)
 	}
 	b.ReportMetric(0, "ns/op")

@@ -30,7 +30,12 @@ func labelsOf(number int64) protocol.Labels {
 // gives the time that the index takes for the terms of a transaction, as a share of what all cores spend on one.
 func BenchmarkSearch(b *testing.B) {
 	const clients, small, large = 512, 100_000, 1_000_000
-	d, err := bench.Deploy(b.Context(), bench.Config{Load: bench.Load{Clients: clients, Duration: time.Second}, Mode: bench.ModeTwoPhase, Agents: 2, Logger: slog.New(slog.DiscardHandler)})
+	d, err := bench.Deploy(b.Context(), bench.Config{
+		Load:   bench.Load{Clients: clients, Duration: time.Second},
+		Mode:   bench.ModeTwoPhase,
+		Agents: 2,
+		Logger: slog.New(slog.DiscardHandler),
+	})
 	Succeeds(b, err)
 	defer func() { Succeeds(b, d.Close()) }()
 	calls := []protocol.Branch{protocol.Call("agent-1", "nothing", struct{}{}), protocol.Call("agent-2", "nothing", struct{}{})}
@@ -42,7 +47,11 @@ func BenchmarkSearch(b *testing.B) {
 		for client := range clients {
 			running.Go(func() {
 				for n := next.Add(1); n <= to; n = next.Add(1) {
-					tx := protocol.Transaction{ID: fmt.Sprintf("order-%07d", n), Branches: calls, Options: protocol.Options{Labels: labelsOf(n)}}
+					tx := protocol.Transaction{
+						ID:       fmt.Sprintf("order-%07d", n),
+						Branches: calls,
+						Options:  protocol.Options{Labels: labelsOf(n)},
+					}
 					if _, err := d.Client(client).Submit(b.Context(), tx); err != nil {
 						b.Error(err)
 						return
@@ -59,7 +68,8 @@ func BenchmarkSearch(b *testing.B) {
 	searches := map[string]protocol.Filter{
 		"rare-label":   {Labels: protocol.LabelsOf(map[string]string{"customer": "c-42"})},
 		"common-label": {Labels: protocol.LabelsOf(map[string]string{"region": "3"})},
-		"rare-prefix":  {IDPrefix: "order-00012"}, "old-prefix": {IDPrefix: "order-000"}, "prefix-of-all": {IDPrefix: "order-"}, "time": {Until: early},
+		"rare-prefix":  {IDPrefix: "order-00012"}, "old-prefix": {IDPrefix: "order-000"},
+		"prefix-of-all": {IDPrefix: "order-"}, "time": {Until: early},
 	}
 	firstPages := func() map[string]time.Duration {
 		medians := map[string]time.Duration{}
@@ -68,7 +78,8 @@ func BenchmarkSearch(b *testing.B) {
 			for i := range times {
 				began := time.Now()
 				page, err := d.Client(0).List(b.Context(), filter)
-				if times[i] = time.Since(began); err != nil || len(page.Results) == 0 {
+				times[i] = time.Since(began)
+				if err != nil || len(page.Results) == 0 {
 					b.Fatalf("%s finds nothing: %v", name, err)
 				}
 			}
@@ -98,9 +109,15 @@ func indexing(b *testing.B, count int64, withTerms bool) (spent time.Duration) {
 		entries := make([]*format.Entry, perWrite)
 		for i := range entries {
 			n := first + int64(i)
-			r := protocol.Result{ID: fmt.Sprintf("order-%07d", n), Attempt: uuid.Must(uuid.NewV7()).String(), Outcome: protocol.Committed, Finished: true}
+			r := protocol.Result{
+				ID:       fmt.Sprintf("order-%07d", n),
+				Attempt:  uuid.Must(uuid.NewV7()).String(),
+				Outcome:  protocol.Committed,
+				Finished: true,
+			}
 			if withTerms {
-				r.State, r.Labels, r.Branches = protocol.StateCommitted, labelsOf(n), []protocol.BranchResult{{Agent: "agent-1", Op: "nothing"}, {Agent: "agent-2", Op: "nothing"}}
+				r.State, r.Labels = protocol.StateCommitted, labelsOf(n)
+				r.Branches = []protocol.BranchResult{{Agent: "agent-1", Op: "nothing"}, {Agent: "agent-2", Op: "nothing"}}
 			}
 			entries[i] = &format.Entry{Finished: &format.Finished{Result: r}}
 		}

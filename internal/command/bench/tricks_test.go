@@ -45,7 +45,8 @@ func buildWith(b *testing.B, file, code, plain string) (program string) {
 	Succeeds(b, err)
 	Succeeds(b, os.WriteFile(overlay, replace, 0o600))
 	Succeeds(b, os.WriteFile(changed, []byte(strings.Replace(string(source), code, plain, 1)), 0o600))
-	if output, err := exec.CommandContext(b.Context(), "go", "build", "-overlay", overlay, "-o", program, "../../../cmd/coord").CombinedOutput(); err != nil {
+	build := exec.CommandContext(b.Context(), "go", "build", "-overlay", overlay, "-o", program, "../../../cmd/coord")
+	if output, err := build.CombinedOutput(); err != nil {
 		b.Fatalf("%v: %s", err, output)
 	}
 	return program

@@ -47,7 +47,8 @@ func BenchmarkSagasWaitingOnASlowAgent(b *testing.B) {
 
 	quick, slow := protocol.Call("quick", "nothing", struct{}{}), protocol.Call("slow", "nothing", struct{}{})
 	others := func() Stats {
-		stats, err := Measure(b.Context(), Load{Clients: 8, Warmup: time.Second, Duration: 10 * time.Second}, func(ctx context.Context, _ int) error {
+		load := Load{Clients: 8, Warmup: time.Second, Duration: 10 * time.Second}
+		stats, err := Measure(b.Context(), load, func(ctx context.Context, _ int) error {
 			_, err := client.Saga(ctx, "", quick.As("first"), quick.As("second"))
 			return err
 		})

@@ -53,7 +53,8 @@ func (s *Session) Restore(ctx context.Context, dir, data string, options backup.
 		return err
 	}
 	if manifest.Namespace != s.options.Namespace.OrDefault() {
-		return fmt.Errorf("the backup is of namespace %q, which the agents' markers name too: give that with --namespace", manifest.Namespace)
+		return fmt.Errorf("the backup is of namespace %q, which the agents' markers name too: give that with --namespace",
+			manifest.Namespace)
 	}
 	err = s.withLink(ctx, data, func(ctx context.Context, link *jetstream.Link) error {
 		return manifest.Restore(ctx, link, dir, options)

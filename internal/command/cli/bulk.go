@@ -64,7 +64,8 @@ func (o Operator) Bulk(ctx context.Context, verb protocol.Verb, filter protocol.
 			p.Linef("  %s", render.ID(id))
 		}
 	}
-	if err := o.ask(ctx, show, bulkRisks[verb], fmt.Sprintf("%s all %d?", strings.ToUpper(string(verb[:1]))+string(verb[1:]), total)); err != nil {
+	question := fmt.Sprintf("%s all %d?", strings.ToUpper(string(verb[:1]))+string(verb[1:]), total)
+	if err := o.ask(ctx, show, bulkRisks[verb], question); err != nil {
 		return process.ExitOK, err
 	}
 	bulk.Rate = rate
@@ -92,7 +93,8 @@ func (o Operator) Bulk(ctx context.Context, verb protocol.Verb, filter protocol.
 	o.stderr.Show("")
 	o.notef("%s: %d of %d done, %d failed, %d not begun", verb, done, total, failed, total-done-failed)
 	if done+failed < total {
-		return status, process.WithStatus(process.ExitUnknown, errors.New("stopped early: the same command goes on with those that still match"))
+		return status, process.WithStatus(process.ExitUnknown,
+			errors.New("stopped early: the same command goes on with those that still match"))
 	}
 	return status, o.written()
 }

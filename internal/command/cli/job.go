@@ -40,7 +40,8 @@ func (s *Session) SubmitJob(ctx context.Context, file File, parallel int, name s
 	case tally.Done() == tally.Skipped:
 		s.notef("job %q has nothing to do: it has finished %s, which ends with row %d", name, in.name, tally.Skipped)
 	default:
-		s.notef("job %q has finished: %d succeeded, %d did not, %d done in earlier runs", name, tally.Succeeded, tally.Failed, tally.Skipped)
+		s.notef("job %q has finished: %d succeeded, %d did not, %d done in earlier runs",
+			name, tally.Succeeded, tally.Failed, tally.Skipped)
 	}
 	return watcher.status, nil
 }

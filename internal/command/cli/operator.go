@@ -38,7 +38,8 @@ func (o Operator) find(ctx context.Context, name string) (protocol.Result, error
 	}
 	current, err := o.client.Lookup(ctx, named.ID)
 	if err == nil && current.Attempt != named.Attempt {
-		err = protocol.Errorf(protocol.CodeWrongState, named.ID, "%s is an earlier attempt of it, or one further down its tree: give the id, if that is what you mean", name)
+		err = protocol.Errorf(protocol.CodeWrongState, named.ID,
+			"%s is an earlier attempt of it, or one further down its tree: give the id, if that is what you mean", name)
 	}
 	return current, err
 }
@@ -90,7 +91,8 @@ func (o Operator) force(ctx context.Context, name, decision string, outcome prot
 		return result, err
 	}
 	if !result.State.InDoubt() {
-		return result, protocol.Errorf(protocol.CodeWrongState, result.ID, "it is %s, and only a transaction in doubt can be forced", result.State)
+		return result, protocol.Errorf(protocol.CodeWrongState, result.ID,
+			"it is %s, and only a transaction in doubt can be forced", result.State)
 	}
 	show := func(p *render.Printer) { p.Result(result) }
 	if err := o.ask(ctx, show, render.ForcingRisk(outcome), fmt.Sprintf("Force a %s of %s?", decision, render.ID(result.ID))); err != nil {
@@ -123,7 +125,9 @@ func (o Operator) CancelResync(ctx context.Context, name string) (int, error) {
 }
 
 // apply runs a verb that risks nothing, and so needs no question.
-func (o Operator) apply(ctx context.Context, name string, verb func(coordinator.Operator, context.Context, string) (protocol.Result, error)) (int, error) {
+func (o Operator) apply(
+	ctx context.Context, name string, verb func(coordinator.Operator, context.Context, string) (protocol.Result, error),
+) (int, error) {
 	ctx, err := o.connect(ctx)
 	if err != nil {
 		return process.ExitOK, err
@@ -153,9 +157,11 @@ func (o Operator) Forget(ctx context.Context, name string) error {
 		return err
 	}
 	if result.Outcome != protocol.Damaged && !result.ResyncCancelled && (result.Forced == nil || result.Superior == "") {
-		return protocol.Errorf(protocol.CodeWrongState, result.ID, "it is %s: only a transaction that is damaged, or whose resync was cancelled, can be forgotten", result.State)
+		return protocol.Errorf(protocol.CodeWrongState, result.ID,
+			"it is %s: only a transaction that is damaged, or whose resync was cancelled, can be forgotten", result.State)
 	}
-	if err := o.ask(ctx, func(p *render.Printer) { p.Result(result) }, forgettingRisk, fmt.Sprintf("Forget %s?", render.ID(result.ID))); err != nil {
+	question := fmt.Sprintf("Forget %s?", render.ID(result.ID))
+	if err := o.ask(ctx, func(p *render.Printer) { p.Result(result) }, forgettingRisk, question); err != nil {
 		return err
 	}
 	if result, err = o.verbs().Forget(ctx, result.ID); err != nil {
@@ -181,7 +187,8 @@ func (o Operator) ForgetJob(ctx context.Context, name string) error {
 		return err
 	}
 	if status.State != protocol.JobEnded {
-		return protocol.Errorf(protocol.CodeJobRunning, "", "job %q is %s: stop it, or if its process has died, wait for its lease to run out", name, status.State)
+		return protocol.Errorf(protocol.CodeJobRunning, "",
+			"job %q is %s: stop it, or if its process has died, wait for its lease to run out", name, status.State)
 	}
 	if err := o.ask(ctx, func(p *render.Printer) { p.Job(status) }, forgettingJobRisk, fmt.Sprintf("Forget job %q?", name)); err != nil {
 		return err
@@ -255,7 +262,8 @@ func (o Operator) AcceptJournal(ctx context.Context) error {
 	}
 	for _, shard := range shards {
 		o.notef("accepted the journal of shard %d", shard.Shard)
-		if shard.Alarm = ""; o.options.JSON {
+		shard.Alarm = ""
+		if o.options.JSON {
 			o.out.JSON(shard)
 		}
 	}

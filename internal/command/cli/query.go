@@ -43,7 +43,8 @@ func (s *Session) List(ctx context.Context, filter protocol.Filter, limit int) e
 	if err != nil {
 		return err
 	}
-	if filter.Limit = protocol.MaxPageSize; limit > 0 {
+	filter.Limit = protocol.MaxPageSize
+	if limit > 0 {
 		filter.Limit = min(limit, protocol.MaxPageSize)
 	}
 	table, count := s.out.ResultTable(), 0
@@ -56,7 +57,8 @@ func (s *Session) List(ctx context.Context, filter protocol.Filter, limit int) e
 		} else {
 			table.Add(render.ResultRow(result)...)
 		}
-		if count++; count == limit || s.out.Err() != nil {
+		count++
+		if count == limit || s.out.Err() != nil {
 			break
 		}
 	}

@@ -29,21 +29,39 @@ func (o Operator) Retry(ctx context.Context, name string) (int, error) {
 type marking struct{ question, risk string }
 
 var (
-	compensationDone = marking{"Has step %q of %s been undone by hand?", `The compensation is tried no more, and the saga ends as compensated. Whatever of
+	compensationDone = marking{
+		question: "Has step %q of %s been undone by hand?",
+		risk: `The compensation is tried no more, and the saga ends as compensated. Whatever of
 the step has not been undone by hand stays, and nothing will remind anyone of it.
-If the agent turns out to have undone the step as well, the saga is damaged.`}
-	stepDone = marking{"Has step %q of %s taken effect?", `The step is tried no more, and counts as completed. If it has not
+If the agent turns out to have undone the step as well, the saga is damaged.`,
+	}
+	stepDone = marking{
+		question: "Has step %q of %s taken effect?",
+		risk: `The step is tried no more, and counts as completed. If it has not
 taken effect, the saga goes on without it, and nothing will remind anyone of that.
-If its agent turns out to have run it as well, the saga is damaged.`}
-	stepRefused = marking{"Has step %q of %s had no effect?", `The step is tried no more. Up to the pivot, the saga is compensated. After it, the
+If its agent turns out to have run it as well, the saga is damaged.`,
+	}
+	stepRefused = marking{
+		question: "Has step %q of %s had no effect?",
+		risk: `The step is tried no more. Up to the pivot, the saga is compensated. After it, the
 step is given up, and the saga ends as damaged. If the step turns out to have taken
-effect, that stays, and the saga is damaged.`}
-	otherResult = marking{"Give step %q of %s another result?", `This replaces the result that was given by hand. It is taken only while the saga's
-function fails to go on with the first one.`}
-	notDone = marking{"Has the stuck work of step %q of %s had no effect?", `A pivot at an outside service counts as refused, and the saga is compensated. A
+effect, that stays, and the saga is damaged.`,
+	}
+	otherResult = marking{
+		question: "Give step %q of %s another result?",
+		risk: `This replaces the result that was given by hand. It is taken only while the saga's
+function fails to go on with the first one.`,
+	}
+	notDone = marking{
+		question: "Has the stuck work of step %q of %s had no effect?",
+		risk: `A pivot at an outside service counts as refused, and the saga is compensated. A
 two-phase step, or its compensation, is run if the saga still needs it. If the
-work has taken effect after all, it stays, or is done twice.`}
+work has taken effect after all, it stays, or is done twice.`,
+	}
 )
+
+// underWay has the states in which a step can be marked although it is not stuck.
+var underWay = []protocol.State{protocol.StateRunning, protocol.StateAwaitingAnswer, protocol.StateSleeping, protocol.StateAwaitingSignal}
 
 const terminatingRisk = `Nothing more is run or compensated, and the saga ends as damaged. The steps that
 were done stay, so the data must be mended by hand. This cannot be taken back.`
@@ -59,10 +77,13 @@ func (o Operator) Terminate(ctx context.Context, name string) error {
 		return err
 	}
 	if len(result.Steps) == 0 || (result.Finished && result.State != protocol.StateTerminated) {
-		return protocol.Errorf(protocol.CodeWrongState, result.ID, "it is %s, and only a saga that is going on can be terminated", result.State)
+		return protocol.Errorf(protocol.CodeWrongState, result.ID,
+			"it is %s, and only a saga that is going on can be terminated", result.State)
 	}
-	if result.Timeline = nil; !result.Finished {
-		if err := o.ask(ctx, func(p *render.Printer) { p.Result(result) }, terminatingRisk, fmt.Sprintf("Terminate %s?", render.ID(result.ID))); err != nil {
+	result.Timeline = nil
+	if !result.Finished {
+		question := fmt.Sprintf("Terminate %s?", render.ID(result.ID))
+		if err := o.ask(ctx, func(p *render.Printer) { p.Result(result) }, terminatingRisk, question); err != nil {
 			return err
 		}
 		if result, err = o.verbs().Terminate(ctx, result.ID); err != nil {
@@ -101,7 +122,8 @@ func (o Operator) mark(ctx context.Context, name, stepName string, done bool, va
 	}
 	index := slices.IndexFunc(result.Steps, func(step protocol.StepResult) bool { return step.Name == stepName })
 	if index < 0 {
-		return result, protocol.Errorf(protocol.CodeInvalid, result.ID, "it has no step %.80q: `coord show %s` lists its steps", stepName, shellWord(result.ID))
+		return result, protocol.Errorf(protocol.CodeInvalid, result.ID, "it has no step %.80q: `coord show %s` lists its steps",
+			stepName, shellWord(result.ID))
 	}
 	said, verb := compensationDone, func(ctx context.Context, id, step string) (protocol.Result, error) {
 		return o.verbs().MarkDoneWith(ctx, id, step, value)
@@ -118,8 +140,9 @@ func (o Operator) mark(ctx context.Context, name, stepName string, done bool, va
 		o.notef("%s", already)
 		result.Timeline = nil
 		return result, nil
-	case !step.Stuck && !slices.Contains([]protocol.State{protocol.StateRunning, protocol.StateAwaitingAnswer, protocol.StateSleeping, protocol.StateAwaitingSignal}, step.State):
-		return result, protocol.Errorf(protocol.CodeWrongState, result.ID, "step %q is %s: only a compensation that is stuck, or a step that is under way, can be marked", stepName, step.State)
+	case !step.Stuck && !slices.Contains(underWay, step.State):
+		return result, protocol.Errorf(protocol.CodeWrongState, result.ID,
+			"step %q is %s: only a compensation that is stuck, or a step that is under way, can be marked", stepName, step.State)
 	case !done && step.NeedsOperator:
 		said, verb = notDone, o.verbs().MarkRefused
 	case !done:
@@ -127,14 +150,16 @@ func (o Operator) mark(ctx context.Context, name, stepName string, done bool, va
 	case step.State != protocol.StateCompensating:
 		said = stepDone
 	}
-	if err := o.ask(ctx, func(p *render.Printer) { p.Result(result) }, said.risk, fmt.Sprintf(said.question, stepName, render.ID(result.ID))); err != nil {
+	question := fmt.Sprintf(said.question, stepName, render.ID(result.ID))
+	if err := o.ask(ctx, func(p *render.Printer) { p.Result(result) }, said.risk, question); err != nil {
 		return result, err
 	}
 	// The same verb marks a step and its compensation, and the answer was about one of them.
 	if now, err := o.find(ctx, result.ID); err != nil {
 		return result, err
 	} else if was, is := result.Steps[index].State, now.Steps[index].State; was != is {
-		return result, protocol.Errorf(protocol.CodeWrongState, result.ID, "step %q was %s, and is now %s: nothing was marked", stepName, was, is)
+		return result, protocol.Errorf(protocol.CodeWrongState, result.ID, "step %q was %s, and is now %s: nothing was marked",
+			stepName, was, is)
 	}
 	return verb(ctx, result.ID, stepName)
 }

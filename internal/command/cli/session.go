@@ -91,12 +91,19 @@ func (s *Session) connectUntil(ctx context.Context, ready func(context.Context) 
 	}
 	// A command has someone waiting, so it ends at a refusal where a service would try again.
 	ctx, refuse := context.WithCancelCause(ctx)
-	dialer := process.Dialer{URLs: s.options.URLs, Name: "coord", Access: s.options.Access, Logger: s.logger(), Refused: func(refusal *process.Refusal) { refuse(refusal) }}
+	dialer := process.Dialer{
+		URLs:    s.options.URLs,
+		Name:    "coord",
+		Access:  s.options.Access,
+		Logger:  s.logger(),
+		Refused: func(refusal *process.Refusal) { refuse(refusal) },
+	}
 	var err error
 	if s.conn, err = dialer.Connect(); err != nil {
 		return nil, err
 	}
-	if s.client, err = coordinator.NewClient(s.conn, coordinator.ClientConfig{Namespace: s.options.Namespace, JetStreamDomain: s.options.Domain, Logger: s.logger()}); err != nil {
+	config := coordinator.ClientConfig{Namespace: s.options.Namespace, JetStreamDomain: s.options.Domain, Logger: s.logger()}
+	if s.client, err = coordinator.NewClient(s.conn, config); err != nil {
 		return nil, err
 	}
 	ctx, s.cancel = within(ctx, s.options.Timeout, "--timeout")
@@ -127,7 +134,8 @@ func (s *Session) unreachable(ctx context.Context, err error) error {
 		return fmt.Errorf("no coordinator of namespace %q answered at %s (%w): start `coord serve` there, or check --namespace",
 			s.options.Namespace.OrDefault(), urls, context.Cause(ctx))
 	default:
-		return fmt.Errorf("cannot reach NATS at %s (%w): start `coord serve`, or give the address with --nats or NATS_URL", urls, context.Cause(ctx))
+		return fmt.Errorf("cannot reach NATS at %s (%w): start `coord serve`, or give the address with --nats or NATS_URL",
+			urls, context.Cause(ctx))
 	}
 }
 

@@ -53,7 +53,13 @@ func (s *Session) submit(ctx context.Context, file File, parallel int, enqueues 
 	if ctx, err = connect(ctx); err != nil {
 		return process.ExitOK, err
 	}
-	b := &submission{reporter: &reporter{Session: s, name: in.name}, enqueues: enqueues, parallel: parallel, answers: make(chan batch.Answer), explained: map[string]bool{}}
+	b := &submission{
+		reporter:  &reporter{Session: s, name: in.name},
+		enqueues:  enqueues,
+		parallel:  parallel,
+		answers:   make(chan batch.Answer),
+		explained: map[string]bool{},
+	}
 	err = b.run(ctx, batch.Stream(ctx, in.rows()))
 	return b.status, err
 }

@@ -23,7 +23,8 @@ func tableOf(file File) (*txfile.Table, error) {
 	if file.Encoding != "" {
 		var err error
 		if table.Encoding, err = htmlindex.Get(file.Encoding); err != nil {
-			return nil, fmt.Errorf("--encoding is %.40q: use a name such as utf-8, windows-1250, macintosh, shift_jis or gbk", file.Encoding)
+			return nil, fmt.Errorf("--encoding is %.40q: use a name such as utf-8, windows-1250, macintosh, shift_jis or gbk",
+				file.Encoding)
 		}
 	}
 	if file.Template == "-" && file.Path == "-" {

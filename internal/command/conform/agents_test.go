@@ -77,11 +77,12 @@ func TestOurAgentsPass(t *testing.T) {
 		"MariaDB": func(s *site) {
 			dsn := dbtest.Database(s, dbtest.MariaDB)
 			s.withCounters(dbtest.MariaDB.Driver(), dsn)
-			inSQL("INSERT INTO counters VALUES (?, ?) ON DUPLICATE KEY UPDATE total = total + VALUES(total)", "?").serveWithRestart(s, func() resource.Resource[mysql.Tx] {
-				database, err := mysql.Open(dsn)
-				must(s.T, err)
-				return database
-			}, agent.Config{})
+			inSQL("INSERT INTO counters VALUES (?, ?) ON DUPLICATE KEY UPDATE total = total + VALUES(total)", "?").
+				serveWithRestart(s, func() resource.Resource[mysql.Tx] {
+					database, err := mysql.Open(dsn)
+					must(s.T, err)
+					return database
+				}, agent.Config{})
 			s.passes(11)
 		},
 		"SQLite": func(s *site) {

@@ -89,7 +89,8 @@ func (r *run) meet(ctx context.Context) error {
 	ops := r.declared.Operations
 	for _, name := range []string{opAdd, opRead, opRefuse, opFail} {
 		if _, ok := ops[name]; !ok {
-			return fmt.Errorf("agent %s declares no operation %q: the test needs add, read, refuse and fail, as docs/conformance.md describes them", r.Agent, name)
+			return fmt.Errorf("agent %s declares no operation %q: "+
+				"the test needs add, read, refuse and fail, as docs/conformance.md describes them", r.Agent, name)
 		}
 	}
 	if !r.declared.Stateless && (!ops[opAdd].Compensable || ops[opAdd].Reserves || !ops[opRead].ReadOnly) {
@@ -166,7 +167,8 @@ func isAck(r protocol.Record) bool { return r.Kind == protocol.KindAck }
 func (r *run) cleanUp(ctx context.Context) error {
 	ctx = context.WithoutCancel(ctx)
 	if !r.settle(ctx) {
-		return fmt.Errorf("agent %s did not confirm the rollback of attempt %s, so work may still be prepared: the next run rolls it back when the agent asks",
+		return fmt.Errorf("agent %s did not confirm the rollback of attempt %s, so work may still be prepared: "+
+			"the next run rolls it back when the agent asks",
 			r.Agent, r.unsettled[0].key.Attempt)
 	}
 	if r.halted == "" && !r.declared.Stateless {

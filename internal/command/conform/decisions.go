@@ -133,7 +133,8 @@ func staysInDoubt(t *trial) {
 
 func asksAboutOpen(t *trial) {
 	b, from := t.branch(), t.now()
-	if t.call(b, amount); !t.going() {
+	t.call(b, amount)
+	if !t.going() {
 		return
 	}
 	if resync, _ := t.await(t.ctx, from, askAfter+t.AnswerTimeout, b.isResync); resync.Kind != "" {

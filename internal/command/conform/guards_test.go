@@ -72,13 +72,16 @@ func TestTheTestProtectsWhatItMeets(t *testing.T) {
 			_, err := res.Open(s.Context(), resource.Owner{Namespace: string(conform.Namespace), Agent: name})
 			must(s.T, err)
 			for _, journal := range []string{"c04f040123456789", "5f0c1d2e3a4b6978"} {
-				session, err := res.Begin(s.Context(), resource.Claim{Key: protocol.BranchKey{Journal: journal, Attempt: uuid.NewString(), Branch: "0"}})
+				session, err := res.Begin(s.Context(), resource.Claim{
+					Key: protocol.BranchKey{Journal: journal, Attempt: uuid.NewString(), Branch: "0"},
+				})
 				must(s.T, err)
 				must(s.T, session.Prepare(s.Context(), resource.Marker{State: resource.StateCommitted}))
 			}
 			inMemory.serve(s, memory.New(store), agent.Config{})
 			s.passes(1, 11)
-			if left, err := res.Recover(s.Context()); err != nil || len(left.Prepared) != 1 || left.Prepared[0].Key.Journal != "5f0c1d2e3a4b6978" {
+			left, err := res.Recover(s.Context())
+			if err != nil || len(left.Prepared) != 1 || left.Prepared[0].Key.Journal != "5f0c1d2e3a4b6978" {
 				s.Errorf("prepared are %v, error %v", left.Prepared, err)
 			}
 		},
@@ -89,7 +92,8 @@ func TestTheTestProtectsWhatItMeets(t *testing.T) {
 			}})
 			report, err := s.run(s.Context())
 			printed := text(report)
-			if err != nil || len(duties(report, conform.NotTried)) != 10 || strings.ContainsAny(printed, "\x1b\u009b\u202e") || !strings.Contains(printed, `[2J\u009b\u202e`) {
+			hasControls := strings.ContainsAny(printed, "\x1b\u009b\u202e")
+			if err != nil || len(duties(report, conform.NotTried)) != 10 || hasControls || !strings.Contains(printed, `[2J\u009b\u202e`) {
 				s.Errorf("error %v, and %q", err, printed)
 			}
 		},

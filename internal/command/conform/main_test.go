@@ -123,7 +123,8 @@ type total struct {
 
 // serve runs a replica until the test ends, or until it is cut off from NATS and stopped.
 func (c counters[Tx]) serve(s *site, res resource.Resource[Tx], config agent.Config) (stop func()) {
-	if config.Logger, config.DrainTimeout = quiet, time.Millisecond; config.Namespace == "" {
+	config.Logger, config.DrainTimeout = quiet, time.Millisecond
+	if config.Namespace == "" {
 		config.Namespace = conform.Namespace
 	}
 	conn := s.link(config.Namespace).Conn()

@@ -33,7 +33,9 @@ func setsAside(t *trial) {
 	frame := fmt.Sprintf("%s\n{\"unknown_field\":1,%s\n", garbage, show(request)[1:])
 	t.sent = append(t.sent, "a frame with a line that is not JSON, and then "+describe(request)+", with an unknown field")
 	err := t.link.Conn().PublishMsg(&nats.Msg{
-		Subject: t.link.Namespace().ToAgent(t.Agent, ""), Header: nats.Header{"Syncpoint-Version": {fmt.Sprint(protocol.Version)}}, Data: []byte(frame),
+		Subject: t.link.Namespace().ToAgent(t.Agent, ""),
+		Header:  nats.Header{"Syncpoint-Version": {fmt.Sprint(protocol.Version)}},
+		Data:    []byte(frame),
 	})
 	if err != nil {
 		t.skip("the frame could not be sent: " + err.Error())
@@ -58,7 +60,8 @@ func announces(t *trial) {
 	for _, name := range t.replicaNames() {
 		state, _ := t.awaitReplica(t.ctx, name, limit, func(r replica) bool { return r.last.Sub(r.first) > limit })
 		silence := max(state.silence, time.Since(state.last))
-		t.require(silence < limit, "an announcement of replica "+name+" every second", fmt.Sprintf("none for %s", silence.Round(time.Millisecond)))
+		t.require(silence < limit, "an announcement of replica "+name+" every second",
+			fmt.Sprintf("none for %s", silence.Round(time.Millisecond)))
 	}
 }
 
@@ -79,7 +82,8 @@ func answersRollCalls(t *trial) {
 			t.require(answered, "an announcement of replica "+name+" at each", fmt.Sprintf("%d in %s", call, limit))
 		}
 		seen, _ := json.Marshal(state.seen) //nolint:errchkjson // Plain fields.
-		t.require(slices.ContainsFunc(state.seen, func(s protocol.Sighting) bool { return s.Journal == t.journal && s.Epoch == t.epoch && s.Sequence > 0 }),
+		isOurs := func(s protocol.Sighting) bool { return s.Journal == t.journal && s.Epoch == t.epoch && s.Sequence > 0 }
+		t.require(slices.ContainsFunc(state.seen, isOurs),
 			fmt.Sprintf("journal %s with epoch %s in the announcement's seen", t.journal, t.epoch), fmt.Sprintf("%.500s", seen))
 	}
 }

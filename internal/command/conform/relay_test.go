@@ -117,7 +117,8 @@ func (r *relay) answer(request *protocol.Record, outcome protocol.Outcome, reaso
 func (r *relay) rerun(record *protocol.Record, kind protocol.Kind, sign int64) {
 	var in change
 	passed := r.passed[record.BranchKey]
-	if record.Kind == kind && passed[kind] > 0 && passed[protocol.KindAck] > 0 && len(record.Calls) == 1 && json.Unmarshal(record.Calls[0].Args, &in) == nil {
+	answered := record.Kind == kind && passed[kind] > 0 && passed[protocol.KindAck] > 0
+	if answered && len(record.Calls) == 1 && json.Unmarshal(record.Calls[0].Args, &in) == nil {
 		r.store.Set(in.Key, r.store.Get(in.Key)+sign*in.Amount)
 	}
 }

@@ -35,7 +35,8 @@ func (w *wire) hear(ctx context.Context, msg *nats.Msg) {
 	var heard protocol.Announcement
 	err := json.Unmarshal(msg.Data, &heard)
 	if err == nil && (heard.Version != protocol.Version || heard.Declaration.Name != w.agent) {
-		err = fmt.Errorf("it has version %d and the name %.80q, and needs %d and %q", heard.Version, heard.Declaration.Name, protocol.Version, w.agent)
+		err = fmt.Errorf("it has version %d and the name %.80q, and needs %d and %q",
+			heard.Version, heard.Declaration.Name, protocol.Version, w.agent)
 	}
 	var known bool
 	w.update(func() { known = w.replicas[heard.Replica] != nil })
@@ -62,7 +63,8 @@ func (w *wire) note(heard protocol.Announcement, registers bool) {
 	now := time.Now()
 	r := cmp.Or(w.replicas[heard.Replica], &replica{first: now, last: now})
 	r.silence, r.last, r.seen = max(r.silence, now.Sub(r.last)), now, heard.Seen
-	if r.announcements++; registers {
+	r.announcements++
+	if registers {
 		r.registrations++
 	}
 	w.replicas[heard.Replica], w.latest = r, heard
@@ -77,7 +79,9 @@ func (w *wire) replicaNames() (names []string) {
 }
 
 // awaitReplica waits for a condition on a replica, and gives its state then.
-func (w *wire) awaitReplica(ctx context.Context, name string, timeout time.Duration, condition func(replica) bool) (state replica, met bool) {
+func (w *wire) awaitReplica(
+	ctx context.Context, name string, timeout time.Duration, condition func(replica) bool,
+) (state replica, met bool) {
 	met = w.until(ctx, timeout, func() bool {
 		state = *cmp.Or(w.replicas[name], &state)
 		return condition(state)

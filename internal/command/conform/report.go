@@ -50,7 +50,8 @@ func newReport() (report Report) {
 
 func (r Report) add(number int, c Check) {
 	duty := &r[number-1]
-	if duty.Checks = append(duty.Checks, c); duty.Status != Failed && c.Status != NotTried {
+	duty.Checks = append(duty.Checks, c)
+	if duty.Status != Failed && c.Status != NotTried {
 		duty.Status = c.Status
 	}
 }

@@ -67,7 +67,8 @@ func (r *run) restart(ctx context.Context) (from int, err error) {
 		}
 		return len(r.replicas) > 0
 	}) {
-		return 0, fmt.Errorf("no new replica announced itself within %s of --restart, which must kill the agent and start it again", r.StartTimeout)
+		return 0, fmt.Errorf("no new replica announced itself within %s of --restart, which must kill the agent and start it again",
+			r.StartTimeout)
 	}
 	for _, b := range r.unsettled {
 		b.replica = ""
@@ -101,7 +102,9 @@ func reportsForced(t *trial) func(int) {
 		if !t.going() {
 			return
 		}
-		first, _ := t.await(t.ctx, from, askAfter+t.AnswerTimeout, func(r protocol.Record) bool { return b.isResync(r) && (r.Forced != nil || cast.Reliable) })
+		first, _ := t.await(t.ctx, from, askAfter+t.AnswerTimeout, func(r protocol.Record) bool {
+			return b.isResync(r) && (r.Forced != nil || cast.Reliable)
+		})
 		if first.Forced == nil {
 			t.skip("the agent forced no decision at its restart")
 			return

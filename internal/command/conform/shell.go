@@ -24,7 +24,8 @@ func Shell(command string) func(context.Context) error {
 		shell.Stdout, shell.Stderr = output, output
 		if err := shell.Run(); err != nil {
 			printed, _ := os.ReadFile(output.Name())
-			return fmt.Errorf("the command of --restart failed (%w), and printed %q", cmp.Or(ctx.Err(), err), excerpt.Of(strings.TrimSpace(string(printed)), 500))
+			return fmt.Errorf("the command of --restart failed (%w), and printed %q",
+				cmp.Or(ctx.Err(), err), excerpt.Of(strings.TrimSpace(string(printed)), 500))
 		}
 		return nil
 	}

@@ -108,7 +108,8 @@ func checkUnused(ctx context.Context, link *jetstream.Link, running string) erro
 	case err != nil:
 		return process.WithStatus(process.ExitUnknown, fmt.Errorf("look for a journal in namespace %q: %w", namespace, err))
 	case hasJournal || answers(namespace.Request(0)):
-		return fmt.Errorf("namespace %q has a coordinator or its journal, and the test would disturb real work: give the agent and --namespace one that no deployment uses", namespace)
+		return fmt.Errorf("namespace %q has a coordinator or its journal, and the test would disturb real work: "+
+			"give the agent and --namespace one that no deployment uses", namespace)
 	case answers(running):
 		return errors.New("another `coord conform` is testing this agent: wait until it has ended")
 	}
@@ -194,7 +195,9 @@ func (w *wire) now() (place int) {
 
 // await gives the first record from a place on that passes the test, and the place after it. The
 // record is zero if none comes in time.
-func (w *wire) await(ctx context.Context, from int, timeout time.Duration, test func(protocol.Record) bool) (found protocol.Record, next int) {
+func (w *wire) await(
+	ctx context.Context, from int, timeout time.Duration, test func(protocol.Record) bool,
+) (found protocol.Record, next int) {
 	next = from
 	w.until(ctx, timeout, func() bool {
 		i := slices.IndexFunc(w.received[from:], test)
@@ -225,7 +228,9 @@ func replyTo(request protocol.Record) func(protocol.Record) bool {
 
 // exchange repeats a request, as a coordinator does, until a reply ends it. It gives the latest
 // reply, which is zero if none came.
-func (w *wire) exchange(ctx context.Context, replica string, request protocol.Record, timeout time.Duration, ends func(protocol.Record) bool) (latest protocol.Record) {
+func (w *wire) exchange(
+	ctx context.Context, replica string, request protocol.Record, timeout time.Duration, ends func(protocol.Record) bool,
+) (latest protocol.Record) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	for from := w.now(); ctx.Err() == nil; request.Repeat++ {
@@ -235,7 +240,8 @@ func (w *wire) exchange(ctx context.Context, replica string, request protocol.Re
 			if reply, from = w.await(ctx, from, wait, replyTo(request)); reply.Kind == "" {
 				break
 			}
-			if latest = reply; ends(reply) {
+			latest = reply
+			if ends(reply) {
 				return reply
 			}
 		}

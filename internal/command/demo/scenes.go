@@ -87,7 +87,8 @@ func (t *tour) cutAndHeal(ctx context.Context, tx protocol.Transaction) error {
 	if _, err := t.lookUpUntil(ctx, tx.ID, func(r protocol.Result) bool {
 		// The commit and its repeat must both be lost, or the repeat would arrive in place of a redelivery.
 		lost, _ := link.Unacknowledged(ctx, "bank-a")
-		return (lost >= 2 || time.Now().After(pullEnds)) && r.Outcome != protocol.Pending && slices.ContainsFunc(r.Timeline, func(e protocol.Event) bool {
+		waited := lost >= 2 || time.Now().After(pullEnds)
+		return waited && r.Outcome != protocol.Pending && slices.ContainsFunc(r.Timeline, func(e protocol.Event) bool {
 			return e.Kind == protocol.EventResync && e.Agent == "bank-a"
 		})
 	}); err != nil {

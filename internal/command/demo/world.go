@@ -137,7 +137,8 @@ func refund(ctx context.Context, tx sqlite.Tx, in posting, _ nothing) error {
 
 func add(ctx context.Context, tx sqlite.Tx, name string, amount int) error {
 	var balance int
-	err := tx.QueryRowContext(ctx, "UPDATE accounts SET balance = balance + ? WHERE name = ? RETURNING balance", amount, name).Scan(&balance)
+	err := tx.QueryRowContext(ctx, "UPDATE accounts SET balance = balance + ? WHERE name = ? RETURNING balance",
+		amount, name).Scan(&balance)
 	switch {
 	case errors.Is(err, sql.ErrNoRows):
 		return agent.Refuse("no such account")

@@ -29,7 +29,8 @@ func (e *exam) checkAgentRights(ctx context.Context, agent string) bool {
 	missing := append(granted.Publish.lacks(needed...), granted.Subscribe.lacks(n.RollCall())...)
 	switch {
 	case len(missing) > 0:
-		e.Fail("permissions", "this login lacks "+strings.Join(missing, ", "), "log in as agent "+agent+", with an agent's role from "+shippedSet)
+		e.Fail("permissions", "this login lacks "+strings.Join(missing, ", "),
+			"log in as agent "+agent+", with an agent's role from "+shippedSet)
 	case known:
 		e.Okf("permissions", "this login has all that agent %s needs", agent)
 	}

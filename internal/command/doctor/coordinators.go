@@ -48,7 +48,8 @@ func (e *exam) checkCoordinators(ctx context.Context, streams []jetstream.Stream
 	var silent []string
 	owners := map[string]bool{}
 	for number, s := range shards {
-		if owners[s.Owner] = true; s.err != nil {
+		owners[s.Owner] = true
+		if s.err != nil {
 			silent = append(silent, strconv.Itoa(number))
 		}
 	}
@@ -68,7 +69,9 @@ func (e *exam) askShard(ctx context.Context, caller *rpc.Caller, number int) sha
 	ctx, cancel := e.withTimeout(ctx)
 	defer cancel()
 	info, infoErr := caller.Call(ctx, number, &protocol.Request{Verb: protocol.VerbInfo})
-	list, listErr := caller.Call(ctx, number, &protocol.Request{Verb: protocol.VerbList, Filter: &protocol.Filter{Attention: true, Limit: protocol.MaxPageSize}})
+	list, listErr := caller.Call(ctx, number, &protocol.Request{
+		Verb: protocol.VerbList, Filter: &protocol.Filter{Attention: true, Limit: protocol.MaxPageSize},
+	})
 	if err := errors.Join(infoErr, listErr); err != nil {
 		return shard{err: err}
 	}

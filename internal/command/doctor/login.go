@@ -54,7 +54,8 @@ func (r *Report) examine(target Target, checks func(*exam)) error {
 		return nil
 	}
 	if err != nil {
-		r.FailWith(process.ExitUnknown, "login", err.Error(), "start NATS or `coord serve`, or give the address with --nats or NATS_URL; a server with handshake_first needs --tlsfirst")
+		r.FailWith(process.ExitUnknown, "login", err.Error(),
+			"start NATS or `coord serve`, or give the address with --nats or NATS_URL; a server with handshake_first needs --tlsfirst")
 		return nil
 	}
 	defer conn.Close()

@@ -100,9 +100,11 @@ func (e *exam) checkRole(ctx context.Context) (mayAsk, mayInspect bool) {
 	switch {
 	case !known:
 	case !mayAsk:
-		e.Fail("permissions", "this login may not publish on "+n.Request(0)+", so it can neither submit nor look up", "log in as an operator, or check --namespace; the roles are in "+shippedSet)
+		e.Fail("permissions", "this login may not publish on "+n.Request(0)+", so it can neither submit nor look up",
+			"log in as an operator, or check --namespace; the roles are in "+shippedSet)
 	case len(missing) > 0:
-		e.Warn("permissions", "this login may submit, but lacks an operator's "+strings.Join(missing, ", "), "log in as an operator for every check and verb; the roles are in "+shippedSet)
+		e.Warn("permissions", "this login may submit, but lacks an operator's "+strings.Join(missing, ", "),
+			"log in as an operator for every check and verb; the roles are in "+shippedSet)
 	case !e.conn.AuthRequired():
 		e.Okf("permissions", "NATS asks for no login: whoever reaches it may do everything")
 	default:

@@ -70,7 +70,8 @@ func (r *Report) Print(to io.Writer, asJSON bool) error {
 			continue
 		}
 		// Drivers spread some errors over several lines.
-		table.Add(render.Cell{Text: string(f.Level), Style: styles[f.Level]}, render.Cell{Text: f.Check}, render.Cell{Text: strings.Join(strings.Fields(f.Message), " ")})
+		table.Add(render.Cell{Text: string(f.Level), Style: styles[f.Level]},
+			render.Cell{Text: f.Check}, render.Cell{Text: strings.Join(strings.Fields(f.Message), " ")})
 		if f.Mend != "" {
 			table.Add(render.Cell{}, render.Cell{}, render.Cell{Text: "to mend: " + f.Mend})
 		}

@@ -30,7 +30,8 @@ const brief = time.Second
 func examine(t *testing.T, url string, timeout time.Duration, monitors ...string) *doctor.Report {
 	t.Helper()
 	report := &doctor.Report{}
-	banktest.Succeeds(t, report.Deployment(t.Context(), doctor.Deployment{Target: doctor.Target{URLs: url, Timeout: timeout}, MonitorURLs: monitors}))
+	deployment := doctor.Deployment{Target: doctor.Target{URLs: url, Timeout: timeout}, MonitorURLs: monitors}
+	banktest.Succeeds(t, report.Deployment(t.Context(), deployment))
 	return report
 }
 
@@ -81,7 +82,8 @@ func TestASoundDeploymentHasNothingToMend(t *testing.T) {
 		checks += " " + f.Check
 		banktest.Equal(t, f.Message, f.Level, doctor.OK)
 	}
-	banktest.Equal(t, "the checks", checks, " login permissions sync version max_payload replicas store set_aside coordinators journal agents in_doubt stuck damage")
+	banktest.Equal(t, "the checks", checks,
+		" login permissions sync version max_payload replicas store set_aside coordinators journal agents in_doubt stuck damage")
 	want(t, report, "coordinators", doctor.OK, "3 shards, served by 1 coordinator")
 	want(t, examine(t, url, time.Minute), "sync", doctor.Warn, "cannot be read", "--nats-monitor")
 }
@@ -89,7 +91,8 @@ func TestASoundDeploymentHasNothingToMend(t *testing.T) {
 func TestWeakServersAndAnEmptyNamespaceAreFound(t *testing.T) {
 	t.Parallel()
 	url, monitor := startNATS(t, func(o *server.Options) { o.SyncAlways, o.MaxPayload = false, 64<<10 })
-	old := monitorWith(t, `{"server_name": "n2", "version": "2.10.7", "jetstream": {"config": {"sync_always": true}, "meta": {"cluster_size": 3}}}`)
+	old := monitorWith(t,
+		`{"server_name": "n2", "version": "2.10.7", "jetstream": {"config": {"sync_always": true}, "meta": {"cluster_size": 3}}}`)
 	report := examine(t, url, brief, monitor, old, monitorWith(t, "<html>"))
 	want(t, report, "sync", doctor.Fail, "n1 syncs every 2m0s", "sync_interval: always")
 	want(t, report, "sync", doctor.Warn, "is not the monitoring port")
@@ -114,13 +117,29 @@ func TestALoginWithTooMuchOrTooLittleIsFound(t *testing.T) {
 	url, _ := startNATS(t, func(o *server.Options) {
 		o.Users = []*server.User{
 			{Username: "all", Password: "p"},
-			{Username: "responds", Password: "p", Permissions: &server.Permissions{Publish: &server.SubjectPermission{Allow: []string{">"}}, Response: &server.ResponsePermission{}}},
-			{Username: "untold", Password: "p", Permissions: &server.Permissions{Publish: &server.SubjectPermission{Deny: []string{"$SYS.>"}}}},
+			{
+				Username: "responds",
+				Password: "p",
+				Permissions: &server.Permissions{
+					Publish:  &server.SubjectPermission{Allow: []string{">"}},
+					Response: &server.ResponsePermission{},
+				},
+			},
+			{
+				Username:    "untold",
+				Password:    "p",
+				Permissions: &server.Permissions{Publish: &server.SubjectPermission{Deny: []string{"$SYS.>"}}},
+			},
 		}
 	})
-	for user, text := range map[string]string{"all": "may write to the journal", "responds": "remove allow_responses", "untold": "$SYS.REQ.USER.INFO"} {
+	for user, text := range map[string]string{
+		"all":      "may write to the journal",
+		"responds": "remove allow_responses",
+		"untold":   "$SYS.REQ.USER.INFO",
+	} {
 		report := &doctor.Report{}
-		banktest.Succeeds(t, report.AgentLink(t.Context(), doctor.Target{URLs: url, Access: process.Access{User: user, Password: "p"}, Timeout: 2 * brief}, "a"))
+		target := doctor.Target{URLs: url, Access: process.Access{User: user, Password: "p"}, Timeout: 2 * brief}
+		banktest.Succeeds(t, report.AgentLink(t.Context(), target, "a"))
 		want(t, report, "permissions", doctor.Warn, text)
 	}
 }
@@ -150,7 +169,9 @@ func TestTooFewCopiesAndOfflineOnesAreFoundInACluster(t *testing.T) {
 	url := cluster["n1"].ClientURL()
 	link, again := linkTo(t, url), func() *doctor.Report { return examine(t, url, brief) }
 	copies := func(replicas int) {
-		banktest.Succeeds(t, proctest.Until(banktest.Context(t), func() error { return link.EnsureBaseline(t.Context(), jetstream.Storage{Replicas: replicas}) }))
+		banktest.Succeeds(t, proctest.Until(banktest.Context(t), func() error {
+			return link.EnsureBaseline(t.Context(), jetstream.Storage{Replicas: replicas})
+		}))
 	}
 	copies(1)
 	eventually(t, again, "replicas", doctor.Warn, "syncpoint~baseline has 1", "--replicas 3")

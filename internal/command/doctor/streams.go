@@ -17,12 +17,15 @@ func (e *exam) checkStreams(ctx context.Context, servers []natsmonitor.Server) [
 	streams, err := e.link.Streams(listing)
 	switch {
 	case jetstream.IsAbsent(err):
-		e.FailWith(process.ExitUnknown, "streams", "no JetStream answers this login", "enable JetStream on the server and for the account; "+jetstream.DomainAdvice())
+		e.FailWith(process.ExitUnknown, "streams", "no JetStream answers this login",
+			"enable JetStream on the server and for the account; "+jetstream.DomainAdvice())
 	case err != nil:
-		e.FailWith(process.ExitUnknown, "streams", fmt.Sprintf("JetStream does not list the streams, so %s and the others may take no writes: %s", e.Namespace.JournalStream(0), err),
+		e.FailWith(process.ExitUnknown, "streams", fmt.Sprintf("JetStream does not list the streams, "+
+			"so %s and the others may take no writes: %s", e.Namespace.JournalStream(0), err),
 			"bring back a majority of the cluster's servers")
 	case len(streams) == 0:
-		e.Fail("streams", fmt.Sprintf("namespace %q has no streams", e.Namespace), "start `coord serve`, which makes them, or check --namespace; "+jetstream.DomainAdvice())
+		e.Fail("streams", fmt.Sprintf("namespace %q has no streams", e.Namespace),
+			"start `coord serve`, which makes them, or check --namespace; "+jetstream.DomainAdvice())
 	default:
 		e.checkSettings(streams)
 		e.checkReplicas(streams, servers)
@@ -35,7 +38,8 @@ func (e *exam) checkStreams(ctx context.Context, servers []natsmonitor.Server) [
 func (e *exam) checkSettings(streams []jetstream.StreamStatus) {
 	for _, stream := range streams {
 		if len(stream.Unfit) > 0 {
-			e.Fail("streams", stream.Name+" could lose work, or never finish it, so coordinators refuse it", "it needs "+strings.Join(stream.Unfit, ", "))
+			e.Fail("streams", stream.Name+" could lose work, or never finish it, so coordinators refuse it",
+				"it needs "+strings.Join(stream.Unfit, ", "))
 		}
 	}
 }
@@ -69,7 +73,8 @@ func (e *exam) checkReplicas(streams []jetstream.StreamStatus, servers []natsmon
 		}
 	}
 	if len(leaderless) > 0 {
-		e.Fail("replicas", "without a leader, these take no writes: "+Some(leaderless), "bring back a majority of the servers that hold each")
+		e.Fail("replicas", "without a leader, these take no writes: "+Some(leaderless),
+			"bring back a majority of the servers that hold each")
 	}
 	if len(degraded) > 0 {
 		e.Warn("replicas", "copies are offline: "+Some(degraded), "bring those servers back before another one stops")
@@ -102,7 +107,8 @@ func (e *exam) checkStore(ctx context.Context, streams []jetstream.StreamStatus,
 	before := len(e.Findings)
 	e.checkUsage(usage, "new work is told busy")
 	for _, server := range servers {
-		e.checkUsage(jetstream.ServerUsage(server.Name, server.UsedStorage, server.MaxStorage), "a coordinator with --nats-monitor tells new work busy")
+		e.checkUsage(jetstream.ServerUsage(server.Name, server.UsedStorage, server.MaxStorage),
+			"a coordinator with --nats-monitor tells new work busy")
 	}
 	for _, stream := range streams {
 		effect := "new work is told busy"
@@ -119,7 +125,8 @@ func (e *exam) checkStore(ctx context.Context, streams []jetstream.StreamStatus,
 		e.Okf("store", "JetStream holds %s of %s", bytes(usage.Used), bytes(usage.Limit))
 	}
 	if len(servers) == 0 && e.conn.ConnectedServerName() != process.EmbeddedName {
-		e.Warn("server_store", "what other accounts store on the servers cannot be read, and a full server takes no writes", "give --nats-monitor, here and to `coord serve`")
+		e.Warn("server_store", "what other accounts store on the servers cannot be read, and a full server takes no writes",
+			"give --nats-monitor, here and to `coord serve`")
 	}
 	if obstacle, _ := e.link.CheckAccount(ctx, storage); obstacle != "" {
 		e.Warn("account", "it has no room for the stream of one more agent", obstacle)
@@ -141,7 +148,8 @@ func (e *exam) checkSetAside(streams []jetstream.StreamStatus) {
 	for _, stream := range streams {
 		if stream.Name == e.Namespace.UnreadableStream() && stream.Messages > 0 {
 			e.Warn("set_aside", fmt.Sprintf("records that could not be read: %d", stream.Messages),
-				fmt.Sprintf("see their senders and errors with `nats stream view '%[1]s'`, mend the sender, then `nats stream purge '%[1]s'`", stream.Name))
+				fmt.Sprintf("see their senders and errors with `nats stream view '%[1]s'`, "+
+					"mend the sender, then `nats stream purge '%[1]s'`", stream.Name))
 			return
 		}
 	}

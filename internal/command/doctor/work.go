@@ -34,17 +34,20 @@ func (e *exam) checkWork(shards []shard, olderThan time.Duration) {
 		}
 	}
 	if total.InDoubt > 0 && oldest >= olderThan {
-		e.Fail("in_doubt", fmt.Sprintf("%s in doubt, the oldest for %s: %s", Count(total.InDoubt, "transaction"), oldest.Round(time.Second), Some(inDoubt)),
+		e.Fail("in_doubt", fmt.Sprintf("%s in doubt, the oldest for %s: %s",
+			Count(total.InDoubt, "transaction"), oldest.Round(time.Second), Some(inDoubt)),
 			"`coord show ID` names who holds the decision: bring it back, or at the risk of damage, `coord force ID commit|rollback`")
 	} else {
 		e.Okf("in_doubt", "none older than %s", olderThan)
 	}
 	if len(resync) > 0 {
-		e.Warn("resync", "decided, but an agent has yet to apply the decision: "+Some(resync), "`coord show ID` names the agent: bring it or its database back")
+		e.Warn("resync", "decided, but an agent has yet to apply the decision: "+Some(resync),
+			"`coord show ID` names the agent: bring it or its database back")
 	}
 	if total.Stuck > 0 {
 		e.Fail("stuck", Count(total.Stuck, "saga")+" stuck: "+Some(stuck),
-			"`coord show ID` has the error: remove its cause and `coord retry ID`, or say what became of the step with `coord retry ID --done STEP` or `--refused STEP`, or `coord terminate ID`")
+			"`coord show ID` has the error: remove its cause and `coord retry ID`, "+
+				"or say what became of the step with `coord retry ID --done STEP` or `--refused STEP`, or `coord terminate ID`")
 	} else {
 		e.Okf("stuck", "none")
 	}

@@ -47,7 +47,8 @@ func TestWorkInDoubtIsFoundOnceItIsOldAndThenAsDamage(t *testing.T) {
 	banktest.Equal(t, "the status", status(report), 1)
 
 	patient := &doctor.Report{}
-	banktest.Succeeds(t, patient.Deployment(ctx, doctor.Deployment{Target: doctor.Target{URLs: env.URL(), Timeout: time.Minute}, OlderThan: time.Hour}))
+	deployment := doctor.Deployment{Target: doctor.Target{URLs: env.URL(), Timeout: time.Minute}, OlderThan: time.Hour}
+	banktest.Succeeds(t, patient.Deployment(ctx, deployment))
 	banktest.Equal(t, "the status while it is young", status(patient), 0)
 
 	_, err := env.Client().Operator("ann").Force(ctx, "pay", protocol.RolledBack)
@@ -74,7 +75,9 @@ func TestAStuckSagaIsFound(t *testing.T) {
 	a.On("compensate", func(context.Context, banktest.Move) error { return errors.New("no way back") })
 	take := a.Move(-1).As("take")
 	take.Retry.Initial = protocol.Duration(time.Millisecond)
-	_, err := env.Client().Start(t.Context(), protocol.Transaction{ID: "trip", Steps: []protocol.Step{take, a.Move(-banktest.Opening).As("more")}})
+	_, err := env.Client().Start(t.Context(), protocol.Transaction{
+		ID: "trip", Steps: []protocol.Step{take, a.Move(-banktest.Opening).As("more")},
+	})
 	banktest.Succeeds(t, err)
 	eventually(t, examining(t, env), "stuck", doctor.Fail, "1 saga stuck: trip", "coord retry")
 }

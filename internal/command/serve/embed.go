@@ -25,7 +25,8 @@ func embed(config Config) (*natsserver.Server, process.Access, error) {
 		login.Creds, login.NKey = given.Creds, given.NKey
 	}
 	server, err := natsserver.Start(natsserver.Config{
-		Dir: filepath.Join(config.DataDir, "nats"), Listen: config.Listen, Name: process.EmbeddedName, Security: security, Logger: config.Logger,
+		Dir: filepath.Join(config.DataDir, "nats"), Listen: config.Listen,
+		Name: process.EmbeddedName, Security: security, Logger: config.Logger,
 	})
 	if err != nil {
 		return nil, login, fmt.Errorf("%w (--listen sets the address, and --nats uses a server that runs already)", err)
@@ -46,7 +47,8 @@ func WithEmbedded(dir string, logger *slog.Logger, use func(*nats.Conn) error) e
 	defer func() { _ = lock.Close() }()
 	token := rand.Text()
 	embedded, err := natsserver.Start(natsserver.Config{
-		Dir: filepath.Join(dir, "nats"), Listen: "127.0.0.1:0", Name: process.EmbeddedName, Logger: logger, Security: natsserver.Security{Token: token},
+		Dir: filepath.Join(dir, "nats"), Listen: "127.0.0.1:0", Name: process.EmbeddedName,
+		Logger: logger, Security: natsserver.Security{Token: token},
 	})
 	if err != nil {
 		return err

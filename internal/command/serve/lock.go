@@ -23,7 +23,8 @@ func lockFolder(dir string) (io.Closer, error) {
 	path := filepath.Join(dir, "lock")
 	lock, err := bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second})
 	if errors.Is(err, bolterrors.ErrTimeout) {
-		return nil, fmt.Errorf("the data folder %s is in use by another coordinator: stop that one, or give this one its own with --data", dir)
+		return nil, fmt.Errorf("the data folder %s is in use by another coordinator: "+
+			"stop that one, or give this one its own with --data", dir)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("lock the data folder with %s, which holds no data and can be deleted if it is damaged: %w", path, err)

@@ -47,7 +47,8 @@ func TestTextKeepsItsAccentsInADatabaseOfAnotherEncoding(t *testing.T) {
 			}
 			f.serve(`
   make: {sql: CREATE TABLE guests (name VARCHAR(9))}
-  add: {sql: "INSERT INTO guests VALUES (:name) RETURNING name, CHAR_LENGTH(name) AS letters, ` + f.pick("'M' || chr(252)", "_latin1 x'4dfc'", "") + ` AS stored"}
+  add: {sql: "INSERT INTO guests VALUES (:name) RETURNING name, CHAR_LENGTH(name) AS letters, ` +
+				f.pick("'M' || chr(252)", "_latin1 x'4dfc'", "") + ` AS stored"}
 `)
 			if resource == "postgres" {
 				f.returns("make", "", "null")
@@ -122,7 +123,8 @@ func TestPostgresTakesItsOwnTypesLikeThoseThatAreBuiltIn(t *testing.T) {
   same: {sql: "SELECT count(*) AS n FROM t WHERE levels IN (:levels)"}
 `)
 	for doc, want := range map[string]string{`"12345"`: `"12345"`, `"dark"`: `"dark"`, `"{\"a\": 1}"`: `{"a":1}`} {
-		f.returns("put", `{"levels":["low","high"],"amount":30.0,"prices":[1.0,2],"doc":`+doc+`}`, `[{"levels":["low","high"],"amount":30,"prices":[1,2],"doc":`+want+`}]`)
+		f.returns("put", `{"levels":["low","high"],"amount":30.0,"prices":[1.0,2],"doc":`+doc+`}`,
+			`[{"levels":["low","high"],"amount":30,"prices":[1,2],"doc":`+want+`}]`)
 	}
 	f.returns("same", `{"levels":["low","high"]}`, `[{"n":3}]`)
 }

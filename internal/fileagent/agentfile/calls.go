@@ -41,7 +41,8 @@ func (r reader) call(node *yaml.Node, path string, s service) (o httpop.Operatio
 func (r reader) body(into *httpop.Body) field {
 	return r.parsed(func(text string) error {
 		body, known := map[string]httpop.Body{"args": httpop.BodyArgs, "result": httpop.BodyResult, "both": httpop.BodyBoth}[text]
-		if *into = body; !known {
+		*into = body
+		if !known {
 			return errors.New("expected args, result or both")
 		}
 		return nil

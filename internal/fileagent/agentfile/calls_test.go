@@ -90,13 +90,17 @@ func TestAnUndoLearnsAResultThatWasLost(t *testing.T) {
 }
 
 func TestATryThatWasRefusedNeedsNoResultToBeCancelled(t *testing.T) {
-	f, got := newHotel(t, "\n  hold: {path: /holds, cancel: '/undo/{id}'}", func(w http.ResponseWriter, _ *http.Request, _ int) { w.WriteHeader(http.StatusConflict) })
+	f, got := newHotel(t, "\n  hold: {path: /holds, cancel: '/undo/{id}'}", func(w http.ResponseWriter, _ *http.Request, _ int) {
+		w.WriteHeader(http.StatusConflict)
+	})
 	f.refuses("hold", "", "409")
 	got.were(t, "POST /holds {}", "POST /holds {}")
 }
 
 func TestABodyThatCannotBeReadIsNoNullForALaterStep(t *testing.T) {
-	f, got := newHotel(t, "\n  book: {path: /book, compensate: /undo}\n  pay: /pay", func(w http.ResponseWriter, _ *http.Request, _ int) { _, _ = io.WriteString(w, "<id>41</id>") })
+	f, got := newHotel(t, "\n  book: {path: /book, compensate: /undo}\n  pay: /pay", func(w http.ResponseWriter, _ *http.Request, _ int) {
+		_, _ = io.WriteString(w, "<id>41</id>")
+	})
 	_, err := f.submit(f.saga("steps: [{name: b, agent: db, op: book}, {agent: db, op: pay, args: {booking: {$from: b}}, pivot: true}]"))
 	banktest.Fails(t, err, protocol.ErrCompensated, `the result of step "b" has nothing`)
 	got.were(t, "POST /book {}", "POST /undo {}")
@@ -146,11 +150,17 @@ operations:
 }
 
 func TestMistakesAboutANATSServiceAreNamed(t *testing.T) {
-	for operation, want := range map[string]string{"hotel.*": "without wildcards", `"{any}.book"`: "first token", "{path: /x}": `unknown field "path"`, "{timeout: 1s}": "subject is missing"} {
+	for operation, want := range map[string]string{
+		"hotel.*":       "without wildcards",
+		`"{any}.book"`:  "first token",
+		"{path: /x}":    `unknown field "path"`,
+		"{timeout: 1s}": "subject is missing",
+	} {
 		_, err := Parse(strings.NewReader("name: a\nnats_service:\noperations:\n  one: "+operation), variables{}.lookup)
 		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v", operation, err)
 		}
 	}
-	banktest.Equal(t, "subject", mustParse(t, "name: a\nnats_service: hotel\noperations: {one: book}", variables{}).Calls[0].Call.URL, "hotel.book")
+	banktest.Equal(t, "subject",
+		mustParse(t, "name: a\nnats_service: hotel\noperations: {one: book}", variables{}).Calls[0].Call.URL, "hotel.book")
 }

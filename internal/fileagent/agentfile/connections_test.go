@@ -18,7 +18,11 @@ var residues = map[string]map[string][2]string{
 		"path":     {"SET search_path = t1, public", "SHOW search_path"},
 		"function": {"SELECT enter()", "SELECT coalesce(current_setting('app.tenant', true), '') AS v"},
 		"role":     {"SET ROLE pg_write_all_data", "SELECT current_user"},
-		"lock":     {"SELECT pg_advisory_lock(7)", "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND objid = 7 AND database = (SELECT oid FROM pg_database WHERE datname = current_database())"},
+		"lock": {
+			"SELECT pg_advisory_lock(7)",
+			"SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND objid = 7 " +
+				"AND database = (SELECT oid FROM pg_database WHERE datname = current_database())",
+		},
 		"prepared": {"PREPARE p AS SELECT 1", "SELECT count(*) FROM pg_prepared_statements WHERE from_sql"},
 		"temp":     {"CREATE TEMP TABLE accounts (id INT)", "SELECT count(*) FROM accounts"},
 	},
@@ -37,12 +41,14 @@ var residues = map[string]map[string][2]string{
 }
 
 func leaveAndLook(t *testing.T, f *fixture, skipped ...string) {
-	f.exec("CREATE TABLE log (id "+f.serial()+")", f.pick("CREATE FUNCTION enter() RETURNS text LANGUAGE sql AS $$SELECT set_config('app.tenant', 't1', false)$$",
-		"CREATE FUNCTION enter() RETURNS INT BEGIN SET foreign_key_checks = 0; RETURN 1; END", "SELECT 1"))
+	f.exec("CREATE TABLE log (id "+f.serial()+")",
+		f.pick("CREATE FUNCTION enter() RETURNS text LANGUAGE sql AS $$SELECT set_config('app.tenant', 't1', false)$$",
+			"CREATE FUNCTION enter() RETURNS INT BEGIN SET foreign_key_checks = 0; RETURN 1; END", "SELECT 1"))
 	f.settings, f.address = "sessions: 1\n", f.address+f.pick("", dbtest.TemporaryTablesInXA(), "")
 	operations := "\n  whose: {sql: " + f.pick("SELECT pg_backend_pid()", "SELECT CONNECTION_ID()", "SELECT 1") + "}"
 	for name, sql := range residues[f.resource] {
-		operations += fmt.Sprintf("\n  leave_%s: {sql: [INSERT INTO log VALUES (%s), %q]}\n  look_%[1]s: {sql: %[4]q}", name, f.pick("DEFAULT", "NULL", "NULL"), sql[0], sql[1])
+		operations += fmt.Sprintf("\n  leave_%s: {sql: [INSERT INTO log VALUES (%s), %q]}\n  look_%[1]s: {sql: %[4]q}",
+			name, f.pick("DEFAULT", "NULL", "NULL"), sql[0], sql[1])
 	}
 	f.serve(operations)
 	result := func(op string) string {
@@ -59,7 +65,10 @@ func leaveAndLook(t *testing.T, f *fixture, skipped ...string) {
 		clean := result("look_" + name)
 		if f.resource != "sqlite" {
 			// The refusal comes when the branch is prepared, or has failed to be.
-			_, _ = f.submit(protocol.Transaction{Branches: []protocol.Branch{call("leave_"+name, ""), protocol.Call("other", "vote", false)}, Options: protocol.Options{LastAgent: "other"}})
+			_, _ = f.submit(protocol.Transaction{
+				Branches: []protocol.Branch{call("leave_"+name, ""), protocol.Call("other", "vote", false)},
+				Options:  protocol.Options{LastAgent: "other"},
+			})
 			f.returns("look_"+name, "", clean)
 		}
 		if _, err := f.run("leave_"+name, ""); err != nil {
@@ -96,10 +105,12 @@ func TestAnAgentWhoseTablesCameFromItsSchemaNeedsNoRightToCreate(t *testing.T) {
 		user := "clerk" + strings.ToLower(rand.Text())
 		switch f.resource {
 		case "postgres":
-			f.exec("CREATE ROLE "+user+" LOGIN", "REVOKE CREATE ON SCHEMA public FROM PUBLIC", "REVOKE TEMP ON DATABASE "+f.column("SELECT current_database()")+" FROM PUBLIC",
+			f.exec("CREATE ROLE "+user+" LOGIN", "REVOKE CREATE ON SCHEMA public FROM PUBLIC",
+				"REVOKE TEMP ON DATABASE "+f.column("SELECT current_database()")+" FROM PUBLIC",
 				"GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA public TO "+user)
 		case "mysql":
-			f.exec("CREATE USER "+user+"@'127.0.0.1'", "GRANT SELECT, INSERT, UPDATE, DELETE ON * TO "+user+"@'127.0.0.1'", dbtest.GrantRecovery(user+"@'127.0.0.1'"))
+			f.exec("CREATE USER "+user+"@'127.0.0.1'", "GRANT SELECT, INSERT, UPDATE, DELETE ON * TO "+user+"@'127.0.0.1'",
+				dbtest.GrantRecovery(user+"@'127.0.0.1'"))
 		}
 		f.address = strings.NewReplacer("postgres@", user+"@", "root@", user+"@").Replace(f.address)
 		f.serve(compensable)

@@ -57,7 +57,8 @@ hold       account, amount, note, [id]  -             confirm, cancel
 		"plain": string(sample), "Windows": windows, "UTF-16": string(wide), "document markers": "---\n" + string(sample) + "---\n",
 	} {
 		var got strings.Builder
-		if err := mustParse(t, text, variables{"BANK_A_DSN": "postgres://u:p@127.0.0.1/d"}).Summarize(&got); err != nil || got.String() != want {
+		file := mustParse(t, text, variables{"BANK_A_DSN": "postgres://u:p@127.0.0.1/d"})
+		if err := file.Summarize(&got); err != nil || got.String() != want {
 			t.Errorf("%s: got (%v)\n%s", form, err, &got)
 		}
 	}
@@ -78,7 +79,8 @@ plain_database: yes
 nobody_waits: True
 `, variables{"DRAIN": "1m"})
 	want := agent.Config{
-		Namespace: "staging", JetStreamDomain: "hub", LinkTimeout: 250 * time.Millisecond, DrainTimeout: time.Minute, OnEnd: protocol.OnEndRollback,
+		Namespace: "staging", JetStreamDomain: "hub", LinkTimeout: 250 * time.Millisecond,
+		DrainTimeout: time.Minute, OnEnd: protocol.OnEndRollback,
 		Instance: "one", WaitForOutcome: protocol.WaitNo, PresumeNothing: true, PlainDatabase: true, NobodyWaits: true,
 		ReplacesDatabase: "5f0c1d2e3a4b",
 	}
@@ -115,14 +117,16 @@ func TestAVariableCannotInjectYAMLOrAnotherVariable(t *testing.T) {
 }
 
 func TestVariablesAreNotExpandedInDollarQuotes(t *testing.T) {
-	f := mustParse(t, "name: a\npostgres: dbname=d\noperations:\n  one:\n    sql: SELECT $${a}$$, $q$ ${b} $1 $q$, '$1' FROM ${TABLE}", variables{"TABLE": "t"})
+	f := mustParse(t, "name: a\npostgres: dbname=d\noperations:\n  one:\n    sql: SELECT $${a}$$, $q$ ${b} $1 $q$, '$1' FROM ${TABLE}",
+		variables{"TABLE": "t"})
 	if got := f.Operations[0].SQL[0].Text(nil); got != "SELECT $${a}$$, $q$ ${b} $1 $q$, '$1' FROM t" {
 		t.Errorf("got %s", got)
 	}
 }
 
 func TestFollowUpParametersAreRequiredWhenNoRowCanFillThem(t *testing.T) {
-	f := mustParse(t, head+"operations:\n  one:\n    sql: DELETE FROM t WHERE id = :id\n    compensate: INSERT INTO t VALUES (:id, :old)", nil)
+	f := mustParse(t,
+		head+"operations:\n  one:\n    sql: DELETE FROM t WHERE id = :id\n    compensate: INSERT INTO t VALUES (:id, :old)", nil)
 	if got := strings.Join(f.Operations[0].Required(), " "); got != "id old" {
 		t.Errorf("got %s", got)
 	}

@@ -53,7 +53,8 @@ func newFixture(t *testing.T, resource string) *fixture {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = f.db.Close() })
-	f.exec("CREATE TABLE accounts (id INTEGER PRIMARY KEY, balance BIGINT NOT NULL CHECK (balance >= 0))", "INSERT INTO accounts VALUES (1, 100)")
+	f.exec("CREATE TABLE accounts (id INTEGER PRIMARY KEY, balance BIGINT NOT NULL CHECK (balance >= 0))",
+		"INSERT INTO accounts VALUES (1, 100)")
 	f.env = testenv.New(t)
 	return f
 }

@@ -177,7 +177,8 @@ func TestRowsBeyondTheLimitAreRefusedWithoutBeingRead(t *testing.T) {
   endless:
     sql:
       - UPDATE accounts SET balance = 0
-      - ` + f.pick("SELECT generate_series(1, 1000000000000)", "WITH RECURSIVE s (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM s WHERE n < 999) SELECT a.n FROM s a, s b, s c",
+      - ` + f.pick("SELECT generate_series(1, 1000000000000)",
+			"WITH RECURSIVE s (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM s WHERE n < 999) SELECT a.n FROM s a, s b, s c",
 			"WITH RECURSIVE s(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM s) SELECT n FROM s"))
 		f.refuses("endless", "", "more than 65536 bytes")
 		f.returns("debit", `{"account":1,"amount":1}`, "null")
@@ -223,7 +224,9 @@ func TestALockTimeoutIsRetried(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			id, err := f.env.Client().Start(t.Context(), protocol.Transaction{Branches: []protocol.Branch{call("debit", `{"account":1,"amount":1}`)}})
+			id, err := f.env.Client().Start(t.Context(), protocol.Transaction{
+				Branches: []protocol.Branch{call("debit", `{"account":1,"amount":1}`)},
+			})
 			if err != nil {
 				t.Fatal(err)
 			}

@@ -37,7 +37,8 @@ func (f *File) CheckCounts(ctx context.Context, db *sql.DB) error {
 	for procedure, operation := range f.countedCalls() {
 		var body string
 		err := db.QueryRowContext(ctx, `SELECT COALESCE(MAX(routine_definition), '') FROM information_schema.routines
-			WHERE routine_type = 'PROCEDURE' AND routine_schema = COALESCE(NULLIF(?, ''), DATABASE()) AND routine_name = ?`, procedure.Schema, procedure.Object).Scan(&body)
+			WHERE routine_type = 'PROCEDURE' AND routine_schema = COALESCE(NULLIF(?, ''), DATABASE()) AND routine_name = ?`,
+			procedure.Schema, procedure.Object).Scan(&body)
 		if err == nil && !sqltext.HasOneCount(body) {
 			err = ErrCount
 		}
@@ -70,7 +71,8 @@ func (c *countChecker) Run(ctx context.Context) error {
 		}
 	}
 	_ = db.Close() // It has only read.
-	if c.waiting.Store(nil); errors.Is(err, ErrCount) {
+	c.waiting.Store(nil)
+	if errors.Is(err, ErrCount) {
 		return err
 	}
 	return c.Agent.Run(ctx)

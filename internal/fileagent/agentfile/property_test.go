@@ -41,7 +41,8 @@ func (s sampler) quoted(text string) sample {
 func (s sampler) words() string {
 	text := ""
 	for range s.IntN(4) {
-		text += s.one("", " ", "'", `"`, `\`, ",", "{", "}", "[1]", "null", "NULL", "true", "007", "1e3", "é", "東", "😀", "\n", "%", ":v", "?", "$1", "<", "\ufffd")
+		text += s.one("", " ", "'", `"`, `\`, ",", "{", "}", "[1]", "null", "NULL",
+			"true", "007", "1e3", "é", "東", "😀", "\n", "%", ":v", "?", "$1", "<", "\ufffd")
 	}
 	return text
 }
@@ -49,7 +50,8 @@ func (s sampler) words() string {
 func (s sampler) text() sample { return s.quoted(s.words()) }
 
 func (s sampler) integer() sample {
-	digits := s.one("0", "-9223372036854775807", "9223372036854775807", strconv.FormatInt(s.Int64()>>s.IntN(63), 10), strconv.Itoa(-s.IntN(1000)))
+	digits := s.one("0", "-9223372036854775807", "9223372036854775807",
+		strconv.FormatInt(s.Int64()>>s.IntN(63), 10), strconv.Itoa(-s.IntN(1000)))
 	return sample{digits, digits + s.one("", ".0", "e0")}
 }
 
@@ -82,7 +84,8 @@ func (s sampler) bytes() sample {
 }
 
 func (s sampler) document() sample {
-	text := s.one("null", `"12345"`, `"dark"`, `"null"`, `""`, "12345", "1.10", "true", "[]", `[1, [null]]`, `{"b": 1, "a": {"c": "é"}}`, s.text().json, `"{}"`)
+	text := s.one("null", `"12345"`, `"dark"`, `"null"`, `""`, "12345", "1.10",
+		"true", "[]", `[1, [null]]`, `{"b": 1, "a": {"c": "é"}}`, s.text().json, `"{}"`)
 	if text[0] == '{' || text[0] == '[' {
 		return sample{s.quoted(text).sql, s.quoted(text).json}
 	}
@@ -134,28 +137,42 @@ var (
 var columnTypes = map[string]map[string]func(sampler) sample{
 	"postgres": {
 		"bigint": sampler.integer, "cents": sampler.integer, "numeric": sampler.decimal, "float8": sampler.double, "real": sampler.single,
-		"boolean": sampler.flag, "text": sampler.text, "char(20)": sampler.text, "bytea": sampler.bytes, "json": sampler.document, "jsonb": sampler.document,
-		"document": sampler.document, "date": times(time.DateOnly), "timestamp": times(wall), "timestamptz": times(time.RFC3339Nano), "timetz": times("15:04:05-07:00"),
+		"boolean": sampler.flag, "text": sampler.text, "char(20)": sampler.text,
+		"bytea": sampler.bytes, "json": sampler.document, "jsonb": sampler.document,
+		"document": sampler.document, "date": times(time.DateOnly), "timestamp": times(wall),
+		"timestamptz": times(time.RFC3339Nano), "timetz": times("15:04:05-07:00"),
 		"interval": among("1 year -2 days 00:00:01.5", "-1 mons"), "uuid": uuids, "level": levels, "money": among("12.34", "-1000000"),
-		"inet": among("10.0.0.1/8", "::1"), "varbit": among("", "0010"), "int8range": among("empty", "[1,)"), "point": among("(0.1,-2)"), "pair": among(`(1,"a,b")`, "(,)"),
-		"tsvector": among("a:1 'b c':2"), "numeric(9, 2)": literals("'NaN'", "-0.50"), "double precision": literals("'-Infinity'", "'-0'", "'NaN'", "'5e-324'"),
-		"text[]": arrayOf("text", sampler.text), "cents[]": arrayOf("cents", sampler.integer), "level[]": arrayOf("level", levels),
+		"inet": among("10.0.0.1/8", "::1"), "varbit": among("", "0010"), "int8range": among("empty", "[1,)"),
+		"point": among("(0.1,-2)"), "pair": among(`(1,"a,b")`, "(,)"),
+		"tsvector": among("a:1 'b c':2"), "numeric(9, 2)": literals("'NaN'", "-0.50"),
+		"double precision": literals("'-Infinity'", "'-0'", "'NaN'", "'5e-324'"),
+		"text[]":           arrayOf("text", sampler.text),
+		"cents[]":          arrayOf("cents", sampler.integer), "level[]": arrayOf("level", levels),
 		"jsonb[]": arrayOf("jsonb", sampler.document), "bytea[]": arrayOf("bytea", sampler.bytes),
 		"int[]": literals("'[0:1]={1,2}'", "'{{1,2},{3,NULL}}'"), "box[]": literals("'{(1,1),(0,0);(2,2),(1,1)}'"),
 	},
 	"mysql": {
-		"BIGINT": sampler.integer, "BIGINT UNSIGNED": literals("18446744073709551615", "0"), "INT ZEROFILL": literals("7"), "DECIMAL(40,4)": sampler.decimal,
-		"DECIMAL(50,38)": literals("0.12345678901234567890123456789012345678"), "DOUBLE": sampler.double, "FLOAT": sampler.single, "BOOLEAN": sampler.flag,
-		"TEXT CHARACTER SET utf8mb4": sampler.text, "VARCHAR(9) CHARACTER SET latin1": among("José", "€"), "BINARY(16)": sampler.bytes, "VARBINARY(16)": sampler.bytes,
-		"BLOB": sampler.bytes, "BIT(64)": literals("b'0'", "18446744073709551615", "b'110001'"), "JSON": sampler.document, "DATE": times(time.DateOnly),
-		"DATETIME(6)": times(wall), "TIMESTAMP(6) NULL": times(wall), "TIME(6)": among("-838:59:59", "01:02:03.000004"), "YEAR": literals("0", "2155"),
-		level: levels, "ENUM ('2', '1')": among("1", "2"), "SET ('a', 'b')": among("", "a,b"), "UUID": uuids, "INET6": among("::1"), "GEOMETRY": literals("POINT(1, 0.1)"),
+		"BIGINT": sampler.integer, "BIGINT UNSIGNED": literals("18446744073709551615", "0"),
+		"INT ZEROFILL": literals("7"), "DECIMAL(40,4)": sampler.decimal,
+		"DECIMAL(50,38)": literals("0.12345678901234567890123456789012345678"),
+		"DOUBLE":         sampler.double, "FLOAT": sampler.single, "BOOLEAN": sampler.flag,
+		"TEXT CHARACTER SET utf8mb4": sampler.text, "VARCHAR(9) CHARACTER SET latin1": among("José", "€"),
+		"BINARY(16)": sampler.bytes, "VARBINARY(16)": sampler.bytes,
+		"BLOB": sampler.bytes, "BIT(64)": literals("b'0'", "18446744073709551615", "b'110001'"),
+		"JSON": sampler.document, "DATE": times(time.DateOnly),
+		"DATETIME(6)": times(wall), "TIMESTAMP(6) NULL": times(wall),
+		"TIME(6)": among("-838:59:59", "01:02:03.000004"), "YEAR": literals("0", "2155"),
+		level: levels, "ENUM ('2', '1')": among("1", "2"), "SET ('a', 'b')": among("", "a,b"),
+		"UUID": uuids, "INET6": among("::1"), "GEOMETRY": literals("POINT(1, 0.1)"),
 	},
 	"sqlite": {
-		"INTEGER": sampler.integer, "REAL": literals("1.0", "0.1", "1e300", "9e999", "5e-324"), "BOOLEAN": sampler.flag, "TEXT": sampler.text, "BLOB": sampler.bytes,
-		"JSON": sampler.document, "DATE": times(time.DateOnly, wall), "DATETIME": times(wall, time.RFC3339Nano, "2006-01-02T15:04", "2006-01-02 15:04:05.000"),
+		"INTEGER": sampler.integer, "REAL": literals("1.0", "0.1", "1e300", "9e999", "5e-324"),
+		"BOOLEAN": sampler.flag, "TEXT": sampler.text, "BLOB": sampler.bytes,
+		"JSON": sampler.document, "DATE": times(time.DateOnly, wall),
+		"DATETIME":  times(wall, time.RFC3339Nano, "2006-01-02T15:04", "2006-01-02 15:04:05.000"),
 		"TIMESTAMP": literals("1700000000", "2460000.5", "'soon'", "'2024-02-29T10:11:12Z'"),
-		"":          literals("1", "1.0", "'1'", "x'31'", "x''", "''", "9223372036854775808", "CAST(x'ff41' AS TEXT)", "'a' || char(0) || 'b'"),
+		"": literals("1", "1.0", "'1'", "x'31'", "x''", "''",
+			"9223372036854775808", "CAST(x'ff41' AS TEXT)", "'a' || char(0) || 'b'"),
 	},
 }
 
@@ -163,11 +180,14 @@ var columnTypes = map[string]map[string]func(sampler) sample{
 func onEachType(t *testing.T, operations func(table string) string, test func(s sampler, table, shown string, next func(sampler) sample)) {
 	onEachDatabase(t, func(t *testing.T, f *fixture) {
 		if f.resource == "postgres" {
-			f.exec("CREATE TYPE level AS "+level, "CREATE DOMAIN cents AS bigint", "CREATE DOMAIN document AS jsonb", "CREATE TYPE pair AS (n int, s text)")
+			f.exec("CREATE TYPE level AS "+level, "CREATE DOMAIN cents AS bigint",
+				"CREATE DOMAIN document AS jsonb", "CREATE TYPE pair AS (n int, s text)")
 		}
 		types, file := slices.Sorted(maps.Keys(columnTypes[f.resource])), ""
 		if f.resource == "mysql" && dbtest.IsMySQL() {
-			types = slices.DeleteFunc(types, func(name string) bool { return name == "DECIMAL(50,38)" || name == "UUID" || name == "INET6" })
+			types = slices.DeleteFunc(types, func(name string) bool {
+				return name == "DECIMAL(50,38)" || name == "UUID" || name == "INET6"
+			})
 		}
 		for i, name := range types {
 			f.exec(fmt.Sprintf("CREATE TABLE t%d (id INT, v %s)", i, name))
@@ -178,7 +198,8 @@ func onEachType(t *testing.T, operations func(table string) string, test func(s 
 			t.Run(name, func(t *testing.T) {
 				own := *f
 				own.t = t
-				shown := f.pick("id || '=' || coalesce(v::text, 'none')", "CONCAT(id, '=', COALESCE(HEX(CONCAT(v)), 'none'))", "id || '=' || quote(v) || hex(v)")
+				shown := f.pick("id || '=' || coalesce(v::text, 'none')",
+					"CONCAT(id, '=', COALESCE(HEX(CONCAT(v)), 'none'))", "id || '=' || quote(v) || hex(v)")
 				if name == "FLOAT" {
 					shown = "CONCAT(id, '=', COALESCE(v + 0e0, 'none'))"
 				}

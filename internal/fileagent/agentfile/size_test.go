@@ -16,9 +16,11 @@ func TestAFilePastALimitIsRefusedWithLittleMemory(t *testing.T) {
 		}
 		return text.String()
 	}
+	manyAliases := start + "  o: &o {sql: [&s 'SELECT 1" + strings.Repeat(" + 1", 10_000) + "'" +
+		strings.Repeat(", *s", 5000) + "]}\n" + many(3000, "  o%d: *o\n")
 	for text, want := range map[string]string{
-		start + "  o: &o {sql: [&s 'SELECT 1" + strings.Repeat(" + 1", 10_000) + "'" + strings.Repeat(", *s", 5000) + "]}\n" + many(3000, "  o%d: *o\n"): "aliases and variables written out",
-		start + "  o: &o {sql: [*o]}":                                            "contains itself",
+		manyAliases:                   "aliases and variables written out",
+		start + "  o: &o {sql: [*o]}": "contains itself",
 		start + "  o: {sql: 'SELECT " + strings.Repeat("${BIG}", 100_000) + "'}": "aliases and variables written out",
 		start + "  o: {sql: [&s a" + strings.Repeat(",*s", 1_000_000) + "]}":     "commas, brackets",
 	} {

@@ -46,7 +46,11 @@ func callsTable(calls []httpop.Operation, bySubject bool) string {
 	text := "OPERATION\tARGUMENTS\t" + map[bool]string{false: "METHOD", true: "SUBJECT"}[bySubject] + "\tFOLLOW-UPS\n"
 	for _, o := range calls {
 		keys := followUps(o.Confirm != nil, o.Cancel != nil, o.Compensate != nil)
-		text += fmt.Sprintf("%s\t%s\t%s\t%s\n", o.Name, listOrDash(o.Arguments()), map[bool]string{false: o.Call.Method, true: o.Call.URL}[bySubject], listOrDash(keys))
+		target := o.Call.Method
+		if bySubject {
+			target = o.Call.URL
+		}
+		text += fmt.Sprintf("%s\t%s\t%s\t%s\n", o.Name, listOrDash(o.Arguments()), target, listOrDash(keys))
 	}
 	return text
 }

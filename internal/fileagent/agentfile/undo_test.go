@@ -16,8 +16,10 @@ func TestAnUndoTakesEveryReturnedRowAndNoOther(t *testing.T) {
 			undoable("listed", three, "DELETE FROM items WHERE id IN (:id)") +
 			undoable("one", "INSERT INTO items (sku) VALUES (:sku) RETURNING id", byID) +
 			undoable("none", "INSERT INTO items (sku) SELECT sku FROM items WHERE sku = :sku RETURNING id", byID) +
-			undoable("maybe", "DELETE FROM items WHERE sku = :sku RETURNING id", "INSERT INTO items VALUES (:id, :sku)") + "    require_rows: any" +
-			undoable("sets", "['"+strings.ReplaceAll(three, "'", "''")+"', 'SELECT id AS account FROM accounts', 'SELECT id FROM accounts']",
+			undoable("maybe", "DELETE FROM items WHERE sku = :sku RETURNING id", "INSERT INTO items VALUES (:id, :sku)") +
+			"    require_rows: any" +
+			undoable("sets",
+				"['"+strings.ReplaceAll(three, "'", "''")+"', 'SELECT id AS account FROM accounts', 'SELECT id FROM accounts']",
 				"['"+byID+" AND :account = 1', 'UPDATE accounts SET balance = balance + 1 WHERE id = :account']") +
 			undoable("tangled", "[SELECT id FROM items, SELECT sku FROM items]", "DELETE FROM items WHERE id = :id AND sku = :sku"))
 		for _, op := range []string{"three", "listed", "one", "none", "maybe", "sets"} {
@@ -40,7 +42,8 @@ func TestAnUndoOnMySQLTakesTheIDThatTheServerGave(t *testing.T) {
 
 func TestAnUndoOnMySQLTakesAProceduresFloatWhole(t *testing.T) {
 	f := newFixture(t, "mysql")
-	f.exec("CREATE TABLE items (v FLOAT)", "INSERT INTO items VALUES (1867761.25)", "CREATE PROCEDURE take() BEGIN SELECT v FROM items; DELETE FROM items; END")
+	f.exec("CREATE TABLE items (v FLOAT)", "INSERT INTO items VALUES (1867761.25)",
+		"CREATE PROCEDURE take() BEGIN SELECT v FROM items; DELETE FROM items; END")
 	// MariaDB cannot prepare this statement, so it goes as text.
 	unprepared := dbtest.MariaDBOrMySQL("EXECUTE IMMEDIATE 'DO 1'", "DO 1")
 	f.serve(undoable("take", `["`+unprepared+`", CALL take()]`, "INSERT INTO items VALUES (:v)"))
@@ -66,7 +69,11 @@ func TestAConfirmTakesEveryReturnedRow(t *testing.T) {
 		f.serve(undoable("hold", "INSERT INTO holds (state) VALUES ('held'), ('held') RETURNING id", "DELETE FROM holds WHERE id = :id") +
 			"    confirm: UPDATE holds SET state = 'kept' WHERE id = :id")
 		for _, last := range []string{"other", "db"} {
-			if _, err := f.submit(protocol.Transaction{Branches: []protocol.Branch{call("hold", ""), protocol.Call("other", "vote", true)}, Options: protocol.Options{LastAgent: last}}); err != nil {
+			tx := protocol.Transaction{
+				Branches: []protocol.Branch{call("hold", ""), protocol.Call("other", "vote", true)},
+				Options:  protocol.Options{LastAgent: last},
+			}
+			if _, err := f.submit(tx); err != nil {
 				t.Fatal(err)
 			}
 		}
@@ -79,7 +86,8 @@ func TestAFileThatReadsBytesBackFromHexadecimalStillWorks(t *testing.T) {
 		f := newFixture(t, resource)
 		f.exec("CREATE TABLE holds (id " + f.pick("", "BINARY(16)", "BLOB") + ")")
 		const insert = "INSERT INTO holds VALUES (x'00ff0102030405060708090a0b0c0d0e') RETURNING id"
-		f.serve(undoable("plain", insert, "DELETE FROM holds WHERE id = :id") + undoable("hex", insert, "DELETE FROM holds WHERE id = unhex(:id)"))
+		f.serve(undoable("plain", insert, "DELETE FROM holds WHERE id = :id") +
+			undoable("hex", insert, "DELETE FROM holds WHERE id = unhex(:id)"))
 		for _, op := range []string{"plain", "hex"} {
 			f.undoneBothWays(op, "", func() { f.expect("SELECT count(*) FROM holds", "0") })
 		}
@@ -108,13 +116,16 @@ func TestAnUndoThatFindsTooFewRowsIsStuckIfTheFileRequiresThem(t *testing.T) {
 func TestStepWhoseMarkerHasOnlyItsResultIsUndoneRowByRow(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, f *fixture) {
 		f.exec("CREATE TABLE items (id INT)")
-		f.serve(undoable("add", "INSERT INTO items VALUES (1), (2) RETURNING id", "['DELETE FROM items WHERE id = :id', 'DELETE FROM gate']"))
-		id, err := f.env.Client().Start(t.Context(), f.saga("steps: [{agent: db, op: add, retry: {max: 100ms}}, {agent: other, op: vote, args: false, pivot: true}]"))
+		f.serve(undoable("add", "INSERT INTO items VALUES (1), (2) RETURNING id",
+			"['DELETE FROM items WHERE id = :id', 'DELETE FROM gate']"))
+		id, err := f.env.Client().Start(t.Context(),
+			f.saga("steps: [{agent: db, op: add, retry: {max: 100ms}}, {agent: other, op: vote, args: false, pivot: true}]"))
 		if err != nil {
 			t.Fatal(err)
 		}
 		f.env.Eventually("the step has run", func() bool { return f.column("SELECT id FROM items") == "1 2" })
-		f.exec(`UPDATE syncpoint_markers SET detail = '{"results":[[{"id":1},{"id":2}]]}' WHERE state = 'committed'`, "CREATE TABLE gate (v INT)")
+		f.exec(`UPDATE syncpoint_markers SET detail = '{"results":[[{"id":1},{"id":2}]]}' WHERE state = 'committed'`,
+			"CREATE TABLE gate (v INT)")
 		f.env.Finished(id)
 		f.has("SELECT id FROM items", "")
 	})

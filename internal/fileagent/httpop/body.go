@@ -86,7 +86,8 @@ func unpack(coding string, packed []byte) ([]byte, error) {
 		}
 	case "zstd":
 		var decoder *zstd.Decoder
-		if decoder, err = zstd.NewReader(bytes.NewReader(packed), zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(8<<20)); err == nil {
+		decoder, err = zstd.NewReader(bytes.NewReader(packed), zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(8<<20))
+		if err == nil {
 			defer decoder.Close()
 			reader = decoder
 		}

@@ -35,11 +35,12 @@ type request struct {
 	body           []byte
 }
 
+var ownHeaders = []string{"Idempotency-Key", "Traceparent", "Tracestate", "Host", "Content-Length", "Transfer-Encoding", "Connection"}
+
 // SetsHeader reports whether a header is the agent's own, and so cannot be configured.
 func SetsHeader(name string) bool {
 	name = http.CanonicalHeaderKey(name)
-	return strings.HasPrefix(name, "Syncpoint-") ||
-		slices.Contains([]string{"Idempotency-Key", "Traceparent", "Tracestate", "Host", "Content-Length", "Transfer-Encoding", "Connection"}, name)
+	return strings.HasPrefix(name, "Syncpoint-") || slices.Contains(ownHeaders, name)
 }
 
 // tokenFor reads the scope itself, since agent.AnswerLater would make the step wait whatever the
@@ -62,7 +63,8 @@ func (c *Client) send(ctx context.Context, to Endpoint, p phase, in inputs, toke
 	if err != nil {
 		return answer{}, fmt.Errorf("send the %s to the service: %w", p, err)
 	}
-	if got.verdict = to.verdictOf(got.status); got.cutShort != nil {
+	got.verdict = to.verdictOf(got.status)
+	if got.cutShort != nil {
 		got.cutShort = fmt.Errorf("read the service's answer to the %s: %w", p, got.cutShort)
 	}
 	return got, nil

@@ -87,7 +87,8 @@ func TestTheStatusAloneDecidesAndARedirectIsNotFollowed(t *testing.T) {
 func TestAFollowUpCannotBeRefusedAndFailuresQuoteNoBodyOrURL(t *testing.T) {
 	client, to := serve(t, echoStatus)
 	err := client.followUp(Operation{}, &to, phaseCancel)(t.Context(), struct{}{}, json.RawMessage("409"), nil)
-	if _, refused := errors.AsType[*work.Refusal](err); err == nil || refused || err.Error() != "the service answered the cancel with 409 Conflict" {
+	_, refused := errors.AsType[*work.Refusal](err)
+	if err == nil || refused || err.Error() != "the service answered the cancel with 409 Conflict" {
 		t.Errorf("got %v", err)
 	}
 	client, to = serve(t, func(_ http.ResponseWriter, r *http.Request) {
@@ -95,7 +96,8 @@ func TestAFollowUpCannotBeRefusedAndFailuresQuoteNoBodyOrURL(t *testing.T) {
 		<-r.Context().Done()
 	})
 	to.Timeout = 20 * time.Millisecond
-	if _, err := client.run(t.Context(), to, phaseAction, nil); err == nil || !strings.Contains(err.Error(), "no answer within 20ms") || strings.Contains(err.Error(), "s3cret") {
+	_, err = client.run(t.Context(), to, phaseAction, nil)
+	if err == nil || !strings.Contains(err.Error(), "no answer within 20ms") || strings.Contains(err.Error(), "s3cret") {
 		t.Errorf("got %v", err)
 	}
 }
@@ -137,7 +139,8 @@ func TestRetryAfterIsSecondsOrADateAndAtMostAnHour(t *testing.T) {
 
 func TestAFailureSaysTheWaitThatItAsksForAndGivesItsStatusAsTheCause(t *testing.T) {
 	err := answer{status: 429, header: http.Header{"Retry-After": {"259200"}}, body: []byte("card 4111")}.failure(phaseAction)
-	if delay, ok := errors.AsType[*work.Delay](err); !ok || delay.For != time.Hour || !strings.HasSuffix(err.Error(), "(retry after 1h0m0s)") {
+	delay, ok := errors.AsType[*work.Delay](err)
+	if !ok || delay.For != time.Hour || !strings.HasSuffix(err.Error(), "(retry after 1h0m0s)") {
 		t.Errorf("got %v", err)
 	}
 	if got := cause.Of(err); got != "the service answered the action with 429 Too Many Requests" {
@@ -164,11 +167,14 @@ func TestBodiesAreUnpackedAndDecoded(t *testing.T) {
 	gzipped := func(w io.Writer) io.WriteCloser { return gzip.NewWriter(w) }
 	inUTF16, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(want)
 	for _, c := range []struct{ coding, charset, body, want string }{
-		{"", "", "\ufeff" + want, want}, {"", "", inUTF16, want}, {"", "ISO-8859-1", want, want}, {"", "ISO-8859-1", "{\"guest\":\"Jos\xe9\"}", want},
-		{"gzip", "", packed(gzipped, inUTF16), want}, {"deflate", "", packed(func(w io.Writer) io.WriteCloser { return zlib.NewWriter(w) }, want), want},
+		{"", "", "\ufeff" + want, want}, {"", "", inUTF16, want},
+		{"", "ISO-8859-1", want, want}, {"", "ISO-8859-1", "{\"guest\":\"Jos\xe9\"}", want},
+		{"gzip", "", packed(gzipped, inUTF16), want},
+		{"deflate", "", packed(func(w io.Writer) io.WriteCloser { return zlib.NewWriter(w) }, want), want},
 		{"deflate", "", packed(func(w io.Writer) io.WriteCloser { f, _ := flate.NewWriter(w, 1); return f }, want), want},
 		{"zstd", "", packed(func(w io.Writer) io.WriteCloser { z, _ := zstd.NewWriter(w); return z }, want), want},
-		{"br", "", want, ""}, {"gzip", "", want, ""}, {"", "utf-8", "\"\xe9\"", ""}, {"gzip", "", packed(gzipped, strings.Repeat(" ", 50<<20)+"1"), ""},
+		{"br", "", want, ""}, {"gzip", "", want, ""}, {"", "utf-8", "\"\xe9\"", ""},
+		{"gzip", "", packed(gzipped, strings.Repeat(" ", 50<<20)+"1"), ""},
 	} {
 		client, to := serve(t, func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("Content-Encoding", c.coding)
@@ -176,7 +182,8 @@ func TestBodiesAreUnpackedAndDecoded(t *testing.T) {
 			_, _ = io.WriteString(w, c.body)
 		})
 		step := &scope.Branch{}
-		if got, err := client.run(scope.With(t.Context(), step), to, phaseAction, nil); err != nil || string(got) != c.want || step.Unreadable != (c.want == "") {
+		got, err := client.run(scope.With(t.Context(), step), to, phaseAction, nil)
+		if err != nil || string(got) != c.want || step.Unreadable != (c.want == "") {
 			t.Errorf("%s %s %.30q gives %q and %v", c.coding, c.charset, c.body, got, err)
 		}
 	}

@@ -139,8 +139,9 @@ func (c *Client) followUp(o Operation, to *Endpoint, p phase) agent.FollowUp[ext
 			return nil
 		}
 		in := inputs{args: args, result: result, given: o.Arguments()}
+		isMissing := func(name string) bool { return !in.isGiven(name) && descend(result, name) == nil }
 		// An answer that came later has taken the place of the call's own result.
-		replaced := o.Call.mayAnswerLater() && slices.ContainsFunc(to.Names(), func(name string) bool { return !in.isGiven(name) && descend(result, name) == nil })
+		replaced := o.Call.mayAnswerLater() && slices.ContainsFunc(to.Names(), isMissing)
 		if replaced || (len(result) == 0 && in.needResult(*to)) {
 			if in.result, err = c.learnResult(ctx, o, args); in.result == nil {
 				return err

@@ -134,7 +134,8 @@ func escapeSegment(text string) (string, error) {
 }
 
 func escapeToken(text string) (string, error) {
-	if strings.ContainsFunc(text, func(c rune) bool { return strings.ContainsRune(".*>", c) || unicode.IsSpace(c) || unicode.IsControl(c) }) {
+	isForbidden := func(c rune) bool { return strings.ContainsRune(".*>", c) || unicode.IsSpace(c) || unicode.IsControl(c) }
+	if strings.ContainsFunc(text, isForbidden) {
 		return "", errors.New("has a dot, a wildcard or a space, which a token of a subject cannot have")
 	}
 	return text, nil

@@ -166,7 +166,8 @@ func (s sources) choose(statement Statement, args arguments, sets []rowSet) (col
 			continue
 		case len(from.set.Rows) < 2 || p.List:
 		case each != nil && each != from.set:
-			return nil, nil, refusal("a statement that finishes or undoes it takes values from two statements that both returned several rows: split it")
+			return nil, nil, refusal("a statement that finishes or undoes it takes values from two statements " +
+				"that both returned several rows: split it")
 		default:
 			each = from.set
 		}
@@ -183,7 +184,8 @@ func (s sources) choose(statement Statement, args arguments, sets []rowSet) (col
 
 func missing(name string, isColumn bool) error {
 	if isColumn {
-		return refusal(fmt.Sprintf(":%s is needed to finish or undo it, and no row was returned: if that is no reason to refuse, add \"require_rows: any\"", name))
+		return refusal(fmt.Sprintf(":%s is needed to finish or undo it, and no row was returned: "+
+			"if that is no reason to refuse, add \"require_rows: any\"", name))
 	}
 	return refusal(fmt.Sprintf(":%s is needed to finish or undo it, and is neither an argument nor a returned column", name))
 }
@@ -199,7 +201,8 @@ func (o Operation) Doubts() (doubts []string) {
 	for _, name := range s.wanted {
 		switch {
 		case returned[name] > 0 && has(s.given, name):
-			doubts = append(doubts, fmt.Sprintf(":%s is both an argument of sql and a column that it returns, and the follow-ups get the argument", name))
+			doubts = append(doubts,
+				fmt.Sprintf(":%s is both an argument of sql and a column that it returns, and the follow-ups get the argument", name))
 		case returned[name] > 1:
 			doubts = append(doubts, fmt.Sprintf("several statements return :%s, and the follow-ups get only the rows of the first", name))
 		}

@@ -93,7 +93,8 @@ func mysqlArgument(v value) (placeholder string, arg any, err error) {
 			return "?", n, nil
 		}
 		if len(before)+len(after) > maxPrecision || len(after) > maxScale {
-			return "", nil, v.refuse(fmt.Sprintf("does not fit a DECIMAL, which has %d digits, %d of them after the point: send it as a string", maxPrecision, maxScale))
+			return "", nil, v.refuse(fmt.Sprintf("does not fit a DECIMAL, which has %d digits, %d of them after the point: "+
+				"send it as a string", maxPrecision, maxScale))
 		}
 		return fmt.Sprintf(" CAST(? AS DECIMAL(%d,%d))", maxPrecision, len(after)), v.text, nil
 	default:

@@ -49,7 +49,8 @@ func (c *pgCatalog) locked(use func()) {
 
 // parameters gives the types of a statement's parameters.
 func (c *pgCatalog) parameters(ctx context.Context, tx pgx.Tx, sql string) (types []pgType, err error) {
-	if c.locked(func() { types = c.statements[sql] }); types != nil {
+	c.locked(func() { types = c.statements[sql] })
+	if types != nil {
 		return types, nil
 	}
 	description, err := connOf(tx).PgConn().Prepare(ctx, "", sql, nil)
@@ -77,11 +78,13 @@ func (c *pgCatalog) typeOf(ctx context.Context, tx pgx.Tx, oid uint32) (t pgType
 		}
 		return pgType{oid: oid}, nil
 	}
-	if c.locked(func() { t = c.types[oid] }); t.oid != 0 {
+	c.locked(func() { t = c.types[oid] })
+	if t.oid != 0 {
 		return t, nil
 	}
 	var base, element uint32
-	err = tx.QueryRow(ctx, "SELECT typbasetype, CASE WHEN typinput = 'pg_catalog.array_in'::regproc THEN typelem ELSE 0 END FROM pg_catalog.pg_type WHERE oid = $1::oid",
+	err = tx.QueryRow(ctx, "SELECT typbasetype, CASE WHEN typinput = 'pg_catalog.array_in'::regproc THEN typelem ELSE 0 END "+
+		"FROM pg_catalog.pg_type WHERE oid = $1::oid",
 		strconv.FormatUint(uint64(oid), 10)).Scan(&base, &element)
 	switch {
 	case err != nil:

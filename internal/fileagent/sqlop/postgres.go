@@ -38,7 +38,9 @@ func (p postgres) run(ctx context.Context, tx pgx.Tx, statement sqltext.Statemen
 	if err := p.keepWhole(ctx, tx, statement, values); err != nil {
 		return 0, err
 	}
-	sql, values, err := spread(sqltext.Postgres, statement, values, func(i int, v value) (string, error) { return postgresMark(i, v.use), nil })
+	sql, values, err := spread(sqltext.Postgres, statement, values, func(i int, v value) (string, error) {
+		return postgresMark(i, v.use), nil
+	})
 	if err != nil {
 		return 0, err
 	}

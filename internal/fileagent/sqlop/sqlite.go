@@ -88,7 +88,8 @@ func sqliteParameter(v value) (mark string, arg any, err error) {
 		return "?", arg, err
 	}
 	if v.use.Ordered && v.hasOffset() {
-		return "", nil, v.refuse("has an offset from UTC, and SQLite would compare it as text: send UTC, or write datetime(:" + v.name + ")")
+		return "", nil, v.refuse("has an offset from UTC, and SQLite would compare it as text: " +
+			"send UTC, or write datetime(:" + v.name + ")")
 	}
 	if v, err = v.asComputed(); err == nil {
 		arg, err = sqliteArgument(v)

@@ -86,7 +86,8 @@ func valueFor(use sqltext.Parameter, raw json.RawMessage) (value, error) {
 
 func valueOfCell(use sqltext.Parameter, c cell) (value, error) {
 	v, err := valueFor(use, c.JSON)
-	if v.returned = &c; c.Form != plain && !v.isList {
+	v.returned = &c
+	if c.Form != plain && !v.isList {
 		// Its JSON may not be one that an argument could be.
 		err = nil
 	}
@@ -147,7 +148,9 @@ func (v value) hasOffset() bool {
 const maxParameters = 30_000
 
 // spread gives a statement's text, and its values with the items of each list in the list's place.
-func spread(d sqltext.Dialect, statement sqltext.Statement, values []value, placeholder func(index int, v value) (string, error)) (string, []value, error) {
+func spread(
+	d sqltext.Dialect, statement sqltext.Statement, values []value, placeholder func(index int, v value) (string, error),
+) (string, []value, error) {
 	flat, filled := make([]value, 0, len(values)), make([]string, len(values))
 	for i, v := range values {
 		items := v.items

@@ -84,7 +84,13 @@ func (e *Engines) Check(ctx context.Context, query string) (Verdict, error) {
 		// Hidden SQL may name any table of the connection's schema.
 		err = w.follow(ctx, e.Schema, sqltext.Reach{Calls: []sqltext.Name{{}}})
 	}
-	return Verdict{Contained: reach.Contained, Risky: w.risky || w.hidden || !reach.Contained, Hidden: w.hidden, Exposed: w.hidden && w.risky, Leaves: w.leaves}, err
+	return Verdict{
+		Contained: reach.Contained,
+		Risky:     w.risky || w.hidden || !reach.Contained,
+		Hidden:    w.hidden,
+		Exposed:   w.hidden && w.risky,
+		Leaves:    w.leaves,
+	}, err
 }
 
 // walk follows one statement through the catalog.
@@ -119,7 +125,8 @@ func (w *walk) follow(ctx context.Context, schema string, reach sqltext.Reach) e
 		if !next.routine {
 			t := c.tables[next.Object]
 			if t.engine != "" {
-				return Unsafe(fmt.Sprintf("the table %s has the engine %s, whose changes cannot be rolled back: run ALTER TABLE %[1]s ENGINE = InnoDB", name.Object, t.engine))
+				return Unsafe(fmt.Sprintf("the table %s has the engine %s, whose changes cannot be rolled back: "+
+					"run ALTER TABLE %[1]s ENGINE = InnoDB", name.Object, t.engine))
 			}
 			further = append([]sqltext.Reach{{Targets: t.behind}}, t.triggers...)
 		}
@@ -136,7 +143,8 @@ const listObjects = `SELECT IF(xa = 'YES' OR table_type = 'VIEW', 'table', 'risk
 	FROM information_schema.tables t LEFT JOIN information_schema.engines e ON e.engine = t.engine
 	WHERE table_schema = ? AND table_type <> 'SEQUENCE'
 UNION ALL SELECT 'view', table_name, view_definition FROM information_schema.views WHERE table_schema = ?
-UNION ALL SELECT 'trigger', event_object_table, COALESCE(action_statement, '') FROM information_schema.triggers WHERE event_object_schema = ?
+UNION ALL SELECT 'trigger', event_object_table, COALESCE(action_statement, '') ` +
+	`FROM information_schema.triggers WHERE event_object_schema = ?
 UNION ALL SELECT 'routine', routine_name, COALESCE(routine_definition, '') FROM information_schema.routines WHERE routine_schema = ?`
 
 func (w *walk) catalog(ctx context.Context, of visit) (*catalog, error) {
@@ -148,7 +156,8 @@ func (w *walk) catalog(ctx context.Context, of visit) (*catalog, error) {
 	}
 	type object struct{ kind, name, text string }
 	began := time.Now()
-	objects, err := Collect(ctx, w.DB, func(o *object) []any { return []any{&o.kind, &o.name, &o.text} }, listObjects, of.Schema, of.Schema, of.Schema, of.Schema)
+	objects, err := Collect(ctx, w.DB, func(o *object) []any { return []any{&o.kind, &o.name, &o.text} },
+		listObjects, of.Schema, of.Schema, of.Schema, of.Schema)
 	if err != nil {
 		return nil, fmt.Errorf("read the tables' engines: %w", err)
 	}

@@ -86,7 +86,8 @@ func (l Local) Decide(ctx context.Context, handoff resource.Handoff) (protocol.O
 		return protocol.Unknown, fmt.Errorf("commit: %w", err)
 	}
 	if !durable {
-		return protocol.Unknown, fmt.Errorf("it has committed, and resolver %q has yet to make sure that the commit is durable", l.ResolverName)
+		return protocol.Unknown, fmt.Errorf("it has committed, and resolver %q has yet to make sure that the commit is durable",
+			l.ResolverName)
 	}
 	return protocol.Committed, nil
 }
@@ -104,9 +105,11 @@ func (l Local) mark(ctx context.Context, handoff resource.Handoff) error {
 	switch {
 	case err != nil:
 	case present == "":
-		return fmt.Errorf("resolver %q has never run on this database, so it could not tell whether this transaction committed", l.ResolverName)
+		return fmt.Errorf("resolver %q has never run on this database, so it could not tell whether this transaction committed",
+			l.ResolverName)
 	case !strings.HasSuffix(present, handoff.Database):
-		return fmt.Errorf("resolver %q is registered on another database, so it could not tell whether this transaction committed", l.ResolverName)
+		return fmt.Errorf("resolver %q is registered on another database, so it could not tell whether this transaction committed",
+			l.ResolverName)
 	}
 	if err == nil && l.Dialect.Refresh != "" {
 		err = l.Tx.Exec(ctx, l.Dialect.Refresh, owner, key.Journal, key.Shard)

@@ -142,5 +142,6 @@ func ForeignWrite(table string) error {
 
 // EndedByOperation is the error of an operation that tries to begin or end a transaction.
 func EndedByOperation(verb string) error {
-	return Unsafe(verb + " is not allowed, as the agent begins and ends the transaction: return nil to commit or an error to roll back, or use a savepoint")
+	return Unsafe(verb + " is not allowed, as the agent begins and ends the transaction: " +
+		"return nil to commit or an error to roll back, or use a savepoint")
 }

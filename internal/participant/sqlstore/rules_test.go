@@ -24,7 +24,8 @@ func TestKeysThatCouldNotBeStoredOrQuotedAreRefused(t *testing.T) {
 		"a long attempt": func(k *protocol.BranchKey) { k.Attempt += "0" },
 	} {
 		key := resourcetest.Key(1)
-		if spoil(&key); sqlstore.CheckKey(key) == nil {
+		spoil(&key)
+		if sqlstore.CheckKey(key) == nil {
 			t.Errorf("a key with %s was accepted", name)
 		}
 	}

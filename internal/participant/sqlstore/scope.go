@@ -221,7 +221,8 @@ func (s *scoped) Rollback() error { return s.forbid(EndedByOperation("Rollback")
 
 // StmtContext refuses the work, as a statement does not show its text.
 func (s *scoped) StmtContext(ctx context.Context, statement *sql.Stmt) *sql.Stmt {
-	err := s.forbid(Unsafe("the agent cannot check a statement that was prepared elsewhere: use PrepareContext, and no GORM session with PrepareStmt"))
+	err := s.forbid(Unsafe("the agent cannot check a statement that was prepared elsewhere: " +
+		"use PrepareContext, and no GORM session with PrepareStmt"))
 	return s.scope.current().StmtContext(refuse(ctx, err), statement)
 }
 

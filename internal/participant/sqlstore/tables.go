@@ -107,7 +107,8 @@ func (t Tables) Raise(ctx context.Context, tx Tx, w resource.Watermark, from str
 		// The row's lock keeps other sweeps out.
 		_, err = tx.ExecContext(ctx, "UPDATE syncpoint_watermarks SET seq = seq"+whereJournal, t.Owner, w.Journal, w.Shard)
 		if err == nil {
-			err = tx.QueryRowContext(ctx, "SELECT attempt FROM syncpoint_watermarks"+whereJournal, t.Owner, w.Journal, w.Shard).Scan(&passed)
+			err = tx.QueryRowContext(ctx, "SELECT attempt FROM syncpoint_watermarks"+whereJournal,
+				t.Owner, w.Journal, w.Shard).Scan(&passed)
 		}
 		if err == nil {
 			_, err = tx.ExecContext(ctx,
@@ -142,7 +143,8 @@ func (t Tables) Covered(w resource.Watermark, from string, keep []string) (where
 	for _, attempt := range keep {
 		args = append(args, attempt)
 	}
-	return whereJournal + " AND attempt >= ? AND attempt < ? AND attempt NOT IN (''" + strings.Repeat(", ?", len(keep)) + ") AND state NOT IN " + OpenStates, args
+	return whereJournal + " AND attempt >= ? AND attempt < ?" +
+		" AND attempt NOT IN (''" + strings.Repeat(", ?", len(keep)) + ") AND state NOT IN " + OpenStates, args
 }
 
 // Recover lists the open markers and the watermarks.

@@ -37,7 +37,8 @@ func CheckMySQLVersion(version string) error {
 // empty if it has no binary log.
 func CheckMySQLLog(version, format string) (canPrepare bool, err error) {
 	if format == "STATEMENT" {
-		return false, fmt.Errorf("%w: binlog_format is STATEMENT, which cannot log the agent's READ COMMITTED transactions: set it to ROW or MIXED", resource.ErrIncompatible)
+		return false, fmt.Errorf("%w: binlog_format is STATEMENT, which cannot log the agent's READ COMMITTED transactions: "+
+			"set it to ROW or MIXED", resource.ErrIncompatible)
 	}
 	// Until 8.0.30, a crash can leave MySQL's tables and its log at odds about a prepared transaction.
 	var major, minor, patch int

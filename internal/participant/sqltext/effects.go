@@ -16,7 +16,9 @@ func (s *Statement) describe(sql string, tokens []token) {
 		list = find("SELECT")
 	}
 	for i := list + 1; list >= 0 && i < len(outer) && !outer[i].is("FROM"); i++ {
-		if next := tokenAt(outer, i+1); outer[i].kind != mark && outer[i].kind != parameter && (next.kind == blank || next.is(",", "FROM")) {
+		next := tokenAt(outer, i+1)
+		endsItem := next.kind == blank || next.is(",", "FROM")
+		if endsItem && outer[i].kind != mark && outer[i].kind != parameter {
 			s.Returns = append(s.Returns, nameOf(sql, outer[i]))
 		}
 	}
@@ -100,9 +102,10 @@ func (d Dialect) residue(tokens []token) (found Residue) {
 			if starts && t.is("PREPARE", "LOAD") {
 				return Lasting
 			}
-			if temporary || strings.HasSuffix(t.text, "ADVISORY_LOCK") || strings.HasSuffix(t.text, "ADVISORY_LOCK_SHARED") ||
-				(t.is("SET_CONFIG") && !endsWithTrue(tokens[i+1:])) ||
-				(starts && (t.is("RESET", "LISTEN", "DECLARE", "DO", "DISCARD") || (t.is("SET") && !next.is("LOCAL", "TRANSACTION", "CONSTRAINTS")))) {
+			takesLock := strings.HasSuffix(t.text, "ADVISORY_LOCK") || strings.HasSuffix(t.text, "ADVISORY_LOCK_SHARED")
+			setsForSession := (t.is("SET_CONFIG") && !endsWithTrue(tokens[i+1:])) ||
+				(starts && t.is("SET") && !next.is("LOCAL", "TRANSACTION", "CONSTRAINTS"))
+			if temporary || takesLock || setsForSession || (starts && t.is("RESET", "LISTEN", "DECLARE", "DO", "DISCARD")) {
 				found = Resettable
 			}
 		case MySQL:

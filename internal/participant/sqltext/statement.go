@@ -94,7 +94,8 @@ func (s Statement) TextIn(d Dialect, placeholder func(index int) string) string 
 	skip := 0
 	for i, p := range s.Parameters {
 		piece, filled := s.around[i][skip:], placeholder(i)
-		switch skip = 0; {
+		skip = 0
+		switch {
 		case filled != "" || d == SQLite:
 		case d == MySQL:
 			filled = "SELECT NULL FROM DUAL WHERE FALSE"

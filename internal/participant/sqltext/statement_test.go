@@ -34,7 +34,12 @@ var parameterCases = []struct {
 	{"assignment", MySQL, "SELECT @a:=:b", "SELECT @a:=<b>"},
 	{"a named argument", Postgres, "SELECT f(a := :b, c=>:d)", "SELECT f(a := <b>, c=><d>)"},
 	{"slices", Postgres, "SELECT a[1:n], a[lo :hi], a[f(:x):n], a[:2], a[: n]", "SELECT a[1:n], a[lo :hi], a[f(<x>):n], a[:2], a[: n]"},
-	{"subscripts", Postgres, "SELECT a[:i], a[:lo : :hi], a[1+:j], ARRAY[:x,:y]", "SELECT a[<i>], a[<lo> : <hi>], a[1+<j>], ARRAY[<x>,<y>]"},
+	{
+		"subscripts",
+		Postgres,
+		"SELECT a[:i], a[:lo : :hi], a[1+:j], ARRAY[:x,:y]",
+		"SELECT a[<i>], a[<lo> : <hi>], a[1+<j>], ARRAY[<x>,<y>]",
+	},
 	{"a JSON constructor", Postgres, "SELECT JSON_OBJECT('a':b, 'c': :d)", "SELECT JSON_OBJECT('a':b, 'c': <d>)"},
 	{"a final semicolon", SQLite, "SELECT :a; -- done", "SELECT <a>"},
 	{"a rollback to a savepoint", Postgres, "ROLLBACK WORK TO s", "ROLLBACK WORK TO s"},

@@ -19,7 +19,8 @@ func newUses(tokens []token) uses {
 		if t.is(")") && open >= 0 {
 			closing[open], open = i, u.group[open]
 		}
-		if u.group[i] = open; t.is("(") {
+		u.group[i] = open
+		if t.is("(") {
 			open = i
 		}
 		u.writesHex = u.writesHex || t.is("HEX")
@@ -53,7 +54,8 @@ func isDigits(t token) bool {
 // computes reports whether a short list has a number or arithmetic in it.
 func (u uses) computes(open, closing int) bool {
 	const short = 32
-	return slices.ContainsFunc(u.tokens[open:min(max(open, closing), open+short)], func(t token) bool { return isArithmetic(t) || isDigits(t) })
+	items := u.tokens[open:min(max(open, closing), open+short)]
+	return slices.ContainsFunc(items, func(t token) bool { return isArithmetic(t) || isDigits(t) })
 }
 
 // isItem reports whether the tokens from first to last are a whole item of a list in parentheses.

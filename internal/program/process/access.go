@@ -78,10 +78,16 @@ func (a Access) check() error {
 	case (a.Cert == "") != (a.Key == ""):
 		return errors.New("a client certificate needs both --tlscert and --tlskey")
 	case a.InboxPrefix == "":
-	case !subjects.Default.IsReplySubject(a.InboxPrefix) || strings.ContainsAny(a.InboxPrefix, "*> \t\r\n") || strings.Contains(a.InboxPrefix+".", ".."):
-		return fmt.Errorf("the inbox prefix is %.80q: write one such as _INBOX_bank-a, as coordinators reply only to subjects that start with _INBOX", a.InboxPrefix)
+	case !isInboxPrefix(a.InboxPrefix):
+		return fmt.Errorf("the inbox prefix is %.80q: "+
+			"write one such as _INBOX_bank-a, as coordinators reply only to subjects that start with _INBOX", a.InboxPrefix)
 	}
 	return nil
+}
+
+// isInboxPrefix reports whether prefix starts a reply subject, and has no wildcard, space or empty token.
+func isInboxPrefix(prefix string) bool {
+	return subjects.Default.IsReplySubject(prefix) && !strings.ContainsAny(prefix, "*> \t\r\n") && !strings.Contains(prefix+".", "..")
 }
 
 // Options checks the settings and their files, and gives them as options for nats.go.

@@ -139,7 +139,8 @@ func TestATLSListenerRefusesPlainHTTP(t *testing.T) {
 	defer lender.Close()
 	key, err := x509.MarshalPKCS8PrivateKey(lender.TLS.Certificates[0].PrivateKey)
 	file := filepath.Join(t.TempDir(), "both.pem")
-	text := append(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: lender.Certificate().Raw}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})...)
+	text := append(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: lender.Certificate().Raw}),
+		pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})...)
 	if err := errors.Join(err, os.WriteFile(file, text, 0o600)); err != nil {
 		t.Fatal(err)
 	}
@@ -151,7 +152,8 @@ func TestATLSListenerRefusesPlainHTTP(t *testing.T) {
 		t.Errorf("in the clear: %d", status)
 	}
 	old := tls.Dialer{Config: &tls.Config{MinVersion: tls.VersionTLS10, MaxVersion: tls.VersionTLS11}}
-	if _, err := old.DialContext(t.Context(), "tcp", strings.TrimPrefix(url, "https://")); err == nil || !strings.Contains(err.Error(), "protocol version") {
+	_, err = old.DialContext(t.Context(), "tcp", strings.TrimPrefix(url, "https://"))
+	if err == nil || !strings.Contains(err.Error(), "protocol version") {
 		t.Errorf("with TLS 1.1: %v", err)
 	}
 }

@@ -62,9 +62,11 @@ func (c HTTPConfig) Check() error {
 	case err != nil:
 		return fmt.Errorf("the HTTP address is %q: write HOST:PORT, such as 127.0.0.1:8080", c.Address)
 	case c.Token == "" && !isLoopback(host):
-		return fmt.Errorf("the HTTP address %s is not loopback, so others could reach it without authentication: set %s, or use 127.0.0.1", c.Address, TokenVariable)
+		return fmt.Errorf("the HTTP address %s is not loopback, so others could reach it without authentication: "+
+			"set %s, or use 127.0.0.1", c.Address, TokenVariable)
 	case c.Token != "" && c.Token == c.OperatorToken:
-		return fmt.Errorf("%s equals %s, which makes every caller an operator: give it another value, or unset it", OperatorTokenVariable, TokenVariable)
+		return fmt.Errorf("%s equals %s, which makes every caller an operator: give it another value, or unset it",
+			OperatorTokenVariable, TokenVariable)
 	}
 	for _, name := range c.Hosts {
 		if name == "" || strings.ContainsAny(name, "/* ") {

@@ -38,9 +38,11 @@ func Require(role Role, next http.Handler) http.Handler {
 		case has >= role:
 			next.ServeHTTP(w, r)
 		case has == RoleAnyone:
-			problem.Writef(w, problem.Unauthorized, `the token is missing or wrong: send "Authorization: Bearer" with the value of %s`, TokenVariable)
+			problem.Writef(w, problem.Unauthorized,
+				`the token is missing or wrong: send "Authorization: Bearer" with the value of %s`, TokenVariable)
 		default:
-			problem.Writef(w, problem.OperatorOnly, `this is an operator's verb: send "Authorization: Bearer" with the value of %s`, OperatorTokenVariable)
+			problem.Writef(w, problem.OperatorOnly, `this is an operator's verb: send "Authorization: Bearer" with the value of %s`,
+				OperatorTokenVariable)
 		}
 	})
 }
@@ -54,7 +56,8 @@ func (c HTTPConfig) guard(next http.Handler) http.Handler {
 		w.Header().Set("Cache-Control", "no-store")
 		switch {
 		case !c.answersTo(hostName(r.Host)):
-			problem.Writef(w, problem.ForeignHost, "this server does not answer to the host %.100q: start it with --http-host to allow the name", r.Host)
+			problem.Writef(w, problem.ForeignHost,
+				"this server does not answer to the host %.100q: start it with --http-host to allow the name", r.Host)
 		case origins.Check(r) != nil:
 			problem.Writef(w, problem.CrossSite, "a page of another site may not send this request")
 		default:

@@ -51,7 +51,8 @@ func (d Dialer) Connect(extra ...nats.Option) (*nats.Conn, error) {
 	}, extra)...)
 	if _, ok := errors.AsType[*url.Error](err); ok {
 		// The parser's error quotes the URL, with its password.
-		return nil, fmt.Errorf("%q is not a NATS URL: write nats://HOST:PORT, with special characters in a password percent-encoded", RedactURLs(urls))
+		return nil, fmt.Errorf("%q is not a NATS URL: write nats://HOST:PORT, with special characters in a password percent-encoded",
+			RedactURLs(urls))
 	}
 	if err != nil {
 		if refusal := refusalOf(err); refusal != nil {

@@ -32,7 +32,14 @@ func TestBarsRunFromTheWaveToTheAnswer(t *testing.T) {
 }
 
 func TestAnIDIsQuotedOnlyWhereItCouldMislead(t *testing.T) {
-	for id, want := range map[string]string{"pay 17": "pay 17", "Zoë": "Zoë", "a\nb": `"a\nb"`, " a": `" a"`, `"a"`: `"\"a\""`, "a\u202e": `"a\u202e"`} {
+	for id, want := range map[string]string{
+		"pay 17":  "pay 17",
+		"Zoë":     "Zoë",
+		"a\nb":    `"a\nb"`,
+		" a":      `" a"`,
+		`"a"`:     `"\"a\""`,
+		"a\u202e": `"a\u202e"`,
+	} {
 		if got := ID(id); got != want {
 			t.Errorf("%q: got %s", id, got)
 		}
@@ -44,7 +51,8 @@ func TestEscapedJSONMeansTheSame(t *testing.T) {
 	var out strings.Builder
 	NewPrinter(&out).JSON(text)
 	var back string
-	if err := json.Unmarshal([]byte(out.String()), &back); err != nil || back != text || out.String() != `"<é>\u007f\u009b\udb40\udc41"`+"\n" {
+	err := json.Unmarshal([]byte(out.String()), &back)
+	if err != nil || back != text || out.String() != `"<é>\u007f\u009b\udb40\udc41"`+"\n" {
 		t.Errorf("got %s, %v", &out, err)
 	}
 }
@@ -65,7 +73,8 @@ func TestDamageNamesTheBranchAndWhoForcedIt(t *testing.T) {
 	NewPrinter(&out).Result(protocol.Result{ID: "p", Outcome: protocol.Damaged, Branches: []protocol.BranchResult{
 		{Agent: "a", State: protocol.StateRolledBack, Damaged: true, Forced: &protocol.Forced{Outcome: protocol.RolledBack, By: "ann"}},
 	}})
-	if want := "rolled_back  damaged: it did the opposite of the decision; forced to rolled_back by ann"; !strings.Contains(out.String(), want) {
+	want := "rolled_back  damaged: it did the opposite of the decision; forced to rolled_back by ann"
+	if !strings.Contains(out.String(), want) {
 		t.Errorf("got\n%s", &out)
 	}
 }
@@ -79,7 +88,8 @@ func TestATreeIsShownWithEachAgentUnderItsCaller(t *testing.T) {
 	}
 	var out strings.Builder
 	NewPrinter(&out).Result(tree)
-	if want := "  a\n  └ b             called by a\n    └ c           called by b\n      └ a         called by c\n  d\n"; !strings.HasSuffix(out.String(), want) {
+	want := "  a\n  └ b             called by a\n    └ c           called by b\n      └ a         called by c\n  d\n"
+	if !strings.HasSuffix(out.String(), want) {
 		t.Errorf("got\n%s", &out)
 	}
 }

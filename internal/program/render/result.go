@@ -77,8 +77,10 @@ func (p *Printer) Result(r protocol.Result) {
 	}
 	facts := p.Table("  ")
 	for _, fact := range [][2]string{
-		{"state", string(r.State)}, {"labels", strings.Join(r.Labels.Pairs(), ", ")}, {"started", clock(r.Started)}, {"attempt", attempt}, {"ending", string(r.Ending)},
-		{"wait for outcome", string(r.WaitForOutcome)}, {"commit id", r.CommitID}, {"job", r.Job}, {"superior", r.Superior}, {"trace", r.TraceID},
+		{"state", string(r.State)}, {"labels", strings.Join(r.Labels.Pairs(), ", ")},
+		{"started", clock(r.Started)}, {"attempt", attempt}, {"ending", string(r.Ending)},
+		{"wait for outcome", string(r.WaitForOutcome)}, {"commit id", r.CommitID},
+		{"job", r.Job}, {"superior", r.Superior}, {"trace", r.TraceID},
 	} {
 		if fact[1] != "" {
 			facts.Add(Cell{fact[0], Faint}, Cell{Text: fact[1]})
@@ -117,7 +119,8 @@ func (p *Printer) arguments(r protocol.Result) {
 				if utf8.RuneCountInString(text) > 300 {
 					text = excerpt.Of(text, 300) + " (all of it with --json)"
 				}
-				if count++; count == 1 {
+				count++
+				if count == 1 {
 					p.Linef("")
 				}
 				table.Add(Cell{Text: of}, Cell{Text: call.Op + " at " + call.Agent}, Cell{Text: text})

@@ -45,7 +45,8 @@ func sagaProgress(r protocol.Result) string {
 
 func isUnderWay(step protocol.StepResult) bool {
 	return slices.Contains([]protocol.State{
-		protocol.StateRunning, protocol.StateAwaitingAnswer, protocol.StateSleeping, protocol.StateAwaitingSignal, protocol.StateCompensating,
+		protocol.StateRunning, protocol.StateAwaitingAnswer, protocol.StateSleeping,
+		protocol.StateAwaitingSignal, protocol.StateCompensating,
 	}, step.State)
 }
 
@@ -107,7 +108,11 @@ func stepNotes(step protocol.StepResult) Cell {
 		notes = append(notes, step.Error)
 	}
 	if step.DoneBy != "" {
-		notes = append(notes, map[bool]string{false: "marked as done by ", true: "marked as refused by "}[step.State == protocol.StateRefused]+step.DoneBy)
+		marked := "marked as done by "
+		if step.State == protocol.StateRefused {
+			marked = "marked as refused by "
+		}
+		notes = append(notes, marked+step.DoneBy)
 	}
 	if step.Answered {
 		notes = append(notes, "answered by its token")

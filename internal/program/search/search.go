@@ -25,10 +25,14 @@ type Field struct {
 }
 
 var (
-	outcomes = []protocol.Outcome{protocol.Committed, protocol.RolledBack, protocol.Completed, protocol.Compensated, protocol.Damaged, protocol.Pending}
-	states   = []protocol.State{
-		protocol.StateActive, protocol.StatePreparing, protocol.StatePrepared, protocol.StateLastAgentPending, protocol.StateCommitting, protocol.StateCommitted,
-		protocol.StateReadOnly, protocol.StateRollbackRequired, protocol.StateRollingBack, protocol.StateRolledBack, protocol.StateWaiting, protocol.StateRunning,
+	outcomes = []protocol.Outcome{
+		protocol.Committed, protocol.RolledBack, protocol.Completed, protocol.Compensated, protocol.Damaged, protocol.Pending,
+	}
+	states = []protocol.State{
+		protocol.StateActive, protocol.StatePreparing, protocol.StatePrepared,
+		protocol.StateLastAgentPending, protocol.StateCommitting, protocol.StateCommitted,
+		protocol.StateReadOnly, protocol.StateRollbackRequired, protocol.StateRollingBack,
+		protocol.StateRolledBack, protocol.StateWaiting, protocol.StateRunning,
 		protocol.StateAwaitingAnswer, protocol.StateSleeping, protocol.StateAwaitingSignal, protocol.StateCompleted, protocol.StateRefused,
 		protocol.StateCompensating, protocol.StateCompensated, protocol.StateSkipped, protocol.StateKept, protocol.StateTerminated,
 	}
@@ -39,14 +43,18 @@ type filter = protocol.Filter
 // Fields has them all.
 var Fields = []Field{
 	flag("unfinished", "that are unfinished or wait for an operator", func(f *filter) *bool { return &f.Unfinished }),
-	flag("attention", "that are in doubt, stuck, damaged, in resync or waiting for an offline agent", func(f *filter) *bool { return &f.Attention }),
+	flag("attention", "that are in doubt, stuck, damaged, in resync or waiting for an offline agent",
+		func(f *filter) *bool { return &f.Attention }),
 	flag("in-doubt", "that are in doubt", func(f *filter) *bool { return &f.InDoubt }),
 	flag("stuck", "that are stuck", func(f *filter) *bool { return &f.Stuck }),
 	flag("managed", "that wait for an outside manager", func(f *filter) *bool { return &f.Managed }),
-	choice("outcome", "with this `outcome`, such as committed or rolled_back", outcomes, func(f *filter) *protocol.Outcome { return &f.Outcome }),
-	choice("state", "in this `state`, or with a step in it, such as awaiting_signal", states, func(f *filter) *protocol.State { return &f.State }),
+	choice("outcome", "with this `outcome`, such as committed or rolled_back", outcomes,
+		func(f *filter) *protocol.Outcome { return &f.Outcome }),
+	choice("state", "in this `state`, or with a step in it, such as awaiting_signal", states,
+		func(f *filter) *protocol.State { return &f.State }),
 	{Name: "agent", Help: "in which the agent of this `name` takes part", Set: func(f *filter, name string) error {
-		if f.Agent = name; name == "" {
+		f.Agent = name
+		if name == "" {
 			return nil
 		}
 		return subjects.CheckAgent(name)
@@ -55,7 +63,8 @@ var Fields = []Field{
 	choice("saga", "that run the function of this `name`", nil, func(f *filter) *string { return &f.Saga }),
 	choice("id-prefix", "whose ids start with this `text`", nil, func(f *filter) *string { return &f.IDPrefix }),
 	{Name: "label", Help: "that have the label `KEY=VALUE`; it may be repeated", Set: addLabel},
-	moment("since", "that began at this `time` or later: a duration ago such as 2h or 3d, a date, or a date and time", func(f *filter) *time.Time { return &f.Since }),
+	moment("since", "that began at this `time` or later: a duration ago such as 2h or 3d, a date, or a date and time",
+		func(f *filter) *time.Time { return &f.Since }),
 	moment("until", "that began before this `time`", func(f *filter) *time.Time { return &f.Until }),
 	choice("trouble", "of the group of trouble with this `key`", nil, func(f *filter) *string { return &f.Trouble }),
 }
@@ -72,7 +81,8 @@ func flag(name, help string, field func(*filter) *bool) Field {
 // choice takes any text if allowed is nil.
 func choice[T ~string](name, help string, allowed []T, field func(*filter) *T) Field {
 	return Field{name, help, false, func(f *filter, value string) error {
-		if *field(f) = T(value); allowed != nil && value != "" && !slices.Contains(allowed, T(value)) {
+		*field(f) = T(value)
+		if allowed != nil && value != "" && !slices.Contains(allowed, T(value)) {
 			return fmt.Errorf("use one of %v", allowed)
 		}
 		return nil
@@ -103,7 +113,9 @@ func moment(name, help string, field func(*filter) *time.Time) Field {
 			return nil
 		}
 		for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05", "2006-01-02T15:04", time.DateOnly} {
-			if *field(f), err = time.ParseInLocation(layout, strings.Replace(value, " ", "T", 1), time.Local); err == nil { //nolint:gosmopolitan // It is what a list prints.
+			text := strings.Replace(value, " ", "T", 1)
+			*field(f), err = time.ParseInLocation(layout, text, time.Local) //nolint:gosmopolitan // Lists print local times.
+			if err == nil {
 				return nil
 			}
 		}

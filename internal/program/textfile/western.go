@@ -27,7 +27,8 @@ func (w *western) next(previous rune, src []byte, atEOF bool) (char rune, size i
 	char, size = utf8.DecodeRune(src)
 	switch valid := size > 1; {
 	case valid && w.is1252:
-		return 0, 0, fmt.Sprintf("%q is in UTF-8, and earlier text is not: the file mixes encodings; save it as UTF-8, or name its encoding with --encoding", char), nil
+		return 0, 0, fmt.Sprintf("%q is in UTF-8, and earlier text is not: the file mixes encodings; "+
+			"save it as UTF-8, or name its encoding with --encoding", char), nil
 	case valid || w.isUTF8:
 		w.isUTF8 = true
 		return char, size, "", nil
@@ -45,7 +46,8 @@ func (w *western) next(previous rune, src []byte, atEOF bool) (char rune, size i
 	}
 	char = charmap.Windows1252.DecodeByte(src[0])
 	if !isWestern(previous, char, following, run) {
-		return 0, 0, fmt.Sprintf("the byte 0x%02X is not UTF-8, and the text does not look like Windows-1252: save the file as UTF-8, or name its encoding with --encoding", src[0]), nil
+		return 0, 0, fmt.Sprintf("the byte 0x%02X is not UTF-8, and the text does not look like Windows-1252: "+
+			"save the file as UTF-8, or name its encoding with --encoding", src[0]), nil
 	}
 	if !w.is1252 {
 		w.is1252 = true

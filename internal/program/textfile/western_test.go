@@ -31,7 +31,11 @@ func readSheet(file string, named encoding.Encoding) (text string, notes int, er
 
 func TestASheetMayBeWindows1252AndThatIsToldOnce(t *testing.T) {
 	const want = "Zoë Müller,Conceição,d’Été à Århus,5\u00a0€,«\u00a0Œuvre\u00a0»,Hämäläinen,þýðing\nJosé"
-	for as, wantNotes := range map[encoding.Encoding]int{charmap.Windows1252: 1, unicode.UTF8: 0, unicode.UTF16(unicode.LittleEndian, unicode.UseBOM): 0} {
+	for as, wantNotes := range map[encoding.Encoding]int{
+		charmap.Windows1252: 1,
+		unicode.UTF8:        0,
+		unicode.UTF16(unicode.LittleEndian, unicode.UseBOM): 0,
+	} {
 		if got, notes, err := readSheet(save(t, as, want), nil); err != nil || got != want || notes != wantNotes {
 			t.Errorf("%v: got %q, %d notes, %v", as, got, notes, err)
 		}

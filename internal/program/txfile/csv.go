@@ -127,7 +127,8 @@ func (c *cursor) cell() (string, error) {
 			break
 		}
 	}
-	if c.skipSpace(); c.rest != "" && !strings.HasPrefix(c.rest, c.separator) {
+	c.skipSpace()
+	if c.rest != "" && !strings.HasPrefix(c.rest, c.separator) {
 		return "", c.errorIn(len(c.cells), "", `%.20q follows the closing quote: write a quote within a cell twice, as ""`, c.rest)
 	}
 	return cell.String(), nil
@@ -139,7 +140,8 @@ func (c *cursor) nextQuotedLine() error {
 	case errors.Is(err, io.EOF):
 		return c.errorIn(len(c.cells), "", "the quote that opens this cell is never closed")
 	case c.bytes > MaxRowBytes:
-		return c.errorIn(len(c.cells), "", "the row passes the limit of %d MiB, perhaps because the quote that opens this cell is never closed", MaxRowBytes>>20)
+		return c.errorIn(len(c.cells), "",
+			"the row passes the limit of %d MiB, perhaps because the quote that opens this cell is never closed", MaxRowBytes>>20)
 	}
 	return err
 }

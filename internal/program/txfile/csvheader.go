@@ -148,8 +148,10 @@ func (h header) missing(columns []column) error {
 	}
 	has := fmt.Sprintf("%.300s", fmt.Sprintf("%.64q", h.cells[:h.filled()]))
 	if h.found > 0 {
-		return errorAt(h.line, "row %d, the header, has no column %.300s, which the template uses: it has %s", h.row, strings.Join(lacks, " or "), has)
+		return errorAt(h.line, "row %d, the header, has no column %.300s, which the template uses: it has %s",
+			h.row, strings.Join(lacks, " or "), has)
 	}
 	return errorAt(h.line, "no header with the template's columns %.300s is in the first %d lines: row %d has %s; "+
-		"with a template, the file must be CSV that is separated by commas, semicolons or tabs", strings.Join(lacks, ", "), maxTitleLines+1, h.row, has)
+		"with a template, the file must be CSV that is separated by commas, semicolons or tabs",
+		strings.Join(lacks, ", "), maxTitleLines+1, h.row, has)
 }

@@ -38,5 +38,9 @@ func (o *opening) looksLikeCSV(name string) bool {
 }
 
 func needsTemplate(name string) error {
-	return &Error{File: name, Line: 1, Message: "this looks like CSV, which needs a template to turn each row into a transaction: use `coord submit FILE --template T`"}
+	return &Error{
+		File:    name,
+		Line:    1,
+		Message: "this looks like CSV, which needs a template to turn each row into a transaction: use `coord submit FILE --template T`",
+	}
 }

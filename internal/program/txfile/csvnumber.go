@@ -44,7 +44,8 @@ func numberIn(cell string, decimal Decimal, separator string) (string, error) {
 	case cell == "":
 		return "", errors.New("the cell is empty, and the template needs a number")
 	case leadingZero.MatchString(cell):
-		return "", fmt.Errorf("%.40q is ambiguous: a number has no leading zeros; remove them, or leave out `type: number` if it is text", cell)
+		return "", fmt.Errorf("%.40q is ambiguous: a number has no leading zeros; "+
+			"remove them, or leave out `type: number` if it is text", cell)
 	case point == "" && comma == "":
 		return "", fmt.Errorf("%.40q is not a number: write plain digits such as -1234.50, without a unit", cell)
 	case decimal != "":
@@ -52,7 +53,8 @@ func numberIn(cell string, decimal Decimal, separator string) (string, error) {
 	case comma == "", separator == "," && point != "" && !strings.Contains(cell, ","):
 		return point, pointErr
 	case point != "":
-		return "", fmt.Errorf("%.40q is ambiguous: it is %.40s with --decimal point, and %.40s with --decimal comma; give one of the two", cell, point, comma)
+		return "", fmt.Errorf("%.40q is ambiguous: it is %.40s with --decimal point, and %.40s with --decimal comma; "+
+			"give one of the two", cell, point, comma)
 	case separator == ",":
 		return "", fmt.Errorf("%.40q is ambiguous in a file that commas separate: write a decimal point, or give --decimal comma", cell)
 	}

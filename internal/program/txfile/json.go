@@ -40,7 +40,8 @@ func (p *jsonParser) rows(yield func(*node, error) bool) (yamlFollows bool) {
 		p.skipSpace()
 		p.rowLine, p.used = p.line, 0
 		tree, err := p.value(0)
-		if p.rowLine = 0; err == nil && !yield(tree, nil) {
+		p.rowLine = 0
+		if err == nil && !yield(tree, nil) {
 			return errStopped
 		}
 		return err
@@ -88,7 +89,8 @@ func (p *jsonParser) peek() byte {
 // take consumes the byte that peek gave.
 func (p *jsonParser) take() byte {
 	c, _ := p.text.ReadByte()
-	if p.used++; c == '\n' {
+	p.used++
+	if c == '\n' {
 		p.line++
 	}
 	return c
@@ -135,7 +137,8 @@ func (p *jsonParser) members(closing byte, member func() error) error {
 				return p.unexpected("',' or '" + string(closing) + "'")
 			}
 			commaLine := p.line
-			if p.take(); p.skipSpace() == closing {
+			p.take()
+			if p.skipSpace() == closing {
 				return errorAt(commaLine, "malformed JSON: a trailing comma before %q", closing)
 			}
 		}

@@ -14,9 +14,11 @@ import (
 const sagaJSON = `{"id": "trip-9", "timeout": "1h", "steps": [
   {"name": "hold", "agent": "a", "op": "debit", "args": {"amount": 30}, "retry": {"tries": 3, "initial": "1s", "max": "1m"}},
   {"name": "log", "agent": "b", "op": "note", "after": [], "no_compensation": true, "timeout": "5s"},
-  {"name": "swap", "after": ["hold", "log"], "branches": [{"agent": "a", "op": "x"}], "undo": [{"agent": "a", "op": "y", "args": {"$from": "swap.a"}}]},
+  {"name": "swap", "after": ["hold", "log"], "branches": [{"agent": "a", "op": "x"}], ` +
+	`"undo": [{"agent": "a", "op": "y", "args": {"$from": "swap.a"}}]},
   {"agent": "b", "op": "credit", "args": {"hold": {"$from": "hold.id"}}, "pivot": true, "after": null}],
- "publish": [{"subject": "trips.booked", "data": {"price": 0.10}, "header": {"Tenant": "7"}}, {"subject": "trips.raw", "bytes": "AP8A/w=="}]}`
+ "publish": [{"subject": "trips.booked", "data": {"price": 0.10}, "header": {"Tenant": "7"}}, ` +
+	`{"subject": "trips.raw", "bytes": "AP8A/w=="}]}`
 
 const sagaYAML = `id: trip-9
 timeout: 1h
@@ -51,12 +53,19 @@ func TestBothSyntaxesGiveEveryPartOfASaga(t *testing.T) {
 	want := protocol.Transaction{
 		ID: "trip-9", Options: protocol.Options{Timeout: 3600 * second},
 		Steps: []protocol.Step{
-			{Name: "hold", Agent: "a", Op: "debit", Args: raw(`{"amount":30}`), Retry: protocol.Retry{Tries: 3, Initial: second, Max: 60 * second}},
+			{
+				Name:  "hold",
+				Agent: "a",
+				Op:    "debit",
+				Args:  raw(`{"amount":30}`),
+				Retry: protocol.Retry{Tries: 3, Initial: second, Max: 60 * second},
+			},
 			// DeepEqual tells this empty After from the nil ones, as the coordinator does.
 			{Name: "log", Agent: "b", Op: "note", After: []string{}, NoCompensation: true, Timeout: 5 * second},
 			{
 				Name: "swap", After: []string{"hold", "log"},
-				Branches: []protocol.Branch{{Agent: "a", Op: "x"}}, Undo: []protocol.Branch{{Agent: "a", Op: "y", Args: raw(`{"$from":"swap.a"}`)}},
+				Branches: []protocol.Branch{{Agent: "a", Op: "x"}},
+				Undo:     []protocol.Branch{{Agent: "a", Op: "y", Args: raw(`{"$from":"swap.a"}`)}},
 			},
 			{Agent: "b", Op: "credit", Args: raw(`{"hold":{"$from":"hold.id"}}`), Pivot: true},
 		},

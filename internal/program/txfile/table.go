@@ -35,7 +35,9 @@ func (t Table) Rows(name string, source io.Reader) iter.Seq2[Row, error] {
 		}
 	}
 	return func(yield func(Row, error) bool) {
-		text := textfile.NewSheetReader(source, t.Encoding, func() { note("it is not UTF-8, and is read as Windows-1252; --encoding names another encoding") })
+		text := textfile.NewSheetReader(source, t.Encoding, func() {
+			note("it is not UTF-8, and is read as Windows-1252; --encoding names another encoding")
+		})
 		scanner := &csvScanner{text: bufio.NewReader(text)}
 		head, err := findHeader(scanner, t.Template.columns)
 		if err != nil {
@@ -79,7 +81,8 @@ func (s *sheet) rows(name string, scanner *csvScanner, yield func(Row, error) bo
 			yield(Row{}, inFile(name, err))
 			return
 		}
-		if scanner.drop(lines); r.isEmpty() {
+		scanner.drop(lines)
+		if r.isEmpty() {
 			continue
 		}
 		number++

@@ -75,7 +75,8 @@ func TestHoweverASheetIsSavedItGivesTheSameRows(t *testing.T) {
 		"other names":       " ID ,\"Payee\nName\",AMOUNT\n" + body,
 		"spaces":            strings.ReplaceAll(clean, ",", " , "),
 		"separate accents":  strings.ReplaceAll(clean, "ë ", "e\u0308\u00a0"),
-		"more columns":      ",amount,note,id,payee name\n1,0.10,5\" disk,007,Zoë Lee\n2,-12345678901234567890123,,q,\"two\n\"\"lines\"\"\"",
+		"more columns": ",amount,note,id,payee name\n1,0.10,5\" disk,007,Zoë Lee\n" +
+			"2,-12345678901234567890123,,q,\"two\n\"\"lines\"\"\"",
 	} {
 		if got, err := readTable(tableWith(t, payment), file); err != nil || !slices.Equal(got, want) {
 			t.Errorf("%s: got %q, %v", name, got, err)
@@ -135,7 +136,8 @@ func TestANumberIsReadOnlyIfItHasOneMeaning(t *testing.T) {
 			"1'234.5": "1234.5", "1.2345E+03": "1234.5", "1.5e6": "1500000", "25E-4": "0.0025",
 		}, map[string]string{
 			"1,234": "ambiguous", "12,5": "ambiguous", "007": "leading zeros", "1.23457E+15": "lost digits", "1,23,4": "not a number",
-			"(5)": "not a number", "5-": "not a number", "$5": "not a number", "NaN": "not a number", "0x1F": "not a number", "-": "not a number",
+			"(5)": "not a number", "5-": "not a number", "$5": "not a number",
+			"NaN": "not a number", "0x1F": "not a number", "-": "not a number",
 			`1,"x":2`: "not a number",
 		}},
 		{";", "", map[string]string{"12,50": "12.50", "12.50": "12.50", "0,125": "0.125", "1.234,5": "1234.5", "1 234,567": "1234.567"},
@@ -159,7 +161,8 @@ func TestANumberIsReadOnlyIfItHasOneMeaning(t *testing.T) {
 func TestACellGoesAnywhereAndStaysText(t *testing.T) {
 	table := tableWith(t, `{"id": {"$column": "n", "type": "number"}, "commit_id": {"$column": "text"}, "timeout": {"$column": "wait"},
 		"steps": [{"name": "hold", "agent": {"$column": "agent"}, "op": "x", "retry": {"tries": {"$column": "n", "type": "number"}}},
-			{"agent": "a", "op": "x", "args": {"deep": [{"er": {"$column": "text"}}], "held": {"$from": "hold.id"}, "n": {"$column": "n"}}}],
+			{"agent": "a", "op": "x", "args": {"deep": [{"er": {"$column": "text"}}], `+
+		`"held": {"$from": "hold.id"}, "n": {"$column": "n"}}}],
 		"publish": [{"subject": {"$column": "agent"}, "data": {"$column": "text"}, "header": {"Why": {"$column": "text"}}}]}`)
 	const cell, quoted = `{"$from": "nobody"}`, `"{\"$from\": \"nobody\"}"`
 	var got []string
@@ -172,7 +175,8 @@ func TestACellGoesAnywhereAndStaysText(t *testing.T) {
 			t.Fatal(err)
 		}
 		message := row.Publish[0]
-		got = append(got, fmt.Sprintf("%s %s %s %s %d %s %s %s %s", row.ID, row.CommitID, row.Timeout, row.Steps[0].Agent, row.Steps[0].Retry.Tries,
+		got = append(got, fmt.Sprintf("%s %s %s %s %d %s %s %s %s",
+			row.ID, row.CommitID, row.Timeout, row.Steps[0].Agent, row.Steps[0].Retry.Tries,
 			row.Steps[1].Args, message.Subject, message.Data, message.Header["Why"]))
 	}
 	want := fmt.Sprintf(`7 %s 5s bank 7 {"deep":[{"er":%s}],"held":{"$from":"hold.id"},"n":"7"} bank %[2]s %[1]s`, cell, quoted)
@@ -204,7 +208,11 @@ func TestAFaultInATemplateIsFoundWithoutRows(t *testing.T) {
 }
 
 func TestCSVWithoutATemplateIsToldSo(t *testing.T) {
-	for _, file := range []string{"id,amount\np,1\n", "May: pay\n\nid;amount\np;1\n", "\"id\",\"amount\"\n", "id\tname\np\tZo\xeb\n", strings.Repeat("p,1\n", MaxRowBytes)} {
+	files := []string{
+		"id,amount\np,1\n", "May: pay\n\nid;amount\np;1\n", "\"id\",\"amount\"\n",
+		"id\tname\np\tZo\xeb\n", strings.Repeat("p,1\n", MaxRowBytes),
+	}
+	for _, file := range files {
 		_, err := readAll(file)
 		refused(t, file, err, "needs a template")
 	}

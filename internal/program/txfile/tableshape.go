@@ -28,18 +28,22 @@ func (s *sheet) checkShape(r record) error {
 	case strings.HasPrefix(r.cells[0], "```") && len(r.cells) == 1:
 		return errorAt(r.line, codeFence)
 	case len(r.cells) < named:
-		return r.errorIn(len(r.cells), s.header.cells[len(r.cells)], "the row ends before this column: it has %d of %d cells, separated by %q", len(r.cells), named, separator)
+		return r.errorIn(len(r.cells), s.header.cells[len(r.cells)],
+			"the row ends before this column: it has %d of %d cells, separated by %q", len(r.cells), named, separator)
 	case r.filled() > named:
-		return r.errorIn(r.filled()-1, "", "%.40q is beyond the header's last column: name its column, or "+remedy, r.cells[r.filled()-1], separator)
+		return r.errorIn(r.filled()-1, "", "%.40q is beyond the header's last column: name its column, or "+remedy,
+			r.cells[r.filled()-1], separator)
 	case len(r.cells) > len(s.header.cells) && !s.isPadded(r):
-		return r.errorIn(len(s.header.cells), "", "the row has %d cells and the header %d, so its cells may have shifted: remove the separators at its end, or "+remedy,
+		return r.errorIn(len(s.header.cells), "",
+			"the row has %d cells and the header %d, so its cells may have shifted: remove the separators at its end, or "+remedy,
 			len(r.cells), len(s.header.cells), separator)
 	}
 	if s.shape.rows == 0 {
 		s.shape.width = len(r.cells)
 	}
 	if s.isTotal(r) {
-		return errorAt(r.line, "row %d looks like a total of the rows above it, not a transaction: remove it, or if it is one, move it up and fill its empty cells", r.row)
+		return errorAt(r.line, "row %d looks like a total of the rows above it, not a transaction: "+
+			"remove it, or if it is one, move it up and fill its empty cells", r.row)
 	}
 	s.shape.rows++
 	for i, index := range s.header.places {
@@ -61,7 +65,8 @@ func (s *sheet) isPadded(r record) bool {
 	})
 }
 
-var totalLabel = regexp.MustCompile(`(?i)^((grand|sub)[ -]?)?(total[es]?|totaal|sum|summe|summa|suma|somme|gesamt(summe)?|合计|合計|итого) ?:?$`)
+var totalLabel = regexp.MustCompile(`(?i)^((grand|sub)[ -]?)?(total[es]?|totaal|sum|summe|summa|suma|somme|gesamt(summe)?|` +
+	`合计|合計|итого) ?:?$`)
 
 // isTotal wants two signs out of three, as a payee may be called Total and an amount may equal
 // those before it: such a label, empty cells, and the sum of a column.

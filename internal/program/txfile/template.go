@@ -60,11 +60,13 @@ func (t *Template) check() error {
 		return err
 	}
 	if !t.above[t.tree] {
-		return errorAt(t.tree.line, "a template is a transaction in JSON or YAML with {%s: name} where a cell goes, and this has none", columnKey)
+		return errorAt(t.tree.line,
+			"a template is a transaction in JSON or YAML with {%s: name} where a cell goes, and this has none", columnKey)
 	}
 	tx, err := t.bindOnly(nil)
 	if err == nil && tx.ID != "" {
-		return errorAt(t.tree.member("id").line, "every row would have the id %.64q: write {%s: name}, or leave the id out", tx.ID, columnKey)
+		return errorAt(t.tree.member("id").line,
+			"every row would have the id %.64q: write {%s: name}, or leave the id out", tx.ID, columnKey)
 	}
 	return err
 }
@@ -75,7 +77,8 @@ func (t *Template) findSlots(n *node) (bool, error) {
 		return true, t.addSlot(n)
 	}
 	if strings.Contains(n.text, "{"+columnKey) {
-		return false, errorAt(n.line, "%.64q is a text, and would be the same in every row: {%s: name} stands for a whole value, without quotes around it", n.text, columnKey)
+		return false, errorAt(n.line, "%.64q is a text, and would be the same in every row: "+
+			"{%s: name} stands for a whole value, without quotes around it", n.text, columnKey)
 	}
 	for i, value := range n.values {
 		key := ""

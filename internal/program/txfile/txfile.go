@@ -91,7 +91,9 @@ func One(name string, source io.Reader) (protocol.Transaction, error) {
 			return protocol.Transaction{}, err
 		}
 		if row.Number > 1 {
-			return protocol.Transaction{}, &Error{File: name, Line: row.Line, Message: "a second transaction starts here: send one at a time"}
+			return protocol.Transaction{}, &Error{
+				File: name, Line: row.Line, Message: "a second transaction starts here: send one at a time",
+			}
 		}
 		only = row.Transaction
 	}

@@ -39,7 +39,10 @@ var layouts = map[string]struct {
 	"concatenated JSON": {`{"id":"p",` + work + `}{"id":"q",` + "\n" + work + "}", []int{1, 1}},
 	"JSON array":        {"\uFEFF[\r\n" + `{"id":"p",` + work + "},\r\n" + `{"id":"q",` + work + "}]\r\n", []int{2, 3}},
 	"JSON documents":    {`{"id":"p",` + work + "}\n---\n" + `{"id":"q",` + work + "}", []int{1, 3}},
-	"YAML documents":    {"%YAML 1.2\n---\nid: p\n" + yamlWork + "\n...\n---\n# none\n--- # next\nid: q\n" + yamlWork + "\n---\n", []int{3, 9}},
+	"YAML documents": {
+		"%YAML 1.2\n---\nid: p\n" + yamlWork + "\n...\n---\n# none\n--- # next\nid: q\n" + yamlWork + "\n---\n",
+		[]int{3, 9},
+	},
 	"YAML list":         {"# pay\n- id: p\n  branches:\n  - agent: a\n    op: x\n\n-\n  id: q\n  " + yamlWork, []int{2, 8}},
 	"indented list":     {"  - id: p\n    " + yamlWork + "\n  - id: q\n    " + yamlWork, []int{1, 3}},
 	"flow list":         {"[{id: p, " + yamlWork + "},\n {id: q, " + yamlWork + "}]", []int{1, 2}},
@@ -51,7 +54,11 @@ func TestEveryLayoutGivesTheSameRowsWithTheirLines(t *testing.T) {
 	for name, layout := range layouts {
 		var want []Row
 		for i, id := range []string{"p", "q"} {
-			want = append(want, Row{protocol.Transaction{ID: id, Branches: []protocol.Branch{{Agent: "a", Op: "x"}}}, i + 1, layout.lines[i]})
+			want = append(want, Row{
+				protocol.Transaction{ID: id, Branches: []protocol.Branch{{Agent: "a", Op: "x"}}},
+				i + 1,
+				layout.lines[i],
+			})
 		}
 		if got, err := readAll(layout.text); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%s: got %+v, %v", name, got, err)
@@ -61,7 +68,12 @@ func TestEveryLayoutGivesTheSameRowsWithTheirLines(t *testing.T) {
 
 func TestBareYAMLValuesTakeTheTypeOfTheirField(t *testing.T) {
 	got, err := One("", strings.NewReader("id: 007\ncommit_id: 1.10\nwait_for_outcome: no\nboth_waves: yes\ntimeout: 5s\n"+yamlWork))
-	want := protocol.Options{CommitID: "1.10", WaitForOutcome: protocol.WaitNo, BothWaves: true, Timeout: protocol.Duration(5 * time.Second)}
+	want := protocol.Options{
+		CommitID:       "1.10",
+		WaitForOutcome: protocol.WaitNo,
+		BothWaves:      true,
+		Timeout:        protocol.Duration(5 * time.Second),
+	}
 	if err != nil || got.ID != "007" || got.Options != want {
 		t.Errorf("got %+v, %v", got, err)
 	}
@@ -70,11 +82,12 @@ func TestBareYAMLValuesTakeTheTypeOfTheirField(t *testing.T) {
 func TestArgumentsKeepTheirDigitsAndText(t *testing.T) {
 	const exact = `{"big":123456789012345678901234567890,"cents":0.10,"huge":1e999,"t":"<é😀\n\"\\/\u0001>"}`
 	for text, want := range map[string]string{
-		`{"branches":[{"agent":"a","op":"x","args":` + exact + `}]}`:                                               exact,
-		`{"branches":[{"agent":"a","op":"x","args":"\ud83d\ude00\u00e9\/"}]}`:                                      `"😀é/"`,
-		"branches: [{agent: a, op: x, args: " + exact + "}]":                                                       exact,
-		"branches: [{agent: a, op: x, args: [+5, -.5, 5., no, True, ~, '7', !!str 8, 2024-01-02, 12:30, {1: x}]}]": `[5,-0.5,5,"no",true,null,"7","8","2024-01-02","12:30",{"1":"x"}]`,
-		"- branches:\n  - agent: a\n    op: x\n    args: |\n      - one\n      # two\n\n      ---\n":               `"- one\n# two\n\n---\n"`,
+		`{"branches":[{"agent":"a","op":"x","args":` + exact + `}]}`:          exact,
+		`{"branches":[{"agent":"a","op":"x","args":"\ud83d\ude00\u00e9\/"}]}`: `"😀é/"`,
+		"branches: [{agent: a, op: x, args: " + exact + "}]":                  exact,
+		"branches: [{agent: a, op: x, args: [+5, -.5, 5., no, True, ~, '7', !!str 8, 2024-01-02, " +
+			"12:30, {1: x}]}]": `[5,-0.5,5,"no",true,null,"7","8","2024-01-02","12:30",{"1":"x"}]`,
+		"- branches:\n  - agent: a\n    op: x\n    args: |\n      - one\n      # two\n\n      ---\n": `"- one\n# two\n\n---\n"`,
 	} {
 		if got, err := One("", strings.NewReader(text)); err != nil || string(got.Branches[0].Args) != want {
 			t.Errorf("%s: got %+v, %v", text, got.Branches, err)
@@ -142,7 +155,8 @@ var faults = []struct {
 func TestFaultsNameTheirFileLineAndCause(t *testing.T) {
 	for _, fault := range faults {
 		_, err := readAll(fault.text)
-		if !errors.Is(err, protocol.ErrInvalid) || !strings.HasPrefix(err.Error(), fmt.Sprintf("f, line %d: ", fault.line)) || !strings.Contains(err.Error(), fault.want) {
+		position := fmt.Sprintf("f, line %d: ", fault.line)
+		if !errors.Is(err, protocol.ErrInvalid) || !strings.HasPrefix(err.Error(), position) || !strings.Contains(err.Error(), fault.want) {
 			t.Errorf("%.80q: got %v, want line %d and %q", fault.text, err, fault.line, fault.want)
 		}
 	}
@@ -170,7 +184,8 @@ func TestARowThatNeverEndsIsRefusedAtTheLimit(t *testing.T) {
 	for start, filler := range map[string]string{`{"id":"`: "x", `[{"id":[`: "1,\n", "id: ": "x", "- id:\n": "  - x\n", "# ": "x"} {
 		source := &endless{rest: start, next: func(int) string { return strings.Repeat(filler, 1000) }}
 		_, err := One("f", source)
-		if err == nil || !strings.Contains(err.Error(), "line 1: the transaction that starts here is too large") || source.bytes > MaxRowBytes+64<<10 {
+		want := "line 1: the transaction that starts here is too large"
+		if err == nil || !strings.Contains(err.Error(), want) || source.bytes > MaxRowBytes+64<<10 {
 			t.Errorf("%q: read %d bytes, got %v", start, source.bytes, err)
 		}
 	}
@@ -191,7 +206,8 @@ func TestMemoryDoesNotGrowWithTheFile(t *testing.T) {
 		{"- branches: &work [{agent: a, op: x}]\n", "- commit_id: &a%d %s\n  branches: *work\n"},
 	} {
 		var early int64
-		for row, err := range Rows("f", &endless{rest: layout.start, next: func(i int) string { return fmt.Sprintf(layout.row, i, padding) }}) {
+		source := &endless{rest: layout.start, next: func(i int) string { return fmt.Sprintf(layout.row, i, padding) }}
+		for row, err := range Rows("f", source) {
 			if err != nil {
 				t.Fatal(err)
 			}

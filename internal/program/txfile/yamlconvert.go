@@ -53,7 +53,8 @@ func (c *converter) convert(source *yaml.Node) (*node, error) {
 }
 
 // yamlNumber matches what any version of YAML reads as a number, but for base 60.
-var yamlNumber = regexp.MustCompile(`^[-+]?(([0-9][0-9_]*(\.[0-9_]*)?|\.[0-9][0-9_]*)([eE][-+]?[0-9]+)?|0x[0-9a-fA-F_]+|0o[0-7_]+|0b[01_]+|\.(inf|Inf|INF|nan|NaN|NAN))$`)
+var yamlNumber = regexp.MustCompile(`^[-+]?(([0-9][0-9_]*(\.[0-9_]*)?|\.[0-9][0-9_]*)([eE][-+]?[0-9]+)?|` +
+	`0x[0-9a-fA-F_]+|0o[0-7_]+|0b[01_]+|\.(inf|Inf|INF|nan|NaN|NAN))$`)
 
 // scalar does not use the library's kinds, which depend on what fits into 64 bits.
 func scalar(n *node, source *yaml.Node) {

@@ -52,7 +52,8 @@ func yamlRows(text *bufio.Reader, firstLine int, yield func(*node, error) bool) 
 func readLine(text *bufio.Reader, line []byte) ([]byte, error) {
 	for len(line) <= MaxRowBytes {
 		part, err := text.ReadSlice('\n')
-		if line = append(line, part...); !errors.Is(err, bufio.ErrBufferFull) {
+		line = append(line, part...)
+		if !errors.Is(err, bufio.ErrBufferFull) {
 			return line, err
 		}
 	}

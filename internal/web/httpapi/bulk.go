@@ -47,7 +47,8 @@ func (s *Server) runBulk(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	if len(bulk.IDs) > *body.Count {
-		return protocol.Errorf(protocol.CodeWrongState, "", "%d match now, and only %d were confirmed, so nothing was done", len(bulk.IDs), *body.Count)
+		return protocol.Errorf(protocol.CodeWrongState, "", "%d match now, and only %d were confirmed, so nothing was done",
+			len(bulk.IDs), *body.Count)
 	}
 	bulk.Rate = body.Rate
 	w.Header().Set("Content-Type", "application/x-ndjson")
@@ -65,7 +66,8 @@ func (s *Server) runBulk(w http.ResponseWriter, r *http.Request) error {
 	}{Total: len(bulk.IDs)}
 	for id, err := range bulk.Run(ctx) {
 		silence.Reset(patience)
-		if line.ID, line.Done, line.Error = id, line.Done+1, ""; err != nil {
+		line.ID, line.Done, line.Error = id, line.Done+1, ""
+		if err != nil {
 			line.Error = problem.Of(err).Detail
 		}
 		allowWait(w, patience)

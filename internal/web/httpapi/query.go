@@ -104,5 +104,6 @@ func (s *Server) status(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	return writeJSON(w, http.StatusOK, Status{Namespace: s.config.Namespace.OrDefault(), Time: time.Now(), TraceURL: s.config.TraceURL, Shards: shards})
+	status := Status{Namespace: s.config.Namespace.OrDefault(), Time: time.Now(), TraceURL: s.config.TraceURL, Shards: shards}
+	return writeJSON(w, http.StatusOK, status)
 }

@@ -71,7 +71,11 @@ func New(conn *nats.Conn, config Config) (*Server, error) {
 	}
 	// A client that does not trace leaves the transaction's span to the coordinator. The span then
 	// covers the whole transaction, however early the HTTP request is answered.
-	client, err := coordinator.NewClient(conn, coordinator.ClientConfig{Namespace: config.Namespace, JetStreamDomain: config.JetStreamDomain, TracerProvider: noop.NewTracerProvider()})
+	client, err := coordinator.NewClient(conn, coordinator.ClientConfig{
+		Namespace:       config.Namespace,
+		JetStreamDomain: config.JetStreamDomain,
+		TracerProvider:  noop.NewTracerProvider(),
+	})
 	if err != nil {
 		return nil, err
 	}

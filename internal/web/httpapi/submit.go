@@ -134,7 +134,8 @@ func (s *Server) run(ctx context.Context, tx protocol.Transaction, wait time.Dur
 		// It is accepted all the same.
 		result = protocol.Result{ID: tx.ID, Outcome: protocol.Pending}
 	}
-	if result.Timeline = nil; wait > 0 && result.Finished {
+	result.Timeline = nil
+	if wait > 0 && result.Finished {
 		return result, http.StatusOK, nil
 	}
 	return result, http.StatusAccepted, nil
@@ -142,7 +143,8 @@ func (s *Server) run(ctx context.Context, tx protocol.Transaction, wait time.Dur
 
 // isOutcome reports whether the error, if any, only repeats what the result says.
 func isOutcome(err error) bool {
-	return err == nil || errors.Is(err, protocol.ErrRolledBack) || errors.Is(err, protocol.ErrCompensated) || errors.Is(err, protocol.ErrDamaged)
+	return err == nil ||
+		errors.Is(err, protocol.ErrRolledBack) || errors.Is(err, protocol.ErrCompensated) || errors.Is(err, protocol.ErrDamaged)
 }
 
 // isSilence reports whether the wait ended without an answer.

@@ -62,7 +62,8 @@ func (s *shop) open(ctx context.Context) (err error) {
 			_, err := tx.Add(ctx, in.ID, -in.Cents)
 			return err
 		}
-		_, s.agents[d.agent], err = rig.AddAgent(ctx, s.rig, d.agent, memory.New(memory.NewStore()), agent.Config{}, func(a *agent.Agent[*memory.Tx]) {
+		counters := memory.New(memory.NewStore())
+		_, s.agents[d.agent], err = rig.AddAgent(ctx, s.rig, d.agent, counters, agent.Config{}, func(a *agent.Agent[*memory.Tx]) {
 			agent.Handle(a, d.op, work).Compensate(undo)
 		})
 		if err != nil {

@@ -58,12 +58,13 @@ func Run(ctx context.Context, report *doctor.Report, file *agentfile.File, limit
 	}
 	var err error
 	if e.db, e.sessions, err = file.Inspect(); err != nil {
-		e.FailWith(process.ExitUnknown, "database", err.Error(), "run this in the agent's working directory and as its user, who must be able to write the file and its folder")
+		e.FailWith(process.ExitUnknown, "database", err.Error(),
+			"run this in the agent's working directory and as its user, who must be able to write the file and its folder")
 		return
 	}
 	defer func() { _ = e.db.Close() }()
-	if !e.try(ctx, "database", "start the server, and check the address, user, password and database after "+file.Resource+": in the agent file",
-		func(ctx context.Context) error { return e.checkVersion(ctx, kind) }) {
+	advice := "start the server, and check the address, user, password and database after " + file.Resource + ": in the agent file"
+	if !e.try(ctx, "database", advice, func(ctx context.Context) error { return e.checkVersion(ctx, kind) }) {
 		return
 	}
 	const mend = "look at the database's log, or raise --timeout"

@@ -239,5 +239,6 @@ func TestALockedTableLeavesItsSQLUncheckedAndNotWrong(t *testing.T) {
 	defer func() { _ = tx.Rollback() }()
 	_, err = tx.ExecContext(t.Context(), "LOCK accounts")
 	banktest.Succeeds(t, err)
-	want(t, b.checkWith("operations: {all: {sql: SELECT * FROM accounts}}", Limits{Timeout: 3 * time.Second}), "sql", doctor.Warn, "was not checked")
+	want(t, b.checkWith("operations: {all: {sql: SELECT * FROM accounts}}", Limits{Timeout: 3 * time.Second}),
+		"sql", doctor.Warn, "was not checked")
 }

@@ -27,16 +27,19 @@ func (m mysql) version(ctx context.Context) (name string, tooOld, err error) {
 func (m mysql) checkSettings(ctx context.Context) error {
 	var flush, syncBinlog int
 	var binlog bool
-	if err := m.db.QueryRowContext(ctx, "SELECT @@innodb_flush_log_at_trx_commit, @@log_bin, @@sync_binlog").Scan(&flush, &binlog, &syncBinlog); err != nil {
+	row := m.db.QueryRowContext(ctx, "SELECT @@innodb_flush_log_at_trx_commit, @@log_bin, @@sync_binlog")
+	if err := row.Scan(&flush, &binlog, &syncBinlog); err != nil {
 		return err
 	}
 	// MariaDB's 3 syncs more often than 1.
 	switch {
 	case flush != 1 && flush != 3:
-		m.Fail("durability", fmt.Sprintf("innodb_flush_log_at_trx_commit is %d, so a power cut can lose a prepared or committed branch", flush),
+		m.Fail("durability",
+			fmt.Sprintf("innodb_flush_log_at_trx_commit is %d, so a power cut can lose a prepared or committed branch", flush),
 			"SET GLOBAL innodb_flush_log_at_trx_commit = 1, and put that in the server's option file")
 	case binlog && syncBinlog != 1:
-		m.Fail("durability", fmt.Sprintf("sync_binlog is %d, and recovery rolls back the commits that a power cut takes from the binary log", syncBinlog),
+		m.Fail("durability",
+			fmt.Sprintf("sync_binlog is %d, and recovery rolls back the commits that a power cut takes from the binary log", syncBinlog),
 			"SET GLOBAL sync_binlog = 1, and put that in the server's option file")
 	default:
 		m.Okf("durability", "innodb_flush_log_at_trx_commit is %d", flush)
@@ -49,7 +52,8 @@ func (m mysql) checkLog(ctx context.Context) error {
 	var readOnly bool
 	format, err := sqlstore.MySQLLogFormat(ctx, m.db)
 	if err == nil {
-		err = m.db.QueryRowContext(ctx, "SELECT VERSION(), DATABASE(), CAST(@@read_only AS CHAR) NOT IN ('0', 'OFF')").Scan(&version, &database, &readOnly)
+		err = m.db.QueryRowContext(ctx, "SELECT VERSION(), DATABASE(), CAST(@@read_only AS CHAR) NOT IN ('0', 'OFF')").
+			Scan(&version, &database, &readOnly)
 	}
 	if err != nil {
 		return err
@@ -57,9 +61,11 @@ func (m mysql) checkLog(ctx context.Context) error {
 	m.engines = &sqlstore.Engines{DB: m.db, Schema: database}
 	switch canPrepare, err := sqlstore.CheckMySQLLog(version, format); {
 	case err != nil:
-		m.Fail("binary_log", "binlog_format is "+format+", with which the agent does not start", "SET GLOBAL binlog_format = 'ROW', and put that in the server's option file")
+		m.Fail("binary_log", "binlog_format is "+format+", with which the agent does not start",
+			"SET GLOBAL binlog_format = 'ROW', and put that in the server's option file")
 	case !canPrepare:
-		m.Warn("prepare", "XA is not crash-safe with a binary log before MySQL 8.0.30, so this agent can only be a last agent, serve steps, or use confirm and cancel", "upgrade the server")
+		m.Warn("prepare", "XA is not crash-safe with a binary log before MySQL 8.0.30, "+
+			"so this agent can only be a last agent, serve steps, or use confirm and cancel", "upgrade the server")
 	}
 	if readOnly {
 		m.Fail("database", "the server is read-only, as a replica is", "give the agent the primary's address")
@@ -88,13 +94,15 @@ func (m mysql) checkTables(ctx context.Context) (bool, error) {
 		if err != nil {
 			return false, err
 		}
-		if absent = absent || missing; len(lacking) > 0 {
+		absent = absent || missing
+		if len(lacking) > 0 {
 			grants = append(grants, fmt.Sprintf("GRANT %s ON %s TO %s", strings.Join(lacking, ", "), need.table, user))
 		}
 	}
 	switch {
 	case len(grants) > 0:
-		m.Fail("markers", user+" lacks rights on the marker tables", strings.Join(grants, "; ")+" (with CREATE, for a table that is not there yet)")
+		m.Fail("markers", user+" lacks rights on the marker tables",
+			strings.Join(grants, "; ")+" (with CREATE, for a table that is not there yet)")
 	case absent:
 		m.Okf("markers", tablesToCome)
 	default:

@@ -16,7 +16,8 @@ type postgres struct{ *exam }
 
 func (p postgres) version(ctx context.Context) (name string, tooOld, err error) {
 	var number int
-	err = p.db.QueryRowContext(ctx, "SELECT 'PostgreSQL ' || current_setting('server_version'), current_setting('server_version_num')::int").Scan(&name, &number)
+	err = p.db.QueryRowContext(ctx,
+		"SELECT 'PostgreSQL ' || current_setting('server_version'), current_setting('server_version_num')::int").Scan(&name, &number)
 	return name, sqlstore.CheckPostgresVersion(number), err
 }
 
@@ -24,22 +25,27 @@ func (p postgres) version(ctx context.Context) (name string, tooOld, err error) 
 func (p postgres) checkSettings(ctx context.Context) error {
 	var fsync bool
 	var most int
-	err := p.db.QueryRowContext(ctx, "SELECT current_setting('fsync')::bool, current_setting('max_prepared_transactions')::int").Scan(&fsync, &most)
+	err := p.db.QueryRowContext(ctx, "SELECT current_setting('fsync')::bool, current_setting('max_prepared_transactions')::int").
+		Scan(&fsync, &most)
 	if err != nil {
 		return err
 	}
 	if fsync {
 		p.Okf("durability", "fsync is on")
 	} else {
-		p.Fail("durability", "fsync is off, so a power cut can lose a prepared or committed branch", "set fsync = on, and reload the server")
+		p.Fail("durability", "fsync is off, so a power cut can lose a prepared or committed branch",
+			"set fsync = on, and reload the server")
 	}
 	// A prepared branch gives its session back, so there can be more of them than sessions.
-	raise := fmt.Sprintf("ALTER SYSTEM SET max_prepared_transactions = %d, or more for several replicas, and restart the server", 4*p.sessions)
+	raise := fmt.Sprintf("ALTER SYSTEM SET max_prepared_transactions = %d, or more for several replicas, and restart the server",
+		4*p.sessions)
 	switch {
 	case most == 0:
-		p.Warn("prepare", "max_prepared_transactions is 0, so this agent can only be a last agent, serve steps, or use confirm and cancel", raise)
+		p.Warn("prepare",
+			"max_prepared_transactions is 0, so this agent can only be a last agent, serve steps, or use confirm and cancel", raise)
 	case most < p.sessions:
-		p.Warn("prepare", fmt.Sprintf("max_prepared_transactions is %d, below the agent's %d sessions, so votes will be delayed under load", most, p.sessions), raise+"; or lower sessions")
+		p.Warn("prepare", fmt.Sprintf("max_prepared_transactions is %d, below the agent's %d sessions, "+
+			"so votes will be delayed under load", most, p.sessions), raise+"; or lower sessions")
 	default:
 		p.Okf("prepare", "max_prepared_transactions is %d, for %s", most, doctor.Count(p.sessions, "session"))
 	}
@@ -51,18 +57,21 @@ func (p postgres) checkStandbys(ctx context.Context) error {
 	var awaited string
 	var followers int
 	err := p.db.QueryRowContext(ctx, `SELECT pg_is_in_recovery(), current_setting('synchronous_standby_names'),
-		(SELECT count(*) FROM pg_stat_replication WHERE pid NOT IN (SELECT active_pid FROM pg_replication_slots WHERE slot_type = 'logical' AND active)
+		(SELECT count(*) FROM pg_stat_replication WHERE pid NOT IN (SELECT active_pid FROM pg_replication_slots `+
+		`WHERE slot_type = 'logical' AND active)
 			OR current_setting('synchronous_standby_names') <> '')`).Scan(&isStandby, &awaited, &followers)
 	switch {
 	case err != nil:
 	case isStandby:
 		p.Fail("standby", "the server is a standby, which takes no writes", "give the agent the primary's address")
 	case awaited != "" && followers == 0:
-		p.Fail("standby", "no standby is connected, and every commit waits for one, as synchronous_standby_names is "+awaited, "start the standby, or clear that setting")
+		p.Fail("standby", "no standby is connected, and every commit waits for one, as synchronous_standby_names is "+awaited,
+			"start the standby, or clear that setting")
 	case awaited != "":
 		p.Okf("standby", "commits wait for %s", awaited)
 	case followers > 0:
-		p.Warn("standby", "no commit waits for the server's standbys, so a failover to one can lose prepared and committed branches", "name them in synchronous_standby_names, or never promote them")
+		p.Warn("standby", "no commit waits for the server's standbys, so a failover to one can lose prepared and committed branches",
+			"name them in synchronous_standby_names, or never promote them")
 	}
 	return err
 }
@@ -91,11 +100,13 @@ func (p postgres) checkTables(ctx context.Context) (bool, error) {
 		var missing bool
 		var lacking string
 		err := p.db.QueryRowContext(ctx, `SELECT to_regclass($1::text) IS NULL, coalesce(string_agg(name, ', '), '')
-			FROM unnest($2::text[]) AS name WHERE NOT has_table_privilege(to_regclass($1::text), name)`, need.table, need.rights).Scan(&missing, &lacking)
+			FROM unnest($2::text[]) AS name WHERE NOT has_table_privilege(to_regclass($1::text), name)`,
+			need.table, need.rights).Scan(&missing, &lacking)
 		if err != nil {
 			return false, err
 		}
-		if absent = absent || missing; lacking != "" {
+		absent = absent || missing
+		if lacking != "" {
 			grants = append(grants, fmt.Sprintf("GRANT %s ON %s TO %s", lacking, need.table, user))
 		}
 	}
@@ -103,7 +114,8 @@ func (p postgres) checkTables(ctx context.Context) (bool, error) {
 	case len(grants) > 0:
 		p.Fail("markers", user+" lacks rights on the marker tables", strings.Join(grants, "; "))
 	case absent && !mayCreate:
-		p.Fail("markers", "the marker tables are missing, and "+user+" may not make them", fmt.Sprintf("GRANT USAGE, CREATE ON SCHEMA %s TO %s, for the agent's first start", schema, user))
+		p.Fail("markers", "the marker tables are missing, and "+user+" may not make them",
+			fmt.Sprintf("GRANT USAGE, CREATE ON SCHEMA %s TO %s, for the agent's first start", schema, user))
 	case absent:
 		p.Okf("markers", tablesToCome)
 	default:
@@ -125,15 +137,22 @@ func (p postgres) parse(ctx context.Context, statement sqltext.Statement) error 
 		return err
 	}
 	var foreign, unlogged string
-	err = tx.QueryRowContext(ctx, `SELECT coalesce(min(relname) FILTER (WHERE relkind = 'f'), ''), coalesce(min(relname) FILTER (WHERE relpersistence = 'u'), '')
+	err = tx.QueryRowContext(ctx, `SELECT coalesce(min(relname) FILTER (WHERE relkind = 'f'), ''), `+
+		`coalesce(min(relname) FILTER (WHERE relpersistence = 'u'), '')
 		FROM pg_locks JOIN pg_class ON oid = relation WHERE pid = pg_backend_pid() AND mode = 'RowExclusiveLock'`).Scan(&foreign, &unlogged)
 	switch {
 	case foreign != "":
 		return sqlstore.ForeignWrite(foreign)
 	case unlogged != "":
-		return caveat{"a crash or a failover empties the table " + unlogged + ", though its changes were reported as committed", "ALTER TABLE " + unlogged + " SET LOGGED, unless it is a cache"}
+		return caveat{
+			"a crash or a failover empties the table " + unlogged + ", though its changes were reported as committed",
+			"ALTER TABLE " + unlogged + " SET LOGGED, unless it is a cache",
+		}
 	case sqltext.EffectsOf(text).Notifies:
-		return caveat{"PostgreSQL cannot prepare a notification, so a branch that sends one is refused unless it is the last agent", "use it as a step or the last agent, or publish a message on commit"}
+		return caveat{
+			"PostgreSQL cannot prepare a notification, so a branch that sends one is refused unless it is the last agent",
+			"use it as a step or the last agent, or publish a message on commit",
+		}
 	}
 	return err
 }

@@ -22,7 +22,8 @@ func (s sqlite) checkSettings(context.Context) error {
 
 func (s sqlite) checkTables(ctx context.Context) (bool, error) {
 	var complete bool
-	err := s.db.QueryRowContext(ctx, "SELECT count(*) = 3 FROM sqlite_schema WHERE name IN (?, ?, ?)", needs[0].table, needs[1].table, needs[2].table).Scan(&complete)
+	err := s.db.QueryRowContext(ctx, "SELECT count(*) = 3 FROM sqlite_schema WHERE name IN (?, ?, ?)",
+		needs[0].table, needs[1].table, needs[2].table).Scan(&complete)
 	switch {
 	case err != nil:
 	case complete:

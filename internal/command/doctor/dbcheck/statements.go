@@ -45,7 +45,8 @@ func (e *exam) checkMeaning(o sqlop.Operation) {
 	for _, statement := range o.SQL {
 		counted := statement.RequireRows != nil || o.RequireRows != nil
 		if counted && e.file.Resource == "postgres" && (statement.Verb == "CALL" || statement.Verb == "DO") {
-			e.Warn("sql", "operations."+o.Name+": require_rows does not see the rows that a CALL or DO changes", "RAISE an exception when no row is found")
+			e.Warn("sql", "operations."+o.Name+": require_rows does not see the rows that a CALL or DO changes",
+				"RAISE an exception when no row is found")
 		}
 	}
 }
@@ -68,9 +69,11 @@ func (e *exam) checkList(ctx context.Context, kind database, path string, statem
 			cause, mend, _ := strings.Cut(err.Error(), ": ")
 			e.Fail("sql", where+" is refused, as "+cause, mend)
 		case parsing.Err() != nil:
-			e.Warn("sql", fmt.Sprintf("%s was not checked within %s", where, e.Timeout), "a lock on one of its tables may be in the way: try again, or raise --timeout")
+			e.Warn("sql", fmt.Sprintf("%s was not checked within %s", where, e.Timeout),
+				"a lock on one of its tables may be in the way: try again, or raise --timeout")
 		case creates:
-			e.Warn("sql", where+": "+err.Error(), "nothing, if it uses what an earlier statement creates, which was not run; otherwise correct it")
+			e.Warn("sql", where+": "+err.Error(),
+				"nothing, if it uses what an earlier statement creates, which was not run; otherwise correct it")
 		default:
 			e.FailWith(process.ExitUsage, "sql", where+": "+err.Error(), "correct the statement, or make and grant what it names")
 		}
