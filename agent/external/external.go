@@ -1,11 +1,11 @@
 // Package external is the resource for operations that call something outside, such as an HTTP
 // service, where the agent has no transaction to put a marker in.
 //
-// Such an operation may run more than once. Pass [agent.IdempotencyKey] to the service, which is
-// the same each time, and have the service cope with three things: a call that is repeated, a
-// cancel or compensation that comes before its call, and a call that comes after that.
+// Such an operation may run more than once. Pass the service [agent.IdempotencyKey], which is the same on
+// every run. The service must cope with three cases: a repeated call, a cancel or compensation that
+// arrives before its call, and a call that arrives after its cancel or compensation.
 //
-// The operations can be steps of a saga. With a confirm and a cancel, they can be branches too.
+// The operations can be steps of a saga. An operation that has a confirm and a cancel can also be a branch.
 package external
 
 import (
@@ -15,10 +15,10 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// NoTx is what operations get in place of a transaction.
+// NoTx is the value that operations receive in place of a transaction.
 type NoTx struct{}
 
-// New makes a resource that runs up to the given number of operations at once. Zero means 64.
+// New returns a resource that runs up to concurrency operations at once. Zero means 64.
 func New(concurrency int) resource.Resource[NoTx] {
 	if concurrency <= 0 {
 		concurrency = 64

@@ -22,7 +22,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Store is the data, as a database server is. It outlives the agents that use it.
+// Store holds the data, and plays the part of a database server. It outlives the agents that use it.
 type Store struct {
 	identity string
 
@@ -47,7 +47,7 @@ type journalKey struct {
 
 func (k markerKey) journal() journalKey { return journalKey{k.owner, k.Journal, k.Shard} }
 
-// NewStore makes an empty Store.
+// NewStore returns an empty Store.
 func NewStore() *Store {
 	return &Store{
 		identity: rand.Text()[:12],
@@ -56,28 +56,28 @@ func NewStore() *Store {
 	}
 }
 
-// Get gives the committed value of a counter. One that was never written is zero.
+// Get returns the committed value of a counter. A counter that was never written is zero.
 func (s *Store) Get(name string) int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.counters[name]
 }
 
-// Set gives a counter its value outside any transaction, to set up a test.
+// Set sets a counter outside any transaction, to set up a test.
 func (s *Store) Set(name string, value int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.counters[name] = value
 }
 
-// Markers counts those that are stored.
+// Markers returns the number of stored markers.
 func (s *Store) Markers() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return len(s.markers)
 }
 
-// Held counts the transactions that are open or prepared.
+// Held returns the number of transactions that are open or prepared.
 func (s *Store) Held() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -102,10 +102,10 @@ type Resource struct {
 
 var _ resource.Resource[*Tx] = (*Resource)(nil)
 
-// New makes a resource that has prepared transactions.
+// New returns a resource that supports prepared transactions.
 func New(store *Store) *Resource { return &Resource{store: store} }
 
-// NewOnePhase makes a resource that cannot prepare, as SQLite cannot.
+// NewOnePhase returns a resource that, like SQLite, cannot prepare transactions.
 func NewOnePhase(store *Store) *Resource { return &Resource{store: store, onePhase: true} }
 
 // Open implements [resource.Resource].
@@ -221,7 +221,8 @@ func (r *Resource) Sweep(ctx context.Context, w resource.Watermark) error {
 	return r.SweepExcept(ctx, w, "", nil)
 }
 
-// SweepExcept is how an agent sweeps past work that waits: it covers the attempts from one on, except those in keep.
+// SweepExcept is like Sweep, but covers only the attempts at or after from, and spares the attempts in
+// keep. An agent calls it to delete markers while older work is still waiting.
 func (r *Resource) SweepExcept(_ context.Context, watermark resource.Watermark, from string, keep []string) error {
 	s := r.store
 	s.mu.Lock()

@@ -19,7 +19,7 @@ type Tx struct {
 	claim    resource.Claim
 	writes   map[string]int64
 	marker   resource.Marker
-	// shared has the further keys that it has claimed, and the markers of those that it has done.
+	// shared has the further keys that the transaction has claimed, with a marker for each step that is done.
 	shared   map[markerKey]resource.Marker
 	prepared bool
 	ended    chan struct{}
@@ -41,9 +41,9 @@ func (tx *Tx) Get(name string) int64 {
 	return tx.store().counters[name]
 }
 
-// Add changes a counter and gives its new value. The counter stays locked until the
-// transaction ends. If another holds it for too long, the error is a conflict: return it, and
-// the work is tried again.
+// Add adds change to a counter and returns the new value. The counter stays locked until the transaction
+// ends. If another transaction holds the lock for too long, Add returns a conflict error. Return that
+// error from the operation, and the work is tried again.
 func (tx *Tx) Add(ctx context.Context, name string, change int64) (int64, error) {
 	var timeout <-chan time.Time
 	for {

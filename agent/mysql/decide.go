@@ -15,9 +15,9 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// handoverTime is left for InnoDB to take a branch from a connection that the rest of
-// the server already reports as closed. Nothing shows an ordinary account when it has.
-// Safety does not rest on this time, but on checkSettled.
+// handoverTime is the time allowed for InnoDB to take over a branch from a connection that the rest of the
+// server already reports as closed. An ordinary account cannot see when the handover is complete. Safety
+// depends on checkSettled, not on this time.
 const handoverTime = 100 * time.Millisecond
 
 var errUnsettled = fmt.Errorf("%w: the server holds the branch's changes although XA RECOVER does not list it;"+
@@ -40,11 +40,11 @@ func (r *Resource) Finish(ctx context.Context, key protocol.BranchKey, commit bo
 
 	var row newestRow
 	err = s.briefly(ctx, func(conn *sql.Conn) (err error) {
-		row, err = s.checkLetGo(ctx, conn, key)
+		row, err = s.checkDetached(ctx, conn, key)
 		return err
 	})
 	if err == nil {
-		err = s.finishLetGo(ctx, key, commit || row.onePhase)
+		err = s.finishDetached(ctx, key, commit || row.onePhase)
 	}
 	if err == nil && row.onePhase {
 		return resource.ErrNotPrepared
@@ -52,8 +52,8 @@ func (r *Resource) Finish(ctx context.Context, key protocol.BranchKey, commit bo
 	return err
 }
 
-// finishLetGo finishes a branch whose connection has closed.
-func (s *store) finishLetGo(ctx context.Context, key protocol.BranchKey, commit bool) error {
+// finishDetached finishes a branch whose connection has closed.
+func (s *store) finishDetached(ctx context.Context, key protocol.BranchKey, commit bool) error {
 	if !backoff.Wait(ctx, handoverTime) {
 		return ctx.Err()
 	}
@@ -62,7 +62,7 @@ func (s *store) finishLetGo(ctx context.Context, key protocol.BranchKey, commit 
 		switch {
 		case mysqlerr.Number(err) == codeUnknownXID:
 			// The answer is the same for a branch that another connection holds.
-			if _, err := s.checkLetGo(ctx, conn, key); err != nil {
+			if _, err := s.checkDetached(ctx, conn, key); err != nil {
 				return err
 			}
 			return resource.ErrBusy
@@ -79,8 +79,8 @@ func (s *store) finishLetGo(ctx context.Context, key protocol.BranchKey, commit 
 	return s.briefly(ctx, func(conn *sql.Conn) error { return s.checkSettled(ctx, conn, key) })
 }
 
-// checkLetGo gives the marker's row if the branch is prepared and its connection has closed.
-func (s *store) checkLetGo(ctx context.Context, conn *sql.Conn, key protocol.BranchKey) (row newestRow, err error) {
+// checkDetached gives the marker's row if the branch is prepared and its connection has closed.
+func (s *store) checkDetached(ctx context.Context, conn *sql.Conn, key protocol.BranchKey) (row newestRow, err error) {
 	prepared, err := s.xids.list(ctx, conn)
 	if err != nil {
 		return row, err

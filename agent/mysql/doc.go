@@ -5,10 +5,11 @@
 //
 // # The server
 //
-// The server needs innodb_flush_log_at_trx_commit = 1, or a crash can lose what it has
-// promised. A binary log needs sync_binlog = 1, and a binlog_format other than STATEMENT.
-// With one, MySQL before 8.0.30 cannot prepare safely, and the resource says that it cannot.
-// On MySQL the account needs XA_RECOVER_ADMIN.
+// The server needs innodb_flush_log_at_trx_commit = 1, or a crash can lose prepared and
+// committed work. If the binary log is on, the server also needs sync_binlog = 1, and a
+// binlog_format other than STATEMENT. With a binary log, MySQL before 8.0.30 cannot
+// prepare safely, so the resource reports that it cannot prepare. On MySQL the account
+// needs XA_RECOVER_ADMIN.
 //
 // The resource opens up to three connections for each session, and eight more: a
 // prepared branch keeps its connection for a moment without counting as a session,
@@ -27,24 +28,25 @@
 // nothing then commits even when the operation ignores the error. An operation must
 // not leave the connection in another database.
 //
-// Nothing that a transaction leaves on its connection reaches the next. The connection is
-// closed if a statement, or a routine or trigger that it reaches, has SET, a user variable, a
-// temporary table, PREPARE or GET_LOCK. Other transactions pay nothing for that.
+// No connection state passes from one transaction to the next. The resource closes the
+// connection if a statement, or a routine or trigger that the statement reaches, uses
+// SET, a user variable, a temporary table, PREPARE or GET_LOCK. Other transactions keep
+// their connections, at no extra cost.
 //
-// A statement that would write a table without transactions, such as one of MyISAM, is
-// refused before it runs. The resource follows it through the views, triggers and routines
-// whose text the account may read.
+// A statement that would write to a non-transactional table, such as a MyISAM table, is
+// refused before it runs. The resource follows the statement through the views, triggers
+// and routines whose text the account may read.
 //
-// Work that commits in one phase runs in a plain transaction, unless it has a statement that
-// could end one, such as CALL. Its first run on a replica then stops at that statement, and
-// the operation runs again in XA.
+// Work that commits in one phase runs in a plain transaction, unless it has a statement
+// that could end the transaction, such as CALL. The first time that a replica meets such
+// a statement, the operation stops there and runs again in an XA transaction.
 //
 // RowsAffected counts the rows that an UPDATE matched, changed or not. Waits for locks
 // are rounded up to whole seconds. Rows and statements are closed when the operation
 // has returned.
 //
-// MySQL counts writes to its own temporary tables with those of the session, so there
-// a branch that only reads may be prepared all the same.
+// MySQL counts writes to its internal temporary tables as writes of the session. So on
+// MySQL, a branch that only reads may still be prepared.
 //
 // # Branches without their connection
 //

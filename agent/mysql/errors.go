@@ -34,8 +34,8 @@ const (
 
 func isDuplicate(err error) bool { return mysqlerr.Number(err) == codeDuplicate }
 
-// isConstraint goes by the SQLSTATE class "integrity constraint violation", which the server
-// gives for one error too many and two too few.
+// isConstraint checks for the SQLSTATE class "integrity constraint violation". The server also uses that
+// class for an ambiguous column, and does not use it for a missing default or for MySQL's failed CHECK.
 func isConstraint(err error) bool {
 	server, ok := errors.AsType[*gomysql.MySQLError](err)
 	return ok && (string(server.SQLState[:2]) == "23" && server.Number != codeAmbiguousColumn ||

@@ -15,17 +15,17 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 )
 
-// Tx is what operations run their statements on. It has ExecContext, QueryContext,
-// QueryRowContext and PrepareContext as *sql.Tx has them, so it fits code that sqlc
-// generates. It is the same type as sqlite.Tx.
+// Tx is the transaction that operations receive. It has the ExecContext, QueryContext, QueryRowContext and
+// PrepareContext methods of *sql.Tx, so it works with code that sqlc generates. It is the same type as
+// sqlite.Tx.
 type Tx = sqlstore.Tx
 
-// DefaultSessions is how many sessions work at once without [WithSessions].
+// DefaultSessions is the number of concurrent sessions, unless [WithSessions] sets another.
 const DefaultSessions = 16
 
 const sidePoolSize = 4
 
-// Resource is a MySQL or MariaDB database, as an agent uses it.
+// Resource connects an agent to a MySQL or MariaDB database.
 type Resource struct {
 	connector driver.Connector
 	sessions  int
@@ -37,11 +37,11 @@ var _ resource.Resource[Tx] = (*Resource)(nil)
 // Option changes a setting of [Open].
 type Option func(*Resource)
 
-// WithSessions sets how many sessions work at once, which is at least one.
+// WithSessions sets the number of concurrent sessions. The minimum is one.
 func WithSessions(count int) Option { return func(r *Resource) { r.sessions = count } }
 
-// Open returns a resource for a DSN of github.com/go-sql-driver/mysql, which must
-// name a database. It does not connect: the agent does, and retries.
+// Open returns a resource for a DSN of github.com/go-sql-driver/mysql, which must name a database. Open
+// does not connect. The agent connects later, and retries if that fails.
 func Open(dsn string, options ...Option) (*Resource, error) {
 	r := &Resource{sessions: DefaultSessions}
 	for _, option := range options {
@@ -64,7 +64,7 @@ func Open(dsn string, options ...Option) (*Resource, error) {
 	return r, nil
 }
 
-// store is what lives from Open to Close.
+// store is the state of a resource between Open and Close.
 type store struct {
 	// slots bounds the sessions. Their pool has no bound of its own, so that the
 	// connections of prepared branches take nothing from them.
@@ -82,7 +82,7 @@ type store struct {
 	server  atomic.Pointer[settings]
 }
 
-// settings are those of the server that matter here. Each Recover reads them again.
+// settings holds the server settings that the resource depends on. Each Recover reads them again.
 type settings struct{ binlog, canPrepare bool }
 
 func (s *store) traits(ctx context.Context, tx Tx) (resource.Traits, error) {

@@ -39,8 +39,8 @@ var createTables = []string{
 	"INSERT IGNORE INTO syncpoint_format VALUES (" + strconv.Itoa(sqlstore.Format) + ")",
 }
 
-// Schema gives the SQL that makes the resource's tables, for a migration of your own. It is safe to
-// run again. An agent then needs no right to create anything.
+// Schema returns the SQL that creates the resource's tables, for use in your own migrations. The SQL is
+// safe to run twice. Once the tables exist, an agent needs no right to create anything.
 func Schema() string {
 	return strings.ReplaceAll(strings.Join(createTables, ";\n"), "\n\t", "\n") + ";\n"
 }

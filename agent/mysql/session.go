@@ -49,8 +49,9 @@ type session struct {
 	xid string
 	// risky, hidden and exposed gather the verdicts on the statements so far. See [sqlstore.Verdict].
 	risky, hidden, exposed atomic.Bool
-	// leaves says that a statement may have left something on the connection, which then serves no other session.
-	leaves atomic.Bool
+	// mustDiscard reports that a statement may have left state on the connection, which then must not serve
+	// another session.
+	mustDiscard atomic.Bool
 	// conn is nil once the session has ended.
 	conn  *sql.Conn
 	scope *sqlstore.Scope
@@ -150,7 +151,7 @@ func (s *session) admit(ctx context.Context, query string) error {
 		s.risky.Store(true)
 	}
 	if verdict.Leaves {
-		s.leaves.Store(true)
+		s.mustDiscard.Store(true)
 	}
 	if verdict.Hidden {
 		s.hidden.Store(true)
@@ -196,7 +197,7 @@ func (s *session) checkAtomic(ctx context.Context, seen sqlstore.Seen) error {
 		return sqlstore.Unsafe("it has used a temporary table, and has run SQL that the agent could not see beforehand beside a table" +
 			" that has no transactions. If it wrote that table, the write stays: undo it by hand, and convert the table to InnoDB")
 	}
-	s.leaves.Store(true)
+	s.mustDiscard.Store(true)
 	return nil
 }
 
@@ -349,7 +350,7 @@ func (s *session) Rollback(ctx context.Context) {
 func (s *session) leave() *sql.Conn {
 	conn := s.conn
 	s.conn = nil
-	if s.leaves.Load() {
+	if s.mustDiscard.Load() {
 		sqlstore.Retire(conn)
 	}
 	s.store.slots.Give()

@@ -13,13 +13,14 @@
 // are connections. At zero the resource reports that it cannot prepare, and still
 // serves as a last agent, in sagas, and for try/confirm/cancel.
 //
-// The resource opens a small pool of its own, with the same settings, so that
-// commits and rollbacks never queue behind operations that wait for locks. Behind a
-// pooler such as PgBouncer it runs its sessions on a copy of the pool as well, which
-// keeps no prepared statements.
+// The resource opens a small pool of its own, with the same settings, so that commits
+// and rollbacks never queue behind operations that wait for locks. Behind a pooler such
+// as PgBouncer, the sessions also run on a copy of your pool, and the copy keeps no
+// prepared statements.
 //
 // Every commit waits for the disk and for the synchronous standbys, even where
-// synchronous_commit is off or local. So does the report of a marker that is found.
+// synchronous_commit is off or local. The resource waits in the same way before it
+// reports an existing marker.
 //
 // # Tables
 //
@@ -39,27 +40,30 @@
 // used a temporary table, a foreign table, LISTEN or NOTIFY. A write through a foreign
 // table is refused in one phase too, since the other server commits by itself.
 //
-// Nothing that a transaction leaves on its connection reaches the next: each ends with a
-// reset of settings, role, cursors, temporary tables and advisory locks, in the same round
-// trip. Give lasting settings in the DSN, or in the pool's AfterConnect. A pool with such a
-// hook gets no reset. Its connection is closed in place of that, but only if the statements'
-// own text shows the need, so there a function must use SET LOCAL.
+// No connection state passes from one transaction to the next. Each transaction ends
+// with a reset of settings, role, cursors, temporary tables and advisory locks, in the
+// same round trip. Put permanent settings in the DSN, or in the pool's AfterConnect
+// hook. A pool with such a hook gets no reset. The resource closes the connection
+// instead, but only if the text of a statement shows that it leaves state behind. With
+// such a pool, a database function must therefore use SET LOCAL.
 //
-// A transaction votes read-only if it has written and locked no row, and none of the code
-// that it can have run has the word NOTIFY, LISTEN, UNLISTEN, EXECUTE or pg_notify. That
-// code is its statements, with the functions, views, rules, policies and triggers that
-// they reach. An operation that calls Conn counts as having changed something.
+// A transaction votes read-only if it has neither written nor locked a row, and none of
+// the code that it may have run contains the word NOTIFY, LISTEN, UNLISTEN, EXECUTE or
+// pg_notify. The resource searches the transaction's statements, and the functions,
+// views, rules, policies and triggers that the statements reach. An operation that calls
+// Conn counts as having changed something.
 //
 // # Cost
 //
-// At READ COMMITTED a prepared branch takes three round trips beside those of its
-// operations: one to begin and check the claim, one to write the marker and prepare,
-// and one to commit.
+// At READ COMMITTED, a prepared branch takes three round trips in addition to its
+// operations' statements: one to begin and check the claim, one to write the marker and
+// prepare, and one to commit.
 //
 // # database/sql
 //
-// An [SQLResource] sends its statements one by one, so a prepared branch takes about fifteen
-// round trips. It refuses work that has a statement such as COMMIT or ROLLBACK, and allows
-// savepoints. It never resets a connection, which would undo the settings of the pool's owner.
-// It closes one whose state the transaction has changed.
+// An [SQLResource] sends its statements one by one, so a prepared branch takes about
+// fifteen round trips. It refuses work that has a statement such as COMMIT or ROLLBACK,
+// and allows savepoints. It never resets a connection, because a reset would undo the
+// settings of the pool's owner. Instead, it closes any connection whose state a
+// transaction has changed.
 package postgres

@@ -38,7 +38,7 @@ func (d *database) Finish(ctx context.Context, key protocol.BranchKey, commit bo
 		return err
 	}
 	err = s.finishKey(ctx, key, commit)
-	if err == nil && commit && s.server.Load().hasty {
+	if err == nil && commit && s.server.Load().commitMaySkipStandby {
 		// COMMIT PREPARED cannot follow a setting in its transaction, and a pooler keeps no other.
 		_, err = s.read(ctx, key)
 	}
@@ -156,7 +156,8 @@ func (d *database) Sweep(ctx context.Context, w resource.Watermark) error {
 	return d.SweepExcept(ctx, w, "", nil)
 }
 
-// SweepExcept is how an agent sweeps past work that waits: it covers the attempts from one on, except those in keep.
+// SweepExcept is like Sweep, but covers only the attempts at or after from, and spares the attempts in
+// keep. An agent calls it to delete markers while older work is still waiting.
 func (d *database) SweepExcept(ctx context.Context, w resource.Watermark, from string, keep []string) error {
 	s, err := d.store(sqlstore.CheckWatermark(w))
 	if err != nil {

@@ -10,8 +10,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 )
 
-// LastAgent makes the initiator's own transaction the last agent. Resolver names an agent on
-// the same database, whose tables are on the transaction's search path. From here on Syncpoint
+// LastAgent makes the initiator's own transaction the last agent. The resolver is the name of an agent on
+// the same database, whose tables must be on the transaction's search path. After this call, Syncpoint
 // commits or rolls back tx, which must not be a savepoint.
 func LastAgent(tx pgx.Tx, resolver string) resource.LastAgent {
 	return sqlstore.Local{ResolverName: resolver, Dialect: localDialect, Tx: sqlstore.LocalTx{
@@ -35,8 +35,8 @@ func LastAgentSQL(tx *sql.Tx, resolver string) resource.LastAgent {
 	return sqlstore.Local{ResolverName: resolver, Dialect: localDialect, Tx: sqlstore.LocalSQL(tx)}
 }
 
-// checkLocal leaves a commit that needs a standby to the resolver, as only the connection's owner
-// could see the warning that the wait for it was cancelled.
+// checkLocal leaves a commit that needs a standby for the resolver to confirm. Only the connection's owner
+// could see the warning that the wait for the standby was cancelled.
 func checkLocal(ctx context.Context, tx sqlstore.LocalTx) (durable bool, err error) {
 	standbys, err := tx.Text(ctx, "SELECT ("+hasStandbys+")::text FROM concat("+lastCheck+")")
 	if err != nil {

@@ -20,8 +20,8 @@ type query struct {
 	targets func() []any
 	// count, if it is set, gets the number of rows that the statement changed.
 	count *int64
-	// waitsIf is set for a statement that commits. It is the SQL condition, just before the
-	// statement, under which that has something for the standbys.
+	// waitsIf is set for a statement that commits. It is an SQL condition, evaluated just before the
+	// statement, that is true if the commit has something to send to the standbys.
 	waitsIf string
 }
 

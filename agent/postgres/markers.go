@@ -59,9 +59,9 @@ func newMarkers(schema, owner string) *markers {
 			" AND attempt = $4 AND branch BETWEEN $5 AND $6" + ifCurrent +
 			" UNION ALL SELECT '', attempt FROM " + watermarkTable + bars + ifCurrent,
 		read: "SELECT state, detail FROM " + markerTable + whereKey,
-		// A lock is logged, so its commit waits for all that was logged before, and this one keeps no
-		// session from replacing the marker. Without standbys, only the marker of an initiator's own
-		// transaction, which has no detail, can show before it is durable.
+		// A row lock is logged, so its commit waits for everything that was logged earlier. This lock does not
+		// stop a session from replacing the marker. Without standbys, only the marker of an initiator's own
+		// transaction, which has no detail, can be visible before it is durable.
 		secure: "SELECT 1 FROM " + markerTable + whereKey + " AND (detail IS NULL OR " + hasStandbys + ") FOR KEY SHARE",
 
 		insert:      insert,

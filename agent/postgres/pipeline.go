@@ -17,9 +17,9 @@ type step struct {
 	sql     string
 	args    [][]byte
 	formats []int16
-	// once says that it is not worth keeping as a prepared statement.
+	// once reports that the statement is not worth keeping as a prepared statement.
 	once bool
-	// after says that it only follows the step whose tag counts.
+	// after reports that the step follows the step whose command tag the pipeline returns.
 	after bool
 	// meaning translates the server's error for this statement.
 	meaning func(error) error

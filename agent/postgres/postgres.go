@@ -10,7 +10,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 )
 
-// Resource is a PostgreSQL database, as an agent uses it.
+// Resource connects an agent to a PostgreSQL database through pgx.
 type Resource struct {
 	database
 	pool *pgxpool.Pool
@@ -29,8 +29,8 @@ type pgxSessions struct {
 	reset []string
 }
 
-// New returns a resource whose sessions use pool. The pool stays the caller's, to
-// share with other code and to close.
+// New returns a resource whose sessions use pool. The caller still owns the pool: the caller may share it
+// with other code, and must close it.
 func New(pool *pgxpool.Pool) *Resource { return &Resource{pool: pool} }
 
 // Open implements [resource.Resource].
@@ -41,8 +41,8 @@ func (r *Resource) Open(ctx context.Context, owner resource.Owner) (resource.Tra
 	return r.open(ctx, owner, r.connect)
 }
 
-// connect makes the pools. A pooler may give each transaction another server connection, which
-// lacks this client's prepared statements and has those of others, so behind one none is kept.
+// connect creates the pools. Behind a pooler, no prepared statements are kept: each transaction may get a
+// different server connection, which lacks this client's statements and has other clients' statements.
 func (r *Resource) connect(ctx context.Context, s *store) error {
 	config := r.pool.Config()
 	s.pgx, s.sessions = &pgxSessions{pool: r.pool}, int(config.MaxConns)

@@ -8,11 +8,11 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/participant/sqltext"
 )
 
-// A transaction that has written a row has an id. One that has sent a notification or written
-// through a foreign table has none, and a rollback loses that work all the same. Its locks show
-// the foreign table. Nothing shows a notification, so all code that the transaction can have run
-// is searched for one: its statements, and the functions, views, rules, policies and triggers that
-// they reach.
+// A transaction that has written a row has a transaction id. A transaction that has only sent a
+// notification or written through a foreign table has no id, although a rollback would lose that work too.
+// Its locks reveal the foreign table. Nothing reveals a notification, so onlyRead searches all code that
+// the transaction may have run: its statements, and the functions, views, rules, policies and triggers
+// that they reach.
 
 // hasWritten stands for code that is known to have changed something.
 const hasWritten = "notify"

@@ -54,26 +54,26 @@ func (s *pgxSessions) resetSteps() []step {
 func (s *transaction) noteResidue(sql string) {
 	effects := effectsOf(sql)
 	if effects.Residue == sqltext.Lasting || (effects.Residue == sqltext.Resettable && !s.resets) {
-		s.spoilt = true
+		s.mustDiscard = true
 	}
 	if s.shared != nil && effects.ChangesTransaction {
-		s.shared.leaves = true
+		s.shared.altered = true
 	}
-	s.namesRole = s.namesRole || effects.SetsRole
+	s.maySetRole = s.maySetRole || effects.SetsRole
 }
 
-// resumeRole has the agent's own role write the marker, and own the prepared transaction. Deferred
-// triggers run first, under the role that the operation took.
+// resumeRole switches back to the agent's role, which must write the marker and own the prepared
+// transaction. Deferred triggers run first, under the role that the operation took.
 func (s *transaction) resumeRole(ctx context.Context, run runSteps) error {
-	if !s.namesRole {
+	if !s.maySetRole {
 		return nil
 	}
 	return run(ctx, step{sql: "SET CONSTRAINTS ALL IMMEDIATE", once: true, meaning: endFailure},
 		step{sql: "SELECT set_config('role', $1, true)", args: texts(s.role), once: true, meaning: endFailure})
 }
 
-// release rolls back any transaction, runs the further statements, and gives the connection to its
-// pool, which closes it unless that leaves it idle.
+// release rolls back any transaction, runs the further statements, and returns the connection to its pool.
+// The pool closes a connection that is not idle by then.
 func release(ctx context.Context, conn *pgxpool.Conn, further ...string) {
 	defer conn.Release()
 	raw := conn.Conn().PgConn()

@@ -37,8 +37,9 @@ CREATE TABLE IF NOT EXISTS %[1]ssyncpoint_watermarks (
 CREATE TABLE IF NOT EXISTS %[1]ssyncpoint_format (version integer PRIMARY KEY);
 INSERT INTO %[1]ssyncpoint_format VALUES (%[2]d) ON CONFLICT DO NOTHING`
 
-// Schema gives the SQL that makes the resource's tables in the current schema, for a migration of
-// your own. It is safe to run again. An agent then needs no right to create anything.
+// Schema returns the SQL that creates the resource's tables in the current schema, for use in your own
+// migrations. The SQL is safe to run twice. Once the tables exist, an agent needs no right to create
+// anything.
 func Schema() string {
 	return strings.TrimSpace(fmt.Sprintf(createTables, "", sqlstore.Format)) + ";\n"
 }

@@ -110,7 +110,7 @@ func (s *session) end(ctx context.Context, marker resource.Marker, command strin
 	tag, err := pipeline(ctx, s.conn.Conn(), s.store.pgx.named, append(steps, s.store.pgx.resetSteps()...)...)
 	s.isReset = err == nil
 	if errors.Is(err, errNotReset) && tag != "" {
-		s.spoilt, err = true, nil
+		s.mustDiscard, err = true, nil
 	}
 	// The server reports no error when it rolls back in place of the command.
 	if err == nil && tag == "ROLLBACK" {
@@ -128,7 +128,7 @@ func (s *session) run(ctx context.Context, steps ...step) error {
 func (s *session) Rollback(ctx context.Context) {
 	switch {
 	case s.ended.Swap(true):
-	case s.spoilt:
+	case s.mustDiscard:
 		ctx, cancel := sqlstore.ForRollback(ctx)
 		defer cancel()
 		// The rollback comes first, so that the locks are free when this returns.

@@ -14,18 +14,19 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// sharing is what a transaction has for its further steps. See [capability.Sharer].
+// sharing is the state of a transaction that several steps share. See [capability.Sharer].
 type sharing struct {
 	run runSteps
-	// defers says that the database has constraints which may be checked only at the commit.
-	defers bool
-	// leaves says that a statement may have changed something for the rest of the transaction.
-	leaves  bool
+	// hasDeferrable reports that the database has constraints that may be checked only at the commit.
+	hasDeferrable bool
+	// altered reports that a statement may have changed something for the rest of the transaction.
+	altered bool
 	markers []resource.Stored
 }
 
-// A commit runs the query of a cursor that is to outlast it, and this one fails. So no step can commit the others' work
-// without their markers. Closing it fails if a step has rolled their work back, and begun anew.
+// A commit runs the query of every WITH HOLD cursor, and the guard's query always fails. So no step can
+// commit the other steps' work without their markers. Closing the guard fails if a step has rolled that
+// work back and begun a new transaction.
 const (
 	openGuard = "DECLARE syncpoint_guard CURSOR WITH HOLD FOR " +
 		"SELECT ('syncpoint: a step cannot commit a shared transaction ' || random())::int"
@@ -40,7 +41,7 @@ const eachKey = "string_to_array($2, ','), string_to_array($3, ',')::int[], stri
 // tryEachLock tries to take each advisory lock of the comma-separated list $1.
 const tryEachLock = "SELECT pg_try_advisory_xact_lock(unnest(string_to_array($1, ',')::bigint[]))"
 
-// sharedStatements are those of [markers] for many keys.
+// sharedStatements are the statements of [markers] in a form that takes many keys.
 type sharedStatements struct{ admit, insert, failIfStale string }
 
 func newSharedStatements(markerTable, watermarkTable string) sharedStatements {
@@ -65,7 +66,7 @@ func newSharedStatements(markerTable, watermarkTable string) sharedStatements {
 	}
 }
 
-// keyLists gives the owner, and each part of the keys with commas between, which no key has.
+// keyLists returns the owner, and a comma-separated list for each part of the keys. No key contains a comma.
 func (m *markers) keyLists(keys []protocol.BranchKey) []string {
 	var parts [4][]string
 	for _, key := range keys {
@@ -97,7 +98,7 @@ func (s *transaction) share(ctx context.Context, send link, run runSteps, keys [
 	err := send(ctx,
 		collect(ask(tryEachLock, strings.Join(locks, ",")), &locked, one),
 		collect(ask(m.shared.admit, lists[0], lists[1], lists[2], lists[3], lists[4]), &fresh, one),
-		ask("SELECT EXISTS (SELECT FROM pg_trigger WHERE tgdeferrable)").into(&s.shared.defers),
+		ask("SELECT EXISTS (SELECT FROM pg_trigger WHERE tgdeferrable)").into(&s.shared.hasDeferrable),
 		ask(openGuard))
 	if err != nil {
 		return nil, err
@@ -111,12 +112,12 @@ func (s *transaction) share(ctx context.Context, send link, run runSteps, keys [
 // endStep is EndStep for a transaction that is alive.
 func (s *transaction) endStep(ctx context.Context) error {
 	switch {
-	case s.shared.leaves || s.spoilt:
+	case s.shared.altered || s.mustDiscard:
 		return errRunsAlone
-	case !s.shared.defers:
+	case !s.shared.hasDeferrable:
 		return nil
 	}
-	// A later step must not mend what this one has broken. The savepoint puts the constraints back as they were.
+	// A later step must not repair a constraint that this step has broken. The savepoint restores the constraints' modes.
 	var steps []step
 	for _, sql := range []string{
 		"SAVEPOINT syncpoint_step",

@@ -10,15 +10,15 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 )
 
-// SQLTx is what the operations of an [SQLResource] run their statements on. It has ExecContext,
-// QueryContext, QueryRowContext and PrepareContext as *sql.Tx has them, so it fits GORM and code
+// SQLTx is the transaction that the operations of an [SQLResource] receive. It has the ExecContext,
+// QueryContext, QueryRowContext and PrepareContext methods of *sql.Tx, so it works with GORM and with code
 // that sqlc generates. It is the same type as mysql.Tx and sqlite.Tx.
 type SQLTx = sqlstore.Tx
 
 // unboundedSessions is how many sessions work at once on a pool that has no limit.
 const unboundedSessions = 16
 
-// SQLResource is a PostgreSQL database, as an agent uses it through database/sql.
+// SQLResource connects an agent to a PostgreSQL database through database/sql.
 type SQLResource struct {
 	database
 	db *sql.DB
@@ -26,13 +26,13 @@ type SQLResource struct {
 
 var _ resource.Resource[SQLTx] = (*SQLResource)(nil)
 
-// NewSQL returns a resource whose sessions use db, a pool of pgx's stdlib driver or of lib/pq. The
-// pool stays the caller's, to share with other code and to close. The resource has the same tables
-// as one from [New], so the two can serve replicas of one agent.
+// NewSQL returns a resource whose sessions use db, a pool of pgx's stdlib driver or of lib/pq. The caller
+// still owns the pool: the caller may share it with other code, and must close it. The resource uses the
+// same tables as a resource from [New], so replicas of one agent can use either.
 //
-// The resource holds up to four further connections of db for commits and rollbacks, and raises
-// the pool's limit of open connections by as many until it is closed. For a db that draws on a
-// pgxpool.Pool, whose limit it cannot raise, give that pool to [New].
+// The resource holds up to four extra connections of db for commits and rollbacks. Until it is closed, it
+// raises the pool's limit of open connections by the same number. It cannot raise the limit of a
+// pgxpool.Pool, so if db draws on such a pool, pass that pool to [New] instead.
 //
 // If the server has synchronous standbys, the role must be a member of pg_read_all_stats.
 func NewSQL(db *sql.DB) *SQLResource { return &SQLResource{db: db} }

@@ -14,8 +14,8 @@ import (
 
 const (
 	finishingConns = 4
-	// restTime is how long a finishing connection is taken to be sound, and a further one to be needed.
-	restTime = time.Second
+	// idleTime is how long an idle finishing connection is assumed to work, and how long a spare connection is kept.
+	idleTime = time.Second
 )
 
 // sqlLender keeps connections of the caller's pool for finishing.
@@ -75,7 +75,7 @@ func (l *sqlLender) take(ctx context.Context) (*sql.Conn, error) {
 				return nil, err
 			}
 		}
-		if time.Since(next.since) < restTime {
+		if time.Since(next.since) < idleTime {
 			return next.conn, nil
 		}
 		err := next.conn.PingContext(ctx)
@@ -108,7 +108,7 @@ func (l *sqlLender) keep(conn *sql.Conn) {
 }
 
 func (l *sqlLender) trim() {
-	for len(l.idle) > 0 && (l.closed || len(l.idle) > 1 && time.Since(l.idle[0].since) > restTime) {
+	for len(l.idle) > 0 && (l.closed || len(l.idle) > 1 && time.Since(l.idle[0].since) > idleTime) {
 		giveBack(l.db, l.idle[0].conn)
 		l.idle = l.idle[1:]
 	}

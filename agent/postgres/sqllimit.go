@@ -6,9 +6,10 @@ import (
 	"sync"
 )
 
-// A *sql.DB does not tell how it connects, so the connections for finishing have to be its own. They
-// must not wait for its other users, who may be waiting for the locks of a prepared transaction. So
-// the pool's limit is raised for each of them, and those users keep as many as they had.
+// A *sql.DB does not reveal how it connects, so the connections for finishing must come from the pool
+// itself. They must not queue behind the pool's other users, who may be waiting for the locks of a
+// prepared transaction. So the pool's limit is raised by one for each finishing connection, and the other
+// users keep as many connections as they had.
 
 // limit is a pool's limit of open connections: what its owner set, and what resources have added.
 type limit struct{ own, added int }

@@ -30,10 +30,10 @@ type sqlSession struct {
 	abandon context.CancelFunc
 	send    link
 	scope   *sqlstore.Scope
-	// noting guards what operations were seen to do, as a *sql.Tx may be used by several goroutines.
-	noting sync.Mutex
+	// observed guards the record of what operations did, since several goroutines may use a *sql.Tx.
+	observed sync.Mutex
 
-	// start is the result of transactionStart, and state that of connectionState for the custom settings.
+	// start is the result of transactionStart. State is the result of connectionState for the settings in custom.
 	start, state, custom string
 	// done says that the empty transaction has begun.
 	done bool
@@ -89,8 +89,8 @@ func (s *sqlSession) begin(ctx context.Context) (err error) {
 	s.send, s.scope = sqlLink(s.tx), sqlstore.ScopeIn(s.tx)
 	s.scope.Admit = s.admit
 	s.scope.Failed = func(err error) {
-		s.noting.Lock()
-		defer s.noting.Unlock()
+		s.observed.Lock()
+		defer s.observed.Unlock()
 		s.noteFailure(err)
 	}
 	return nil
@@ -101,8 +101,8 @@ func (s *sqlSession) admit(_ context.Context, statement string) error {
 	if verb := effectsOf(statement).TransactionVerb; verb != "" {
 		return sqlstore.EndedByOperation(verb)
 	}
-	s.noting.Lock()
-	defer s.noting.Unlock()
+	s.observed.Lock()
+	defer s.observed.Unlock()
 	s.noteStatement(statement)
 	return nil
 }
@@ -202,5 +202,5 @@ func (s *sqlSession) isClean(ctx context.Context) bool {
 		return false
 	}
 	var state string
-	return !s.spoilt && s.send(ctx, ask(connectionState, s.custom).into(&state)) == nil && state == s.state
+	return !s.mustDiscard && s.send(ctx, ask(connectionState, s.custom).into(&state)) == nil && state == s.state
 }

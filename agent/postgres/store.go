@@ -14,7 +14,7 @@ import (
 // database is the part of a resource that is the same for every driver.
 type database struct{ opened atomic.Pointer[store] }
 
-// store is what lives from Open to Close.
+// store is the state of a resource between Open and Close.
 type store struct {
 	finishing lender
 	// sessions is how many can work at once.
@@ -31,11 +31,11 @@ type store struct {
 	server  atomic.Pointer[settings]
 }
 
-// settings are those of the server that matter here. Each Recover reads them again.
+// settings holds the server settings that the resource depends on. Each Recover reads them again.
 type settings struct {
 	canPrepare bool
-	// hasty says that a COMMIT PREPARED that succeeds may not have reached the standbys.
-	hasty bool
+	// commitMaySkipStandby reports that a successful COMMIT PREPARED may not have reached the standbys.
+	commitMaySkipStandby bool
 	// custom has the result of customSettings, for an [SQLResource].
 	custom string
 }
@@ -47,7 +47,7 @@ func (s *store) traits(ctx context.Context) (resource.Traits, error) {
 	queries := []query{
 		ask("SELECT current_setting('max_prepared_transactions')::int > 0, "+hasStandbys+
 			" AND ("+skipsWaits+" OR "+hidesWarnings+"), "+s.cluster).
-			into(&now.canPrepare, &now.hasty, &cluster),
+			into(&now.canPrepare, &now.commitMaySkipStandby, &cluster),
 	}
 	if s.pgx == nil {
 		queries = append(queries, ask(customSettings).into(&now.custom))
@@ -97,7 +97,7 @@ func (s *store) open(ctx context.Context, owner resource.Owner, connect func(con
 	}
 	s.cluster = "(SELECT system_identifier::text FROM pg_control_system())"
 	if err := s.send(ctx, ask("SELECT "+s.cluster)); rejectsTransaction(err) {
-		// Some hosts do not show it.
+		// Some hosts do not show the server's identifier.
 		s.cluster = "''"
 	}
 	s.markers, s.gids, s.home = newMarkers(schema, name), newGIDs(database, schema, name), database+"."+schema

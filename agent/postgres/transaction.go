@@ -50,11 +50,11 @@ type transaction struct {
 	wrote      bool
 	statements []string
 	failure    error
-	// spoilt says that the connection must serve no other session.
-	spoilt bool
-	// namesRole says that a statement may have taken another role.
-	namesRole bool
-	// shared is set if it has several steps.
+	// mustDiscard reports that the connection must not serve another session.
+	mustDiscard bool
+	// maySetRole reports that a statement may have switched to another role.
+	maySetRole bool
+	// shared is set if several steps share the transaction.
 	shared *sharing
 }
 
@@ -103,7 +103,8 @@ func (s *transaction) Unforced() bool { return s.current && !s.forced }
 // SetPeers implements [capability.PeerKeeper].
 func (s *transaction) SetPeers(peers []string) { s.claim.Peers = peers }
 
-// noteStatement keeps a statement for Changed. A single word names one that was prepared unseen.
+// noteStatement records a statement for Changed. A single word is the name of a prepared statement whose
+// text is unknown, so it counts as a write.
 func (s *transaction) noteStatement(sql string) {
 	if !s.ended.Load() {
 		s.noteResidue(sql)
@@ -134,7 +135,7 @@ func (s *transaction) changed(ctx context.Context, send link) (bool, error) {
 	return s.wrote, err
 }
 
-// prepare has end finish the transaction with the command that prepares it.
+// prepare calls end with the PREPARE TRANSACTION command.
 func (s *transaction) prepare(ctx context.Context, marker resource.Marker, end func(context.Context, resource.Marker, string) error) error {
 	if !s.store.server.Load().canPrepare {
 		return fmt.Errorf("%w: set max_prepared_transactions above zero to prepare", errors.ErrUnsupported)

@@ -109,7 +109,7 @@ func (t *operationTx) LargeObjects() pgx.LargeObjects { return t.live().LargeObj
 func (t *operationTx) Conn() *pgx.Conn {
 	t.session.noteStatement(hasWritten)
 	if t.session.shared != nil {
-		t.session.shared.leaves = true
+		t.session.shared.altered = true
 	}
 	return t.tx.Conn()
 }
@@ -139,8 +139,8 @@ func (r firstRow) Scan(targets ...any) error {
 	return r.rows.Err()
 }
 
-// note keeps what a statement's result tells: a write spares Changed its query, and
-// an error explains an abort that the operation kept quiet about.
+// note records a statement's result. A write saves Changed a query, and an error explains an abort that
+// the operation did not report.
 func (s *session) note(tag pgconn.CommandTag, err error) {
 	if s.ended.Load() {
 		return

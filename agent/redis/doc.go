@@ -10,10 +10,10 @@
 // Redis cannot prepare a transaction, so the resource serves in sagas, for try/confirm/cancel,
 // and as a last agent.
 //
-// Redis cannot roll back either. So a Tx reads at once, and keeps its writes until the commit.
-// One script then makes sure that all that was read is unchanged and that no write can fail,
-// and only then stores the writes and the marker.
+// Redis cannot roll back either. So a Tx runs reads immediately, and buffers writes
+// until the commit. One script then checks that every value that was read is unchanged
+// and that no write can fail. Only then does the script store the writes and the marker.
 //
-// A server that could lose a commit is refused, when the agent starts and with every answer
-// after that. See [Config.AcceptLoss].
+// The resource refuses a server that could lose a commit. It checks the server when the
+// agent starts, and again with every answer. See [Config.AcceptLoss].
 package redis

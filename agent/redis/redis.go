@@ -27,13 +27,13 @@ const (
 type Config struct {
 	// Sessions is how many operations a replica starts at once. Zero means 16.
 	Sessions int
-	// AcceptLoss allows a server that could lose a commit, or whose settings cannot be read.
-	// If it does lose one, work that was reported as done is gone, and a step or a compensation
-	// can be skipped or run again, without any alarm.
+	// AcceptLoss allows a server that could lose a commit, or whose settings cannot be read. If the server
+	// does lose a commit, work that was reported as done is gone, and a step or a compensation can be skipped
+	// or run again, without any alarm.
 	AcceptLoss bool
 }
 
-// Resource is a Redis server, as an agent uses it.
+// Resource connects an agent to a Redis server.
 type Resource struct {
 	client *goredis.Client
 	config Config
@@ -42,8 +42,8 @@ type Resource struct {
 
 var _ resource.Resource[*Tx] = (*Resource)(nil)
 
-// New returns a resource on the client, which stays the caller's to close. Cluster and Ring
-// clients do not fit: work and its marker must be on one server.
+// New returns a resource that uses client, which the caller must still close. Cluster and Ring clients are
+// not supported, because work and its marker must be on the same server.
 func New(client *goredis.Client, config Config) *Resource {
 	return &Resource{client: client, config: config}
 }

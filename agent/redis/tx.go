@@ -12,23 +12,23 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 )
 
-// Tx is what operations read and write with. Its methods are named after Redis's commands. It
-// sees its own writes, and nobody else does before the commit.
+// Tx is the transaction that operations receive. Its methods are named after Redis's commands. A Tx sees
+// its own writes, and no other client sees them before the commit.
 //
-// Each method locks the string, field, member or list that it names, against other operations,
-// until the transaction ends. If a client outside Syncpoint changes one meanwhile, nothing
-// commits, and the operation runs again.
+// Each method locks the string, field, member or list that it names, against other operations, until the
+// transaction ends. If a client outside Syncpoint changes a locked value meanwhile, nothing commits, and
+// the operation runs again.
 //
 // Once a method has failed, nothing commits, even if the operation ignores the error.
 type Tx struct{ session *session }
 
-// Get reads a string, and reports whether there is one.
+// Get reads a string, and reports whether the key exists.
 func (tx *Tx) Get(ctx context.Context, key string) (value string, found bool, err error) {
 	return tx.get(ctx, cell{stringType, key, ""})
 }
 
-// Set writes a string, which expires ttl after the commit. Zero means never, and go-redis's
-// KeepTTL leaves the expiry as it is.
+// Set writes a string, which expires ttl after the commit. A ttl of zero means no expiry, and go-redis's
+// KeepTTL keeps the present expiry.
 func (tx *Tx) Set(ctx context.Context, key, value string, ttl time.Duration) error {
 	return tx.session.use(ctx, cell{stringType, key, ""}, func(v *contents) ([]any, error) {
 		v.value, v.exists = value, true
@@ -49,12 +49,12 @@ func (tx *Tx) Del(ctx context.Context, key string) error {
 	return tx.put(ctx, cell{stringType, key, ""}, "", false, "DEL", key)
 }
 
-// IncrBy adds to the integer in a string, which starts at zero, and gives the sum.
+// IncrBy adds change to the integer in a string, and returns the sum. A missing key counts as zero.
 func (tx *Tx) IncrBy(ctx context.Context, key string, change int64) (int64, error) {
 	return tx.add(ctx, cell{stringType, key, ""}, change, func(sum string) []any { return []any{"SET", key, sum, "KEEPTTL"} })
 }
 
-// HGet reads a field of a hash, and reports whether there is one.
+// HGet reads a field of a hash, and reports whether the field exists.
 func (tx *Tx) HGet(ctx context.Context, key, field string) (value string, found bool, err error) {
 	return tx.get(ctx, cell{hashType, key, field})
 }
@@ -69,7 +69,7 @@ func (tx *Tx) HDel(ctx context.Context, key, field string) error {
 	return tx.put(ctx, cell{hashType, key, field}, "", false, "HDEL", key, field)
 }
 
-// HIncrBy adds to the integer in a field of a hash, which starts at zero, and gives the sum.
+// HIncrBy adds change to the integer in a field of a hash, and returns the sum. A missing field counts as zero.
 func (tx *Tx) HIncrBy(ctx context.Context, key, field string, change int64) (int64, error) {
 	// Unlike HSET, HINCRBY keeps a field's own expiry. The sum has shown that it cannot fail.
 	return tx.add(ctx, cell{hashType, key, field}, change, func(string) []any { return []any{"HINCRBY", key, field, change} })

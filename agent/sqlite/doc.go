@@ -21,10 +21,10 @@
 //
 // Most errors undo only their own statement. Some undo the transaction: a full disk, a
 // write whose context ends, ON CONFLICT ROLLBACK. Nothing then commits, even when the
-// operation ignores the error and goes on. The same holds when it runs COMMIT or
-// ROLLBACK itself. Savepoints work. Rows and statements are closed when the operation
+// operation ignores the error and goes on. The same holds when the operation runs COMMIT
+// or ROLLBACK itself. Savepoints work. Rows and statements are closed when the operation
 // has returned.
 //
-// Nothing that a transaction leaves on its connection reaches the next: the connection is
-// closed after a PRAGMA, an ATTACH or a temporary object.
+// No connection state passes from one transaction to the next. The resource closes the
+// connection after a PRAGMA, an ATTACH or the creation of a temporary object.
 package sqlite

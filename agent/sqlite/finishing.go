@@ -99,7 +99,8 @@ func (r *Resource) Sweep(ctx context.Context, w resource.Watermark) error {
 	return r.SweepExcept(ctx, w, "", nil)
 }
 
-// SweepExcept is how an agent sweeps past work that waits: it covers the attempts from one on, except those in keep.
+// SweepExcept is like Sweep, but covers only the attempts at or after from, and spares the attempts in
+// keep. An agent calls it to delete markers while older work is still waiting.
 func (r *Resource) SweepExcept(ctx context.Context, w resource.Watermark, from string, keep []string) error {
 	s, err := r.store(sqlstore.CheckWatermark(w))
 	if err != nil {

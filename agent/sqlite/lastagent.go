@@ -9,8 +9,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 )
 
-// LastAgent makes the initiator's own transaction the last agent. Resolver names an agent on
-// the same file. From here on Syncpoint commits or rolls back tx.
+// LastAgent makes the initiator's own transaction the last agent. The resolver is the name of an agent on
+// the same file. After this call, Syncpoint commits or rolls back tx.
 func LastAgent(tx *sql.Tx, resolver string) resource.LastAgent {
 	return sqlstore.Local{ResolverName: resolver, Tx: sqlstore.LocalSQL(tx), Dialect: sqlstore.LocalDialect{
 		Check: checkLocal, Insert: sqlstore.LocalInsert, Watermark: sqlstore.LocalWatermark,

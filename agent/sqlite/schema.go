@@ -33,7 +33,8 @@ CREATE TABLE IF NOT EXISTS syncpoint_watermarks (
 CREATE TABLE IF NOT EXISTS syncpoint_format (version INTEGER PRIMARY KEY);
 INSERT OR IGNORE INTO syncpoint_format VALUES (%d)`
 
-// Schema gives the SQL that makes the resource's tables, for a migration of your own. It is safe to run again.
+// Schema returns the SQL that creates the resource's tables, for use in your own migrations. The SQL is
+// safe to run twice.
 func Schema() string { return strings.TrimSpace(fmt.Sprintf(createTables, sqlstore.Format)) + ";\n" }
 
 // ensureTables takes the write lock only if a table is missing, so that a replica can

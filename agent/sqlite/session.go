@@ -25,8 +25,9 @@ type session struct {
 	// writing says that the session has the store's writer slot.
 	writing bool
 	before  counters
-	// leaves says that a statement may have left something on the connection, which then serves no other session.
-	leaves atomic.Bool
+	// mustDiscard reports that a statement may have left state on the connection, which then must not serve
+	// another session.
+	mustDiscard atomic.Bool
 }
 
 // counters move with every change to rows, to the schema and to the file's header.
@@ -100,7 +101,7 @@ func (s *session) begin(ctx context.Context) error {
 
 func (s *session) admit(_ context.Context, query string) error {
 	if sqltext.SQLite.ResidueOf(query) != sqltext.NoResidue {
-		s.leaves.Store(true)
+		s.mustDiscard.Store(true)
 	}
 	return nil
 }
@@ -188,7 +189,7 @@ func (s *session) leave() {
 		s.store.writer.Give()
 	}
 	s.store.claims.Delete(s.claim.Key)
-	if s.leaves.Load() {
+	if s.mustDiscard.Load() {
 		sqlstore.Retire(s.conn)
 	}
 	_ = s.conn.Close() // Only returns it to the pool.

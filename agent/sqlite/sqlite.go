@@ -18,9 +18,9 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/participant/sqlstore"
 )
 
-// Tx is what operations run their statements on. It has ExecContext, QueryContext,
-// QueryRowContext and PrepareContext as *sql.Tx has them, so it fits code that sqlc
-// generates. It is the same type as mysql.Tx.
+// Tx is the transaction that operations receive. It has the ExecContext, QueryContext, QueryRowContext and
+// PrepareContext methods of *sql.Tx, so it works with code that sqlc generates. It is the same type as
+// mysql.Tx.
 type Tx = sqlstore.Tx
 
 // connectionSettings apply to every connection. A transaction takes the write lock at
@@ -29,7 +29,7 @@ type Tx = sqlstore.Tx
 const connectionSettings = "_txlock=immediate&_pragma=busy_timeout(5000)" +
 	"&_pragma=synchronous(FULL)&_pragma=fullfsync(ON)&_pragma=foreign_keys(ON)"
 
-// Resource is an SQLite file, as an agent uses it.
+// Resource connects an agent to an SQLite file.
 type Resource struct {
 	path      string
 	connector driver.Connector
@@ -39,8 +39,8 @@ type Resource struct {
 
 var _ resource.Resource[Tx] = (*Resource)(nil)
 
-// Open returns a resource for the file at path, which it makes if it is missing. The
-// path is a file's name, not a URI.
+// Open returns a resource for the file at path, and creates the file if it is missing. The path is a file
+// name, not a URI.
 func Open(path string) (*Resource, error) {
 	if path == "" || path == ":memory:" {
 		return nil, errors.New("open SQLite: give the path of a file, as markers must outlast the process")
@@ -75,12 +75,12 @@ func useWAL(connector driver.Connector) error {
 	return errors.Join(err, db.Close())
 }
 
-// DB returns a pool on the same file, for making tables and reading. It works whether
-// or not an agent has the resource open, and is the caller's to close. An operation
-// must not write through it, since its own session has the write lock.
+// DB returns a connection pool on the same file, for creating tables and for reading. The pool works
+// whether or not an agent has the resource open, and the caller must close it. An operation must not write
+// through the pool, because the operation's own session holds the write lock.
 func (r *Resource) DB() *sql.DB { return r.db() }
 
-// store is what lives from Open to Close.
+// store is the state of a resource between Open and Close.
 type store struct {
 	sessions  *sql.DB
 	finishing *sql.DB

@@ -39,7 +39,8 @@ func filterFlags(command *cobra.Command) *protocol.Filter {
 	return filter
 }
 
-// forMany is asOperator for a verb that takes filters in place of an id. The flags named are only for one.
+// forMany is asOperator for a verb that also takes filters in place of an id. The flags in flagsForOne are
+// valid only with an id.
 func (a *app) forMany(
 	command *cobra.Command, verb protocol.Verb, forOne func(cli.Operator, []string) error, flagsForOne ...string,
 ) *cobra.Command {

@@ -31,9 +31,8 @@ func (j *jobFlags) register(flags *pflag.FlagSet) {
 	flags.StringVar(&j.options.Notify.File, "notify-file", "", "or append it to the file of this `NAME` in the coordinator's --notify-dir")
 }
 
-// checkDependent refuses flags that would be ignored: one that is empty, and one whose main flag
-// is missing. An unset shell variable above all must not turn a batch that resumes into one that
-// runs every row again.
+// checkDependent refuses a flag that would be ignored because it is empty, or because its main flag is
+// missing. Above all, an unset shell variable must not make a resumable batch run every row again.
 func checkDependent(flags *pflag.FlagSet, main, value string, dependent ...string) error {
 	for _, name := range append([]string{main}, dependent...) {
 		switch {

@@ -24,7 +24,7 @@ func main() {
 
 // app is one run of the program.
 type app struct {
-	// status is that of the results printed. An error may make it worse.
+	// status is the exit status for the results that were printed. An error may make it worse.
 	status int
 	// flushTraces is set once a command has got past its flags and arguments.
 	flushTraces func(context.Context) error

@@ -151,7 +151,7 @@ func (s Stream) read(dir string, use func(io.Reader) error) error {
 
 // Options say how a backup is put back.
 type Options struct {
-	// Replicas is that of the backup if it is zero.
+	// Replicas is the number of copies of each stream. Zero means the number in the backup.
 	Replicas int
 	// UnusedSince says that no coordinator has run since the backup began.
 	UnusedSince bool

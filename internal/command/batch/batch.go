@@ -34,7 +34,7 @@ type Observer interface {
 
 // Tally counts rows.
 type Tally struct {
-	// Skipped rows got their outcomes in earlier runs, and the others in this one.
+	// Skipped counts the rows that got their outcomes in earlier runs. Succeeded and Failed count this run's rows.
 	Skipped, Succeeded, Failed int
 	// Next is the first row without an outcome, once the run is over.
 	Next uint64
@@ -79,7 +79,8 @@ type run struct {
 	// read is the latest row taken from the input. Queue has the rows that wait to start.
 	read  entry
 	queue []entry
-	// sum is the rolling hash of the rows with an outcome. Open has those started without one.
+	// sum is the rolling hash of the rows that have an outcome. Open has the rows that have started and have
+	// no outcome yet.
 	sum  digest
 	open map[uint64]shortDigest
 
@@ -309,7 +310,7 @@ func (r *run) settleAll(ctx context.Context, whole mark) error {
 	}
 }
 
-// abort ends the job abnormally, and reports what that makes of the rows in flight.
+// abort ends the job abnormally, and reports the outcomes that this gives the rows in flight.
 func (r *run) abort(flying context.Context, ground context.CancelFunc) {
 	ctx, cancel := context.WithTimeout(flying, abortTimeout)
 	defer cancel()

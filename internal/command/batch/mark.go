@@ -58,10 +58,10 @@ type mark struct {
 	label string
 	row   uint64
 	own   shortDigest
-	// sum covers this row and all before it, but for the open ones.
+	// sum covers this row and all earlier rows, except the rows in open.
 	sum digest
-	// open has the earlier rows that had no outcome yet. They stay out of the sum, as one may turn
-	// out to be bad, and mending it is no change to what is done.
+	// open has the earlier rows that had no outcome yet. They stay out of the sum, because such a row may turn
+	// out to be invalid, and correcting it does not change finished work.
 	open map[uint64]shortDigest
 }
 

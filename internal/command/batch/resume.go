@@ -10,7 +10,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// MismatchError says that the input is not the one that the job's earlier runs had. Nothing has run.
+// MismatchError reports that the input differs from the input of the job's earlier runs. Nothing has run.
 type MismatchError struct{ error }
 
 func mismatchf(format string, args ...any) error { return MismatchError{fmt.Errorf(format, args...)} }

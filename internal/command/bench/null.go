@@ -21,8 +21,8 @@ func HandleNothing(a *agent.Agent[struct{}]) {
 
 func undoNothing(_ context.Context, _ struct{}, _ Move, _ struct{}) error { return nil }
 
-// Null gives a resource that keeps nothing, so that only the protocol is measured. It says that it
-// has changed and can prepare, so that both waves run.
+// Null returns a resource that stores nothing, so that only the protocol is measured. The resource reports
+// that it has changes and can prepare, so that both waves run.
 func Null() resource.Resource[struct{}] { return null{} }
 
 // null is its own session.

@@ -41,7 +41,8 @@ var bulkRisks = map[protocol.Verb]string{
 	protocol.VerbForget:    "They leave the lists, and nothing will remind anyone to mend their data.",
 }
 
-// Bulk carries out a verb for all that pass the filter, and reports those for which it could not.
+// Bulk applies a verb to every transaction that matches the filter, and reports the transactions for which
+// the verb failed.
 func (o Operator) Bulk(ctx context.Context, verb protocol.Verb, filter protocol.Filter, rate int) (int, error) {
 	if rate < 1 {
 		return process.ExitOK, fmt.Errorf("--rate is %d: give how many to do in a second", rate)

@@ -15,7 +15,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Cancel has a saga compensated, and does not wait for that.
+// Cancel asks for a saga to be compensated, and does not wait for the compensation.
 func (o Operator) Cancel(ctx context.Context, name string) (int, error) {
 	return o.apply(ctx, name, coordinator.Operator.Cancel)
 }
@@ -96,7 +96,8 @@ func (o Operator) Terminate(ctx context.Context, name string) error {
 	return err
 }
 
-// Mark says that a step or a compensation has been done, with a result unless that is nil, or that it has had no effect.
+// Mark records that a step or a compensation is done, or that it has had no effect. If value is not nil,
+// it is the step's result.
 func (o Operator) Mark(ctx context.Context, name, step string, done bool, value json.RawMessage) (int, error) {
 	if err := checkJSON("--result", value); err != nil {
 		return process.ExitOK, err

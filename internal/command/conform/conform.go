@@ -48,8 +48,9 @@ type run struct {
 	unsettled []*branch
 }
 
-// Run tests the agent. The report is empty if the test could not begin. Whatever happens, it then
-// rolls back what it has left open or prepared, and it is an error if the agent does not confirm that.
+// Run tests the agent. The report is empty if the test could not begin. Run always ends by rolling back
+// the branches that it left open or prepared, and returns an error if the agent does not confirm the
+// rollbacks.
 func Run(ctx context.Context, link *jetstream.Link, config Config) (Report, error) {
 	w, err := listen(ctx, link, config.Agent)
 	if err != nil {
@@ -176,7 +177,7 @@ func (r *run) cleanUp(ctx context.Context) error {
 		for shard := range shards {
 			t.sweep(t.branchAt(shard))
 		}
-		// The frames of one subject are stored in order, so this answer shows that those before it are.
+		// The frames of one subject are stored in order, so this answer shows that the earlier frames are stored too.
 		t.exchange(ctx, "", t.branch().record(protocol.KindAsk), r.AnswerTimeout, isAck)
 	}
 	return nil

@@ -56,7 +56,7 @@ func (r Report) add(number int, c Check) {
 	}
 }
 
-// failed names the duties that failed, with the exit status for that.
+// failed returns an error that names the failed duties and carries the exit status.
 func (r Report) failed() error {
 	var names []string
 	for _, duty := range r {

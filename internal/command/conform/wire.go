@@ -209,7 +209,7 @@ func (w *wire) await(
 	return found, next
 }
 
-// send queues a record for one replica, or for any if that is empty.
+// send queues a record for one replica, or for any replica if the name is empty.
 func (w *wire) send(replica string, r protocol.Record) {
 	w.update(func() {
 		w.sequence++

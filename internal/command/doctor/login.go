@@ -20,7 +20,7 @@ type Target struct {
 	URLs      string
 	Access    process.Access
 	Namespace subjects.Namespace
-	// Domain is that of the JetStream with the streams, or empty.
+	// Domain is the JetStream domain that has the streams, or empty.
 	Domain string
 	// Timeout bounds the wait for each answer.
 	Timeout time.Duration

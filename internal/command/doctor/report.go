@@ -1,5 +1,5 @@
-// Package doctor examines a deployment, or an agent's way into one, and changes nothing. Each
-// thing that it finds wrong comes with the way to mend it.
+// Package doctor examines a deployment, or an agent's connection to a deployment, and changes nothing.
+// Each fault that it finds comes with a remedy.
 package doctor
 
 import (

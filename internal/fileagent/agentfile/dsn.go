@@ -16,8 +16,8 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 )
 
-// The drivers' own errors are dropped, since they quote the DSN, and cannot tell where
-// the password is in one that they cannot read.
+// The drivers' own errors are dropped, since they quote the DSN, and a driver cannot hide the password in
+// a DSN that it cannot parse.
 var (
 	errPostgresDSN = errors.New("the DSN cannot be read: write postgres://user:password@host:5432/database, " +
 		"with special characters percent-encoded, or host=... dbname=..., and check its options")

@@ -90,7 +90,7 @@ func checkCount(statement sqltext.Statement, rows *int64, dialect sqltext.Dialec
 	return nil
 }
 
-// statements reads a statement, a list of them, or a mapping that requires rows of those.
+// statements reads a statement, a list of statements, or a mapping that adds require_rows to either.
 func (r reader) statements(into *[]sqlop.Statement, path string, dialect sqltext.Dialect) field {
 	return func(node *yaml.Node) error {
 		items := []*yaml.Node{node}

@@ -18,7 +18,7 @@ var colonSegment = regexp.MustCompile(`/:([A-Za-z_]\w*)`)
 // standIn takes a placeholder's place while a URL is parsed, which would escape its braces.
 const standIn = "syncpoint0placeholder"
 
-// resolve gives a URL as it is, and puts a path or a subject after that of the service.
+// resolve returns a URL unchanged, and appends a path or a subject to the service's own path or subject.
 func (s service) resolve(target string) (string, error) {
 	if s.base == nil {
 		subject := strings.TrimPrefix(s.prefix+"."+target, ".")

@@ -31,7 +31,7 @@ func (e *lineError) Error() string {
 
 func (e *lineError) Unwrap() error { return e.err }
 
-// at gives an error the place of a node, unless it has a closer one.
+// at adds a node's position to an error, unless the error already has a position.
 func at(node *yaml.Node, path string, err error) error {
 	if _, placed := errors.AsType[*lineError](err); placed || err == nil {
 		return err

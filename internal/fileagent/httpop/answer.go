@@ -22,7 +22,7 @@ type answer struct {
 	verdict Verdict
 	header  http.Header
 	body    []byte
-	// description is that of a NATS service's error.
+	// description is the text of a NATS service's error.
 	description string
 	// cutShort is set if the body broke off.
 	cutShort error

@@ -32,12 +32,12 @@ type Endpoint struct {
 	Statuses []Statuses
 }
 
-// Operation is a call, with those that follow it up. Each of those may be nil.
+// Operation is a call with its follow-ups: a confirm, a cancel and a compensation. Each follow-up may be nil.
 type Operation struct {
 	Name string
 	// Required names the arguments that callers must give.
 	Required []string
-	// Hidden names those that no result shows.
+	// Hidden names the arguments that no result shows.
 	Hidden []string
 	Call   Endpoint
 	// Confirm needs Cancel.

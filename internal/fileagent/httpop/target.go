@@ -14,7 +14,7 @@ import (
 // Placeholder finds "{name}" in a URL or a subject. A name with dots leads into an object.
 var Placeholder = regexp.MustCompile(`\{[\pL_][\pL\pN_-]*(?:\.[\pL\pN_-]+)*\}`)
 
-// Names gives those of the endpoint's placeholders.
+// Names returns the names of the endpoint's placeholders.
 func (e Endpoint) Names() (names []string) {
 	for _, found := range Placeholder.FindAllString(e.URL, -1) {
 		names = append(names, strings.Trim(found, "{}"))
@@ -22,7 +22,7 @@ func (e Endpoint) Names() (names []string) {
 	return names
 }
 
-// Arguments names those that callers must give.
+// Arguments returns the names of the arguments that callers must give.
 func (o Operation) Arguments() []string {
 	names := slices.Clone(o.Required)
 	for _, name := range o.Call.Names() {

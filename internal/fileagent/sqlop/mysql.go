@@ -142,9 +142,9 @@ func withoutZerofill(digits string) string {
 	return digits
 }
 
-// mysqlPassing has the error numbers that are about the moment, and not the work. They
-// are the ones listed because SIGNAL may choose any number.
-var mysqlPassing = []uint16{
+// mysqlTransient has the numbers of transient errors, which say nothing about the work. The list names
+// these, and not the permanent errors, because SIGNAL may choose any number.
+var mysqlTransient = []uint16{
 	1020, 1205, 1206, 1213, 1402, 1613, 1614, 3572, // Locks.
 	3, 1021, 1026, 1030, 1037, 1038, 1041, 1114, 1180, 1226, 1461, 1637, // Disk, memory and limits.
 	1053, 1317, 1927, 1969, 3024, 4031, // Shutdown, KILL and timeouts.
@@ -158,7 +158,7 @@ func (mysql) verdict(err error) (string, bool) {
 		return "", false
 	}
 	class := string(server.SQLState[:2])
-	if class == "08" || class == "40" || slices.Contains(mysqlPassing, server.Number) {
+	if class == "08" || class == "40" || slices.Contains(mysqlTransient, server.Number) {
 		return "", false
 	}
 	return fmt.Sprintf("%s (error %d)", server.Message, server.Number), true

@@ -43,8 +43,7 @@ type Statement struct {
 
 // Database runs statements in a transaction of one kind of database.
 type Database[Tx any] interface {
-	// run gives the rows that the statement returns to out, and counts those that it
-	// returned or matched.
+	// run passes the statement's rows to out, and returns the number of rows that the statement returned or matched.
 	run(ctx context.Context, tx Tx, statement sqltext.Statement, values []value, out *result) (int64, error)
 	// verdict gives the database's message if running the statement again would not help.
 	verdict(err error) (message string, final bool)
@@ -134,8 +133,8 @@ func (r runner[Tx]) do(ctx context.Context, tx Tx, args arguments) (json.RawMess
 // maxMemoBytes leaves room in a marker for all else.
 const maxMemoBytes = 384 << 10
 
-// remember keeps the rows for the follow-ups, and refuses work that those could not finish or undo.
-// Later is too late: a cancel is tried for ever.
+// remember keeps the rows for the follow-ups, and refuses work that the follow-ups could not finish or
+// undo. A later refusal would be too late, since a cancel is retried for ever.
 func (r runner[Tx]) remember(ctx context.Context, args arguments, sets []rowSet) error {
 	for _, statement := range r.followUps() {
 		if _, err := r.sources.plan(statement, args, sets); err != nil {

@@ -129,9 +129,9 @@ func connOf(tx pgx.Tx) *pgx.Conn {
 	return tx.Conn()
 }
 
-// postgresPassing has the SQLSTATE classes and codes that are about the moment, and not
-// the work. They are the ones listed because RAISE may choose any code.
-var postgresPassing = []string{
+// postgresTransient has the SQLSTATE classes and codes of transient errors, which say nothing about the
+// work. The list names these, and not the permanent errors, because RAISE may choose any code.
+var postgresTransient = []string{
 	"08",    // Connection.
 	"25006", // A read-only server, as during a failover.
 	"26000", // A prepared statement that a proxy has lost.
@@ -148,7 +148,7 @@ var postgresPassing = []string{
 func (postgres) verdict(err error) (string, bool) {
 	server, ok := errors.AsType[*pgconn.PgError](err)
 	if !ok || server.SeverityUnlocalized != "ERROR" ||
-		slices.ContainsFunc(postgresPassing, func(prefix string) bool { return strings.HasPrefix(server.Code, prefix) }) {
+		slices.ContainsFunc(postgresTransient, func(prefix string) bool { return strings.HasPrefix(server.Code, prefix) }) {
 		return "", false
 	}
 	if server.Routine == "RevalidateCachedQuery" {

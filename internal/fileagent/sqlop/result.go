@@ -24,7 +24,7 @@ type result struct {
 	kept    []rowSet
 }
 
-// cell is a returned value. JSON is what callers see of it. The rest says what that does not.
+// cell is a returned value. Callers see only its JSON. The other fields keep what the JSON cannot express.
 type cell struct {
 	JSON  json.RawMessage `json:"v"`
 	Form  form            `json:"form,omitempty"`

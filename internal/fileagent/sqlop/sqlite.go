@@ -43,8 +43,8 @@ func (sqlite) run(ctx context.Context, tx sqlstore.Tx, statement sqltext.Stateme
 	return count, err
 }
 
-// spellTimes has the statement return the stored text of the times that follow-ups take. The driver
-// parses a column that is declared as one, and cannot be told not to. It leaves an expression alone.
+// spellTimes makes the statement return the stored text of the times that follow-ups use. The driver
+// always parses a column that is declared as a time, but leaves an expression alone.
 func (c *call) spellTimes(tx sqlstore.Tx, statement sqltext.Statement, wanted []string) {
 	var columns []modernc.ColumnInfo
 	if own, ok := tx.(interface {

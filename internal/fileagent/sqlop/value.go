@@ -88,7 +88,7 @@ func valueOfCell(use sqltext.Parameter, c cell) (value, error) {
 	v, err := valueFor(use, c.JSON)
 	v.returned = &c
 	if c.Form != plain && !v.isList {
-		// Its JSON may not be one that an argument could be.
+		// The cell's JSON need not be valid as an argument.
 		err = nil
 	}
 	return v, err
@@ -119,8 +119,8 @@ func (v value) form() form {
 
 var spellsNumber = regexp.MustCompile(`^\s*(?:(-)|\+)?0*(\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)\s*$`)
 
-// asComputed makes a number of a text that spells one, where the statement computes with it. MySQL
-// would take that text for a double, and SQLite for more than any number.
+// asComputed converts numeric text to a number where the statement computes with it. MySQL would read the
+// text as a double, and SQLite would order it after every number.
 func (v value) asComputed() (value, error) {
 	if v.kind != text || !v.use.Numeric {
 		return v, nil

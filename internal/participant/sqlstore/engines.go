@@ -51,16 +51,16 @@ const (
 
 // Verdict is what Engines knows of a statement that may run.
 type Verdict struct {
-	// Contained says that it cannot end its transaction.
+	// Contained reports that the statement cannot end its transaction.
 	Contained bool
 	// Risky says that there are tables without transactions near it, which it could reach in ways that
 	// neither its text nor the catalog shows.
 	Risky bool
 	// Hidden says that it does run SQL that neither of them shows.
 	Hidden bool
-	// Exposed says that it runs such SQL in a schema that has a table without transactions.
+	// Exposed reports that the statement runs hidden SQL in a schema that has a non-transactional table.
 	Exposed bool
-	// Leaves says that it may leave something on its connection.
+	// Leaves reports that the statement may leave state on its connection.
 	Leaves bool
 }
 

@@ -132,8 +132,8 @@ func (s *Scope) note(seen Seen) {
 	s.seen.Err, s.seen.Refusal = cmp.Or(s.seen.Err, seen.Err), cmp.Or(s.seen.Refusal, seen.Refusal)
 }
 
-// admit gives the context for a statement. That of one that must not run has ended, with the
-// refusal as its error, which is the only way to put an error into a [sql.Row].
+// admit returns the context for a statement. A statement that must not run gets a context that has ended,
+// with the refusal as its error. There is no other way to put an error into a [sql.Row].
 func (s *Scope) admit(ctx context.Context, query string) context.Context {
 	s.mu.Lock()
 	refusal, ended := s.seen.Refusal, s.ended

@@ -6,21 +6,21 @@ import (
 	"strings"
 )
 
-// Name is that of a table or a routine. Schema is empty unless the SQL gives it.
+// Name is the name of a table or a routine. Schema is empty unless the SQL gives a schema.
 type Name struct{ Schema, Object string }
 
 // Reach is what the text of MySQL statements shows of their effects.
 type Reach struct {
-	// Targets has the tables and views that they may write. An UPDATE or DELETE of several tables
-	// may write any that it joins.
+	// Targets has the tables and views that the statements may write. An UPDATE or DELETE of several tables
+	// may write any table that it joins.
 	Targets []Name
-	// Calls has the routines that they may call, and Names every name in them.
+	// Calls has the routines that the statements may call. Names has every name in the statements.
 	Calls, Names []Name
-	// Contained says that it is one statement, of a kind that cannot end a transaction.
+	// Contained reports that the text is one statement, of a kind that cannot end a transaction.
 	Contained bool
-	// Hidden says that they run SQL that the text does not show, or that there is no text.
+	// Hidden reports that the statements run SQL that the text does not show, or that there is no text.
 	Hidden bool
-	// Leaves says that they may leave something on the connection, such as a variable or a setting.
+	// Leaves reports that the statements may leave state on the connection, such as a variable or a setting.
 	Leaves bool
 }
 

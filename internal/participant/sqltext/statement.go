@@ -18,14 +18,14 @@ type Statement struct {
 	Parameters []Parameter
 	// Query says that the statement may return rows.
 	Query bool
-	// Returning says that it ends with a RETURNING clause.
+	// Returning reports that the statement ends with a RETURNING clause.
 	Returning bool
 	// Returns has the names that end the items of that clause, or of a SELECT's list.
 	Returns []string
-	// Procedure is the one that it calls with CALL, if it does.
+	// Procedure is the procedure that a CALL statement calls.
 	Procedure Name
-	// Upserts is how many rows of VALUES it inserts or replaces, which MySQL counts twice when they
-	// were there. It is -1 if they come from a query, and 0 for any other statement.
+	// Upserts is the number of rows in the VALUES of an upsert or a REPLACE. MySQL counts such a row twice if
+	// it already existed. Upserts is -1 if the rows come from a query, and 0 for any other statement.
 	Upserts int
 
 	// around has the text before each parameter, and after the last.
@@ -87,8 +87,8 @@ func (s Statement) Text(placeholder func(index int) string) string {
 	return s.TextIn(SQLite, placeholder)
 }
 
-// TextIn is Text where a placeholder is empty for an empty list, which only SQLite can write as that.
-// The parameter must be [Parameter.IsWholeList].
+// TextIn is like Text, but an empty placeholder stands for an empty list. Only SQLite accepts "IN ()", so
+// the other dialects get an equivalent. Such a parameter must be [Parameter.IsWholeList].
 func (s Statement) TextIn(d Dialect, placeholder func(index int) string) string {
 	var text strings.Builder
 	skip := 0
@@ -198,7 +198,7 @@ func transactionVerb(tokens []token) string {
 	return ""
 }
 
-// outermost gives the tokens that are in no parentheses, with the outermost of those.
+// outermost returns the tokens that are outside all parentheses, and the outermost parentheses themselves.
 func outermost(tokens []token) (outer []token) {
 	depth := 0
 	for _, t := range tokens {

@@ -35,8 +35,8 @@ type statusError struct {
 
 func (e statusError) Unwrap() error { return e.error }
 
-// ExitStatus gives the exit status for an error: the one from [WithStatus], or that of its
-// protocol code. Any other error counts as bad usage or input.
+// ExitStatus returns the exit status for an error: the status from [WithStatus], or else the status for
+// its protocol code. Any other error counts as bad usage or input.
 func ExitStatus(err error) int {
 	if marked, ok := errors.AsType[statusError](err); ok {
 		return marked.status

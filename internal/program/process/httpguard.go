@@ -66,8 +66,8 @@ func (c HTTPConfig) guard(next http.Handler) http.Handler {
 	})
 }
 
-// answersTo defeats DNS rebinding, which needs a name. Beyond loopback, where a token is a must,
-// any IP address passes, as probes and forwarded ports use ones that are not known here.
+// answersTo defeats DNS rebinding, which needs a host name. Beyond loopback, where a token is required,
+// any IP address passes, since probes and forwarded ports use addresses that this process does not know.
 func (c HTTPConfig) answersTo(host string) bool {
 	if _, err := netip.ParseAddr(host); isLoopback(host) || err == nil && c.Token != "" {
 		return true

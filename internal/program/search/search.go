@@ -15,10 +15,10 @@ import (
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
-// Field is one condition. Its name is that of the flag, and with underscores that of the parameter.
+// Field is one condition of a search. Its name is the name of the flag and, with underscores, of the query parameter.
 type Field struct {
 	Name, Help string
-	// IsSwitch says that it needs no value.
+	// IsSwitch reports that the field needs no value.
 	IsSwitch bool
 	// Set's error goes on from "the value is ...: ".
 	Set func(filter *protocol.Filter, value string) error

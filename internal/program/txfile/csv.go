@@ -165,9 +165,9 @@ func letters(index int) string {
 	return letters(index/len(alphabet)-1) + last
 }
 
-// evenOut spells alike what looks alike in a sheet, so that an id or a name does not depend on
-// where it was typed or copied from. Text without separate accents is not normalized, as that would
-// replace some letters of Japanese names.
+// evenOut gives the same spelling to texts that look the same in a sheet, so that an id or a name does not
+// depend on where it was typed or copied from. Text without combining accents is not normalized, since
+// normalizing would replace some letters of Japanese names.
 func evenOut(cell string) string {
 	if strings.ContainsFunc(cell, func(c rune) bool { return c > unicode.MaxLatin1 && unicode.In(c, unicode.Mark, unicode.Hangul) }) {
 		cell = norm.NFC.String(cell)

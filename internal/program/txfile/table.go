@@ -20,7 +20,7 @@ import (
 // Table says how a CSV file becomes transactions.
 type Table struct {
 	Template *Template
-	// Encoding is that of a file without a byte-order mark. Nil means UTF-8, UTF-16 or Windows-1252.
+	// Encoding is the encoding of a file without a byte-order mark. Nil means UTF-8, UTF-16 or Windows-1252.
 	Encoding encoding.Encoding
 	Decimal  Decimal
 	// Note, if set, hears of what the user may want to verify in how the file is read.

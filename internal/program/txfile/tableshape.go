@@ -68,8 +68,9 @@ func (s *sheet) isPadded(r record) bool {
 var totalLabel = regexp.MustCompile(`(?i)^((grand|sub)[ -]?)?(total[es]?|totaal|sum|summe|summa|suma|somme|gesamt(summe)?|` +
 	`合计|合計|итого) ?:?$`)
 
-// isTotal wants two signs out of three, as a payee may be called Total and an amount may equal
-// those before it: such a label, empty cells, and the sum of a column.
+// isTotal requires two of three signs: a label such as Total, empty cells, and the sum of a column. One
+// sign is not enough, since a payee may be called Total, and an amount may equal the sum of the earlier
+// amounts.
 func (s *sheet) isTotal(r record) bool {
 	cells := r.cells[:s.header.filled()]
 	first := slices.IndexFunc(cells, func(cell string) bool { return strings.TrimSpace(cell) != "" })

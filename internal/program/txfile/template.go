@@ -25,7 +25,7 @@ type Template struct {
 	above map[*node]bool
 }
 
-// column is one that a template uses.
+// column is a column that a template uses.
 type column struct{ name, folded string }
 
 // slot is the place of a cell.

@@ -4,7 +4,7 @@ package txfile
 // Generated files anchor something in every item, so those not used for long are dropped.
 type anchors struct {
 	recent, older map[string]*node
-	// size is that of recent.
+	// size is the approximate number of bytes in recent.
 	size int
 }
 

@@ -29,7 +29,7 @@ func (e endpoint) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// Pattern gives that of the route which serves the request.
+// Pattern returns the pattern of the route that serves the request.
 func (s *Server) Pattern(r *http.Request) string {
 	_, pattern := s.mux.Handler(liftID(r))
 	return pattern

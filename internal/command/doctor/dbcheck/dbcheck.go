@@ -32,7 +32,8 @@ type exam struct {
 	engines  *sqlstore.Engines
 }
 
-// database is what differs between the kinds. Errors are those of asking, not findings.
+// database has the checks that differ between kinds of database. An error means that a query failed, and
+// is not a finding.
 type database interface {
 	// version gives the product and its version, and why it will not do.
 	version(ctx context.Context) (name string, tooOld, err error)

@@ -38,7 +38,7 @@ func (s sqlite) checkTables(ctx context.Context) (bool, error) {
 func (s sqlite) parse(ctx context.Context, statement sqltext.Statement) error {
 	text := withQuestionMarks(statement)
 	if statement.Verb == "PRAGMA" {
-		// Some take effect when they are compiled.
+		// Some pragmas take effect when they are compiled.
 		return nil
 	}
 	if statement.Verb != "EXPLAIN" {
