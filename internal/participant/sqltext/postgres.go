@@ -49,20 +49,46 @@ var transactionChangers = []string{
 	"SET", "RESET", "CREATE", "DECLARE", "CLOSE", "DISCARD", "DO", "CALL", "COMMIT", "END", "ROLLBACK", "ABORT", "PREPARE",
 }
 
-// statements splits tokens at semicolons, and skips empty statements.
+// statements splits tokens at semicolons. It skips empty statements, and the END that closes the body of a routine.
 func statements(tokens []token) iter.Seq[[]token] {
 	return func(yield func([]token) bool) {
-		start := 0
+		start, inBody := 0, false
 		for i := range len(tokens) + 1 {
 			if i < len(tokens) && !tokens[i].is(";") {
 				continue
 			}
-			if i > start && !yield(tokens[start:i]) {
+			statement := tokens[start:i]
+			start = i + 1
+			switch {
+			case len(statement) == 0:
+			case inBody && statement[0].is("END"):
+				inBody = false
+			case yield(statement):
+				inBody = inBody || opensBody(statement)
+			default:
 				return
 			}
-			start = i + 1
 		}
 	}
+}
+
+// opensBody reports whether the tokens, which reach to the first semicolon, start a routine with a BEGIN ATOMIC body that
+// goes on after that semicolon.
+func opensBody(tokens []token) bool {
+	object := tokenAt(tokens, 1)
+	if object.is("OR") {
+		object = tokenAt(tokens, 3)
+	}
+	if !tokens[0].is("CREATE") || !object.is("FUNCTION", "PROCEDURE") {
+		return false
+	}
+	outer := outermost(tokens)
+	for i, t := range outer {
+		if t.is("BEGIN") && tokenAt(outer, i+1).is("ATOMIC") {
+			return !tokenAt(outer, i+2).is("END")
+		}
+	}
+	return false
 }
 
 // namesSetConfig also matches a quoted name, and a string that a function may run.

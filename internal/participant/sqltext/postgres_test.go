@@ -26,8 +26,17 @@ func TestCommitIsFoundAfterCommentsAndOtherStatements(t *testing.T) {
 		"ROLLBACK":                 false,
 		"SELECT '; COMMIT'":        false,
 		"DO $$ BEGIN NULL; END $$": false,
-		// The tokeniser knows no grammar, so such a body must be given as a string.
-		"CREATE FUNCTION f() RETURNS int BEGIN ATOMIC SELECT 1; END": true,
+	})
+}
+
+func TestEndOfARoutinesBodyIsNoCommit(t *testing.T) {
+	wantEffect(t, func(e Effects) bool { return e.Commits }, map[string]bool{
+		"CREATE FUNCTION f() RETURNS int BEGIN ATOMIC SELECT 1; END":                     false,
+		"create or replace procedure p() begin atomic select 1; select 2; end; SELECT 3": false,
+		"CREATE FUNCTION f() RETURNS int BEGIN ATOMIC SELECT 1; END; END":                true,
+		"CREATE PROCEDURE p() BEGIN ATOMIC END; END":                                     true,
+		"CREATE FUNCTION f(begin atomic) RETURNS int RETURN 1; END":                      true,
+		"CREATE TABLE t AS SELECT begin atomic FROM u; END":                              true,
 	})
 }
 
