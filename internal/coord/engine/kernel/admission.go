@@ -6,120 +6,132 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Store is what a driver has read of the room in JetStream.
+// Store is a driver's reading of the space in JetStream. All sizes are in bytes.
 type Store struct {
-	// Limit is the nearest one that the journal counts against, or zero, and Free what is left of it.
+	// Limit is the nearest of the limits that the journal counts against, or zero if none is known. Free is the space
+	// that is left under that limit.
 	Limit, Free int64
-	// Expiring is what the journal holds besides unfinished work. It is needed only where little is free.
+	// Expiring is the size of the journal without the entries of unfinished work. A driver needs to set it only when
+	// little space is free.
 	Expiring int64
-	// DurableBytes is what [Kernel.DurableBytes] gave before the reading.
+	// DurableBytes is what [Kernel.DurableBytes] returned just before the reading.
 	DurableBytes int64
-	// Full says why no new work is taken, if none is.
+	// Full says why no new work is admitted. It is empty if the store has room.
 	Full string
-	// Holder names what has the limit, and Mend says how to give it room.
+	// Holder names the stream, account or server that has the limit. Mend tells an operator how to make room there.
 	Holder, Mend string
 }
 
-// room shares the store out. New work may take it to five sixths, counting what the unfinished work is
-// still to write. Results and retries, which cannot be foreseen, may take more. The last part is for moving
-// entries forward, so that the journal can be trimmed.
-type room struct {
+// space accounts for the use of the store. New work may fill five sixths of the store, counting what unfinished work
+// has yet to write. Results and retries, whose size cannot be foreseen, may fill more. The last part is reserved for
+// moving entries to the end of the journal, so that the journal can be trimmed.
+type space struct {
 	Store
-	// spent counts the bytes of all that was let in, and durable those that have reached the store.
+	// spent counts all the bytes that were admitted, and durable counts the part of them that is stored.
 	spent, durable int64
-	pending        []spending
-	owed           int64
-	// short says that work has been refused for room since the last reading.
-	short bool
+	// pending has the admissions that durable does not include yet, oldest first.
+	pending []admission
+	// owed is the number of bytes that unfinished work is still expected to write.
+	owed int64
+	// refusing says that the latest reading found the store full, or that work has been refused for lack of space
+	// since.
+	refusing bool
 }
 
-// These are the parts of the store, or of its first largeStore bytes, that must stay free.
+// These divisors give the part of the store that must stay free: after the results of ordinary work, after those of the
+// favoured work, and for moving entries. Only the first largeStore bytes of a store count.
 const (
 	partAfterResults, partAfterFavoured, partForMoving = 8, 12, 16
 
 	largeStore = 512 << 20
 )
 
-type spending struct {
+// admission records the value of space.spent after an admission. The bytes count as stored once the gate has opened.
+type admission struct {
 	gate  Gate
 	spent int64
 }
 
-// SetStore takes a reading.
-func (k *Kernel) SetStore(store Store) { k.room.Store, k.room.short = store, store.Full != "" }
+// SetStore records a new reading of the store.
+func (k *Kernel) SetStore(store Store) { k.space.Store, k.space.refusing = store, store.Full != "" }
 
-// StoreLimit is zero if none is known.
-func (k *Kernel) StoreLimit() int64 { return k.room.Limit }
+// StoreLimit returns the store's limit in bytes, or zero if no limit is known.
+func (k *Kernel) StoreLimit() int64 { return k.space.Limit }
 
-// DurableBytes marks how much of what was let in a reading that starts now will include.
+// DurableBytes returns how many of the admitted bytes are already stored. A reading of the store that starts now
+// includes those bytes.
 func (k *Kernel) DurableBytes() int64 {
-	r := &k.room
-	for len(r.pending) > 0 && k.IsDurable(r.pending[0].gate) {
-		r.durable, r.pending = r.pending[0].spent, r.pending[1:]
+	s := &k.space
+	for len(s.pending) > 0 && k.IsDurable(s.pending[0].gate) {
+		s.durable, s.pending = s.pending[0].spent, s.pending[1:]
 	}
-	return r.durable
+	return s.durable
 }
 
-// Owe changes the bytes that unfinished work is expected to write yet.
-func (k *Kernel) Owe(bytes int64) { k.room.owed += bytes }
+// Owe adds to the number of bytes that unfinished work is still expected to write. The argument may be negative.
+func (k *Kernel) Owe(bytes int64) { k.space.owed += bytes }
 
-// Spare gives the bytes that new work may take.
+// Spare returns the number of bytes that new work may use.
 func (k *Kernel) Spare() int64 {
 	const sixth = 6
-	return k.freeBeyond(k.room.Limit/sixth) - k.room.owed*int64(k.Config.Shards)
+	return k.freeBeyond(k.space.Limit/sixth) - k.space.owed*int64(k.Config.Shards)
 }
 
-// PausedForSpace reports whether all work must pause until entries have expired, as the room that is left is that
-// which trimming needs.
+// PausedForSpace reports whether all work must pause until entries have expired, because trimming needs the space that
+// is left.
 func (k *Kernel) PausedForSpace() bool {
-	kept := min(k.room.Limit, largeStore) / partForMoving
-	return k.room.Free < kept && k.room.Expiring > kept
+	reserved := min(k.space.Limit, largeStore) / partForMoving
+	return k.space.Free < reserved && k.space.Expiring > reserved
 }
 
-func (k *Kernel) freeBeyond(kept int64) int64 {
-	r := &k.room
-	if r.Limit == 0 {
+// freeBeyond returns the free bytes, less the reserve and less the admitted bytes that the latest reading does not
+// include.
+func (k *Kernel) freeBeyond(reserved int64) int64 {
+	s := &k.space
+	if s.Limit == 0 {
 		return math.MaxInt64
 	}
-	return r.Free - (r.spent - r.DurableBytes) - kept
+	return s.Free - (s.spent - s.DurableBytes) - reserved
 }
 
 func (k *Kernel) spend(bytes int64) {
-	if r := &k.room; r.Limit > 0 {
-		r.spent += bytes
-		r.pending = append(r.pending, spending{k.Written() + 1, r.spent})
+	if s := &k.space; s.Limit > 0 {
+		s.spent += bytes
+		s.pending = append(s.pending, admission{k.Written() + 1, s.spent})
 	}
 }
 
-// TakeRoom reports whether so many bytes may be written for work that is under way. The one piece of work
-// that is favoured may go further than the rest, so that something always finishes.
+// TakeRoom reserves bytes for work that is under way, and reports whether there was enough space. One piece of work may
+// be favoured. It may use more of the store than the others, so that something always finishes.
 func (k *Kernel) TakeRoom(bytes int64, favoured bool) bool {
 	part := int64(partAfterResults)
 	if favoured {
 		part = partAfterFavoured
 	}
-	if k.freeBeyond(min(k.room.Limit, largeStore)/part) < bytes {
+	if k.freeBeyond(min(k.space.Limit, largeStore)/part) < bytes {
 		return false
 	}
 	k.spend(bytes)
 	return true
 }
 
-// Admit refuses new work early enough to leave room for finishing the old. The work writes bytes at once,
-// and owes more.
+// Admit reserves space for new work, or returns the reason for refusing the work. It refuses early enough to leave
+// space for finishing what was admitted before. The work writes bytes at once, and is expected to write owed bytes
+// later.
 func (k *Kernel) Admit(id string, bytes, owed int64) error {
-	switch r := &k.room; {
+	switch s := &k.space; {
 	case k.history.Alarm != "":
 		return protocol.Errorf(protocol.CodeUnavailable, id, "no new work is taken: %s", k.history.Alarm)
-	case r.Full != "":
-		return protocol.Errorf(protocol.CodeBusy, id, "busy: %s", r.Full)
+	case s.Full != "":
+		return protocol.Errorf(protocol.CodeBusy, id, "busy: %s", s.Full)
 	case k.Unfinished >= k.Config.MaxUnfinished:
 		return protocol.Errorf(protocol.CodeBusy, id, "busy: shard %d has %d unfinished transactions, which is its limit; try again later",
 			k.Config.Shard, k.Unfinished)
 	case k.Spare() < bytes+owed:
-		r.short = true
-		return protocol.Errorf(protocol.CodeBusy, id, "busy: %s holds %d of %d bytes, and the rest is kept for finishing %d transactions: %s",
-			r.Holder, r.Limit-r.Free, r.Limit, k.Unfinished, r.Mend)
+		s.refusing = true
+		return protocol.Errorf(protocol.CodeBusy, id,
+			"busy: %s holds %d of %d bytes, and the rest is kept for finishing %d transactions: %s",
+			s.Holder, s.Limit-s.Free, s.Limit, k.Unfinished, s.Mend)
 	}
 	k.spend(bytes)
 	return nil

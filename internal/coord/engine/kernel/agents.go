@@ -18,10 +18,12 @@ import (
 // Agent is what the engine knows of a registered agent. None of it is journalled.
 type Agent struct {
 	protocol.Declaration
-	// Replicas has those that are alive, and Versions the declaration of each while they differ.
-	Replicas  []string
-	Versions  map[string]protocol.Declaration
-	witnessed bool
+	// Replicas has the live replicas. Versions has each replica's declaration while the declarations differ, and is nil
+	// otherwise.
+	Replicas []string
+	Versions map[string]protocol.Declaration
+	// heard says that the agent has told this owner which positions of the journal it has seen.
+	heard bool
 }
 
 // AllKeep reports whether each of the agent's replicas takes a watermark with exceptions.
@@ -34,25 +36,27 @@ func (a *Agent) AllKeep() bool {
 	return a.Keeps
 }
 
-// Register stores an agent's declaration and its replicas, and gives those that it had before.
+// Register stores an agent's declaration and live replicas, and returns the agent's previous replicas.
 func (k *Kernel) Register(declaration protocol.Declaration, replicas []string) (before []string) {
 	a := k.agents[declaration.Name]
 	if a == nil {
-		// One that registers under this owner has just said what it has seen.
-		a = &Agent{witnessed: k.Leads()}
+		// An agent that registers under this owner has just reported the positions that it has seen.
+		a = &Agent{heard: k.Leads()}
 		k.agents[declaration.Name] = a
 	}
 	before, a.Declaration, a.Replicas = a.Replicas, declaration, replicas
 	return before
 }
 
-// Retire has new work for the agent refused, and nothing wait for its word about the journal.
+// Retire journals that an operator has retired the agent. New work for the agent is then refused, and nothing waits for
+// the agent to report what it has seen of the journal.
 func (k *Kernel) Retire(a *Agent, by string) {
 	if k.history.Retired == nil {
 		k.history.Retired = map[string]format.Retirement{}
 	}
 	k.history.Retired[a.Name] = format.Retirement{By: by, Millis: k.Now.UnixMilli(), Replicas: a.Replicas}
-	k.Notify(k.WriteHistory(), protocol.Notice{Kind: protocol.NoticeForced, Agent: a.Name, Message: fmt.Sprintf("%s retired agent %s", by, a.Name)})
+	message := fmt.Sprintf("%s retired agent %s", by, a.Name)
+	k.Notify(k.WriteHistory(), protocol.Notice{Kind: protocol.NoticeForced, Agent: a.Name, Message: message})
 }
 
 // IsRetired reports whether an operator has retired the agent.
@@ -71,7 +75,7 @@ func (k *Kernel) Reinstate(a *Agent) {
 	}
 }
 
-// CheckNotRetired refuses new work for an agent that is retired.
+// CheckNotRetired returns an error if the work names a retired agent.
 func (k *Kernel) CheckNotRetired(work *protocol.Transaction) (err error) {
 	if len(k.history.Retired) > 0 {
 		EachCall(work, func(agent, _ string) {
@@ -83,13 +87,13 @@ func (k *Kernel) CheckNotRetired(work *protocol.Transaction) (err error) {
 	return err
 }
 
-// isAwaited reports whether the agent has yet to say what it has seen of the journal, and may still do so.
+// isAwaited reports whether this owner still waits for the agent to report what it has seen of the journal.
 func (k *Kernel) isAwaited(name string) bool {
 	a := k.agents[name]
-	return (a == nil || !a.witnessed) && !k.IsRetired(name)
+	return (a == nil || !a.heard) && !k.IsRetired(name)
 }
 
-// Agent gives a registered agent, or nil.
+// Agent returns the registered agent of this name, or nil.
 func (k *Kernel) Agent(name string) *Agent { return k.agents[name] }
 
 // IsOnline reports whether a replica of the agent is alive.
@@ -98,13 +102,13 @@ func (k *Kernel) IsOnline(name string) bool {
 	return name == protocol.Publisher || (a != nil && len(a.Replicas) > 0)
 }
 
-// NoteWork says that an attempt has work at the agent.
+// NoteWork records that an attempt has work at the agent.
 func (k *Kernel) NoteWork(agent, attempt string) { k.newest[agent] = max(k.newest[agent], attempt) }
 
-// NewestAt gives the latest attempt that has had work at the agent.
+// NewestAt returns the latest attempt that has had work at the agent, or "" if NoteWork has recorded none.
 func (k *Kernel) NewestAt(agent string) string { return k.newest[agent] }
 
-// Agents lists the registered ones by name.
+// Agents returns the registered agents, sorted by name.
 func (k *Kernel) Agents() []*Agent {
 	return slices.SortedFunc(maps.Values(k.agents), func(a, b *Agent) int { return cmp.Compare(a.Name, b.Name) })
 }
@@ -125,7 +129,7 @@ func (k *Kernel) Knows(request *protocol.Request) bool {
 	return known
 }
 
-// EachCall visits the operations that a transaction names.
+// EachCall calls visit for each operation that a transaction names.
 func EachCall(tx *protocol.Transaction, visit func(agent, op string)) {
 	for _, b := range tx.Branches {
 		visit(b.Agent, b.Op)
@@ -145,7 +149,7 @@ func EachCall(tx *protocol.Transaction, visit func(agent, op string)) {
 	}
 }
 
-// Registered is Agent with an error for a name that is not known.
+// Registered is like Agent, but returns an error for an unknown name.
 func (k *Kernel) Registered(name string) (*Agent, error) {
 	if a := k.agents[name]; a != nil {
 		return a, nil
@@ -236,7 +240,8 @@ func listNames(names []string) string {
 	return strings.Join(names, ", ")
 }
 
-// Shown gives a call as results may show it. Without the operation's declaration, its arguments are hidden.
+// Shown returns a call as results may show it, without the arguments that its operation hides. If the operation's
+// declaration is not known, all arguments are hidden.
 func (k *Kernel) Shown(call protocol.Branch) protocol.Branch {
 	hidden := []string{"*"}
 	if a := k.agents[call.Agent]; a != nil {

@@ -5,7 +5,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Archive finds the finished transactions of the retention time.
+// Archive finds the transactions that finished within the retention time.
 type Archive interface {
 	ByID(id string) (Pointer, bool)
 	ByAttempt(attempt string) (Pointer, bool)
@@ -20,13 +20,13 @@ type Pointer struct {
 	Commits  uint64
 }
 
-// Recall has the request answered from the archive. A submit must have the digest of what ran. If check
-// is not nil, it may refuse the request on seeing the result.
+// Recall asks the driver to answer the request from the archive. For a submit, a begin or a check, digest must match
+// the digest of the work that ran. If check is not nil, it is given the finished entry and may refuse the request.
 func (k *Kernel) Recall(c Caller, pointer Pointer, digest string, check func(*format.Finished) *protocol.Error) {
 	k.Emit(Open, &Recall{To: c.Reply, Pointer: pointer, verb: c.Verb, digest: digest, check: check, hides: k.Config.HideArguments})
 }
 
-// Response is the answer to the request, given the entry that Pointer names.
+// Response returns the answer to the request, given the entry that Pointer names.
 func (r *Recall) Response(finished *format.Finished) protocol.Response {
 	if (r.verb == protocol.VerbSubmit || r.verb == protocol.VerbBegin || r.verb == protocol.VerbCheck) && r.digest != finished.Digest {
 		return protocol.Response{Error: ReusedID(finished.Result.ID)}
@@ -46,19 +46,19 @@ func (r *Recall) Response(finished *format.Finished) protocol.Response {
 	return protocol.Response{Result: &result}
 }
 
-// ReusedID is the error for an id that has other work.
+// ReusedID returns the error for an id that was already used for other work.
 func ReusedID(id string) *protocol.Error {
 	return protocol.Errorf(protocol.CodeIDReused, id,
 		"the id was already used with other content: submit the same work again, or use a new id")
 }
 
-// NotFound is the error for an id that nothing is known of.
+// NotFound returns the error for an unknown id.
 func (k *Kernel) NotFound(id string) error {
 	return protocol.Errorf(protocol.CodeNotFound, id,
 		"not found: it has not run, or it finished more than %s ago", k.Config.Retention)
 }
 
-// WithinRetention reports whether the archive would have the attempt, had it committed.
+// WithinRetention reports whether the attempt is so recent that the archive would still have it if it had committed.
 func (k *Kernel) WithinRetention(attempt string) bool {
 	return AttemptMillis(attempt) > k.Now.Add(-k.Config.Retention).UnixMilli()
 }

@@ -14,17 +14,18 @@ type Caller struct {
 	Reply string
 	// Root is set if the driver has started the span that the request's trace context names.
 	Root *format.Root
-	// Informed says that it has had an interim response.
+	// Informed says that the caller has been sent an interim response.
 	Informed bool
 }
 
 // Waiters are the callers that have yet to be answered.
 type Waiters []Caller
 
-// maxWaiters bounds them. One that is dropped comes back when it repeats its request.
+// maxWaiters bounds the length of Waiters. A caller that is dropped is added again when it repeats its request.
 const maxWaiters = 64
 
-// Add appends a caller, or replaces an earlier copy of its request.
+// Add appends a caller, or replaces an earlier copy of the caller's request. If the list is full, the oldest caller is
+// dropped.
 func (w *Waiters) Add(c Caller) {
 	for i, other := range *w {
 		if other.Verb == c.Verb && (other.Reply == c.Reply || (c.Ref != "" && other.Ref == c.Ref)) {
@@ -40,17 +41,17 @@ func (k *Kernel) Respond(g Gate, c Caller, response protocol.Response) {
 	k.Emit(g, &Reply{To: c.Reply, Response: response})
 }
 
-// Requeue has a request handled anew at the end of the present input.
+// Requeue routes a request again at the end of the present input.
 func (k *Kernel) Requeue(c Caller) {
 	timer := k.NewTimer(func() { k.router.Handle(c) })
 	timer.WakeSoon()
 }
 
-// Reject says that the request changed nothing. A deposed owner must not say so of
-// a request that its successor has taken, hence the barrier.
+// Reject answers a request with an error, which tells the caller that the request changed nothing. The answer waits for
+// a barrier, because a deposed owner must not reject a request that its successor has accepted.
 func (k *Kernel) Reject(c Caller, err error) {
 	reply := &Reply{To: c.Reply, Response: protocol.Response{Error: AsError(c, err)}}
-	if r := &k.rejected; !k.room.short {
+	if r := &k.rejected; !k.space.refusing {
 		k.Emit(k.Barrier(), reply)
 	} else if len(r.replies) < maxRejections {
 		r.replies = append(r.replies, reply)
@@ -58,7 +59,7 @@ func (k *Kernel) Reject(c Caller, err error) {
 	}
 }
 
-// AsError takes an error without a code for a mistake in the request.
+// AsError converts err to a protocol error. An error without a code counts as a mistake in the request.
 func AsError(c Caller, err error) *protocol.Error {
 	refusal, typed := errors.AsType[*protocol.Error](err)
 	if !typed {
@@ -71,8 +72,8 @@ func AsError(c Caller, err error) *protocol.Error {
 	return refusal
 }
 
-// rejections share a barrier now and then while the store is full, or callers who keep asking would
-// fill the room that is kept for finishing.
+// rejections holds back refusals while the store is full, so that many of them share one barrier. Otherwise the
+// barriers for callers who keep asking would fill the space that is reserved for finishing.
 type rejections struct {
 	timer   Timer
 	replies []*Reply
@@ -91,7 +92,7 @@ func (k *Kernel) sendRejections() {
 	k.rejected.replies = nil
 }
 
-// OperatorName says who sent a verb.
+// OperatorName returns the name of the request's sender, for use in messages.
 func OperatorName(c Caller) string {
 	if c.By == "" {
 		return "an operator"

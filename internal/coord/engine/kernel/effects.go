@@ -11,14 +11,14 @@ import (
 // *Note, *Resume, *Notice or *CloseJob.
 type Effect interface{ effect() }
 
-// Send sends a record to an agent. It may be lost: the engine repeats what matters.
+// Send sends a record to an agent. The record may be lost, as the engine repeats every record that matters.
 type Send struct {
 	Agent string
-	// Replica should get the record if it is alive. Tied says that no other can
-	// serve it.
+	// Replica is the replica that should get the record, if that replica is alive. Tied says that no other replica can
+	// handle the record.
 	Replica string
 	Tied    bool
-	// Step is set for a saga.
+	// Step names the step, if the record is for a saga.
 	Step   string
 	Record protocol.Record
 }
@@ -40,13 +40,14 @@ type Recall struct {
 	check   func(*format.Finished) *protocol.Error
 }
 
-// Listing is the part of a list that is in memory. It has one result more than the
-// filter's limit if there are more.
+// Listing has the results in memory for one page of a list. If more results match than the filter's limit allows, it
+// has one result beyond the limit.
 type Listing struct {
 	To      string
 	Filter  protocol.Filter
 	Results []protocol.Result
-	// Horizon is the attempt below which nothing was looked at, if there is one.
+	// Horizon is the attempt at which the search stopped early: older attempts were not examined. It is empty if the
+	// search did not stop early.
 	Horizon string
 }
 
@@ -62,7 +63,8 @@ type Note struct {
 	Root bool
 	// EndsSpan is set on the finished event if the span that Trace names is the coordinator's to end.
 	EndsSpan bool
-	// Wave is set if the event ends one: the kind of event that began it, WaveTook earlier.
+	// Wave is set if the event ends a wave, and is the kind of the event that began the wave. WaveTook is the time
+	// between the two events.
 	Wave     protocol.EventKind
 	WaveTook time.Duration
 	// Saga and SagaStep are the attempt and the step that a transaction runs for.
@@ -88,13 +90,13 @@ type Resume struct {
 	Timeline format.Timeline
 }
 
-// Notice tells the operators.
+// Notice is a message for the operators.
 type Notice struct{ protocol.Notice }
 
-// CloseJob asks the driver to collect a run's commits from every shard, this one
-// last, and to write the notify object if Notify is set and the last commit has an
-// identification. If To is empty the run is ending: the driver fences it on every
-// shard, and ends with VerbJobDone. Otherwise it ends with an empty response to To.
+// CloseJob asks the driver to collect a run's commits from every shard, with this shard last. The driver then writes
+// the notify object, if Notify is set and the last commit has a commit id. If To is empty, the run is ending: the
+// driver also fences the run on every shard, and finally sends VerbJobDone. Otherwise the driver finally sends an empty
+// response to To.
 type CloseJob struct {
 	Run    protocol.JobRun
 	Notify protocol.NotifyObject

@@ -1,10 +1,12 @@
-// Package kernel has what the engine's machines share, and knows none of them.
+// Package kernel has what the engine's state machines share. It imports none of them.
 //
-// The outbox numbers the journal's entries, and holds each effect behind a gate until the entry that it
-// depends on is durable. Timers wake a transaction, a saga or a job, later or as soon as the present input
-// has been handled. A journal may have been restored from an older copy. So a new owner first gives the
-// agents a moment, the recovery window, to say how far they have seen it, and compares that with the
-// journal's history of its owners. Only then does it act on the absence of an entry. The kernel also names attempts, and knows the registered agents.
+// The outbox numbers the journal's entries, and holds each effect behind a gate until the entry that the effect
+// depends on is durable. Timers wake a transaction, a saga or a job, either at a given time or as soon as the present
+// input has been handled. The kernel also names attempts, admits new work and tracks the registered agents.
+//
+// A journal may have been restored from an older copy. A new owner therefore starts with a short recovery window, in
+// which the agents report the positions of the journal that they have seen. The owner compares those positions with
+// the journal's history of claims, and only then acts on the absence of an entry.
 package kernel
 
 import (
@@ -17,16 +19,16 @@ import (
 
 // Config has the settings of an Engine. A zero field takes its default.
 type Config struct {
-	// Shard is this one of Shards.
+	// Shard is the number of this shard, counted from zero. Shards is the number of shards.
 	Shard, Shards int
 	// LinkTimeout is how long an answer may take before its link counts as failed.
 	LinkTimeout time.Duration
 	// Retention is how long the archive answers for a finished transaction.
 	Retention time.Duration
-	// SweepEvery is the time between watermarks, and how far they lag.
+	// SweepEvery is the time between watermarks, and also how far a watermark lags behind the clock.
 	SweepEvery time.Duration
-	// MaxUnfinished bounds what is held in memory, and MaxPerAgent the two-phase
-	// transactions of one agent within that.
+	// MaxUnfinished bounds the transactions and sagas in memory. Among those, MaxPerAgent bounds the two-phase
+	// transactions of one agent.
 	MaxUnfinished int
 	MaxPerAgent   int
 	// StepWindow bounds the steps that one agent has been sent and has not answered.
@@ -55,11 +57,11 @@ func (c Config) withDefaults() Config {
 	return c
 }
 
-// Router is what the kernel needs of the package above the machines. It calls it only from its queue.
+// Router is how the kernel calls the package above the machines. The kernel calls it only from queued wake-ups.
 type Router interface {
 	// Handle takes a request that a machine has passed to Requeue.
 	Handle(c Caller)
-	// WakeAll has every transaction and saga looked at again.
+	// WakeAll queues a wake-up for every transaction and saga.
 	WakeAll()
 }
 
@@ -69,7 +71,8 @@ type Kernel struct {
 	Archive Archive
 	// Now is the time of the input that is being handled.
 	Now time.Time
-	// Unfinished counts the transactions and sagas in memory, and Outcomes those that have ended under this owner.
+	// Unfinished counts the transactions and sagas in memory. Outcomes counts, by outcome, the transactions and sagas
+	// that have ended under this owner.
 	Unfinished int
 	Outcomes   map[protocol.Outcome]uint64
 
@@ -78,7 +81,7 @@ type Kernel struct {
 	agents   map[string]*Agent
 	newest   map[string]string
 	outbox   outbox
-	room     room
+	space    space
 	health   LinkHealth
 	timers   timers
 	queue    []*Timer
@@ -89,7 +92,7 @@ type Kernel struct {
 	ledSince time.Time
 }
 
-// New makes the kernel of an empty shard.
+// New returns the kernel of an empty shard.
 func New(config Config, archive Archive, router Router) *Kernel {
 	k := &Kernel{
 		Config: config.withDefaults(), Archive: archive, Outcomes: map[protocol.Outcome]uint64{}, router: router,
@@ -100,18 +103,18 @@ func New(config Config, archive Archive, router Router) *Kernel {
 	return k
 }
 
-// Lead starts the term of an owner, whose claim is the latest in the history.
+// Lead starts an owner's term. The owner's claim must be the latest claim in the history.
 func (k *Kernel) Lead() {
 	k.ledSince, k.outbox.position = k.Now, k.history.Latest()
 	k.names.start(k.outbox.position.Epoch, k.history.Floor)
 	k.recovery.timer.Set(k.Now.Add(min(k.Config.LinkTimeout/2, longestRecoveryWindow)))
-	k.endRecoveryWindowIfAllSpoke()
+	k.endRecoveryWindowIfAllHeard()
 }
 
 // Leads reports whether Lead has been called. Until then the journal is being replayed.
 func (k *Kernel) Leads() bool { return !k.ledSince.IsZero() }
 
-// Key names a branch or a step of this shard.
+// Key returns the key of a branch or a step of this shard.
 func (k *Kernel) Key(attempt, branch string) protocol.BranchKey {
 	return protocol.BranchKey{Journal: k.history.Journal, Shard: k.Config.Shard, Attempt: attempt, Branch: branch}
 }

@@ -4,23 +4,26 @@ import (
 	"time"
 )
 
-// LinkHealth is what a driver knows of its own link. The zero value says that it has never failed.
+// LinkHealth describes the driver's own link to NATS. The zero value stands for a link that has never failed.
 type LinkHealth struct {
-	// Latest is when the link was last shown to work, and Since when it came back after a gap.
+	// Latest is when the link was last shown to work. Since is when the link came back after its latest gap.
 	Latest, Since time.Time
 }
 
-// SetLinkHealth takes the state of the link.
+// SetLinkHealth records the state of the driver's link.
 func (k *Kernel) SetLinkHealth(health LinkHealth) { k.health = health }
 
-// LeaseEnds gives when a lease of that length, which would end at that time, does. Time in which nobody
-// could be heard does not count, and its holder gets a link timeout to connect again.
+// LeaseEnds returns when a lease ends, given its nominal end and its length. A lease does not run out while this owner
+// is disconnected, as its holder cannot renew it then. After a gap, the holder gets one link timeout to reconnect, and
+// then the lease's full length.
 func (k *Kernel) LeaseEnds(at time.Time, length time.Duration) time.Time {
-	h := k.health
-	if resumed := h.Since.Add(k.Config.LinkTimeout + length); h.Since.After(k.ledSince) && resumed.After(at) {
+	health := k.health
+	resumed := health.Since.Add(k.Config.LinkTimeout + length)
+	if health.Since.After(k.ledSince) && resumed.After(at) {
 		at = resumed
 	}
-	if !at.After(k.Now) && !h.Latest.IsZero() && h.Latest.Before(at) {
+	if !at.After(k.Now) && !health.Latest.IsZero() && health.Latest.Before(at) {
+		// The link has not been shown to work since the lease ran out, so look again soon.
 		return k.Now.Add(k.Config.LinkTimeout / 16)
 	}
 	return at

@@ -18,14 +18,14 @@ type noticeState struct {
 
 const noticeEvery = 30 * time.Second
 
-// Notify tells the operators once the gate has opened.
+// Notify sends a notice to the operators once the gate has opened.
 func (k *Kernel) Notify(g Gate, notice protocol.Notice) {
 	notice.Time = k.Now
 	k.Emit(g, &Notice{notice})
 }
 
-// NotifyFolded is Notify for a condition that lasts: one notice in a while for
-// each agent, with the count of those left out.
+// NotifyFolded is Notify for a lasting condition. For each kind and agent, it sends at most one notice in noticeEvery,
+// and that notice counts the notices that were left out before it.
 func (k *Kernel) NotifyFolded(g Gate, notice protocol.Notice) {
 	key := noticeKey{notice.Kind, notice.Agent}
 	state := k.notices[key]

@@ -5,11 +5,11 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Output is what inputs have produced. Its slices are valid until the next input.
+// Output is what the inputs since the last Take have produced. Its slices are valid until the next input.
 type Output struct {
 	Entries []*format.Entry
-	// Urgent says that something waits for the entries. Without it they may stay
-	// queued for a moment, to share an append with later ones.
+	// Urgent says that an effect waits for the entries. If it is false, the driver may keep the entries queued for a
+	// moment, so that they share an append with later entries.
 	Urgent  bool
 	Effects []Effect
 }
@@ -33,7 +33,8 @@ func (k *Kernel) Take() Output {
 	return out
 }
 
-// Durable opens the gates of the next entries, the last of which is stored at this sequence.
+// Durable records that the given number of further entries are stored, the last of them at this sequence. It releases
+// the effects that waited for those entries.
 func (k *Kernel) Durable(entries int, sequence uint64) {
 	o := &k.outbox
 	o.position.Sequence = sequence
@@ -49,16 +50,17 @@ func (k *Kernel) Durable(entries int, sequence uint64) {
 // Open is the gate of an effect that depends on no entry.
 const Open Gate = 0
 
-// Written gives the gate of the latest entry.
+// Written returns the gate of the latest entry.
 func (k *Kernel) Written() Gate { return k.outbox.written }
 
-// Sequence is that of the latest durable entry.
+// Sequence returns the journal sequence of the latest durable entry.
 func (k *Kernel) Sequence() uint64 { return k.outbox.position.Sequence }
 
-// Epoch names this owner's term.
+// Epoch returns the name of this owner's term.
 func (k *Kernel) Epoch() string { return k.outbox.position.Epoch }
 
-// Write queues an entry that nothing waits for yet.
+// Write queues an entry for the journal, and returns the entry's gate. The entry is not urgent until an effect waits
+// for it.
 func (k *Kernel) Write(entry *format.Entry) Gate {
 	o := &k.outbox
 	o.ready.Entries = append(o.ready.Entries, entry)
@@ -66,8 +68,8 @@ func (k *Kernel) Write(entry *format.Entry) Gate {
 	return o.written
 }
 
-// Barrier gives a gate that opens only if this engine still owns the shard. What a
-// deposed owner says of things that it does not know would contradict its successor.
+// Barrier returns a gate that opens only if this engine still owns the shard. Put any answer that rests on the absence
+// of an entry behind a barrier, as such an answer from a deposed owner could contradict its successor.
 func (k *Kernel) Barrier() Gate {
 	if len(k.outbox.ready.Entries) > 0 {
 		return k.outbox.written
@@ -78,7 +80,8 @@ func (k *Kernel) Barrier() Gate {
 // IsDurable reports whether the gate has opened.
 func (k *Kernel) IsDurable(g Gate) bool { return g <= k.outbox.durable }
 
-// Emit is the one way out of the engine: journal, then announce.
+// Emit passes an effect to the driver once the gate has opened. It is the only way out of the engine, and so enforces
+// the rule "journal, then announce".
 func (k *Kernel) Emit(g Gate, effect Effect) {
 	o := &k.outbox
 	if !k.IsDurable(g) {
@@ -87,7 +90,7 @@ func (k *Kernel) Emit(g Gate, effect Effect) {
 			held = make([]Effect, 0, 4)
 		}
 		o.held[g] = append(held, effect)
-		if _, idle := effect.(*Note); !idle {
+		if _, isNote := effect.(*Note); !isNote {
 			o.ready.Urgent = true
 		}
 		return

@@ -10,21 +10,22 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// History is the journal's knowledge of itself. Only a replay changes it from outside.
+// History returns the journal's record of its own identity, owners and losses. Outside this package, only a replay may
+// change it.
 func (k *Kernel) History() *format.History { return &k.history }
 
-// WriteHistory journals it.
+// WriteHistory journals the history, and returns the entry's gate.
 func (k *Kernel) WriteHistory() Gate {
 	return k.Write(&format.Entry{Kind: format.EntryHistory, History: k.history.Clone()})
 }
 
-// Journal gives the journal's identity.
+// Journal returns the journal's identity.
 func (k *Kernel) Journal() string { return k.history.Journal }
 
-// Alarm says why the journal is taken to have lost entries, if it is.
+// Alarm returns why the journal is believed to have lost entries, or "" if there is no alarm.
 func (k *Kernel) Alarm() string { return k.history.Alarm }
 
-// Witness checks positions that someone has seen against the journal.
+// Witness checks the positions that a witness has seen against the journal, and raises the alarm if one is missing.
 func (k *Kernel) Witness(witness string, seen []protocol.Sighting) {
 	for _, s := range seen {
 		if s.Journal == k.history.Journal && s.Shard == k.Config.Shard {
@@ -33,27 +34,28 @@ func (k *Kernel) Witness(witness string, seen []protocol.Sighting) {
 	}
 }
 
-// Heard says that all that an agent has seen has been passed to Witness. It reports whether that is news.
+// Heard records that all the positions that an agent has seen have been passed to Witness. It returns false if the
+// agent is unknown or had been heard before.
 func (k *Kernel) Heard(agent string) bool {
 	a := k.agents[agent]
-	if a == nil || a.witnessed {
+	if a == nil || a.heard {
 		return false
 	}
-	a.witnessed = true
-	k.endRecoveryWindowIfAllSpoke()
+	a.heard = true
+	k.endRecoveryWindowIfAllHeard()
 	return true
 }
 
-// CheckPosition raises the alarm for a position that the journal lacks. A deposed
-// owner also sees such positions, its successor's, but its alarm is never stored.
+// CheckPosition raises the alarm if the journal lacks the position. A deposed owner also sees such positions, which are
+// its successor's, but a deposed owner cannot store its alarm.
 func (k *Kernel) CheckPosition(witness string, seen protocol.Position) {
 	if seen.Epoch != "" && !k.history.Contains(seen) {
 		k.RaiseAlarm(seen.Epoch, fmt.Sprintf("%s has seen sequence %d of the journal, which does not have it", witness, seen.Sequence))
 	}
 }
 
-// RaiseAlarm says that the journal has lost entries, once for each name of a loss. Admission and presumed
-// rollback then stop until an operator accepts the journal.
+// RaiseAlarm journals that the journal has lost entries. The argument loss names the loss, and each name raises the
+// alarm only once. Admission and presumed rollback then stop until an operator accepts the journal.
 func (k *Kernel) RaiseAlarm(loss, evidence string) {
 	if slices.Contains(k.history.Lost, loss) {
 		return
@@ -65,16 +67,17 @@ func (k *Kernel) RaiseAlarm(loss, evidence string) {
 	k.Notify(stored, protocol.Notice{Kind: protocol.NoticeJournal, Message: k.history.Alarm})
 }
 
-// ClearAlarm takes an operator's word that the journal is to go on as it is.
+// ClearAlarm ends the alarm, because an operator has accepted the journal as it is.
 func (k *Kernel) ClearAlarm(by string) {
 	k.history.Alarm, k.history.Whole = "", k.ledSince.UnixMilli()
 	stored := k.WriteHistory()
-	k.Notify(stored, protocol.Notice{Kind: protocol.NoticeForced, Message: fmt.Sprintf("%s accepted the journal of shard %d as it is", Clip(by), k.Config.Shard)})
+	message := fmt.Sprintf("%s accepted the journal of shard %d as it is", Clip(by), k.Config.Shard)
+	k.Notify(stored, protocol.Notice{Kind: protocol.NoticeForced, Message: message})
 }
 
-// recoveryWindow is the moment that a new owner gives the agents to say what they have seen. Until it is
-// over, the journal may turn out to have lost entries, so nothing is done that rests on the absence
-// of one: no presumed rollback, no new id, no step or compensation.
+// recoveryWindow is the time that a new owner gives the agents to report the positions that they have seen. Until the
+// window is over, the journal may turn out to have lost entries. So the owner does nothing that rests on the absence of
+// an entry: it presumes no rollback, accepts no new id, and sends no step or compensation.
 type recoveryWindow struct {
 	timer Timer
 	over  bool
@@ -82,7 +85,7 @@ type recoveryWindow struct {
 
 const longestRecoveryWindow = 1500 * time.Millisecond
 
-func (k *Kernel) endRecoveryWindowIfAllSpoke() {
+func (k *Kernel) endRecoveryWindowIfAllHeard() {
 	if k.recovery.over {
 		return
 	}
@@ -99,8 +102,8 @@ func (k *Kernel) endRecoveryWindow() {
 	k.router.WakeAll()
 }
 
-// Defers reports whether the request must be ignored, as it may start something and the recovery
-// window is not over. Its sender repeats it.
+// Defers reports whether the request must be ignored for now, because it may start new work and the recovery window is
+// not over. The sender will repeat the request.
 func (k *Kernel) Defers(request *protocol.Request) bool {
 	verb := request.Verb
 	return !k.recovery.over && (verb == protocol.VerbSubmit || verb == protocol.VerbBegin || verb == protocol.VerbJobOpen)
@@ -109,8 +112,8 @@ func (k *Kernel) Defers(request *protocol.Request) bool {
 // MayPresume reports whether the absence of an entry may be trusted.
 func (k *Kernel) MayPresume() bool { return k.recovery.over && k.history.Alarm == "" }
 
-// Unheard names one of an attempt's agents that this owner has yet to hear, if the attempt is an
-// earlier owner's. That agent may be the only one to have seen a decision that the journal has lost.
+// Unheard returns the first of the agents that this owner has yet to hear, if an earlier owner made the attempt.
+// Otherwise it returns "". An unheard agent may be the only witness of a decision that the journal has lost.
 func (k *Kernel) Unheard(attempt string, agents []string) string {
 	if !k.Made(attempt) {
 		for _, name := range agents {
@@ -122,8 +125,8 @@ func (k *Kernel) Unheard(attempt string, agents []string) string {
 	return ""
 }
 
-// MayHaveForgotten reports whether an earlier copy of the request may have left a result that is
-// gone: it has expired, or the journal has lost it. The margin covers the clocks of two owners.
+// MayHaveForgotten reports whether an earlier copy of the request may have had a result that has since expired, or that
+// the journal has lost. A margin of an eighth of the retention time covers the difference between two owners' clocks.
 func (k *Kernel) MayHaveForgotten(c Caller) bool {
 	horizon := max(k.Now.Add(k.Config.Retention/8-k.Config.Retention).UnixMilli(), k.history.Whole)
 	if k.history.Alarm != "" {
@@ -132,22 +135,24 @@ func (k *Kernel) MayHaveForgotten(c Caller) bool {
 	return c.SinceMillis != 0 && c.SinceMillis < horizon
 }
 
-// MayHaveLost reports whether the journal has lost entries since that time, in Unix milliseconds.
+// MayHaveLost reports whether the journal may have lost entries since the given time, in Unix milliseconds.
 func (k *Kernel) MayHaveLost(since int64) bool {
 	return k.history.Whole > k.history.Born && since < k.history.Whole
 }
 
-// witnessTimeout, in link timeouts, ends the wait for an agent that the work may have nothing to do with.
+// witnessTimeout bounds a new owner's wait for an agent that may have nothing to do with the work in question. It is
+// counted in link timeouts.
 const witnessTimeout = 10
 
-// AwaitsAny is Unheard for an attempt whose agents are not known.
+// AwaitsAny is like Unheard for an attempt whose agents are not known. It reports whether any registered agent is
+// unheard, until witnessTimeout has passed.
 func (k *Kernel) AwaitsAny(attempt string) bool {
 	return k.Now.Sub(k.ledSince) <= witnessTimeout*k.Config.LinkTimeout && k.Unheard(attempt, slices.Collect(maps.Keys(k.agents))) != ""
 }
 
-// LacksWitnessOf reports whether a submit must be left to its next repeat: an earlier owner may have
-// run it, and one of its agents has yet to be heard. Work may be for an agent that is away, so the
-// wait has an end.
+// LacksWitnessOf reports whether a submit must be ignored until its sender repeats it, because an earlier owner may
+// have run the work and one of the work's agents has yet to be heard. Work may be submitted for an agent that is
+// offline, so the wait ends after witnessTimeout.
 func (k *Kernel) LacksWitnessOf(c Caller) bool {
 	if c.SinceMillis == 0 || c.SinceMillis >= k.ledSince.UnixMilli() || k.Now.Sub(k.ledSince) > witnessTimeout*k.Config.LinkTimeout {
 		return false
@@ -164,8 +169,8 @@ func (k *Kernel) RespondUnknown(c Caller) {
 		id = c.Transaction.ID
 	}
 	unknown := protocol.Errorf(protocol.CodeUnknown, id,
-		"the outcome is unknown: it was first sent before the retention time of %s, or before the journal lost entries, so it may have run and been forgotten; "+
-			"check the databases before you submit it again", k.Config.Retention)
+		"the outcome is unknown: it was first sent before the retention time of %s, or before the journal lost entries, "+
+			"so it may have run and been forgotten; check the databases before you submit it again", k.Config.Retention)
 	if k.history.Alarm != "" {
 		unknown.Message += ". The journal has an alarm: " + k.history.Alarm
 	}

@@ -16,7 +16,7 @@ type Request struct {
 	Repeats    int
 }
 
-// longestRepeatDelay is counted in link timeouts.
+// longestRepeatDelay is the longest time between two copies of a request, in link timeouts.
 const longestRepeatDelay = 8
 
 // NewRequest returns the state of a request whose first copy is sent now.
@@ -34,7 +34,7 @@ func (k *Kernel) PostponeLongest(r *Request) {
 	r.Due = k.Now.Add(longestRepeatDelay * k.Config.LinkTimeout)
 }
 
-// Hurry has the next copy sent no later than the given time.
+// Hurry brings the next copy forward, so that it is due no later than the given time.
 func (r *Request) Hurry(at time.Time) {
 	if r.Due.After(at) {
 		r.Due = at

@@ -8,10 +8,10 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// maxText bounds each text from outside that the engine keeps.
+// maxText bounds the length of each text from a caller or an agent that the engine keeps.
 const maxText = 400
 
-// Clip bounds a text from outside. Control characters go too, as JSON would write
+// Clip shortens a text from a caller or an agent. It also replaces control characters with spaces, as JSON would write
 // each of them in six bytes.
 func Clip(text string) string {
 	return strings.Map(func(c rune) rune {
@@ -22,7 +22,8 @@ func Clip(text string) string {
 	}, excerpt.Of(text, maxText))
 }
 
-// ReasonFrom is an agent's reason, with its name and within bounds.
+// ReasonFrom returns a copy of the reason that an agent gave, with the agent's name added and the texts clipped. The
+// code defaults to ReasonRefused.
 func ReasonFrom(agent string, given *protocol.Reason) *protocol.Reason {
 	reason := &protocol.Reason{Code: protocol.ReasonRefused, Agent: agent}
 	if given != nil {
@@ -34,7 +35,7 @@ func ReasonFrom(agent string, given *protocol.Reason) *protocol.Reason {
 	return reason
 }
 
-// TraceID gives that of a trace context, if it has one.
+// TraceID returns the trace id in a trace context, or "" if there is none.
 func TraceID(trace protocol.Trace) string {
 	const start, end = len("00-"), len("00-") + 32
 	if len(trace.Traceparent) < end {

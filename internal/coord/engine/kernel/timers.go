@@ -10,16 +10,16 @@ type Timer struct {
 	k    *Kernel
 	wake func()
 	at   time.Time
-	// slot is the place in the heap plus one, or zero outside it.
+	// slot is the timer's index in the heap plus one, or zero if the timer is not in the heap.
 	slot   int
 	queued bool
 }
 
-// NewTimer makes a timer that is stopped.
+// NewTimer returns a stopped timer.
 func (k *Kernel) NewTimer(wake func()) Timer { return Timer{k: k, wake: wake} }
 
-// WakeSoon queues a wake-up for the end of the present input. That is how machines reach each other
-// without re-entering.
+// WakeSoon queues a wake-up for the end of the present input. Machines reach each other in this way, so that no machine
+// is entered again while it runs.
 func (t *Timer) WakeSoon() {
 	if !t.queued {
 		t.queued, t.k.queue = true, append(t.k.queue, t)
@@ -28,7 +28,8 @@ func (t *Timer) WakeSoon() {
 
 // Set replaces the time of the wake-up.
 func (t *Timer) Set(at time.Time) {
-	if t.at = at; t.slot == 0 {
+	t.at = at
+	if t.slot == 0 {
 		heap.Push(&t.k.timers, t)
 	} else {
 		heap.Fix(&t.k.timers, t.slot-1)
@@ -42,20 +43,20 @@ func (t *Timer) Stop() {
 	}
 }
 
-// WakeBy brings the wake-up forward to a time that is yet to come.
+// WakeBy makes the timer wake no later than the given time. It does nothing unless that time is in the future.
 func (t *Timer) WakeBy(at time.Time) {
 	if at.After(t.k.Now) && (t.slot == 0 || at.Before(t.at)) {
 		t.Set(at)
 	}
 }
 
-// WaitedUntil reports whether the time has come. If it has not, the timer wakes by then.
+// WaitedUntil reports whether the given time has come. If not, it makes the timer wake by that time.
 func (t *Timer) WaitedUntil(at time.Time) bool {
 	t.WakeBy(at)
 	return !at.After(t.k.Now)
 }
 
-// RunQueue carries out the wake-ups that are queued, and those that they queue, in order.
+// RunQueue runs the queued wake-ups in order, including any that are queued meanwhile.
 func (k *Kernel) RunQueue() {
 	for i := 0; i < len(k.queue); i++ {
 		t := k.queue[i]
@@ -75,7 +76,7 @@ func (k *Kernel) RunTimers() {
 	}
 }
 
-// Deadline is when the next timer is due, or zero.
+// Deadline returns when the next timer is due, or the zero time if no timer is set.
 func (k *Kernel) Deadline() time.Time {
 	if len(k.timers) == 0 {
 		return time.Time{}

@@ -12,14 +12,15 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// During a rolling upgrade an agent's replicas differ, and one that does not know an argument would
-// drop it. So each call names the arguments that count, and goes to a replica that declares them all.
+// During a rolling upgrade an agent's replicas differ, and a replica that does not know an argument would drop it. So
+// each call lists the declared arguments that it uses, and goes to a replica that declares them all.
 
-func namesOf(operation protocol.Operation) []string {
+func argumentNames(operation protocol.Operation) []string {
 	return slices.Concat(operation.Required, operation.Optional, operation.Nested)
 }
 
-// Invocation makes the call of an operation. Known has names that were found to count before.
+// Invocation returns the call of an operation, with the declared arguments that the call uses. The argument known has
+// the names that the call was found to use earlier.
 func (k *Kernel) Invocation(agent, op string, args json.RawMessage, known []string) protocol.Invocation {
 	call := protocol.Invocation{Op: op, Args: args, Uses: known}
 	a := k.agents[agent]
@@ -31,17 +32,17 @@ func (k *Kernel) Invocation(agent, op string, args json.RawMessage, known []stri
 		call.Uses = operation.Required
 		return call
 	}
-	declared := slices.Concat(known, namesOf(operation))
+	declared := slices.Concat(known, argumentNames(operation))
 	for _, version := range a.Versions {
-		declared = append(declared, namesOf(version.Operations[op])...)
+		declared = append(declared, argumentNames(version.Operations[op])...)
 	}
 	slices.Sort(declared)
 	call.Uses = mentioned(slices.Compact(declared), args)
 	return call
 }
 
-// mentioned keeps the names whose last part stands in the arguments. That spares parsing them, and a
-// name that is kept by chance only asks for a replica that takes it.
+// mentioned returns the names whose last part appears in the text of the arguments. A search of the text is cheaper
+// than parsing. A false match is harmless, as it only asks for a replica that declares the name.
 func mentioned(names []string, args json.RawMessage) []string {
 	if bytes.Contains(args, []byte(`\u`)) {
 		args = []byte(payload.Canonical(args))
@@ -53,8 +54,8 @@ func mentioned(names []string, args json.RawMessage) []string {
 	}))
 }
 
-// Route names a replica that declares all that the record's calls use. It names none if all do, or
-// none does: the replica that gets the record checks it too.
+// Route returns a replica that declares every operation and argument that the record's calls use. It returns "" if all
+// replicas qualify, or if none does. The replica that gets the record checks the calls too.
 func (k *Kernel) Route(agent string, r *protocol.Record) string {
 	a := k.agents[agent]
 	if a == nil || a.Versions == nil {
@@ -63,7 +64,7 @@ func (k *Kernel) Route(agent string, r *protocol.Record) string {
 	able := slices.DeleteFunc(slices.Clone(a.Replicas), func(replica string) bool {
 		return slices.ContainsFunc(r.Calls, func(call protocol.Invocation) bool {
 			operation, declared := a.Versions[replica].Operations[call.Op]
-			names := namesOf(operation)
+			names := argumentNames(operation)
 			return !declared || slices.ContainsFunc(call.Uses, func(name string) bool { return !slices.Contains(names, name) })
 		})
 	})
@@ -75,5 +76,5 @@ func (k *Kernel) Route(agent string, r *protocol.Record) string {
 	return able[(int(hash.Sum32()>>8)+r.Repeat)%len(able)]
 }
 
-// LockWait is how long an operation waits for a lock where no deadlock across databases is feared.
+// LockWait is how long an operation waits for a lock when there is no risk of a deadlock across databases.
 const LockWait = 2 * time.Second
