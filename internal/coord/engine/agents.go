@@ -8,8 +8,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// SetAgent registers an agent, and says which of its replicas are alive. A driver
-// calls it for every known agent before Lead, and then on each change.
+// SetAgent registers an agent and its live replicas. A driver calls it for every known agent before Lead, and then on
+// each change.
 func (e *Engine) SetAgent(now time.Time, declaration protocol.Declaration, replicas []string) {
 	e.k.Now = now
 	before := e.k.Register(declaration, replicas)
@@ -18,8 +18,8 @@ func (e *Engine) SetAgent(now time.Time, declaration protocol.Declaration, repli
 	}
 	e.k.Reinstate(e.k.Agent(declaration.Name))
 	gone := slices.ContainsFunc(before, func(replica string) bool { return !slices.Contains(replicas, replica) })
-	// A replica that left may have taken requests with it, and the first to come back
-	// need not wait for a long back-off.
+	// Repeat outstanding requests soon. A replica that left may have taken requests with it, and the first replica to
+	// come back should not have to wait for a long back-off.
 	var repeatBy time.Time
 	if len(replicas) > 0 && (len(before) == 0 || gone) {
 		repeatBy = now.Add(e.k.Config.LinkTimeout / 8)
@@ -48,8 +48,8 @@ func (e *Engine) retire(c kernel.Caller) error {
 // IsRetired reports whether an operator has retired the agent.
 func (e *Engine) IsRetired(agent string) bool { return e.k.IsRetired(agent) }
 
-// SetVersions gives each replica's declaration while those differ, and otherwise nil. A driver calls
-// it after SetAgent.
+// SetVersions records each replica's declaration. The map is nil unless the declarations differ. A driver calls it
+// after SetAgent.
 func (e *Engine) SetVersions(agent string, versions map[string]protocol.Declaration) {
 	e.k.Agent(agent).Versions = versions
 }
@@ -57,26 +57,28 @@ func (e *Engine) SetVersions(agent string, versions map[string]protocol.Declarat
 // Knows reports whether every agent and operation that a request names is registered.
 func (e *Engine) Knows(request *protocol.Request) bool { return e.k.Knows(request) }
 
-// Witness checks positions that someone has seen against the journal.
+// Witness checks the positions that a witness has seen against the journal, and raises the alarm if one is missing.
 func (e *Engine) Witness(now time.Time, witness string, seen []protocol.Sighting) {
 	e.k.Now = now
 	e.k.Witness(witness, seen)
 }
 
-// Restored raises the alarm for the restore of this name, unless it has done so before. Empty stands for none.
+// Restored raises the alarm for the restore of this name, unless that restore has raised it before. An empty name means
+// that there was no restore.
 func (e *Engine) Restored(name string) {
 	if name != "" {
 		e.k.RaiseAlarm(name, "`coord restore` has put it back")
 	}
 }
 
-// Heard says that all that an agent has seen has been passed to Witness.
+// Heard records that all the positions that an agent has seen have been passed to Witness.
 func (e *Engine) Heard(now time.Time, agent string) {
-	if e.k.Now = now; e.k.Heard(agent) {
+	e.k.Now = now
+	if e.k.Heard(agent) {
 		e.transactions.WakeAll()
 		e.k.RunQueue()
 	}
 }
 
-// Alarm says why the journal is taken to have lost entries, if it is.
+// Alarm returns why the journal is believed to have lost entries, or "" if there is no alarm.
 func (e *Engine) Alarm() string { return e.k.Alarm() }

@@ -18,10 +18,10 @@ type emptyArchive struct{}
 func (emptyArchive) ByID(string) (kernel.Pointer, bool)      { return kernel.Pointer{}, false }
 func (emptyArchive) ByAttempt(string) (kernel.Pointer, bool) { return kernel.Pointer{}, false }
 
-// FuzzEngine feeds an owner lines that are requests or records. Whatever they are, it must not panic,
-// and a successor must be able to read its journal and lead.
+// FuzzEngine feeds an owner a script whose lines are requests or records. Whatever the lines are, the owner must not
+// panic, and a successor must be able to replay the journal and lead.
 func FuzzEngine(f *testing.F) {
-	// The engine's attempts follow from its clock and epoch, so the seeds can name the first.
+	// The names of attempts follow from the clock and the epoch, so the seeds can name the first attempt, as "@".
 	const key = `"journal":"0123456789abcdef","attempt":"@"`
 	for _, script := range []string{
 		`{"verb":"submit","transaction":{"id":"t","branches":[{"agent":"a","op":"op"}],"last_agent":"none","publish":[{"subject":"s"}]}}
@@ -37,13 +37,15 @@ func FuzzEngine(f *testing.F) {
 		{"verb":"prepare","id":"t"}
 		{"verb":"job_commits","job":{"name":"j","run":"1"},"job_op":{"fence":true}}
 		{"verb":"force","id":"t","outcome":"committed"}`,
-		`{"verb":"submit","transaction":{"id":"s","steps":[{"name":"x","agent":"a","op":"op"},{"pivot":true,"branches":[{"agent":"a","op":"op","args":{"v":{"$from":"x.0"}}}]}]}}
+		`{"verb":"submit","transaction":{"id":"s","steps":[{"name":"x","agent":"a","op":"op"},` +
+			`{"pivot":true,"branches":[{"agent":"a","op":"op","args":{"v":{"$from":"x.0"}}}]}]}}
 		{"kind":"ack",` + key + `,"branch":"s0","answers":"step","outcome":"committed","later":true}
 		{"verb":"answer","token":"0_@_s0","value":[1]}
 		{"verb":"cancel","id":"s"}
 		{"verb":"retry","id":"s","step":"x"}`,
 		`{"verb":"job_open","ref":"r","job":{"name":"j"}}
-		{"verb":"submit","ref":"r","resolver":"a","transaction":{"id":"t","publish":[{"subject":"s"}]},"job":{"name":"j","run":"@","on_end":"commit"}}
+		{"verb":"submit","ref":"r","resolver":"a","transaction":{"id":"t","publish":[{"subject":"s"}]},` +
+			`"job":{"name":"j","run":"@","on_end":"commit"}}
 		{"verb":"job_end","job":{"name":"j","run":"@"}}`,
 	} {
 		f.Add([]byte(script))
@@ -56,7 +58,8 @@ func FuzzEngine(f *testing.F) {
 			for _, reader := range readers {
 				_ = reader.Replay(claim, 1)
 			}
-			e.SetAgent(now, protocol.Declaration{Name: "a", CanPrepare: true, Operations: map[string]protocol.Operation{"op": {Compensable: true}}}, []string{"r"})
+			operations := map[string]protocol.Operation{"op": {Compensable: true}}
+			e.SetAgent(now, protocol.Declaration{Name: "a", CanPrepare: true, Operations: operations}, []string{"r"})
 			e.Lead(now)
 			e.Heard(now, "a")
 			e.Tick(now)

@@ -9,8 +9,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Claim makes the entry with which an owner starts. The epoch is random. So is the
-// identity, which is used only if the journal has none yet. The driver adds the time.
+// Claim returns the entry with which an owner starts its term. The driver passes a random identity and a random epoch,
+// and sets the entry's time. The identity is used only if the journal has none yet.
 func (e *Engine) Claim(identity, epoch string) *format.Entry {
 	return &format.Entry{Kind: format.EntryClaim, Journal: cmp.Or(e.k.Journal(), identity), Epoch: epoch}
 }
@@ -42,7 +42,8 @@ func (e *Engine) Replay(entry *format.Entry, sequence uint64) error {
 	return nil
 }
 
-// Durable says that the next entries, in order, are stored, the last of them at this sequence.
+// Durable records that the entries are stored, the last of them at this sequence. The driver must pass entries in the
+// order in which Take returned them.
 func (e *Engine) Durable(now time.Time, entries []*format.Entry, sequence uint64) {
 	e.k.Now = now
 	e.k.Durable(len(entries), sequence)
@@ -53,7 +54,7 @@ func (e *Engine) Durable(now time.Time, entries []*format.Entry, sequence uint64
 	}
 }
 
-// Rewrite journals all that is known of each subject again, so that its earlier entries are no longer needed.
+// Rewrite journals the whole present state of each subject, so that the subject's earlier entries are no longer needed.
 func (e *Engine) Rewrite(subjects []format.Subject) {
 	for _, subject := range subjects {
 		entry := &format.Entry{Kind: format.EntryHistory}
@@ -74,7 +75,7 @@ func (e *Engine) Rewrite(subjects []format.Subject) {
 	}
 }
 
-// Leave journals that this owner is stopping in order.
+// Leave journals that this owner is shutting down cleanly.
 func (e *Engine) Leave(now time.Time) {
 	e.k.Write(&format.Entry{Kind: format.EntryBarrier, Millis: now.UnixMilli()})
 }

@@ -18,12 +18,14 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// maxListedSteps is how many steps a list shows with their order, which can take room in the square of that.
+// maxListedSteps is the most steps for which a list shows the order among them. The size of that order can grow with
+// the square of the number of steps.
 const maxListedSteps = 32
 
-// Summary is a result as lists show it.
+// Summary returns a result in the short form that lists show.
 func Summary(r protocol.Result) protocol.Result {
-	if r = format.Brief(r); len(r.Steps) > maxListedSteps {
+	r = format.Brief(r)
+	if len(r.Steps) > maxListedSteps {
 		r = format.ShrunkResult(r)
 	}
 	r.CommitID = kernel.Clip(r.CommitID)
@@ -36,17 +38,17 @@ func Summary(r protocol.Result) protocol.Result {
 	return r
 }
 
-// Search is a filter that is ready for use.
+// Search is a filter with its index terms and its range of attempts worked out.
 type Search struct {
 	protocol.Filter
 	Terms []format.Term
-	// From and Below bound the attempts, as texts.
+	// From and Below bound the names of the attempts. From is inclusive, and Below is exclusive.
 	From, Below string
 }
 
-// NewSearch works out the terms and the bounds.
+// NewSearch returns the Search for a filter.
 func NewSearch(filter protocol.Filter) Search {
-	// An attempt starts with its time.
+	// An attempt's name starts with its time.
 	bound := func(at time.Time) string {
 		const latest = 1<<48 - 1
 		ms := min(max(0, at.UnixMilli()), latest)
@@ -59,13 +61,13 @@ func NewSearch(filter protocol.Filter) Search {
 	return s
 }
 
-// NeedsTrouble reports whether only what needs attention can pass.
+// NeedsTrouble reports whether the search matches only work that needs attention.
 func (s Search) NeedsTrouble() bool { return s.Attention || s.InDoubt || s.Stuck || s.Trouble != "" }
 
-// IsOpen reports whether nothing that has finished can pass.
+// IsOpen reports whether the search matches only unfinished work.
 func (s Search) IsOpen() bool { return s.Unfinished || s.Managed || s.NeedsTrouble() }
 
-// Selects reports whether a result has the outcome, the prefix and the terms.
+// Selects reports whether a result matches the search's outcome, id prefix and terms.
 func (s Search) Selects(r *protocol.Result) bool {
 	if (s.Outcome != "" && s.Outcome != r.Outcome) || !strings.HasPrefix(r.ID, s.IDPrefix) {
 		return false
@@ -75,6 +77,14 @@ func (s Search) Selects(r *protocol.Result) bool {
 		has = format.AppendTerms(nil, r)
 	}
 	return !slices.ContainsFunc(s.Terms, func(term format.Term) bool { return !slices.Contains(has, term) })
+}
+
+// selectsTrouble reports whether t is trouble of the kind and the group that the search asks for.
+func (s Search) selectsTrouble(t protocol.Trouble, groups *trouble.Groups) bool {
+	if t.Kind == "" || (s.InDoubt && t.Kind != protocol.TroubleInDoubt) || (s.Stuck && t.Kind != protocol.TroubleStuck) {
+		return false
+	}
+	return s.Trouble == "" || groups.Key(t) == s.Trouble
 }
 
 // work is a transaction or a saga.
@@ -90,8 +100,8 @@ func (e *Engine) each(s Search, visit func(attempt, id string, w work)) {
 	}
 }
 
-// List gives a page of the transactions in memory, newest first, once all that it
-// shows is durable. The driver merges it with the archive's.
+// List emits a page of the transactions and sagas in memory, newest first, once everything on the page is durable. The
+// driver merges the page with results from the archive.
 func (e *Engine) List(now time.Time, filter protocol.Filter, reply string) {
 	e.k.Now = now
 	type candidate struct {
@@ -105,12 +115,8 @@ func (e *Engine) List(now time.Time, filter protocol.Filter, reply string) {
 		if attempt < search.From || attempt >= search.Below || !strings.HasPrefix(id, filter.IDPrefix) {
 			return
 		}
-		if search.NeedsTrouble() {
-			t := w.Trouble()
-			if t.Kind == "" || (filter.InDoubt && t.Kind != protocol.TroubleInDoubt) || (filter.Stuck && t.Kind != protocol.TroubleStuck) ||
-				(filter.Trouble != "" && groups.Key(t) != filter.Trouble) {
-				return
-			}
+		if search.NeedsTrouble() && !search.selectsTrouble(w.Trouble(), &groups) {
+			return
 		}
 		candidates = append(candidates, candidate{attempt, w})
 	})
@@ -131,10 +137,10 @@ func (e *Engine) List(now time.Time, filter protocol.Filter, reply string) {
 	e.k.Emit(e.k.Written(), listing)
 }
 
-// maxExamined bounds the time for which one page of a search holds up the shard.
+// maxExamined bounds the results that one page of a search examines, and so the time for which it blocks the shard.
 const maxExamined = 20_000
 
-// Trouble gives what needs attention, in groups.
+// Trouble returns the work that needs attention, in groups.
 func (e *Engine) Trouble(now time.Time) []protocol.Trouble {
 	e.k.Now = now
 	var groups trouble.Groups
@@ -146,10 +152,13 @@ func (e *Engine) Trouble(now time.Time) []protocol.Trouble {
 	return groups.Sorted()
 }
 
-// Status counts what is in memory.
+// Status returns the shard's status, with counts of the work in memory.
 func (e *Engine) Status(now time.Time) protocol.ShardStatus {
 	e.k.Now = now
-	status := protocol.ShardStatus{Shard: e.k.Config.Shard, Journal: e.k.Journal(), Epoch: e.k.Epoch(), Alarm: e.k.Alarm(), Outcomes: maps.Clone(e.k.Outcomes)}
+	status := protocol.ShardStatus{
+		Shard: e.k.Config.Shard, Journal: e.k.Journal(), Epoch: e.k.Epoch(),
+		Alarm: e.k.Alarm(), Outcomes: maps.Clone(e.k.Outcomes),
+	}
 	e.transactions.Count(&status)
 	e.sagas.Count(&status)
 	return status

@@ -6,9 +6,9 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// settleQueued gives a result to a transaction from the queue that must not run, if its id is free. It reports
-// whether it has dealt with the request.
-func (e *Engine) settleQueued(c kernel.Caller) bool {
+// refuseQueued journals a result for a transaction from the queue that must not run, unless its id is already in use.
+// It reports whether it has answered the request.
+func (e *Engine) refuseQueued(c kernel.Caller) bool {
 	queued, earlier := c.Queued, kernel.Caller{Request: &protocol.Request{}}
 	if queued.SinceMillis != 0 {
 		// The queue may be older than the journal.
@@ -19,21 +19,22 @@ func (e *Engine) settleQueued(c kernel.Caller) bool {
 	case archived || e.Holds(c.Transaction.ID):
 		return false
 	case queued.Problem != "":
-		e.settle(c, protocol.RolledBack, &protocol.Reason{Code: protocol.ReasonInvalid, Message: kernel.Clip(queued.Problem)})
+		e.finishUnstarted(c, protocol.RolledBack, &protocol.Reason{Code: protocol.ReasonInvalid, Message: kernel.Clip(queued.Problem)})
 	case e.k.MayHaveLost(queued.StoredMillis) || e.k.MayHaveForgotten(earlier):
-		e.settle(c, protocol.Damaged, &protocol.Reason{Code: protocol.ReasonDamage, Message: "it was not run from the queue, as it may have run " +
-			"and been forgotten: check the databases, and if it has not, submit it under another id"})
+		const message = "it was not run from the queue, as it may have run and been forgotten: " +
+			"check the databases, and if it has not, submit it under another id"
+		e.finishUnstarted(c, protocol.Damaged, &protocol.Reason{Code: protocol.ReasonDamage, Message: message})
 	default:
 		return false
 	}
 	return true
 }
 
-// settle journals the result of work that has not started.
-func (e *Engine) settle(c kernel.Caller, outcome protocol.Outcome, reason *protocol.Reason) {
+// finishUnstarted journals a result for work that this owner has not started, and answers the request.
+func (e *Engine) finishUnstarted(c kernel.Caller, outcome protocol.Outcome, reason *protocol.Reason) {
 	id := c.Transaction.ID
 	if err := e.k.Admit(id, 0, 0); err != nil {
-		// Busy would say that it has never started.
+		// The code busy would tell the caller that the work has never started, which may be false.
 		e.k.Reject(c, protocol.Errorf(protocol.CodeUnavailable, id, "%s", err))
 		return
 	}

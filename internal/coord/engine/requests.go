@@ -19,9 +19,10 @@ func (e *Engine) Request(now time.Time, request *protocol.Request, reply string)
 	e.Handle(now, kernel.Caller{Request: request, Reply: reply})
 }
 
-// Handle is Request for a caller whose span the driver may have started.
+// Handle is like Request, but takes a Caller, in which the driver can pass a span that it has started.
 func (e *Engine) Handle(now time.Time, c kernel.Caller) {
-	if e.k.Now = now; e.k.PausedForSpace() && c.Verb != protocol.VerbLookup {
+	e.k.Now = now
+	if e.k.PausedForSpace() && c.Verb != protocol.VerbLookup {
 		return
 	}
 	router{e}.Handle(c)
@@ -82,7 +83,8 @@ func (e *Engine) route(c kernel.Caller) error {
 	return feature.UnknownVerb(c.Verb)
 }
 
-// Defers reports whether Request would ignore the request for now, as the owner is new. Its sender would repeat it.
+// Defers reports whether Request would ignore the request because the recovery window is not over. The sender would
+// then repeat the request.
 func (e *Engine) Defers(request *protocol.Request) bool { return e.k.Defers(request) }
 
 // Holds reports whether a transaction or a saga in memory owns the id.
@@ -90,7 +92,8 @@ func (e *Engine) Holds(id string) bool {
 	return e.transactions.ByID(id) != nil || e.sagas.ByID(id) != nil
 }
 
-// TakesWork reports whether the work in a request is new, and not that of a request that is repeated.
+// TakesWork reports whether the work in a request is new. It returns false for the repeat of a request that was
+// accepted.
 func (e *Engine) TakesWork(request *protocol.Request) bool {
 	if request.Verb != protocol.VerbSubmit && request.Verb != protocol.VerbCheck {
 		return cmp.Or(e.transactions.ByAttempt(request.Attempt), e.transactions.ByID(request.ID)).TakesCalls()
@@ -99,13 +102,13 @@ func (e *Engine) TakesWork(request *protocol.Request) bool {
 	return !archived && !e.Holds(request.Transaction.ID)
 }
 
-// submit gives an id its one run, wherever that is: in memory, in the archive, or yet to start.
+// submit makes sure that an id runs once. It joins the id's run in memory, answers from the archive, or starts the run.
 func (e *Engine) submit(c kernel.Caller) error {
 	work := c.Transaction
 	if work == nil || work.ID == "" {
 		return errors.New("a submit needs a transaction with an id")
 	}
-	if c.Queued != nil && e.settleQueued(c) {
+	if c.Queued != nil && e.refuseQueued(c) {
 		return nil
 	}
 	if err := work.Validate(); err != nil && (c.Queued == nil || c.Queued.Problem == "") {
@@ -133,8 +136,8 @@ func (e *Engine) submit(c kernel.Caller) error {
 	return nil
 }
 
-// check answers whether a submit would be refused for its content. It changes nothing, so not even
-// its refusal needs the barrier of Reject, which is a write to the journal.
+// check answers whether a submit would be refused for its content. A check changes nothing, so even a refusal goes out
+// without Reject's barrier, which would cost a write to the journal.
 func (e *Engine) check(c kernel.Caller) error {
 	work := c.Transaction
 	if work == nil || work.ID == "" {
@@ -190,7 +193,8 @@ func (e *Engine) lookup(c kernel.Caller) error {
 
 func (e *Engine) acceptJournal(c kernel.Caller) {
 	if e.k.Alarm() != "" {
-		// Until the alarm's end is stored, nothing goes on, so the doubts come first.
+		// Journal the doubts before the end of the alarm. No work goes on until that end is stored, and by then the
+		// doubts are stored too.
 		e.transactions.Doubt()
 		e.sagas.Doubt()
 		e.k.ClearAlarm(c.By)

@@ -8,26 +8,28 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// upkeep tells the agents, now and then, which of their markers they may drop.
-type upkeep struct {
+// sweeper periodically tells the agents which of their markers they may delete.
+type sweeper struct {
 	timer  kernel.Timer
-	agents map[string]*sweeping
-	// passed is above the times in the names of all attempts that were made before the last wake.
+	agents map[string]*sweepState
+	// passed is a time in Unix milliseconds. It is later than the time in the name of every attempt that was made
+	// before the timer last woke.
 	passed int64
 }
 
-// sweeping is how far that has come at one agent's database.
-type sweeping struct {
+// sweepState is the progress of sweeping at one agent's database.
+type sweepState struct {
 	database string
 	// mark is the latest watermark, and keep has the unfinished attempts below it, in order.
 	mark string
 	keep []string
-	// swept is the attempt below which the agent has confirmed that it has only their markers. Sent is
-	// the key of the record whose answer is awaited.
+	// swept is the attempt below which the agent has confirmed that only the markers of keep are left. sent is the key
+	// of the record whose answer is awaited.
 	swept string
 	sent  protocol.BranchKey
+	// count is the number of sweep records that were sent. It makes their keys unique.
 	count int
-	// partial counts the passes since one that started at the first marker.
+	// partial counts the passes since the latest full pass, which started at the first marker.
 	partial int
 }
 
@@ -40,22 +42,25 @@ type hold struct {
 const (
 	// maxKeep bounds the exceptions in one record.
 	maxKeep = 512
-	// wholeEvery is how many passes it takes until one starts at the first marker again.
-	wholeEvery = 16
+	// fullPassEvery is the number of passes after which a pass starts at the first marker again.
+	fullPassEvery = 16
 )
 
-func (e *Engine) keepUp() {
-	u := &e.upkeep
-	// After a clock has been ahead, names stay ahead of it. Markers must not wait for it to catch up.
-	floor := max(e.k.Now.Add(-e.k.Config.SweepEvery).UnixMilli(), u.passed)
-	u.passed = e.k.SkipMillisecond()
+// runSweeper issues the watermarks that are due, and sets the timer for the next round.
+func (e *Engine) runSweeper() {
+	sw := &e.sweeper
+	// If a clock has run ahead and was set back, new names stay ahead of the clock. Sweeping must not wait for the
+	// clock to catch up with them.
+	floor := max(e.k.Now.Add(-e.k.Config.SweepEvery).UnixMilli(), sw.passed)
+	sw.passed = e.k.SkipMillisecond()
 	if e.k.MayPresume() {
 		e.issueWatermarks(floor)
 	}
-	u.timer.Set(e.k.Now.Add(e.k.Config.SweepEvery))
+	sw.timer.Set(e.k.Now.Add(e.k.Config.SweepEvery))
 }
 
-// issueWatermarks journals the floor first, so that no later owner makes an attempt below it.
+// issueWatermarks sends a watermark to each agent that needs one. It journals the floor first, so that no later owner
+// names an attempt below the floor.
 func (e *Engine) issueWatermarks(floor int64) {
 	limit, holds := kernel.AttemptFloor(floor), map[string][]hold{}
 	add := func(agent, attempt string, lasting bool) {
@@ -67,10 +72,10 @@ func (e *Engine) issueWatermarks(floor int64) {
 	e.sagas.HoldMarkers(add)
 	raise := true
 	for _, a := range e.k.Agents() {
-		s := e.upkeep.agents[a.Name]
+		s := e.sweeper.agents[a.Name]
 		if s == nil || s.database != a.Database {
-			s = &sweeping{database: a.Database}
-			e.upkeep.agents[a.Name] = s
+			s = &sweepState{database: a.Database}
+			e.sweeper.agents[a.Name] = s
 		}
 		if len(a.Replicas) == 0 || a.Stateless {
 			continue
@@ -82,8 +87,9 @@ func (e *Engine) issueWatermarks(floor int64) {
 			continue
 		}
 		if keeps && s.swept == s.mark {
-			// A marker that was open or locked when its turn came is left behind.
-			if s.partial++; idle || s.partial == wholeEvery {
+			// A pass skips markers that are open or locked, so a full pass is needed now and then.
+			s.partial++
+			if idle || s.partial == fullPassEvery {
 				s.swept, s.partial = "", 0
 			}
 		}
@@ -94,15 +100,18 @@ func (e *Engine) issueWatermarks(floor int64) {
 		if mark != limit {
 			mark = kernel.Before(mark, e.k.Sequence())
 		}
-		if s.update(mark, keep); keeps {
+		s.update(mark, keep)
+		if keeps {
 			e.sweep(a.Name, s)
 		} else {
-			e.k.Emit(e.k.Written(), &kernel.Send{Agent: a.Name, Record: protocol.Record{Kind: protocol.KindWatermark, BranchKey: e.k.Key(mark, "")}})
+			record := protocol.Record{Kind: protocol.KindWatermark, BranchKey: e.k.Key(mark, "")}
+			e.k.Emit(e.k.Written(), &kernel.Send{Agent: a.Name, Record: record})
 		}
 	}
 }
 
-// watermark gives the highest that the holds allow, and the exceptions below it.
+// watermark returns the highest watermark, up to limit, that the holds allow, and the exceptions below that watermark.
+// The argument keeps says that the agent accepts exceptions.
 func watermark(limit string, holds []hold, keeps bool) (mark string, keep []string) {
 	mark = limit
 	for _, h := range holds {
@@ -119,8 +128,9 @@ func watermark(limit string, holds []hold, keeps bool) (mark string, keep []stri
 	return mark, slices.Compact(keep)
 }
 
-// update has the sweep go back to the first exception that has finished since.
-func (s *sweeping) update(mark string, keep []string) {
+// update sets a new watermark and its exceptions. If earlier exceptions have finished, the sweep goes back to the first
+// of them.
+func (s *sweepState) update(mark string, keep []string) {
 	if i := slices.IndexFunc(s.keep, func(attempt string) bool {
 		_, kept := slices.BinarySearch(keep, attempt)
 		return !kept
@@ -130,9 +140,9 @@ func (s *sweeping) update(mark string, keep []string) {
 	s.mark, s.keep, s.swept = mark, keep, min(s.swept, mark)
 }
 
-// sweep sends the next part. The parts go one at a time, as a watermark must not pass an attempt before the
-// agent has stored that it is an exception.
-func (e *Engine) sweep(agent string, s *sweeping) {
+// sweep sends the next part of a pass. The parts go one at a time, because a watermark must not pass an unfinished
+// attempt before the agent has stored the attempt as an exception.
+func (e *Engine) sweep(agent string, s *sweepState) {
 	first, _ := slices.BinarySearch(s.keep, s.swept)
 	keep, to := s.keep[first:], s.mark
 	if len(keep) > maxKeep {
@@ -146,8 +156,9 @@ func (e *Engine) sweep(agent string, s *sweeping) {
 }
 
 func (e *Engine) receiveSwept(agent string, r *protocol.Record) {
-	if s := e.upkeep.agents[agent]; s != nil && r.Kind == protocol.KindAck && r.BranchKey == s.sent {
-		if s.swept, s.sent = r.Attempt, (protocol.BranchKey{}); s.swept < s.mark {
+	if s := e.sweeper.agents[agent]; s != nil && r.Kind == protocol.KindAck && r.BranchKey == s.sent {
+		s.swept, s.sent = r.Attempt, protocol.BranchKey{}
+		if s.swept < s.mark {
 			e.sweep(agent, s)
 		}
 	}

@@ -13,7 +13,7 @@ import (
 
 func TestMarkersAreSweptAfterAClockHasBeenAhead(t *testing.T) {
 	var journal []*format.Entry
-	// serve has a new owner run one transaction, and then some sweeps.
+	// serve starts a new owner, which runs one transaction and then issues watermarks for five minutes.
 	serve := func(epoch string, now time.Time) (attempt, watermark string) {
 		e := engine.New(kernel.Config{SweepEvery: time.Minute}, emptyArchive{})
 		replay := func(entries ...*format.Entry) {
@@ -26,7 +26,8 @@ func TestMarkersAreSweptAfterAClockHasBeenAhead(t *testing.T) {
 		replay(journal...)
 		journal = append(journal, e.Claim("0123456789abcdef", epoch))
 		replay(journal[len(journal)-1])
-		e.SetAgent(now, protocol.Declaration{Name: "a", CanPrepare: true, Operations: map[string]protocol.Operation{"read": {}}}, []string{"r"})
+		declaration := protocol.Declaration{Name: "a", CanPrepare: true, Operations: map[string]protocol.Operation{"read": {}}}
+		e.SetAgent(now, declaration, []string{"r"})
 		e.Lead(now)
 		e.Heard(now, "a")
 		e.Tick(now)
@@ -43,7 +44,8 @@ func TestMarkersAreSweptAfterAClockHasBeenAhead(t *testing.T) {
 				case send == nil:
 				case send.Record.Kind == protocol.KindPrepare:
 					attempt = send.Record.Attempt
-					e.Receive(now, "a", &protocol.Record{Kind: protocol.KindVote, BranchKey: send.Record.BranchKey, Vote: protocol.VoteReadOnly})
+					vote := &protocol.Record{Kind: protocol.KindVote, BranchKey: send.Record.BranchKey, Vote: protocol.VoteReadOnly}
+					e.Receive(now, "a", vote)
 				case send.Record.Kind == protocol.KindWatermark:
 					watermark = send.Record.Attempt
 				}

@@ -9,11 +9,11 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// link is the one request that is outstanding at a branch, with the errors that the agent has answered.
+// link is the one request that is outstanding at a branch, with the errors that the agent has returned.
 type link struct {
 	kernel.Request
 	failures int
-	// failure is the agent's latest error. Answered says that the error came after the last copy was sent.
+	// failure is the agent's latest error. answered says that the error came after the latest copy was sent.
 	failure  string
 	answered bool
 }
@@ -25,7 +25,7 @@ func (l *link) describe() string {
 	return "no answer to " + string(l.Kind)
 }
 
-// fail notes an error that may pass, and has the request repeated soon.
+// fail records an error that may be temporary, and schedules an early repeat of the request.
 func (b *Branch) fail(t *Tx, reason *protocol.Reason) {
 	l := &b.link
 	l.failure, l.answered = reason.Message, true
@@ -34,8 +34,8 @@ func (b *Branch) fail(t *Tx, reason *protocol.Reason) {
 	t.note(protocol.EventFailure, b.Agent, reason.Message)
 }
 
-// request sees to it that the branch has been sent a record of this kind, and
-// repeats it for as long as it is called and no answer comes.
+// request sends the branch a record of this kind, unless such a request is already outstanding. In that case it repeats
+// the record if a repeat is due. The repeats go on only for as long as request is called.
 func (b *Branch) request(t *Tx, kind protocol.Kind) {
 	l := &b.link
 	if l.Kind != kind {
@@ -49,8 +49,9 @@ func (b *Branch) request(t *Tx, kind protocol.Kind) {
 	t.timer.WakeBy(l.Due)
 }
 
-// needsResync is false for a rollback that nobody waits for, and that its agent can presume. That is
-// repeated only now and then, so that the transaction can leave memory.
+// needsResync reports whether the branch's request must be repeated at the usual rate. It returns false for a rollback
+// that nobody waits for and that the agent can presume. Such a rollback is repeated only rarely, just so that the
+// transaction can leave memory.
 func (b *Branch) needsResync(t *Tx) bool {
 	return b.State != protocol.StateRollingBack || b.PresumeNothing || b.Forced != nil || t.root().Wait != protocol.WaitNo
 }
@@ -83,7 +84,7 @@ func (b *Branch) repeat(t *Tx) {
 		}
 	}
 	l.answered = false
-	// The first copy waits in the stream for an agent that is away.
+	// An agent that is offline needs no repeat, as the first copy waits in its stream.
 	if t.k.IsOnline(b.Agent) {
 		b.send(t, l.Kind)
 	}
@@ -110,7 +111,7 @@ func (b *Branch) send(t *Tx, kind protocol.Kind) {
 		if b.Stateless {
 			r.Calls = withResults(b.Calls, b)
 		}
-		// The replica may be alive and yet cut off from its database.
+		// Let any replica take every second repeat, as the branch's replica may be alive but cut off from its database.
 		if b.link.Repeats%2 == 1 && !s.Tied {
 			s.Replica = ""
 		}
@@ -121,7 +122,8 @@ func (b *Branch) send(t *Tx, kind protocol.Kind) {
 	t.k.Emit(t.gate, s)
 }
 
-// peersOf names the attempt's other branches in their order, and then the rest of its tree.
+// peersOf returns the agents of the attempt's other branches, in order, followed by the other agents of the attempt's
+// tree.
 func (t *Tx) peersOf(b *Branch) (peers []string) {
 	for _, peer := range t.Branches {
 		if peer != b && !peer.publishes() {
