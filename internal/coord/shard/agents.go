@@ -14,13 +14,14 @@ import (
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
-// agentLink is the owner's way to and from one agent.
+// agentLink is the state of the owner's connection to one agent.
 type agentLink struct {
 	// shared is the subject that any replica reads.
 	shared   string
 	replicas []string
-	trouble  error
-	// backlog is the frames that waited for a reader when last counted.
+	// readErr says why the agent's records cannot be read. It is nil while they can.
+	readErr error
+	// backlog is the number of frames that waited for a reader at the latest count.
 	backlog uint64
 }
 
@@ -29,7 +30,7 @@ func (o *owner) AgentChanged(agent registry.Agent) {
 	o.step(func(now time.Time) {
 		a := o.agents[agent.Name]
 		if a == nil {
-			a = &agentLink{shared: o.Link.Namespace().ToAgent(agent.Name, ""), trouble: errors.New("starting")}
+			a = &agentLink{shared: o.Link.Namespace().ToAgent(agent.Name, ""), readErr: errors.New("starting")}
 			o.agents[agent.Name] = a
 			if o.leading {
 				o.readAgent(agent.Name)
@@ -55,7 +56,7 @@ func (o *owner) readAgent(name string) {
 	reader := jetstream.Reader{
 		Agent: name, Consumer: subjects.ShardConsumer(o.number),
 		Ensure: func(ctx context.Context) error { return o.Link.EnsureShardConsumer(ctx, name, o.number, o.Storage) },
-		Status: func(err error) { o.step(func(time.Time) { o.agents[name].trouble = err }) },
+		Status: func(err error) { o.step(func(time.Time) { o.agents[name].readErr = err }) },
 		Handle: func(records []protocol.Record) {
 			if o.fault != nil && slices.ContainsFunc(records, o.crashesOn) {
 				o.end(fault.ErrCrashed)
@@ -81,12 +82,12 @@ func (o *owner) crashesOn(r protocol.Record) bool {
 	return (r.Kind == protocol.KindVote && o.fault(fault.VoteReceived)) || (r.Kind == protocol.KindAck && o.fault(fault.AckReceived))
 }
 
-// send addresses a record to the replica that holds its branch, if that one is alive. With
-// one replica the shared subject reaches it too, and saves a frame.
+// send sends a record to the replica that holds the record's branch if that replica is alive, and otherwise to the
+// shared subject. If an agent has only one replica, the shared subject reaches that replica too, which saves a frame.
 func (o *owner) send(s *kernel.Send) {
 	o.spans.Address(s)
 	for _, call := range s.Record.Calls {
-		o.gauge.spend(len(call.Args))
+		o.monitor.spend(len(call.Args))
 	}
 	switch a := o.agents[s.Agent]; {
 	case s.Agent == protocol.Publisher:

@@ -13,8 +13,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// idleAppend is how long entries that nothing waits for stay queued, in the hope of
-// sharing the forced write of a decision.
+// idleAppend is how long entries that nothing waits for stay queued, so that they may share the forced write of a
+// decision.
 const idleAppend = 20 * time.Millisecond
 
 // appendSoon wakes the journal's writer. The caller holds the lock.
@@ -26,8 +26,8 @@ func (o *owner) appendSoon(urgent bool) {
 	}
 }
 
-// appendAll is the journal's group commit: one append in flight, and what queues meanwhile
-// shares the next. It returns the reason why it can append no more.
+// appendAll runs the journal's group commit: one append is in flight at a time, and the entries that are queued
+// meanwhile share the next append. It returns only when it can append no more, with the reason.
 func (o *owner) appendAll() error {
 	frame := o.claim
 	idle := time.NewTimer(idleAppend)
@@ -43,7 +43,7 @@ func (o *owner) appendAll() error {
 		}
 		// Goroutines that are ready to run may have entries for this frame.
 		runtime.Gosched()
-		entries, waiting := o.takeQueue(overdue)
+		entries, waiting := o.takePending(overdue)
 		if waiting && !armed {
 			idle.Reset(idleAppend)
 			armed = true
@@ -65,17 +65,19 @@ func (o *owner) appendAll() error {
 	}
 }
 
-func (o *owner) takeQueue(overdue bool) (entries []*format.Entry, waiting bool) {
+// takePending removes and returns the pending entries if they are urgent or overdue. Waiting says that entries are
+// left.
+func (o *owner) takePending(overdue bool) (entries []*format.Entry, waiting bool) {
 	o.lock.Lock()
 	defer o.lock.Unlock()
-	if len(o.queue) > 0 && (o.urgent || overdue) {
-		entries, o.queue, o.appending = o.queue, make([]*format.Entry, 0, len(o.queue)), time.Now()
+	if len(o.pending) > 0 && (o.urgent || overdue) {
+		entries, o.pending, o.appending = o.pending, make([]*format.Entry, 0, len(o.pending)), time.Now()
 	}
 	o.urgent = false
-	return entries, len(o.queue) > 0
+	return entries, len(o.pending) > 0
 }
 
-// fillFrame makes the next frame from as many entries as fit.
+// fillFrame fills the next frame with as many entries as fit, and returns their number.
 func (o *owner) fillFrame(frame *jetstream.JournalFrame, entries []*format.Entry) (count int, err error) {
 	o.liveLock.Lock()
 	defer o.liveLock.Unlock()
@@ -99,7 +101,8 @@ func (o *owner) fillFrame(frame *jetstream.JournalFrame, entries []*format.Entry
 	return count, nil
 }
 
-// shrink makes an entry fit a frame. A copy that cannot is left out, and its original then stays in the journal.
+// shrink returns a form of the entry that fits in a frame, and its encoding. A rewritten copy that still does not fit
+// is replaced with a barrier, and the original entry then stays in the journal.
 func (o *owner) shrink(entry *format.Entry) (*format.Entry, []byte, error) {
 	entry = entry.Shrunk()
 	line, err := codec.AppendLine(nil, entry)
@@ -112,6 +115,8 @@ func (o *owner) shrink(entry *format.Entry) (*format.Entry, []byte, error) {
 	return nil, nil, fmt.Errorf("its %d bytes do not fit in a frame", len(line))
 }
 
+// appendFrame stores a frame, and then tells the archive and the engine. The argument last says that no further frame
+// follows at once.
 func (o *owner) appendFrame(frame jetstream.JournalFrame, entries []*format.Entry, last bool) error {
 	if o.crashesAt(entries, false) {
 		return fault.ErrCrashed
@@ -122,9 +127,9 @@ func (o *owner) appendFrame(frame jetstream.JournalFrame, entries []*format.Entr
 	if o.crashesAt(entries, true) {
 		return fault.ErrCrashed
 	}
-	o.relay.add(frame.Sequence, entries)
-	if o.gauge.full.Load() != nil {
-		o.gauge.spend(len(frame.Entries))
+	o.events.add(frame.Sequence, entries)
+	if o.monitor.full.Load() != nil {
+		o.monitor.spend(len(frame.Entries))
 	}
 	o.step(func(now time.Time) {
 		o.checkpoint, o.appending, o.unstored = frame.Checkpoint, now, o.unstored-len(entries)
@@ -138,6 +143,8 @@ func (o *owner) appendFrame(frame jetstream.JournalFrame, entries []*format.Entr
 	return nil
 }
 
+// crashesAt reports whether a test's fault hook asks for a crash before the entries are stored, or after if stored is
+// set.
 func (o *owner) crashesAt(entries []*format.Entry, stored bool) bool {
 	if o.fault == nil {
 		return false

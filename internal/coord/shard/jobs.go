@@ -10,8 +10,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// closeJob carries out a kernel.CloseJob. Every part of it is safe to repeat, so the next
-// owner starts it again from the top.
+// closeJob carries out a [kernel.CloseJob]. Every step is safe to repeat, so the next owner can start again from the
+// beginning.
 func (o *owner) closeJob(closing *kernel.CloseJob) {
 	for failures := 0; o.term.Err() == nil; failures++ {
 		err := o.tryCloseJob(closing)
@@ -19,7 +19,8 @@ func (o *owner) closeJob(closing *kernel.CloseJob) {
 			return
 		}
 		if closing.To != "" {
-			o.reply(closing.To, &protocol.Response{Error: protocol.Errorf(protocol.CodeUnavailable, "", "job %q: %s", closing.Run.Name, err)})
+			failure := protocol.Errorf(protocol.CodeUnavailable, "", "job %q: %s", closing.Run.Name, err)
+			o.reply(closing.To, &protocol.Response{Error: failure})
 			return
 		}
 		if failures%30 == 0 {
@@ -33,7 +34,7 @@ func (o *owner) tryCloseJob(closing *kernel.CloseJob) error {
 	ending := closing.To == ""
 	ctx, cancel := o.term, context.CancelFunc(func() {})
 	if !ending {
-		// The job's program repeats its request, and each repeat comes here.
+		// Bound this try, as the job's program repeats its request and each repeat starts another try.
 		ctx, cancel = context.WithTimeout(ctx, o.Engine.LinkTimeout)
 	}
 	defer cancel()
@@ -56,6 +57,7 @@ func (o *owner) tryCloseJob(closing *kernel.CloseJob) error {
 		o.reply(closing.To, &protocol.Response{})
 		return nil
 	}
-	_, err := o.Caller.Call(ctx, o.number, &protocol.Request{Verb: protocol.VerbJobDone, Job: &closing.Run, JobOp: &protocol.JobRequest{Progress: progress}})
+	done := &protocol.Request{Verb: protocol.VerbJobDone, Job: &closing.Run, JobOp: &protocol.JobRequest{Progress: progress}}
+	_, err := o.Caller.Call(ctx, o.number, done)
 	return err
 }

@@ -7,7 +7,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/support/backoff"
 )
 
-// maintain writes the index, and shows in the traces what is being waited for.
+// maintain periodically flushes the index, and shows in the traces what unfinished work is waiting for.
 func (o *owner) maintain() {
 	for backoff.Wait(o.term, min(time.Second, o.Engine.Retention/8)) {
 		if err := o.archive.Flush(); err != nil {
@@ -17,13 +17,15 @@ func (o *owner) maintain() {
 	}
 }
 
-// observe gives the values of the gauges. The first shard speaks for what all share.
+// observe returns the values of the gauge metrics. Only the first shard reports the store and the agents, which all
+// shards share.
 func (o *owner) observe() (state telemetry.State) {
 	o.step(func(now time.Time) {
-		if state.Shard = o.engine.Status(now); o.number != 0 {
+		state.Shard = o.engine.Status(now)
+		if o.number != 0 {
 			return
 		}
-		state.StoreUsed, state.StoreLimit = o.store.Used, o.store.Limit
+		state.StoreUsed, state.StoreLimit = o.usage.Used, o.usage.Limit
 		for name, a := range o.agents {
 			if !o.engine.IsRetired(name) {
 				state.Agents = append(state.Agents, telemetry.AgentState{Name: name, Replicas: len(a.replicas), Backlog: a.backlog})

@@ -17,13 +17,13 @@ import (
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
-// checkNotifyObject refuses at a job's start what could not be written at its end.
+// checkNotifyObject returns an error, when a job starts, if its notify object could not be written when the job ends.
 func (o *owner) checkNotifyObject(ctx context.Context, notify protocol.NotifyObject) error {
 	switch {
 	case notify.Bucket != "":
 		return o.Link.CheckKey(ctx, notify.Bucket, notify.Key)
 	case notify.Subject != "":
-		// Unlike a transaction's messages, it may go out over core NATS.
+		// Unlike a transaction's messages, a notify object may go out over core NATS, so it needs no stream.
 		if _, err := o.Link.CheckSubject(ctx, notify.Subject); !errors.Is(err, jetstream.ErrNoStream) {
 			return err
 		}
@@ -89,7 +89,7 @@ func (o *owner) appendToFile(name string, entry notifyLine) (err error) {
 	}
 	switch {
 	case bytes.Equal(tail, line):
-		// An owner that crashed before it ended the job has written it.
+		// An earlier owner wrote the line, and crashed before it ended the job.
 	case len(tail) > 0 && tail[len(tail)-1] != '\n':
 		_, err = file.Write(append([]byte{'\n'}, line...))
 	default:

@@ -25,34 +25,38 @@ type owner struct {
 	// claim is the frame that began the term.
 	claim jetstream.JournalFrame
 
-	// term outlasts Run's context by the drain. Its cause is why it ended.
+	// term is cancelled when the term ends, and its cause says why. It outlasts Run's context by the time that draining
+	// takes.
 	term context.Context //nolint:containedctx // Work starts from NATS callbacks.
 	end  context.CancelCauseFunc
 	work sync.WaitGroup
-	// appendNow wakes the journal's writer, and reads bounds the reads of old frames.
+	// appendNow wakes the journal's writer. reads is a semaphore that bounds the goroutines started by read.
 	appendNow chan struct{}
 	reads     chan struct{}
 	publisher publisher
-	relay     relay
-	gauge     gauge
-	// liveLock guards live, which has seen the frame that is being appended too.
+	events    eventBuffer
+	monitor   usageMonitor
+	// liveLock guards live, which already includes the frame that is being appended.
 	liveLock sync.Mutex
 	live     *format.Live
 
-	// lock guards the engine and all below.
+	// lock guards the engine and all the fields below.
 	lock    sync.Mutex
 	engine  *engine.Engine
 	metrics *telemetry.Metrics
-	// store is how full JetStream was when last looked at.
-	store  jetstream.Usage
+	// usage is the latest reading of JetStream's fullest limit.
+	usage  jetstream.Usage
 	spans  *telemetry.Spans
 	agents map[string]*agentLink
-	queue  []*format.Entry
-	// stored counts the entries of this term that are durable, and unstored those that are not yet.
-	stored     uint64
-	unstored   int
-	urgent     bool
-	early      []earlyRequest
+	// pending has the entries that wait for the journal's writer.
+	pending []*format.Entry
+	// stored counts the entries of this term that are durable, and unstored counts the entries that are not durable
+	// yet.
+	stored   uint64
+	unstored int
+	urgent   bool
+	early    []earlyRequest
+	// appending is when the append in flight began, or zero if there is none.
 	appending  time.Time
 	checkpoint uint64
 	timer      *time.Timer
@@ -63,15 +67,15 @@ type owner struct {
 
 var errReleased = errors.New("released")
 
-func newOwner(ctx context.Context, s *Shard, f *follower, claim jetstream.JournalFrame) *owner {
+func newOwner(ctx context.Context, s *Shard, r *replayer, claim jetstream.JournalFrame) *owner {
 	o := &owner{
-		Shard: s, journal: f.journal, writer: s.Link.NewWriter(), fault: fault.From(ctx), claim: claim,
+		Shard: s, journal: r.journal, writer: s.Link.NewWriter(), fault: fault.From(ctx), claim: claim,
 		appendNow: make(chan struct{}, 1), reads: make(chan struct{}, maxReads),
-		engine: f.engine, spans: telemetry.NewSpans(s.Tracer, s.Link.Namespace(), f.unexported), agents: map[string]*agentLink{},
-		checkpoint: claim.Checkpoint, live: f.live,
-		gauge:     gauge{due: make(chan struct{}, 1)},
+		engine: r.engine, spans: telemetry.NewSpans(s.Tracer, s.Link.Namespace(), r.unexported), agents: map[string]*agentLink{},
+		checkpoint: claim.Checkpoint, live: r.live,
+		monitor:   usageMonitor{due: make(chan struct{}, 1)},
 		publisher: publisher{slots: make(chan struct{}, maxPublishing), sending: map[protocol.BranchKey]*sending{}},
-		relay:     relay{wake: make(chan struct{}, 1), missed: claim.Sequence},
+		events:    eventBuffer{wake: make(chan struct{}, 1), missed: claim.Sequence},
 	}
 	o.term, o.end = context.WithCancelCause(context.WithoutCancel(ctx))
 	o.timer = time.AfterFunc(time.Hour, func() {
@@ -89,7 +93,7 @@ func (o *owner) run(ctx context.Context) error {
 	defer o.metrics.Close()
 	unwatch := o.Registry.Watch(o)
 	if clock := fault.ClockFrom(ctx); clock != nil {
-		o.follow(clock)
+		o.useClock(clock)
 	}
 	o.step(func(now time.Time) {
 		o.leading = true
@@ -104,7 +108,7 @@ func (o *owner) run(ctx context.Context) error {
 	o.work.Go(o.maintain)
 	o.work.Go(o.keepTrimmed)
 	o.work.Go(o.watchStore)
-	o.work.Go(o.relayEvents)
+	o.work.Go(o.publishEvents)
 	if o.number == 0 {
 		o.work.Go(o.readQueue)
 	}
@@ -114,7 +118,7 @@ func (o *owner) run(ctx context.Context) error {
 		o.serve(ctx)
 	}
 	o.end(err)
-	// Once the lock has been taken after the end, no step starts more work.
+	// The term has ended, so no step that takes the lock after this point starts more work.
 	o.lock.Lock()
 	o.timer.Stop()
 	if !fault.Crashed(ctx) {
@@ -125,14 +129,15 @@ func (o *owner) run(ctx context.Context) error {
 	unwatch()
 	o.work.Wait()
 	o.writer.Close()
-	if err = context.Cause(o.term); errors.Is(err, errReleased) {
+	err = context.Cause(o.term)
+	if errors.Is(err, errReleased) {
 		return o.archive.Flush()
 	}
 	return err
 }
 
-// follow has the sagas go by a test's clock.
-func (o *owner) follow(clock *fault.Clock) {
+// useClock makes the sagas go by a test's clock.
+func (o *owner) useClock(clock *fault.Clock) {
 	ask := func() (next time.Duration, busy bool) {
 		busy = true
 		o.step(func(now time.Time) {
@@ -145,7 +150,8 @@ func (o *owner) follow(clock *fault.Clock) {
 	ask()
 }
 
-// serve returns when the term has ended.
+// serve watches the peers and the context, and ends the term when either calls for that. It returns when the term has
+// ended.
 func (o *owner) serve(ctx context.Context) {
 	for {
 		changed := o.Peers.Changed()
@@ -171,8 +177,8 @@ func (o *owner) serve(ctx context.Context) {
 	}
 }
 
-// release takes no new transactions, lets those in flight finish, and ends the term. What
-// is left is in the journal, or has no decision and runs again.
+// release stops accepting new transactions, lets the transactions in flight finish, and ends the term. Any work that is
+// left is either in the journal, or has no decision and will run again.
 func (o *owner) release(timeout time.Duration) {
 	ctx, cancel := context.WithTimeout(o.term, timeout)
 	defer cancel()
@@ -182,7 +188,7 @@ func (o *owner) release(timeout time.Duration) {
 		o.step(func(now time.Time) {
 			o.draining = true
 			o.appendSoon(true)
-			idle = len(o.queue) == 0 && o.appending.IsZero() && !o.engine.InFlight(now)
+			idle = len(o.pending) == 0 && o.appending.IsZero() && !o.engine.InFlight(now)
 		})
 	}
 	o.step(func(now time.Time) { o.engine.Leave(now) })
@@ -196,8 +202,8 @@ func (o *owner) release(timeout time.Duration) {
 	o.end(errReleased)
 }
 
-// step gives the engine an input, and carries out what comes of it. Inputs run on their
-// own goroutines under one lock, which spares each a hand-off to a loop.
+// step runs one input to the engine, and then queues the entries and carries out the effects that result. Each input
+// runs on its caller's goroutine under the owner's lock, which avoids a hand-off to an event loop.
 func (o *owner) step(input func(now time.Time)) {
 	o.lock.Lock()
 	defer o.lock.Unlock()
@@ -213,13 +219,13 @@ func (o *owner) step(input func(now time.Time)) {
 		return
 	}
 	if err := o.archive.Err(); err != nil {
-		// The engine may have taken a finished id for a new one.
+		// The archive has failed, so the engine may have mistaken a finished id for a new id. Discard its output.
 		o.end(err)
 		return
 	}
 	out := o.engine.Take()
 	if len(out.Entries) > 0 || out.Urgent {
-		o.queue, o.unstored = append(o.queue, out.Entries...), o.unstored+len(out.Entries)
+		o.pending, o.unstored = append(o.pending, out.Entries...), o.unstored+len(out.Entries)
 		o.appendSoon(out.Urgent)
 	}
 	for _, effect := range out.Effects {
@@ -261,12 +267,12 @@ func (o *owner) ready() error {
 		return errors.New("changing owners")
 	case o.engine.Alarm() != "":
 		return errors.New(o.engine.Alarm())
-	case !o.appendsFlow():
+	case !o.appendsKeepUp():
 		return errors.New("the journal takes no appends")
 	}
 	for name, a := range o.agents {
-		if a.trouble != nil {
-			return fmt.Errorf("agent %s cannot be read: %w", name, a.trouble)
+		if a.readErr != nil {
+			return fmt.Errorf("agent %s cannot be read: %w", name, a.readErr)
 		}
 	}
 	return nil

@@ -11,14 +11,14 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// publisher plays the agent that publishes a transaction's messages.
+// publisher acts as the agent that publishes a transaction's messages.
 type publisher struct {
 	slots chan struct{}
-	// sending has the branches that are being published, or have failed part of the way.
+	// sending has the branches whose messages are being published, or whose publishing failed partway.
 	sending map[protocol.BranchKey]*sending
 
 	mu sync.Mutex
-	// checked has the subjects that a stream took when last asked.
+	// checked caches the subjects that a stream accepted at the latest check.
 	checked map[string]checkedSubject
 }
 
@@ -27,12 +27,13 @@ type checkedSubject struct {
 	maxBytes int
 }
 
-// sending is guarded by the owner's lock, and while it runs belongs to its goroutine.
+// sending is the progress of publishing one branch's messages. The owner's lock guards it, except that the publishing
+// goroutine owns next and failed while running is set.
 type sending struct {
 	running bool
-	// next keeps a retry from publishing the earlier messages again.
+	// next is the index of the next message, so that a retry does not publish the earlier messages again.
 	next int
-	// failed says that the latest try did.
+	// failed says that the latest try failed.
 	failed bool
 }
 
@@ -42,6 +43,7 @@ const (
 	checkedFor    = 10 * time.Second
 )
 
+// knows reports whether a recent check has shown that a stream accepts each message's subject and size.
 func (p *publisher) knows(messages []protocol.Message) bool {
 	if len(messages) == 0 {
 		return true
@@ -65,14 +67,15 @@ func (p *publisher) learn(subject string, maxBytes int) {
 	p.checked[subject] = checkedSubject{at: time.Now(), maxBytes: maxBytes}
 }
 
-// checkMessages refuses, before any work, messages that could not be published after the commit.
+// checkMessages returns an error, before any work is done, if the request's messages could not be published after the
+// commit.
 func (o *owner) checkMessages(request *protocol.Request) error {
 	work := request.Transaction
 	if len(work.Publish) > protocol.MaxCalls {
 		return work.Validate()
 	}
 	err := o.checkPublishable(work.ID, work.Publish)
-	// The repeat of a request that was taken must not be told that nothing changed.
+	// An error says that nothing changed, so the repeat of a request that was accepted must not get one.
 	isNew := false
 	if err != nil {
 		o.step(func(time.Time) { isNew = o.engine.TakesWork(request) })
@@ -83,12 +86,14 @@ func (o *owner) checkMessages(request *protocol.Request) error {
 	return nil
 }
 
-// checkTurn passes a function's answer on once its messages have been checked, or else a failure. The caller holds the lock.
+// checkTurn checks the messages in a function's answer, and then passes the answer to the engine. If the messages
+// cannot be published, it passes a failure instead. The caller holds the lock.
 func (o *owner) checkTurn(agent string, r protocol.Record) {
 	o.read(func() {
 		if r.Turn.Validate() == nil {
 			if err := o.checkPublishable("", r.Turn.Publish); err != nil {
-				r.Kind, r.Turn, r.Reason = protocol.KindFailure, nil, &protocol.Reason{Code: protocol.ReasonFailed, Message: "the function's messages: " + err.Error()}
+				r.Kind, r.Turn = protocol.KindFailure, nil
+				r.Reason = &protocol.Reason{Code: protocol.ReasonFailed, Message: "the function's messages: " + err.Error()}
 			}
 		}
 		o.step(func(now time.Time) { o.engine.Receive(now, agent, &r) })
@@ -105,7 +110,8 @@ func (o *owner) checkPublishable(id string, messages []protocol.Message) error {
 			o.publisher.learn(message.Subject, maxBytes)
 		}
 		if size := jetstream.SizeOf(message); err == nil && size > maxBytes {
-			err = protocol.Errorf(protocol.CodeInvalid, id, "message %d is too large: up to %d bytes with its headers, and its stream takes %d", i+1, size, maxBytes)
+			err = protocol.Errorf(protocol.CodeInvalid, id,
+				"message %d is too large: up to %d bytes with its headers, and its stream takes %d", i+1, size, maxBytes)
 		}
 		if err != nil {
 			return err
@@ -114,7 +120,8 @@ func (o *owner) checkPublishable(id string, messages []protocol.Message) error {
 	return nil
 }
 
-// publish answers a record as an agent would. The caller holds the lock.
+// publish publishes a record's messages in the background, and answers the engine as an agent would. The caller holds
+// the lock.
 func (o *owner) publish(r *protocol.Record) {
 	s := o.publisher.sending[r.BranchKey]
 	if s == nil {
@@ -135,7 +142,8 @@ func (o *owner) publish(r *protocol.Record) {
 			answer.Reason = &protocol.Reason{Code: protocol.ReasonFailed, Message: err.Error()}
 		}
 		o.step(func(now time.Time) {
-			if s.running = false; answer.Kind == protocol.KindAck {
+			s.running = false
+			if answer.Kind == protocol.KindAck {
 				delete(o.publisher.sending, r.BranchKey)
 			}
 			o.engine.Receive(now, protocol.Publisher, &answer)
@@ -152,7 +160,7 @@ func (o *owner) publishAll(r *protocol.Record, s *sending) error {
 	}
 	messages, err := format.Messages(r)
 	if err == nil && s.failed && s.next < len(messages) {
-		// A stream that has been changed to no_ack would store a copy at each try.
+		// Check the stream before a retry. If it has been changed to no_ack, it would store another copy at each try.
 		_, err = o.Link.CheckSubject(o.term, messages[s.next].Subject)
 		if !errors.Is(err, protocol.ErrInvalid) {
 			err = nil

@@ -22,30 +22,34 @@ import (
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
-// queueReader submits what was enqueued, each to its own shard, as a client would. The owner of the first shard has it.
+// queueReader submits each enqueued transaction to its shard, as a client would. It runs in the owner of the first
+// shard.
 type queueReader struct {
 	*owner
-	// patientUntil ends the time in which agents that start together with the coordinator may still register.
-	patientUntil time.Time
-	// unstarted has what is known of each message that was put back, by sequence.
-	unstarted sync.Map
-	// inFlight has, for each shard, the bytes that are being submitted to it.
+	// registrationEnds is the end of the grace period in which agents that start together with the coordinator may
+	// still register.
+	registrationEnds time.Time
+	// returned maps the sequence of each message that was returned to the queue to its returnedMessage.
+	returned sync.Map
+	// inFlight bounds, for each shard, the bytes that are being submitted to the shard.
 	inFlight []*semaphore.Weighted
 }
 
 // maxInFlightBytes keeps large messages from putting a shard's owner so far behind that they must all be sent again.
 const maxInFlightBytes = 128 << 10
 
-type putBack struct {
-	// since is the latest time at which it is known not to have started.
+// returnedMessage is what the reader remembers of a message that it returned to the queue.
+type returnedMessage struct {
+	// since is the latest time at which the transaction is known not to have started, in Unix milliseconds.
 	since int64
-	// next, if it has certainly not started, is the delivery that shows that no other reader has had it since.
+	// next is the number of the next delivery if the transaction has certainly not started, and otherwise zero. If the
+	// message comes back with that number, no other reader has had it in between.
 	next uint64
 }
 
 func (o *owner) readQueue() {
 	const parallel = 128
-	q := &queueReader{owner: o, patientUntil: time.Now().Add(4 * o.Engine.LinkTimeout)}
+	q := &queueReader{owner: o, registrationEnds: time.Now().Add(4 * o.Engine.LinkTimeout)}
 	for range o.Shards {
 		q.inFlight = append(q.inFlight, semaphore.NewWeighted(maxInFlightBytes))
 	}
@@ -63,53 +67,61 @@ func (o *owner) readQueue() {
 
 var errNotYet = errors.New("it has not been submitted")
 
+// take submits one message. An error returns the message to the queue.
 func (q *queueReader) take(ctx context.Context, message jetstream.Queued) error {
 	work, problem := parseQueued(message)
 	queued := &protocol.Queued{StoredMillis: message.Stored.UnixMilli(), Problem: problem}
-	stored, _ := q.unstarted.LoadAndDelete(message.Sequence)
-	if before, _ := stored.(putBack); message.Delivery > 1 && message.Delivery != before.next {
+	stored, _ := q.returned.LoadAndDelete(message.Sequence)
+	if before, _ := stored.(returnedMessage); message.Delivery > 1 && message.Delivery != before.next {
 		queued.SinceMillis = cmp.Or(before.since, queued.StoredMillis)
 	}
-	request := &protocol.Request{Verb: protocol.VerbSubmit, Transaction: &work, Detach: true, Queued: queued, Trace: jetstream.TraceOf(message.Msg)}
+	request := &protocol.Request{
+		Verb: protocol.VerbSubmit, Transaction: &work, Detach: true,
+		Queued: queued, Trace: jetstream.TraceOf(message.Msg),
+	}
 	asked, err := time.Now().UnixMilli(), q.submit(ctx, request, message)
 	if err != nil {
-		known := putBack{since: cmp.Or(queued.SinceMillis, asked)}
+		known := returnedMessage{since: cmp.Or(queued.SinceMillis, asked)}
 		if errors.Is(err, protocol.ErrBusy) || (errors.Is(err, errNotYet) && queued.SinceMillis == 0) {
-			known = putBack{since: asked, next: message.Delivery + 1}
+			known = returnedMessage{since: asked, next: message.Delivery + 1}
 		}
-		q.unstarted.Store(message.Sequence, known)
-		// A queue of work that must wait would otherwise go round as fast as it can.
+		q.returned.Store(message.Sequence, known)
+		// Without a pause, messages that cannot start yet would be redelivered in a busy loop.
 		backoff.Wait(ctx, q.Lease/8)
 	}
 	return err
 }
 
-// submit returns nil once the work has started, or has a result that says why not.
+// submit returns nil once the work has started, or has a result that says why it did not start.
 func (q *queueReader) submit(ctx context.Context, request *protocol.Request, message jetstream.Queued) error {
 	known := true
-	if time.Now().Before(q.patientUntil) {
+	if time.Now().Before(q.registrationEnds) {
 		q.step(func(time.Time) { known = q.engine.Knows(request) })
 	}
 	// A shard without an owner must not hold up the work of the others for long.
-	patience := 4 * q.Engine.LinkTimeout
-	turn, cancel := context.WithTimeout(ctx, patience)
+	timeout := 4 * q.Engine.LinkTimeout
+	turn, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	inFlight, size := q.inFlight[subjects.Shard(request.Transaction.ID, q.Shards)], int64(min(len(message.Data), maxInFlightBytes))
 	if !known || inFlight.Acquire(turn, size) != nil {
 		return errNotYet
 	}
 	defer inFlight.Release(size)
-	ctx, cancel = context.WithTimeout(ctx, patience)
+	ctx, cancel = context.WithTimeout(ctx, timeout)
 	defer cancel()
 	for queued := request.Queued; ; {
 		work := request.Transaction
 		_, err := q.Caller.CallFor(ctx, work.ID, request)
 		switch refusal, _ := errors.AsType[*protocol.Error](err); {
-		case errors.Is(err, protocol.ErrIDReused) && work.ID == nameOf(message):
+		case errors.Is(err, protocol.ErrIDReused) && work.ID == fallbackID(message):
 			return nil
 		case errors.Is(err, protocol.ErrIDReused):
-			queued.Problem, request.Transaction = fmt.Sprintf("its id %q has been used for other work", work.ID), &protocol.Transaction{ID: nameOf(message)}
-			q.notify(protocol.Notice{Kind: protocol.NoticeUnreadable, Time: time.Now(), ID: nameOf(message), Message: "a transaction from the queue was not run: " + queued.Problem})
+			queued.Problem = fmt.Sprintf("its id %q has been used for other work", work.ID)
+			request.Transaction = &protocol.Transaction{ID: fallbackID(message)}
+			q.notify(protocol.Notice{
+				Kind: protocol.NoticeUnreadable, Time: time.Now(), ID: fallbackID(message),
+				Message: "a transaction from the queue was not run: " + queued.Problem,
+			})
 		case errors.Is(err, protocol.ErrInvalid) && queued.Problem == "":
 			queued.Problem = kernel.Clip(refusal.Message)
 		case errors.Is(err, protocol.ErrInvalid) && work.HasWork():
@@ -120,12 +132,13 @@ func (q *queueReader) submit(ctx context.Context, request *protocol.Request, mes
 	}
 }
 
-// nameOf is the id of a message that has none of its own.
-func nameOf(message jetstream.Queued) string {
+// fallbackID returns the id for a message that has no usable id of its own.
+func fallbackID(message jetstream.Queued) string {
 	return fmt.Sprintf("queued-%d-%s", message.Sequence, strconv.FormatInt(message.Stored.UnixNano(), 36))
 }
 
-// parseQueued gives work that has an id. If there is a problem, it has nothing else.
+// parseQueued decodes a message. The work that it returns always has an id. If problem is not empty, the work has
+// nothing but the id.
 func parseQueued(message jetstream.Queued) (work protocol.Transaction, problem string) {
 	data := bytes.TrimPrefix(message.Data, []byte("\uFEFF"))
 	decoder := json.NewDecoder(bytes.NewReader(data))
@@ -142,8 +155,9 @@ func parseQueued(message jetstream.Queued) (work protocol.Transaction, problem s
 	case len(bytes.TrimSpace(data[decoder.InputOffset():])) > 0:
 		problem = "it goes on after its transaction: publish each in a message of its own"
 	}
-	if work.ID = cmp.Or(work.ID, message.Header.Get(nats.MsgIdHdr), nameOf(message)); len(work.ID) > protocol.MaxIDBytes || !utf8.ValidString(work.ID) {
-		work.ID, problem = nameOf(message), fmt.Sprintf("its id is not UTF-8 of at most %d bytes", protocol.MaxIDBytes)
+	work.ID = cmp.Or(work.ID, message.Header.Get(nats.MsgIdHdr), fallbackID(message))
+	if len(work.ID) > protocol.MaxIDBytes || !utf8.ValidString(work.ID) {
+		work.ID, problem = fallbackID(message), fmt.Sprintf("its id is not UTF-8 of at most %d bytes", protocol.MaxIDBytes)
 	}
 	if problem != "" {
 		work = protocol.Transaction{ID: work.ID}

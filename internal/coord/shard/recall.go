@@ -23,8 +23,9 @@ const (
 	maxPageBytes    = 768 << 10
 )
 
-// read answers from the journal beside the engine. Few reads run at once, as they share the link to NATS with the appends,
-// and in a crowd each would end too late to count. A request that grows stale is dropped, and its sender repeats it.
+// read runs answer, which reads from JetStream, on a goroutine of its own. At most maxReads run at once, because reads
+// share the link to NATS with the appends, and with many at once each would finish too late to be of use. A request
+// that waits too long for its turn is dropped, and its sender repeats it.
 func (o *owner) read(answer func()) {
 	o.work.Go(func() {
 		select {
@@ -37,7 +38,7 @@ func (o *owner) read(answer func()) {
 	})
 }
 
-// finished reads the entry that a pointer names. Frame is the one read last.
+// finished returns the entry that a pointer names. The argument frame caches the frame that was read last.
 func (o *owner) finished(pointer kernel.Pointer, frame *jetstream.JournalFrame) (*format.Finished, error) {
 	if frame.Sequence != pointer.Sequence {
 		var err error
@@ -67,14 +68,15 @@ func (o *owner) recall(recall *kernel.Recall) {
 	}
 }
 
-// list merges what the engine holds with the archive.
+// list merges the engine's listing with results from the archive, and replies with the page.
 func (o *owner) list(listing *kernel.Listing) {
 	filter, results := listing.Filter, listing.Results
-	// Below this attempt the archive was not read, so the page must end there.
+	// Attempts below the horizon were not examined, so the page must end there.
 	horizon := listing.Horizon
 	if search := engine.NewSearch(filter); !search.IsOpen() {
 		pointers, err := o.archive.List(archive.Query{
-			From: search.From, Below: search.Below, Limit: filter.Limit + 1, Outcome: filter.Outcome, IDPrefix: filter.IDPrefix, Terms: search.Terms,
+			From: search.From, Below: search.Below, Limit: filter.Limit + 1,
+			Outcome: filter.Outcome, IDPrefix: filter.IDPrefix, Terms: search.Terms,
 		})
 		if refusal, ok := errors.AsType[*protocol.Error](err); ok {
 			o.reply(listing.To, &protocol.Response{Error: refusal})
@@ -108,7 +110,8 @@ func paginate(results []protocol.Result, limit int, horizon string) *protocol.Pa
 			return &protocol.Page{Results: results[:i], Next: horizon}
 		}
 		line, _ := codec.Encode(&results[i])
-		if size += len(line); i == limit || (i > 0 && size > maxPageBytes) {
+		size += len(line)
+		if i == limit || (i > 0 && size > maxPageBytes) {
 			return &protocol.Page{Results: results[:i], Next: results[i-1].Attempt}
 		}
 	}

@@ -22,8 +22,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/tracing"
 )
 
-// subscribe uses no queue group. While a deposed owner lingers, both get each request, and
-// only the one that can append answers it.
+// subscribe starts serving the requests of initiators and operators. It uses no queue group: while a deposed owner is
+// still running, both owners get each request, and only the owner that can append answers.
 func (o *owner) subscribe() (unsubscribe func(), err error) {
 	namespace, conn := o.Link.Namespace(), o.Link.Conn()
 	initiators, initiatorErr := rpc.Serve(conn, namespace.Request(o.number), func(msg *nats.Msg) { o.receiveRequest(msg, false) })
@@ -38,8 +38,8 @@ func (o *owner) receiveRequest(msg *nats.Msg, operator bool) {
 	if !o.Link.Namespace().IsReplySubject(msg.Reply) {
 		return
 	}
-	if o.gauge.full.Load() == nil {
-		o.gauge.spend(len(msg.Data))
+	if o.monitor.full.Load() == nil {
+		o.monitor.spend(len(msg.Data))
 	}
 	request := &protocol.Request{}
 	if err := o.parseRequest(msg.Data, request, operator); err != nil {
@@ -53,15 +53,24 @@ func (o *owner) receiveRequest(msg *nats.Msg, operator bool) {
 		o.step(func(time.Time) { o.read(func() { o.describeQueue(msg.Reply) }) })
 	case request.Verb == protocol.VerbJobOpen && request.JobOp != nil:
 		o.handleChecked(request, msg.Reply, func() error { return o.checkNotifyObject(o.term, request.JobOp.Options.Notify) })
-	case request.Transaction != nil && (request.Queued == nil || request.Queued.Problem == "") && !o.publisher.knows(request.Transaction.Publish):
+	case o.hasUncheckedMessages(request):
 		o.handleChecked(request, msg.Reply, func() error { return o.checkMessages(request) })
 	default:
 		o.handleRequest(request, msg.Reply)
 	}
 }
 
-// handleChecked handles a request after a check that needs JetStream. If the check itself fails,
-// the sender repeats the request.
+// hasUncheckedMessages reports whether the request's messages must be checked against JetStream. Enqueued work that
+// already has a problem will not run, so it needs no check.
+func (o *owner) hasUncheckedMessages(request *protocol.Request) bool {
+	if request.Transaction == nil || (request.Queued != nil && request.Queued.Problem != "") {
+		return false
+	}
+	return !o.publisher.knows(request.Transaction.Publish)
+}
+
+// handleChecked handles a request after a check that needs JetStream. If the check cannot be carried out, the request
+// gets no answer, and its sender repeats it.
 func (o *owner) handleChecked(request *protocol.Request, reply string, check func() error) {
 	o.step(func(time.Time) {
 		o.read(func() {
@@ -108,7 +117,7 @@ func (o *owner) parseRequest(data []byte, request *protocol.Request, operator bo
 	return nil
 }
 
-// routedBy gives the name that must hash to this shard, if the request claims one.
+// routedBy returns the id or job name that must hash to this shard, or "" if the request is not routed by a name.
 func routedBy(request *protocol.Request) string {
 	switch {
 	case request.Verb == protocol.VerbJobOpen && request.Job != nil:
@@ -124,11 +133,13 @@ func routedBy(request *protocol.Request) string {
 func (o *owner) handleRequest(request *protocol.Request, reply string) {
 	unknown := false
 	o.step(func(now time.Time) {
-		if unknown = !o.engine.Knows(request); !unknown {
+		unknown = !o.engine.Knows(request)
+		if !unknown {
 			o.dispatch(now, request, reply)
 		}
 	})
-	// While agents are registering, "unknown" may be wrong. The sender asks again.
+	// While agents are still registering, a refusal for an unknown agent or operation may be wrong. The request is then
+	// dropped, and its sender repeats it.
 	if unknown && !o.Registry.Settling() {
 		o.step(func(now time.Time) { o.dispatch(now, request, reply) })
 	}
@@ -178,7 +189,8 @@ func (o *owner) hasResult(id string) bool {
 	return archived
 }
 
-// earlyRequest came before the engine takes new work. Keeping it spares its sender the wait for a repeat.
+// earlyRequest is a request that came during the recovery window. The owner keeps it and handles it when the window
+// ends, so that the answer need not wait for a repeat.
 type earlyRequest struct {
 	request *protocol.Request
 	reply   string
@@ -214,7 +226,8 @@ func (o *owner) notify(notice protocol.Notice) {
 	if notice.Kind == protocol.NoticeDamage || notice.Kind == protocol.NoticeJournal {
 		level = slog.LevelError
 	}
-	o.Logger.Log(o.term, level, notice.Message, "notice", notice.Kind, "id", notice.ID, "trace_id", notice.TraceID, "agent", notice.Agent, "repeats", notice.Repeats)
+	o.Logger.Log(o.term, level, notice.Message,
+		"notice", notice.Kind, "id", notice.ID, "trace_id", notice.TraceID, "agent", notice.Agent, "repeats", notice.Repeats)
 	o.publishNotice(notice)
 }
 

@@ -1,5 +1,5 @@
-// Package shard runs the engine of one shard: it follows the journal as a standby, claims
-// it when the peers say so, and then connects the engine to NATS and the clock.
+// Package shard is the driver of one shard's engine. It replays the journal as a standby, claims the journal when the
+// peers prefer this coordinator, and then connects the engine to NATS and the clock.
 package shard
 
 import (
@@ -28,8 +28,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// Config has what the shards of one coordinator share. All of it is required, and has
-// its defaults filled in.
+// Config has what the shards of one coordinator share. Every field but NotifyDir is required, and the caller must have
+// filled in the defaults.
 type Config struct {
 	Engine       kernel.Config
 	Shards       int
@@ -54,22 +54,23 @@ type Shard struct {
 	archive *archive.Archive
 	// lost has positions that this coordinator saw, and that the journal no longer has.
 	lost []protocol.Sighting
-	// slowClaims counts the claims in a row that timed out. Each doubles the next one's time.
+	// slowClaims counts the consecutive claims that timed out. Each doubles the timeout of the next claim.
 	slowClaims int
 
-	mu      sync.Mutex
-	owner   *owner
-	trouble error
+	mu    sync.Mutex
+	owner *owner
+	// notReady says why the shard is not ready while this coordinator does not own it. It is nil for a working standby.
+	notReady error
 }
 
-// New makes a Shard, whose Run must be called.
+// New returns a Shard, which does nothing until Run is called.
 func New(config Config, number int, index *archive.Archive) *Shard {
 	config.Engine.Shard, config.Engine.Shards, config.Logger = number, config.Shards, config.Logger.With("shard", number)
-	return &Shard{Config: config, number: number, archive: index, trouble: errors.New("starting")}
+	return &Shard{Config: config, number: number, archive: index, notReady: errors.New("starting")}
 }
 
-// Run follows and owns the shard in turn until the context ends. It fails only for what
-// retrying cannot mend.
+// Run alternates between standing by and owning the shard until the context ends. It returns an error only if retrying
+// cannot help.
 func (s *Shard) Run(ctx context.Context) error {
 	for tries := 0; ctx.Err() == nil; tries++ {
 		started := time.Now()
@@ -81,7 +82,7 @@ func (s *Shard) Run(ctx context.Context) error {
 		if ctx.Err() != nil || err == nil {
 			continue
 		}
-		s.setTrouble(err)
+		s.setNotReady(err)
 		if time.Since(started) > s.Lease {
 			tries = 0
 		}
@@ -96,27 +97,27 @@ func (s *Shard) Run(ctx context.Context) error {
 }
 
 func (s *Shard) runOnce(ctx context.Context) error {
-	f, err := s.open(ctx)
+	r, err := s.open(ctx)
 	if err != nil {
 		return err
 	}
 	for {
 		changed := s.Peers.Changed()
-		err := f.catchUp(ctx)
+		err := r.catchUp(ctx)
 		view := s.Peers.View(s.number)
 		// A coordinator that cannot claim yet must not draw the shard away from its owner.
 		s.Peers.Follow(s.number, err == nil && view.Settled)
 		switch {
-		case errors.Is(err, jetstream.ErrIncompatible), errors.Is(err, errDiverged), errors.Is(err, jetstream.ErrNoFrame), jetstream.IsGone(err):
+		case endsReplay(err):
 			return err
 		case err != nil:
-			s.setTrouble(err)
+			s.setNotReady(err)
 		case view.Rival > 0:
-			s.setTrouble(nil)
+			s.setNotReady(nil)
 		case view.Settled && s.Peers.View(s.number).Preferred:
-			return s.claim(ctx, f)
+			return s.claim(ctx, r)
 		default:
-			s.setTrouble(errNoOwner)
+			s.setNotReady(errNoOwner)
 		}
 		if err := s.archive.Flush(); err != nil {
 			return err
@@ -130,21 +131,28 @@ func (s *Shard) runOnce(ctx context.Context) error {
 	}
 }
 
-var errNoOwner = errors.New("it has no owner yet")
-
-func (s *Shard) setTrouble(err error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if err != nil && !errors.Is(err, errNoOwner) && !errors.Is(err, context.Canceled) && (s.trouble == nil || s.trouble.Error() != err.Error()) {
-		s.Logger.Warn("the shard is not served here", "error", err)
-	}
-	s.trouble = err
+// endsReplay reports whether a replay cannot go on from its present position after this error.
+func endsReplay(err error) bool {
+	return errors.Is(err, jetstream.ErrIncompatible) || errors.Is(err, errDiverged) ||
+		errors.Is(err, jetstream.ErrNoFrame) || jetstream.IsGone(err)
 }
 
-// Ready is nil while this coordinator serves the shard, or stands by for one that does.
+var errNoOwner = errors.New("it has no owner yet")
+
+func (s *Shard) setNotReady(err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	isFailure := err != nil && !errors.Is(err, errNoOwner) && !errors.Is(err, context.Canceled)
+	if isFailure && (s.notReady == nil || s.notReady.Error() != err.Error()) {
+		s.Logger.Warn("the shard is not served here", "error", err)
+	}
+	s.notReady = err
+}
+
+// Ready returns nil while this coordinator serves the shard, or stands by for another coordinator that owns it.
 func (s *Shard) Ready() error {
 	s.mu.Lock()
-	o, err := s.owner, s.trouble
+	o, err := s.owner, s.notReady
 	s.mu.Unlock()
 	if o != nil {
 		err = o.ready()
@@ -155,29 +163,29 @@ func (s *Shard) Ready() error {
 	return nil
 }
 
-func (s *Shard) claim(ctx context.Context, f *follower) error {
+func (s *Shard) claim(ctx context.Context, r *replayer) error {
 	if err := s.Registry.Load(ctx); err != nil {
 		return fmt.Errorf("read the registered agents: %w", err)
 	}
-	checkpoint := max(f.checkpoint, f.live.From())
+	checkpoint := max(r.checkpoint, r.live.From())
 	if s.slowClaims > 0 {
-		if err := s.makeRoom(ctx, f, checkpoint); err != nil {
+		if err := s.makeRoom(ctx, r, checkpoint); err != nil {
 			return fmt.Errorf("make room for a claim: %w", err)
 		}
 	}
-	entry := f.engine.Claim(randomName(8), randomName(4))
+	entry := r.engine.Claim(randomName(8), randomName(4))
 	entry.Millis = time.Now().UnixMilli()
 	line, err := codec.Encode(entry)
 	if err != nil {
 		return err
 	}
 	frame := jetstream.JournalFrame{
-		Sequence: f.Next, Identity: entry.Journal, Epoch: entry.Epoch, Checkpoint: checkpoint, Entries: append(line, '\n'),
+		Sequence: r.Next, Identity: entry.Journal, Epoch: entry.Epoch, Checkpoint: checkpoint, Entries: append(line, '\n'),
 	}
-	// If the claim lands after all, the next catch-up reads it like anyone else's.
+	// If the claim is stored despite a timeout, the next catch-up reads it like another coordinator's claim.
 	claiming, cancel := context.WithTimeout(ctx, backoff.Delay(2*s.Lease, 32*s.Lease, s.slowClaims))
 	defer cancel()
-	if err := f.journal.Append(claiming, frame); err != nil {
+	if err := r.journal.Append(claiming, frame); err != nil {
 		if claiming.Err() != nil {
 			s.slowClaims++
 		}
@@ -185,12 +193,12 @@ func (s *Shard) claim(ctx context.Context, f *follower) error {
 	}
 	s.slowClaims = 0
 	frame.Time = time.Now()
-	if err := f.apply(frame); err != nil {
+	if err := r.apply(frame); err != nil {
 		return err
 	}
 	s.Peers.Own(s.number, frame.Sequence)
 	s.Logger.Info("this coordinator owns the shard", "journal", frame.Identity, "sequence", frame.Sequence)
-	o := newOwner(ctx, s, f, frame)
+	o := newOwner(ctx, s, r, frame)
 	s.setOwner(o)
 	defer s.setOwner(nil)
 	return o.run(ctx)
@@ -199,7 +207,7 @@ func (s *Shard) claim(ctx context.Context, f *follower) error {
 func (s *Shard) setOwner(o *owner) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.owner, s.trouble = o, errNoOwner
+	s.owner, s.notReady = o, errNoOwner
 }
 
 func randomName(length int) string {
@@ -213,7 +221,7 @@ func decodeEntries(frame jetstream.JournalFrame) ([]*format.Entry, error) {
 	for line := range bytes.Lines(frame.Entries) {
 		entry := &format.Entry{}
 		if err := codec.Decode(line, entry); err != nil {
-			// Skipping it could drop a decision.
+			// Skipping the entry could drop a decision.
 			return nil, fmt.Errorf("%w: sequence %d of the journal cannot be read: %w", jetstream.ErrIncompatible, frame.Sequence, err)
 		}
 		entries = append(entries, entry)

@@ -13,17 +13,17 @@ import (
 	"github.com/syncpoint-go/syncpoint/jetstream"
 )
 
-// gauge has the store looked at again once requests may have filled a noticeable part of it.
-type gauge struct {
-	// allowance is the bytes of requests until the next look.
+// usageMonitor triggers a new reading of the store once requests may have filled a noticeable part of the store.
+type usageMonitor struct {
+	// allowance is the number of bytes that may be spent before the next reading is due.
 	allowance atomic.Int64
 	due       chan struct{}
-	// full is why no new work is taken, or nil.
+	// full says why no new work is admitted. It is nil while the store has room.
 	full atomic.Pointer[string]
 }
 
-func (g *gauge) spend(requestBytes int) {
-	// About what the records and entries of a small transaction add to its request.
+func (g *usageMonitor) spend(requestBytes int) {
+	// overhead is roughly the bytes that a small transaction's records and entries add to its request.
 	const overhead = 4 << 10
 	if g.allowance.Add(-int64(requestBytes+overhead)) < 0 {
 		select {
@@ -33,7 +33,7 @@ func (g *gauge) spend(requestBytes int) {
 	}
 }
 
-// Room is nil unless this coordinator owns the shard, and takes no new work as the store is full.
+// Room returns an error if this coordinator owns the shard and admits no new work because the store is full.
 func (s *Shard) Room() error {
 	s.mu.Lock()
 	o := s.owner
@@ -41,7 +41,7 @@ func (s *Shard) Room() error {
 	if o == nil {
 		return nil
 	}
-	if reason := o.gauge.full.Load(); reason != nil {
+	if reason := o.monitor.full.Load(); reason != nil {
 		return fmt.Errorf("shard %d takes no new work: %s", s.number, *reason)
 	}
 	return nil
@@ -66,28 +66,30 @@ func (o *owner) watchStore() {
 		})
 		reason := ""
 		if fullest.IsFull() {
-			reason = fmt.Sprintf("%s holds %d of %d bytes, and the rest is kept for finishing: %s", fullest.Holder, fullest.Used, fullest.Limit, fullest.Mend)
+			reason = fmt.Sprintf("%s holds %d of %d bytes, and the rest is kept for finishing: %s",
+				fullest.Holder, fullest.Used, fullest.Limit, fullest.Mend)
 		} else if refusal := o.Link.Refusal(); refusal != nil {
-			reason = fmt.Sprintf("JetStream refuses writes (%s): raise max_file_store or the account's limit, and give --nats-monitor so that this is seen in time", refusal)
+			reason = fmt.Sprintf("JetStream refuses writes (%s): raise max_file_store or the account's limit, "+
+				"and give --nats-monitor so that this is seen in time", refusal)
 		}
 		if reason != "" {
 			store.Expiring = o.expiring()
 		}
-		// What could not be read may be what is full.
+		// An incomplete reading must not reopen admission, as the limit that could not be read may be the full one.
 		if reason != "" || err == nil {
 			store.Full = reason
 			o.setStore(fullest, store)
 		}
-		o.gauge.allowance.Store(int64(allowance))
+		o.monitor.allowance.Store(int64(allowance))
 		select {
 		case <-ticker.C:
-		case <-o.gauge.due:
+		case <-o.monitor.due:
 		case <-o.term.Done():
 		}
 	}
 }
 
-// expiring gives the bytes of the journal that time will free.
+// expiring returns how many bytes of the journal will be freed as entries expire.
 func (o *owner) expiring() int64 {
 	stored, _ := o.journal.Bytes(o.term)
 	o.liveLock.Lock()
@@ -97,24 +99,24 @@ func (o *owner) expiring() int64 {
 
 func (o *owner) setStore(fullest jetstream.Usage, store kernel.Store) {
 	if reason := store.Full; reason == "" {
-		o.gauge.full.Store(nil)
-	} else if o.gauge.full.Swap(&reason) == nil {
+		o.monitor.full.Store(nil)
+	} else if o.monitor.full.Swap(&reason) == nil {
 		o.Logger.Error("no new work is taken: " + reason)
 	}
 	o.step(func(time.Time) {
-		o.store = fullest
+		o.usage = fullest
 		o.engine.SetStore(store)
 	})
 }
 
-// readUsages reads each limit that this shard's work could run into. The error is about the
-// account and the journal, without which no work is done anyway. The store gets the limit that is nearest
-// to the journal.
+// readUsages returns the usage of each limit that this shard's work could reach, and fills in store with the nearest
+// limit that the journal counts against. It returns an error only if it cannot read the usage of the account or of the
+// journal, without which no work is done anyway.
 func (o *owner) readUsages(store *kernel.Store) ([]jetstream.Usage, error) {
 	namespace := o.Link.Namespace()
 	account, accountErr := o.Link.StoreUsage(o.term, o.Storage)
 	if account.Share() >= 0.7 && o.trimAgents() == nil {
-		// Much of it may have been frames that have been read.
+		// Much of the usage may have been frames that were already read, and that are now trimmed.
 		account, accountErr = o.Link.StoreUsage(o.term, o.Storage)
 	}
 	journal, journalErr := o.Link.StreamUsage(o.term, namespace.JournalStream(o.number))
@@ -130,12 +132,12 @@ func (o *owner) readUsages(store *kernel.Store) ([]jetstream.Usage, error) {
 	}
 	usages := slices.Concat(servers, []jetstream.Usage{account, journal, events})
 	for _, a := range o.Registry.Agents() {
-		// What waits for an agent that is away must not stop the work of the others.
+		// The backlog of an agent that is offline must not stop the work of the other agents.
 		if len(a.Replicas) == 0 {
 			continue
 		}
 		usage, _ := o.Link.StreamUsage(o.term, namespace.AgentStream(a.Name))
-		// Most of it may have been read already.
+		// Most of the stream may have been read already.
 		if usage.Share() >= 0.5 {
 			_, _ = o.Link.TrimAgent(o.term, a.Name)
 			usage, _ = o.Link.StreamUsage(o.term, namespace.AgentStream(a.Name))

@@ -11,7 +11,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/jetstream"
 )
 
-// replaySlack is how many bytes a replay may take before unfinished work is moved forward to shorten it.
+// replaySlack is how many bytes a replay may read before unfinished work is moved forward to shorten the replay.
 const replaySlack = 8 << 20
 
 // keepTrimmed removes what has expired from the journal, and what has been read from the agents' streams.
@@ -26,12 +26,13 @@ func (o *owner) keepTrimmed() {
 	}
 }
 
-// trimJournal moves the unfinished work that is in the way to the journal's end, a little at a time, and
-// removes its old entries before it moves more. So each is stored once, and trimming needs little room.
+// trimJournal removes expired entries. It moves the unfinished work that is in the way to the journal's end, a little
+// at a time, and removes the old entries before it moves more. So each piece of work is stored once, and trimming needs
+// little space.
 func (o *owner) trimJournal() error {
 	expired, err := o.journal.FirstSince(o.term, o.cutoff())
 	unneeded := expired
-	if err == nil && o.gauge.full.Load() != nil {
+	if err == nil && o.monitor.full.Load() != nil {
 		unneeded, err = firstWithResult(o.term, o.journal, expired)
 	}
 	for moved := true; err == nil && moved; moved = o.moveForward(expired) {
@@ -43,22 +44,23 @@ func (o *owner) trimJournal() error {
 	return err
 }
 
-// moveForward reports whether the start of a replay has moved.
+// moveForward rewrites some of the overdue work at the journal's end, and reports whether the start of a replay has
+// moved.
 func (o *owner) moveForward(expired uint64) (moved bool) {
 	const least, most, parts = 64 << 10, 4 << 20, 64
 	before := int64(-1)
 	o.step(func(time.Time) {
 		budget, slack := int64(most), int64(replaySlack)
-		if o.store.Limit > 0 {
-			budget = int64(min(max(o.store.Limit/parts, least), most))
+		if o.usage.Limit > 0 {
+			budget = int64(min(max(o.usage.Limit/parts, least), most))
 		}
-		if o.store.Share() >= 0.5 {
-			// Those copies free nothing until the retention time has passed.
+		if o.usage.Share() >= 0.5 {
+			// Make no copies just to shorten a replay. They free no space until the retention time has passed.
 			slack = 0
 		}
 		o.liveLock.Lock()
 		defer o.liveLock.Unlock()
-		if overdue := o.live.Overdue(expired, slack, budget); len(overdue) > 0 && o.appendsFlow() {
+		if overdue := o.live.Overdue(expired, slack, budget); len(overdue) > 0 && o.appendsKeepUp() {
 			before = o.live.Offset()
 			o.engine.Rewrite(overdue)
 		}
@@ -73,31 +75,36 @@ func (o *owner) moveForward(expired uint64) (moved bool) {
 	return o.live.Offset() > before
 }
 
-// appendsFlow is false while an append is overdue. The caller holds the lock.
-func (o *owner) appendsFlow() bool {
+// appendsKeepUp reports whether no append has been in flight for longer than the link timeout. The caller holds the
+// lock.
+func (o *owner) appendsKeepUp() bool {
 	return o.appending.IsZero() || time.Since(o.appending) <= o.Engine.LinkTimeout
 }
 
-// awaitStored has the entries so far appended, and reports whether they were before the context ended.
+// awaitStored wakes the journal's writer and waits until all entries so far are stored. It returns false if the context
+// has ended.
 func (o *owner) awaitStored(ctx context.Context) bool {
 	o.lock.Lock()
 	defer o.lock.Unlock()
 	o.appendSoon(true)
-	for target := o.stored + uint64(o.unstored); o.stored < target && ctx.Err() == nil; o.lock.Lock() { //nolint:gosec // It is not negative.
+	target := o.stored + uint64(o.unstored) //nolint:gosec // The count is not negative.
+	for o.stored < target && ctx.Err() == nil {
 		o.lock.Unlock()
 		backoff.Wait(ctx, time.Millisecond)
+		o.lock.Lock()
 	}
 	return ctx.Err() == nil
 }
 
-// cutoff is the start of the retention time. The margin covers a difference between this clock and the server's.
+// cutoff returns the time before which entries have expired. The margin covers a difference between this clock and the
+// server's.
 func (s *Shard) cutoff() time.Time { return time.Now().Add(-s.Engine.Retention - s.Engine.Retention/8) }
 
-// firstWithResult gives the first frame, from the young one on, that has a result or an event. Those before
-// it need not stay for the retention time.
-func firstWithResult(ctx context.Context, journal *jetstream.Journal, young uint64) (uint64, error) {
+// firstWithResult returns the sequence of the first frame, at or after from, that has a result or an event. The frames
+// before that frame need not be kept for the retention time.
+func firstWithResult(ctx context.Context, journal *jetstream.Journal, from uint64) (uint64, error) {
 	_, last, err := journal.Bounds(ctx)
-	frames, errNeeded := journal.Follow(max(1, young)), errors.New("it is needed")
+	frames, errNeeded := journal.Follow(max(1, from)), errors.New("it is needed")
 	if err == nil {
 		err = frames.ReadTo(ctx, last, func(frame jetstream.JournalFrame) error {
 			entries, err := decodeEntries(frame)
@@ -113,20 +120,21 @@ func firstWithResult(ctx context.Context, journal *jetstream.Journal, young uint
 	return frames.Next, err
 }
 
-// makeRoom trims a journal that may be too full for a claim. An earlier release could fill it with copies.
-func (s *Shard) makeRoom(ctx context.Context, f *follower, checkpoint uint64) error {
-	expired, err := f.journal.FirstSince(ctx, s.cutoff())
+// makeRoom trims a journal that may be too full for a claim. An earlier release could fill the journal with copies of
+// entries.
+func (s *Shard) makeRoom(ctx context.Context, r *replayer, checkpoint uint64) error {
+	expired, err := r.journal.FirstSince(ctx, s.cutoff())
 	if err == nil {
-		expired, err = firstWithResult(ctx, f.journal, expired)
+		expired, err = firstWithResult(ctx, r.journal, expired)
 	}
 	below := min(expired, checkpoint)
-	if err == nil && below > f.checkpoint && f.identity != "" {
-		err = f.journal.NoteCheckpoint(ctx, f.identity, below)
+	if err == nil && below > r.checkpoint && r.identity != "" {
+		err = r.journal.NoteCheckpoint(ctx, r.identity, below)
 	}
 	if err != nil {
 		return err
 	}
-	return f.journal.Purge(ctx, below)
+	return r.journal.Purge(ctx, below)
 }
 
 func (o *owner) trimAgents() (err error) {

@@ -12,8 +12,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// follower replays the journal into an engine and the index.
-type follower struct {
+// replayer replays the journal into an engine and the index.
+type replayer struct {
 	*jetstream.Follower
 	shard      *Shard
 	journal    *jetstream.Journal
@@ -21,7 +21,7 @@ type follower struct {
 	identity   string
 	checkpoint uint64
 	live       *format.Live
-	// unexported is since when the spans that earlier owners have ended may have been lost with them.
+	// unexported is the time from which the spans that earlier owners ended may have been lost before their export.
 	unexported time.Time
 }
 
@@ -30,11 +30,12 @@ var errDiverged = errors.New("the journal is not the one that was read before")
 // flushAt is how many finished transactions may wait in memory for the index.
 const flushAt = 50_000
 
-// exportLag is how long an ended span may wait in its process: three times the default of OpenTelemetry's SDK.
+// exportLag is how long an ended span may wait to be exported. It is three times the default of OpenTelemetry's SDK.
 const exportLag = 15 * time.Second
 
-// open finds where the replay starts: at the last checkpoint, or earlier if the index is behind.
-func (s *Shard) open(ctx context.Context) (*follower, error) {
+// open opens the journal, and returns a replayer that starts at the latest checkpoint, or earlier if the index is
+// behind.
+func (s *Shard) open(ctx context.Context) (*replayer, error) {
 	if _, err := s.Link.EnsureLayout(ctx, s.Shards, s.Storage); err != nil {
 		return nil, err
 	}
@@ -56,18 +57,22 @@ func (s *Shard) open(ctx context.Context) (*follower, error) {
 		latest.Checkpoint = max(latest.Checkpoint, noted)
 	}
 	if latest.Checkpoint < first {
-		return nil, fmt.Errorf("%w: the journal of shard %d was purged by hand, and has lost decisions: restore it, or delete its stream to start anew",
+		return nil, fmt.Errorf("%w: the journal of shard %d was purged by hand, and has lost decisions: "+
+			"restore it, or delete its stream to start anew",
 			jetstream.ErrIncompatible, s.number)
 	}
 	if err := s.checkIndex(ctx, journal, latest, first); err != nil {
 		return nil, err
 	}
 	from := max(first, min(latest.Checkpoint, s.archive.Position().Sequence+1))
-	return &follower{Follower: journal.Follow(from), shard: s, journal: journal, engine: engine.New(s.Engine, s.archive), live: &format.Live{}}, nil
+	return &replayer{
+		Follower: journal.Follow(from), shard: s, journal: journal,
+		engine: engine.New(s.Engine, s.archive), live: &format.Live{},
+	}, nil
 }
 
-// checkIndex drops an index that does not belong to the journal. One that is ahead of it
-// is evidence of a restore.
+// checkIndex resets the index if it does not belong to the journal. An index that is ahead of the journal is evidence
+// of a restore, so its position is added to s.lost.
 func (s *Shard) checkIndex(ctx context.Context, journal *jetstream.Journal, latest jetstream.JournalFrame, first uint64) error {
 	at := s.archive.Position()
 	if s.archive.Err() != nil || at.Journal != latest.Identity || at.Sequence < first {
@@ -84,19 +89,19 @@ func (s *Shard) checkIndex(ctx context.Context, journal *jetstream.Journal, late
 	return s.archive.Reset()
 }
 
-func (f *follower) catchUp(ctx context.Context) error {
-	_, last, err := f.journal.Bounds(ctx)
+func (r *replayer) catchUp(ctx context.Context) error {
+	_, last, err := r.journal.Bounds(ctx)
 	if err != nil {
 		return err
 	}
-	if last+1 < f.Next {
+	if last+1 < r.Next {
 		return errDiverged
 	}
-	return f.ReadTo(ctx, last, f.apply)
+	return r.ReadTo(ctx, last, r.apply)
 }
 
-func (f *follower) apply(frame jetstream.JournalFrame) error {
-	if f.identity != "" && f.identity != frame.Identity {
+func (r *replayer) apply(frame jetstream.JournalFrame) error {
+	if r.identity != "" && r.identity != frame.Identity {
 		return errDiverged
 	}
 	entries, err := decodeEntries(frame)
@@ -104,19 +109,19 @@ func (f *follower) apply(frame jetstream.JournalFrame) error {
 		return err
 	}
 	for _, entry := range entries {
-		f.live.Add(entry, frame.Sequence, len(frame.Entries)/len(entries))
+		r.live.Add(entry, frame.Sequence, len(frame.Entries)/len(entries))
 		if entry.Kind == format.EntryBarrier && entry.Millis != 0 {
-			f.unexported = time.UnixMilli(entry.Millis)
+			r.unexported = time.UnixMilli(entry.Millis)
 		} else if entry.Kind != format.EntryClaim {
-			f.unexported = frame.Time.Add(-exportLag)
+			r.unexported = frame.Time.Add(-exportLag)
 		}
-		if err := f.engine.Replay(entry, frame.Sequence); err != nil {
+		if err := r.engine.Replay(entry, frame.Sequence); err != nil {
 			return fmt.Errorf("%w: %w", jetstream.ErrIncompatible, err)
 		}
 	}
-	f.identity, f.checkpoint = frame.Identity, frame.Checkpoint
-	if f.shard.archive.Add(entries, f.shard.sighting(frame), frame.Time) >= flushAt {
-		if err := f.shard.archive.Flush(); err != nil {
+	r.identity, r.checkpoint = frame.Identity, frame.Checkpoint
+	if r.shard.archive.Add(entries, r.shard.sighting(frame), frame.Time) >= flushAt {
+		if err := r.shard.archive.Flush(); err != nil {
 			return errors.Join(errDiverged, err)
 		}
 	}
@@ -124,5 +129,6 @@ func (f *follower) apply(frame jetstream.JournalFrame) error {
 }
 
 func (s *Shard) sighting(frame jetstream.JournalFrame) protocol.Sighting {
-	return protocol.Sighting{Journal: frame.Identity, Shard: s.number, Position: protocol.Position{Epoch: frame.Epoch, Sequence: frame.Sequence}}
+	position := protocol.Position{Epoch: frame.Epoch, Sequence: frame.Sequence}
+	return protocol.Sighting{Journal: frame.Identity, Shard: s.number, Position: position}
 }

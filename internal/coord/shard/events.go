@@ -10,32 +10,32 @@ import (
 	"github.com/syncpoint-go/syncpoint/jetstream"
 )
 
-// relay publishes the lifecycle events that follow from the journal. It keeps those of this term in
-// memory, and reads any others back from the journal, so none is lost with an owner.
-type relay struct {
+// eventBuffer holds the lifecycle events of this term until they are published. Events follow from the journal, and the
+// owner reads back any that are not in the buffer, so no event is lost with an owner.
+type eventBuffer struct {
 	wake chan struct{}
 
 	mu    sync.Mutex
-	queue []relayed
+	queue []encodedEvents
 	bytes int
-	// missed is the sequence up to which events are not in the queue.
+	// missed is the sequence up to which events are not in the queue, and must be read from the journal.
 	missed uint64
 }
 
-// relayed is the events of one frame of the journal. They are never longer than that frame.
-type relayed struct {
+// encodedEvents has the events of one frame of the journal. They are never longer than that frame.
+type encodedEvents struct {
 	sequence uint64
 	lines    []byte
 }
 
 const (
-	maxRelayBytes = 16 << 20
-	// relayPause keeps the events to a few forced writes a second.
-	relayPause = 50 * time.Millisecond
+	maxBufferedEventBytes = 16 << 20
+	// eventPause is the pause between appends of events, which limits the forced writes that events cost.
+	eventPause = 50 * time.Millisecond
 )
 
-func eventsOf(sequence uint64, entries []*format.Entry, stored time.Time) relayed {
-	events := relayed{sequence: sequence}
+func eventsOf(sequence uint64, entries []*format.Entry, stored time.Time) encodedEvents {
+	events := encodedEvents{sequence: sequence}
 	for _, entry := range entries {
 		if event := entry.Lifecycle(stored); event != nil {
 			events.lines, _ = codec.AppendLine(events.lines, event)
@@ -44,48 +44,51 @@ func eventsOf(sequence uint64, entries []*format.Entry, stored time.Time) relaye
 	return events
 }
 
-func (r *relay) add(sequence uint64, entries []*format.Entry) {
+func (b *eventBuffer) add(sequence uint64, entries []*format.Entry) {
 	events := eventsOf(sequence, entries, time.Now())
 	if len(events.lines) == 0 {
 		return
 	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.bytes += len(events.lines); r.bytes > maxRelayBytes {
-		r.queue, r.bytes, r.missed = nil, 0, sequence
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.bytes += len(events.lines)
+	if b.bytes > maxBufferedEventBytes {
+		b.queue, b.bytes, b.missed = nil, 0, sequence
 	} else {
-		r.queue = append(r.queue, events)
+		b.queue = append(b.queue, events)
 	}
 	select {
-	case r.wake <- struct{}{}:
+	case b.wake <- struct{}{}:
 	default:
 	}
 }
 
-// take counts what it gives as missed, so that after a failure it is read from the journal.
-func (r *relay) take() (queue []relayed, missed uint64) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	queue, missed, r.queue, r.bytes = r.queue, r.missed, nil, 0
+// take empties the buffer, and returns its events and the earlier value of missed. The events then count as missed, so
+// that they are read from the journal if publishing them fails.
+func (b *eventBuffer) take() (queue []encodedEvents, missed uint64) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	queue, missed, b.queue, b.bytes = b.queue, b.missed, nil, 0
 	if len(queue) > 0 {
-		r.missed = queue[len(queue)-1].sequence
+		b.missed = queue[len(queue)-1].sequence
 	}
 	return queue, missed
 }
 
-func (o *owner) relayEvents() {
+// publishEvents publishes lifecycle events until the term ends, and starts again after each failure.
+func (o *owner) publishEvents() {
 	for failures := 0; ; failures++ {
-		err := o.relayUntilFailure()
+		err := o.publishEventsUntilFailure()
 		if failures%50 == 10 && o.term.Err() == nil {
 			o.Logger.Warn("lifecycle events cannot be published, and are retried", "error", err)
 		}
-		if !backoff.Wait(o.term, 4*relayPause) {
+		if !backoff.Wait(o.term, 4*eventPause) {
 			return
 		}
 	}
 }
 
-func (o *owner) relayUntilFailure() error {
+func (o *owner) publishEventsUntilFailure() error {
 	log, err := o.Link.OpenEventLog(o.term, o.number, o.claim.Identity, o.Engine.Retention, o.Storage)
 	if err != nil {
 		return err
@@ -94,10 +97,10 @@ func (o *owner) relayUntilFailure() error {
 	if err != nil {
 		return err
 	}
-	// The events are ahead only of a journal that was restored.
+	// The event log can be ahead of the journal only if the journal was restored.
 	out := eventFrame{owner: o, log: log, done: max(first-1, min(log.Covered, last))}
-	for backoff.Wait(o.term, relayPause) {
-		queue, missed := o.relay.take()
+	for backoff.Wait(o.term, eventPause) {
+		queue, missed := o.events.take()
 		err := o.journal.Follow(out.done+1).ReadTo(o.term, missed, out.addStored)
 		for i := 0; i < len(queue) && err == nil; i++ {
 			err = out.add(queue[i])
@@ -109,7 +112,7 @@ func (o *owner) relayUntilFailure() error {
 			return err
 		}
 		select {
-		case <-o.relay.wake:
+		case <-o.events.wake:
 		case <-o.term.Done():
 		}
 	}
@@ -131,13 +134,13 @@ func (f *eventFrame) addStored(frame jetstream.JournalFrame) error {
 		return err
 	}
 	if time.Since(frame.Time) > f.owner.Engine.Retention {
-		// Its events were published, and have expired.
+		// The frame's events were published, and have expired.
 		entries = nil
 	}
 	return f.add(eventsOf(frame.Sequence, entries, frame.Time))
 }
 
-func (f *eventFrame) add(events relayed) error {
+func (f *eventFrame) add(events encodedEvents) error {
 	if events.sequence <= f.done {
 		return nil
 	}
