@@ -9,32 +9,32 @@ import (
 )
 
 const (
-	// alarmLead is how long before its deadline a call asks for the alarm, at most.
+	// alarmLead is the longest time before its deadline at which a call asks for the shard's alarm.
 	alarmLead = 500 * time.Millisecond
-	// alarmReuse is how long one question serves all the calls to a shard.
+	// alarmReuse is how long all the calls to a shard share one query.
 	alarmReuse = time.Second
 )
 
-// inquiry is a question for a shard's alarm, with the answer once it has come.
-type inquiry struct {
+// alarmQuery is a request for a shard's alarm. The field alarm holds the answer, a string, once it has come.
+type alarmQuery struct {
 	asked time.Time
 	alarm atomic.Value
 }
 
-// askForAlarmBefore asks for the shard's alarm shortly before the deadline. An alarm halts work that is under
-// way, whose callers hear nothing. To ask after the deadline would overrun it, and to ask at every repeat
-// would burden the owner.
+// askForAlarmBefore starts a timer that asks for the shard's alarm shortly before the deadline. An alarm halts the work
+// that is under way without an answer to its callers, so the call's error should name the alarm. Asking after the
+// deadline would overrun the deadline, and asking at every repeat would burden the owner.
 func (c *Caller) askForAlarmBefore(deadline time.Time, shard int) *time.Timer {
 	left := time.Until(deadline)
 	return time.AfterFunc(left-min(left/4, alarmLead), func() {
-		own := &inquiry{asked: time.Now()}
+		own := &alarmQuery{asked: time.Now()}
 		c.mu.Lock()
-		latest := c.inquiries[shard]
+		latest := c.alarmQueries[shard]
 		if latest != nil && time.Since(latest.asked) < alarmReuse {
 			c.mu.Unlock()
 			return
 		}
-		c.inquiries[shard] = own
+		c.alarmQueries[shard] = own
 		c.mu.Unlock()
 		ctx, cancel := context.WithTimeout(context.Background(), alarmLead)
 		defer cancel()
@@ -44,10 +44,10 @@ func (c *Caller) askForAlarmBefore(deadline time.Time, shard int) *time.Timer {
 	})
 }
 
-// unknown is the error of a call that a coordinator may have got, and has not answered.
+// unknown returns the error for a call that a coordinator may have received but has not answered.
 func (c *Caller) unknown(id string, shard int, cause error) error {
 	c.mu.Lock()
-	latest := c.inquiries[shard]
+	latest := c.alarmQueries[shard]
 	c.mu.Unlock()
 	message := "the outcome is unknown, and the work may go on: look the id up, or submit it again"
 	if latest != nil && time.Since(latest.asked) < alarmReuse+alarmLead {

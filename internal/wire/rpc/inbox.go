@@ -15,27 +15,27 @@ import (
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
-// Coordinators reply only to inboxes that start with _INBOX. A connection with a prefix such as
-// orders.inbox is answered all the same from another account, as NATS rewrites the reply's subject.
-// Within one account it takes its replies on _INBOX_orders.inbox.
+// Coordinators reply only to inboxes that start with _INBOX. A connection with another prefix, such as orders.inbox,
+// still gets replies from a coordinator in another account, because NATS rewrites the reply subject. Within one
+// account, the connection must use the fallback inbox _INBOX_orders.inbox.
 
 const (
-	standInPrefix = "_INBOX_"
-	// ownInboxFirst is how long a request waits on the connection's own prefix alone.
+	fallbackPrefix = "_INBOX_"
+	// ownInboxFirst is how long a request waits on the connection's own inbox before it tries the fallback inbox.
 	ownInboxFirst = 250 * time.Millisecond
 )
 
-func mayNeedStandIn(conn *nats.Conn) bool { return !subjects.Default.IsReplySubject(conn.NewInbox()) }
+func mayNeedFallback(conn *nats.Conn) bool { return !subjects.Default.IsReplySubject(conn.NewInbox()) }
 
 // Request sends a coordinator a message that is safe to repeat, and waits for the reply, whatever
 // the connection's inbox prefix is.
 func Request(ctx context.Context, conn *nats.Conn, msg *nats.Msg) (*nats.Msg, error) {
-	if !mayNeedStandIn(conn) {
+	if !mayNeedFallback(conn) {
 		return conn.RequestMsgWithContext(ctx, msg)
 	}
 	replies := make(chan *nats.Msg, 2)
 	own := conn.NewInbox()
-	for i, inbox := range []string{own, standInPrefix + own} {
+	for i, inbox := range []string{own, fallbackPrefix + own} {
 		sub, err := conn.ChanSubscribe(inbox, replies)
 		if err != nil {
 			return nil, err
@@ -55,23 +55,25 @@ func Request(ctx context.Context, conn *nats.Conn, msg *nats.Msg) (*nats.Msg, er
 			return nil, ctx.Err()
 		}
 	}
-	if err := conn.LastError(); errors.Is(err, nats.ErrPermissionViolation) && strings.Contains(err.Error(), strconv.Quote(standInPrefix+own)) {
-		return nil, fmt.Errorf("%w: coordinators do not reply to the inbox prefix %[2]q: let the login subscribe to %[3]s%[2]s.>, or give nats.CustomInboxPrefix one that starts with _INBOX",
-			nats.ErrPermissionViolation, conn.Opts.InboxPrefix, standInPrefix)
+	err := conn.LastError()
+	if errors.Is(err, nats.ErrPermissionViolation) && strings.Contains(err.Error(), strconv.Quote(fallbackPrefix+own)) {
+		return nil, fmt.Errorf("%w: coordinators do not reply to the inbox prefix %[2]q: let the login subscribe to %[3]s%[2]s.>, "+
+			"or give nats.CustomInboxPrefix one that starts with _INBOX",
+			nats.ErrPermissionViolation, conn.Opts.InboxPrefix, fallbackPrefix)
 	}
 	return nil, context.DeadlineExceeded
 }
 
-// findInbox waits for a first reply, which shows whether the caller needs the stand-in.
+// findInbox asks a coordinator until a reply comes, which shows whether the Caller needs the fallback inbox.
 func (c *Caller) findInbox(ctx context.Context) error {
 	data, err := codec.Encode(&protocol.Request{Version: protocol.Version, Verb: protocol.VerbInfo})
 	if err != nil {
 		return err
 	}
-	for c.unsure.Load() {
+	for c.inboxUntested.Load() {
 		reply, err := Request(ctx, c.conn, &nats.Msg{Subject: c.namespace.Request(0), Data: data})
 		if err == nil {
-			return c.useInbox(strings.HasPrefix(reply.Subject, standInPrefix))
+			return c.useInbox(strings.HasPrefix(reply.Subject, fallbackPrefix))
 		}
 		if errors.Is(err, nats.ErrPermissionViolation) || errors.Is(err, nats.ErrConnectionClosed) {
 			return err
@@ -87,7 +89,7 @@ func (c *Caller) findInbox(ctx context.Context) error {
 	return nil
 }
 
-func (c *Caller) useInbox(standIn bool) error {
+func (c *Caller) useInbox(fallback bool) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	select {
@@ -95,14 +97,14 @@ func (c *Caller) useInbox(standIn bool) error {
 		return ErrClosed
 	default:
 	}
-	if standIn && c.unsure.Load() {
-		replies, err := c.conn.Subscribe(standInPrefix+c.inbox+"*", c.dispatch)
+	if fallback && c.inboxUntested.Load() {
+		replies, err := c.conn.Subscribe(fallbackPrefix+c.inbox+"*", c.dispatch)
 		if err != nil {
 			return err
 		}
 		_ = c.replies.Unsubscribe()
-		c.replies, c.standIn = replies, standInPrefix
+		c.replies, c.fallback = replies, fallbackPrefix
 	}
-	c.unsure.Store(false)
+	c.inboxUntested.Store(false)
 	return nil
 }

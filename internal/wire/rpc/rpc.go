@@ -1,6 +1,5 @@
-// Package rpc sends requests to the owners of shards over core NATS, and repeats each
-// until it is answered. Nothing durable is needed for that: every verb is safe to
-// repeat, and the owner answers only from its journal.
+// Package rpc sends requests to the owners of shards over core NATS, and repeats each request until it is answered.
+// Requests need no durable storage: every verb is safe to repeat, and the owner answers only from its journal.
 package rpc
 
 import (
@@ -33,32 +32,33 @@ type Caller struct {
 	closeOnce sync.Once
 	shards    atomic.Int64
 	refs      atomic.Uint64
-	// ahead is how far the coordinators' clock is ahead of this one, in milliseconds.
+	// ahead is how far the coordinators' clock is ahead of the local clock, in milliseconds.
 	ahead atomic.Int64
-	// unsure says that no reply has shown yet whether coordinators answer on the inbox.
-	unsure atomic.Bool
+	// inboxUntested says that no reply has shown yet whether coordinators answer on the connection's own inbox.
+	inboxUntested atomic.Bool
 
 	mu      sync.Mutex
 	replies *nats.Subscription
-	// standIn goes before the inbox, if they do not.
-	standIn string
-	tokens  uint64
-	pending map[uint64]chan *nats.Msg
-	// inquiries has the latest question for each shard's alarm.
-	inquiries map[int]*inquiry
+	// fallback is put in front of the inbox. It is empty unless the Caller uses the fallback inbox.
+	fallback string
+	tokens   uint64
+	pending  map[uint64]chan *nats.Msg
+	// alarmQueries has the latest query for each shard's alarm.
+	alarmQueries map[int]*alarmQuery
 }
 
 const (
+	// firstRepeat and lastRepeat are the shortest and the longest wait for the answer to one copy of a request.
 	firstRepeat = 500 * time.Millisecond
 	lastRepeat  = 2 * time.Second
-	// absentRepeat follows the server's word that nobody listens.
+	// absentRepeat is the wait before the next copy when the server reports no responders, or the connection is down.
 	absentRepeat = 50 * time.Millisecond
 )
 
 // ErrClosed is the cause of a call that Close ended.
 var ErrClosed = errors.New("the client is closed")
 
-// New makes a Caller, which must be closed.
+// New returns a Caller, which must be closed.
 func New(conn *nats.Conn, namespace subjects.Namespace) (*Caller, error) {
 	if conn == nil {
 		return nil, errors.New("the NATS connection is nil")
@@ -68,9 +68,9 @@ func New(conn *nats.Conn, namespace subjects.Namespace) (*Caller, error) {
 	}
 	c := &Caller{
 		conn: conn, namespace: namespace, inbox: conn.NewInbox() + ".",
-		closed: make(chan struct{}), pending: map[uint64]chan *nats.Msg{}, inquiries: map[int]*inquiry{},
+		closed: make(chan struct{}), pending: map[uint64]chan *nats.Msg{}, alarmQueries: map[int]*alarmQuery{},
 	}
-	c.unsure.Store(mayNeedStandIn(conn))
+	c.inboxUntested.Store(mayNeedFallback(conn))
 	var err error
 	if c.replies, err = conn.Subscribe(c.inbox+"*", c.dispatch); err != nil {
 		return nil, fmt.Errorf("subscribe to replies: %w", err)
@@ -78,7 +78,7 @@ func New(conn *nats.Conn, namespace subjects.Namespace) (*Caller, error) {
 	return c, nil
 }
 
-// Close ends the calls that wait.
+// Close ends the calls that are waiting.
 func (c *Caller) Close() {
 	c.closeOnce.Do(func() {
 		c.mu.Lock()
@@ -88,10 +88,10 @@ func (c *Caller) Close() {
 	})
 }
 
-// Closed is closed by Close.
+// Closed returns a channel that Close closes.
 func (c *Caller) Closed() <-chan struct{} { return c.closed }
 
-// Ref gives a text that no other request has.
+// Ref returns a new, unique reference for a request.
 func (c *Caller) Ref() string {
 	const random = 12
 	return c.inbox[len(c.inbox)-1-random:] + strconv.FormatUint(c.refs.Add(1), 36)
@@ -111,7 +111,7 @@ func (c *Caller) dispatch(msg *nats.Msg) {
 	}
 }
 
-// Shards gives the namespace's number of shards, which never changes.
+// Shards returns the namespace's number of shards, which never changes.
 func (c *Caller) Shards(ctx context.Context) (int, error) {
 	if shards := c.shards.Load(); shards > 0 {
 		return int(shards), nil
@@ -131,7 +131,7 @@ func (c *Caller) Shards(ctx context.Context) (int, error) {
 	return response.Info.Shards, nil
 }
 
-// NowMillis gives the time by the coordinators' clock, or slightly less.
+// NowMillis returns the time by the coordinators' clock, in Unix milliseconds. It may be slightly behind that clock.
 func (c *Caller) NowMillis() int64 { return time.Now().UnixMilli() + c.ahead.Load() }
 
 func (c *Caller) setClock(response *protocol.Response) {
@@ -140,7 +140,7 @@ func (c *Caller) setClock(response *protocol.Response) {
 	}
 }
 
-// CallFor is Call to the shard of an id or a job's name.
+// CallFor is like Call, but sends the request to the shard to which an id or a job's name hashes.
 func (c *Caller) CallFor(ctx context.Context, name string, request *protocol.Request) (*protocol.Response, error) {
 	shards, err := c.Shards(ctx)
 	if err != nil {
@@ -149,13 +149,13 @@ func (c *Caller) CallFor(ctx context.Context, name string, request *protocol.Req
 	return c.Call(ctx, subjects.Shard(name, shards), request)
 }
 
-// Call sends the request until it is answered. When the context ends first, the error
-// is ErrUnavailable if no coordinator can have got the request, and otherwise ErrUnknown. But if
-// a decision has come meanwhile, that is the response.
+// Call sends the request until it is answered. If the context ends first, the error is ErrUnavailable if no coordinator
+// can have received the request, and otherwise ErrUnknown. But if an interim response has already brought the decision,
+// Call returns that response instead of an error.
 func (c *Caller) Call(ctx context.Context, shard int, request *protocol.Request) (*protocol.Response, error) {
 	request.Version = protocol.Version
-	request.Interim = slices.Contains(endings, request.Verb)
-	if c.unsure.Load() {
+	request.Interim = slices.Contains(outcomeVerbs, request.Verb)
+	if c.inboxUntested.Load() {
 		if err := c.findInbox(ctx); err != nil {
 			return nil, c.unavailable(idOf(request), err)
 		}
@@ -166,7 +166,7 @@ func (c *Caller) Call(ctx context.Context, shard int, request *protocol.Request)
 	}
 	call := call{Caller: c, replies: make(chan *nats.Msg, 4), timer: time.NewTimer(firstRepeat)}
 	defer call.end()
-	if deadline, ok := ctx.Deadline(); ok && slices.Contains(endings, request.Verb) {
+	if deadline, ok := ctx.Deadline(); ok && slices.Contains(outcomeVerbs, request.Verb) {
 		defer c.askForAlarmBefore(deadline, shard).Stop()
 	}
 	for tries := 0; ; tries++ {
@@ -200,7 +200,8 @@ func (c *Caller) Call(ctx context.Context, shard int, request *protocol.Request)
 
 func (c *Caller) unavailable(id string, cause error) error {
 	if errors.Is(cause, nats.ErrPermissionViolation) {
-		return &protocol.Error{Code: protocol.CodeUnavailable, ID: id, Message: "NATS denies this login the request, so use one whose role has it", Cause: cause}
+		const message = "NATS denies this login the request, so use one whose role has it"
+		return &protocol.Error{Code: protocol.CodeUnavailable, ID: id, Message: message, Cause: cause}
 	}
 	message := fmt.Sprintf("no coordinator of namespace %q answered: is `coord serve` running on this NATS?", c.namespace)
 	if !c.conn.IsConnected() {
@@ -219,27 +220,28 @@ func idOf(request *protocol.Request) string {
 	return request.ID
 }
 
-// call is one request with its repeats. Only the latest copy's reply counts: a refusal
-// of an earlier one says nothing of what the later one has started.
+// call is one request with its repeats. Only the reply to the latest copy counts, because the refusal of an earlier
+// copy says nothing about what a later copy has started.
 type call struct {
 	*Caller
 	replies chan *nats.Msg
 	timer   *time.Timer
 	token   uint64
-	// delivered counts the copies that a coordinator may have got.
+	// delivered counts the copies that a coordinator may have received.
 	delivered int
-	// data is the request, and dated when its SinceMillis was set.
+	// data is the encoded request. dated is when the request's SinceMillis was set, or zero if this call has not set
+	// it.
 	data  []byte
 	dated time.Time
 	// decision is the latest interim response.
 	decision *protocol.Response
 }
 
-// endings are the verbs whose response may wait for resync.
-var endings = []protocol.Verb{protocol.VerbSubmit, protocol.VerbAwait, protocol.VerbCommit, protocol.VerbRollback, protocol.VerbReport}
+// outcomeVerbs are the verbs whose response may wait for resync.
+var outcomeVerbs = []protocol.Verb{protocol.VerbSubmit, protocol.VerbAwait, protocol.VerbCommit, protocol.VerbRollback, protocol.VerbReport}
 
-// encode dates work by its first copy that may have arrived. A result is forgotten after the
-// retention time, and a copy that comes later must not run the work again.
+// encode returns the encoded request. It dates a submit or a commit with the time of the first copy that may have
+// arrived. A result is forgotten after the retention time, and a copy that arrives later must not run the work again.
 func (c *call) encode(request *protocol.Request) (data []byte, err error) {
 	if c.delivered == 0 && (request.Verb == protocol.VerbSubmit || request.Verb == protocol.VerbCommit) {
 		c.data, c.dated, request.SinceMillis = nil, time.Now(), c.NowMillis()
@@ -250,15 +252,17 @@ func (c *call) encode(request *protocol.Request) (data []byte, err error) {
 	return c.data, err
 }
 
-// redate follows a refusal of the request's date, and reports whether to send it again: no other copy
-// can have arrived, or the date was wrong as one of the clocks has changed.
+// redate corrects the request's date after a coordinator has refused that date, and reports whether to send the request
+// again. That is safe if no other copy can have arrived, or if the date was wrong because one of the clocks has
+// changed.
 func (c *call) redate(request *protocol.Request, refusal *protocol.Response) bool {
 	if c.dated.IsZero() {
 		return false
 	}
 	c.setClock(refusal)
 	c.delivered--
-	// One of these two stands still while the machine sleeps, and the other can be set.
+	// Take the greater age, as the monotonic clock stands still while the machine sleeps, and the wall clock can be
+	// set.
 	age := max(time.Since(c.dated), time.Since(c.dated.Round(0)))
 	since := c.NowMillis() - age.Milliseconds()
 	if c.delivered > 0 && since < request.SinceMillis+firstRepeat.Milliseconds() {
@@ -268,6 +272,7 @@ func (c *call) redate(request *protocol.Request, refusal *protocol.Response) boo
 	return true
 }
 
+// renew returns the reply subject for a new copy, and stops listening for replies to the previous copy.
 func (c *call) renew() string {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -275,7 +280,7 @@ func (c *call) renew() string {
 	c.tokens++
 	c.token = c.tokens
 	c.pending[c.token] = c.replies
-	return c.standIn + c.inbox + strconv.FormatUint(c.token, 36)
+	return c.fallback + c.inbox + strconv.FormatUint(c.token, 36)
 }
 
 func (c *call) end() {
@@ -285,7 +290,7 @@ func (c *call) end() {
 	delete(c.pending, c.token)
 }
 
-// try sends one copy. It gives neither a response nor an error when it is time for the next.
+// try sends one copy and waits for its answer. It returns nil, nil when it is time to send the next copy.
 func (c *call) try(ctx context.Context, subject string, data []byte, wait time.Duration) (*protocol.Response, error) {
 	reply, before := c.renew(), c.conn.LastError()
 	switch {
@@ -316,8 +321,9 @@ func (c *call) try(ctx context.Context, subject string, data []byte, wait time.D
 	}
 }
 
-// denial gives the server's word that the latest copy, or any reply, is not permitted. Before is
-// the connection's error from before that copy, which may be about permissions since granted.
+// denial returns the server's error if the server has denied the latest copy or the subscription to replies, and
+// otherwise nil. The argument before is the connection's last error from before that copy. It may concern a permission
+// that has since been granted.
 func (c *call) denial(subject string, before error) error {
 	err := c.conn.LastError()
 	switch {
@@ -337,7 +343,7 @@ func (c *call) read(msg *nats.Msg, latest string) (*protocol.Response, error) {
 	switch {
 	case msg.Subject != latest:
 	case len(msg.Data) == 0:
-		// The server's "no responders".
+		// An empty message is the server's "no responders" status.
 		c.delivered--
 		c.timer.Reset(absentRepeat)
 	default:

@@ -6,13 +6,14 @@ import (
 	"github.com/nats-io/nats.go"
 )
 
-// StaleAfter is how long a request may wait for its turn while its server is overloaded. A caller heeds only the answer
-// to its latest copy, and twice this time is less than the time between the copies of a call that has lasted.
+// StaleAfter is how long a request may wait for its turn while its server is overloaded. A caller accepts only the
+// answer to its latest copy. Twice StaleAfter is less than the time between the copies of a call that has backed off
+// fully.
 const StaleAfter = lastRepeat * 3 / 8
 
-// Serve handles the requests on a subject in turn. Once it is more than lastRepeat behind, and until it
-// has caught up, it drops those that are stale. Otherwise no answer would count, and the callers'
-// copies would keep the backlog from ever shrinking.
+// Serve handles the requests on a subject one at a time. Once it is more than lastRepeat behind, it drops stale
+// requests until it has caught up. Otherwise every answer would come too late, and the callers' repeats would keep the
+// backlog from ever shrinking.
 func Serve(conn *nats.Conn, subject string, handle nats.MsgHandler) (*nats.Subscription, error) {
 	var b backlog
 	return conn.Subscribe(subject, func(msg *nats.Msg) {
@@ -27,17 +28,17 @@ func Serve(conn *nats.Conn, subject string, handle nats.MsgHandler) (*nats.Subsc
 	})
 }
 
-// backlog judges how long requests have waited. They carry no time of arrival, so it works in rounds: it counts
-// those that wait, and knows that each of them came before the count.
+// backlog estimates how long requests have waited. Requests carry no time of arrival, so it works in rounds: a round
+// counts the requests that are waiting, and each of them has waited at least since that count.
 type backlog struct {
 	counted time.Time
 	// left is how many of the round's requests have not been taken.
 	left int
-	// behind says that stale requests are dropped, and dropped that the latest was.
+	// behind says that stale requests are being dropped. dropped says that the latest request was dropped.
 	behind, dropped bool
 }
 
-// count starts a round. The server has caught up if it handled the end of the last one.
+// count starts a round. The server has caught up if it handled the last request of the previous round.
 func (b *backlog) count(now time.Time, waiting int) {
 	*b = backlog{counted: now, left: waiting, behind: b.dropped}
 }
