@@ -102,7 +102,8 @@ func (w *world) hear(s *story, effects []*effect, response protocol.Response) {
 	if s.told != "" && s.told != r.Outcome && !w.forcing && !w.mending {
 		w.fail("the callers of %s were told both %s and %s", s.id, s.told, r.Outcome)
 	}
-	if s.told = r.Outcome; r.Outcome != protocol.Committed {
+	s.told = r.Outcome
+	if r.Outcome != protocol.Committed {
 		return
 	}
 	for _, b := range r.Branches {
@@ -184,11 +185,17 @@ func (w *world) auditTerminated(s *story, result protocol.Result) {
 		state := s.planned(&result)[i].State
 		for _, e := range effects {
 			stands := state == protocol.StateCompleted || state == protocol.StateAwaitingAnswer || state == protocol.StateKept
-			if result.State == protocol.StateTerminated && !e.marked && e.byHand == 0 && state != protocol.StateCompensating && stands != (e.net() == 1) {
+			checkable := result.State == protocol.StateTerminated && !e.marked && e.byHand == 0 && state != protocol.StateCompensating
+			if checkable && stands != (e.net() == 1) {
 				w.fail("step %d of the terminated saga %s is %s, and effect %s stands %d times", i, s.id, state, e.name, e.net())
 			}
 		}
 	}
+}
+
+// mustSweep reports whether the agent must delete the markers of finished attempts while a saga waits.
+func (w *world) mustSweep(a *agent) bool {
+	return a.declaration.Keeps && !a.sweptInUse && a.versions() == nil && w.restores == 0 && !w.forcing
 }
 
 // auditSweeps demands, while a saga waits, that the markers of what has long finished are gone.
@@ -197,7 +204,9 @@ func (w *world) auditSweeps() {
 		ended, finished := w.finished[key.Attempt]
 		// An agent that has had no work from the present owner is left alone.
 		finished = finished && ended > w.coordinators[len(w.coordinators)-1].started+stormLength/8
-		if a := w.agent(agent); finished && w.now-max(ended, stormLength) > longWait/2 && a.declaration.Keeps && !a.sweptInUse && a.versions() == nil && w.restores == 0 && !w.forcing {
+		a := w.agent(agent)
+		longFinished := finished && w.now-max(ended, stormLength) > longWait/2
+		if longFinished && w.mustSweep(a) {
 			if _, err := a.handles[0].Read(context.Background(), key); err == nil {
 				w.fail("a saga that waits keeps agent %s from sweeping attempt %s", agent, key.Attempt)
 			}
@@ -266,14 +275,17 @@ func (w *world) auditTransaction(s *story) bool {
 func (w *world) auditSaga(s *story, outcome protocol.Outcome) bool {
 	for _, e := range s.effects {
 		made, taken := e.count(done), e.count(undone)+e.byHand
-		step := s.planned(new(w.results[s.id]))[slices.IndexFunc(s.steps, func(effects []*effect) bool { return slices.Contains(effects, e) })]
+		planned := s.planned(new(w.results[s.id]))
+		step := planned[slices.IndexFunc(s.steps, func(effects []*effect) bool { return slices.Contains(effects, e) })]
 		if e.marked {
+			doneByHand := step.DoneBy != "" && step.State != protocol.StateRefused && step.State != protocol.StateSkipped
 			// The operator has done what the journal says.
 			if step.DoneBy != "" && step.State == protocol.StateCompensated {
 				taken = max(taken, made)
-			} else if step.DoneBy != "" && step.State != protocol.StateRefused && step.State != protocol.StateSkipped && (step.Result == nil || bytes.Equal(step.Result, madeUp)) {
+			} else if doneByHand && (step.Result == nil || bytes.Equal(step.Result, madeUp)) {
 				// One that waited for its answer has run, and got only that by hand.
-				if made++; e.later && step.Result != nil {
+				made++
+				if e.later && step.Result != nil {
 					made = 1
 				}
 			}

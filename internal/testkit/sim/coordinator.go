@@ -170,7 +170,8 @@ func (c *coordinator) step(input func(now time.Time)) {
 func (c *coordinator) carryOut(effect kernel.Effect) {
 	switch effect := effect.(type) {
 	case *kernel.Send:
-		if c.checkSend(effect); c.loses("coordinator "+c.epoch, effect.Agent, &effect.Record) {
+		c.checkSend(effect)
+		if c.loses("coordinator "+c.epoch, effect.Agent, &effect.Record) {
 			return
 		}
 		if effect.Agent == protocol.Publisher {
@@ -263,7 +264,8 @@ func (p *process) call(request *protocol.Request) protocol.Response {
 		if p.dead {
 			return protocol.Response{Error: &protocol.Error{Code: protocol.CodeUnknown, Cause: errDead}}
 		}
-		if w.forgets() && request.SinceMillis == 0 && len(w.owners()) > 0 && (request.Verb == protocol.VerbSubmit || request.Verb == protocol.VerbCommit) {
+		needsDate := request.SinceMillis == 0 && (request.Verb == protocol.VerbSubmit || request.Verb == protocol.VerbCommit)
+		if w.forgets() && needsDate && len(w.owners()) > 0 {
 			request.SinceMillis = epoch.Add(w.now).UnixMilli()
 		}
 		to, wake := strconv.Itoa(w.next()), p.waker()

@@ -147,7 +147,9 @@ type session struct {
 	further []resource.Stored
 }
 
-func sharer(s resource.Session[*memory.Tx]) capability.Sharer { return s.(capability.Sharer) } //nolint:forcetypeassert // That of package memory is one.
+func sharer(s resource.Session[*memory.Tx]) capability.Sharer {
+	return s.(capability.Sharer) //nolint:forcetypeassert // Every session of package memory is a Sharer.
+}
 
 // Share implements capability.Sharer.
 func (s *session) Share(ctx context.Context, keys []protocol.BranchKey) ([]bool, error) {
@@ -213,7 +215,8 @@ func (s *session) end(ctx context.Context, marker resource.Marker, prepare, stra
 			if prepare {
 				end = ending.Prepare
 			}
-			if ending, err = nil, end(ctx, marker); err == nil && strands {
+			ending, err = nil, end(ctx, marker)
+			if err == nil && strands {
 				a.stranded[s.claim.Key] = true
 			}
 			return err

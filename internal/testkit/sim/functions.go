@@ -59,7 +59,9 @@ func (w *world) addWaits(s *story, steps []protocol.Step) (with []protocol.Step)
 			if s.pivot == nil {
 				with[len(with)-1].Timeout = protocol.Duration(pick(w, 0, w.upTo(4*linkTimeout)))
 			}
-			s.signals = append(s.signals, protocol.Request{Verb: protocol.VerbSignal, ID: s.id, Signal: name, Value: json.RawMessage(strconv.FormatBool(value))})
+			s.signals = append(s.signals, protocol.Request{
+				Verb: protocol.VerbSignal, ID: s.id, Signal: name, Value: json.RawMessage(strconv.FormatBool(value)),
+			})
 			w.signal(s.signals[len(s.signals)-1])
 		}
 		with = append(with, step)
@@ -76,7 +78,8 @@ func (w *world) signal(signal protocol.Request) {
 			if response.Error == nil {
 				w.marks["a signal that is taken"]++
 			}
-			if missing := response.Error != nil && response.Error.Code != protocol.CodeWrongState; w.now > 2*stormLength || (!missing && w.chance(0.7)) {
+			missing := response.Error != nil && response.Error.Code != protocol.CodeWrongState
+			if w.now > 2*stormLength || (!missing && w.chance(0.7)) {
 				return
 			}
 		}
@@ -101,13 +104,15 @@ func (w *world) asFunction(s *story, tx *protocol.Transaction) {
 				e.optional = true
 			}
 		}
-		if inner := *step; w.chance(0.25) && !w.mending && !step.NoCompensation {
+		if w.chance(0.25) && !w.mending && !step.NoCompensation {
+			inner := *step
 			inner.After, inner.When = nil, nil
-			*step = protocol.Step{Name: step.Name, After: step.After, When: step.When, Function: w.define(func(f *flow.Run, _ *replica) error {
+			child := w.define(func(f *flow.Run, _ *replica) error {
 				w.marks["a turn of a child saga"]++
 				_, err := start(f, inner)()
 				return err
-			})}
+			})
+			*step = protocol.Step{Name: step.Name, After: step.After, When: step.When, Function: child}
 		}
 	}
 	tx.Steps, tx.Publish = nil, nil
@@ -119,10 +124,12 @@ func (w *world) asFunction(s *story, tx *protocol.Transaction) {
 		var signalled json.RawMessage
 		for i, step := range steps {
 			tosses, mayFail := tossed[step.Name]
-			if (step.When == nil || string(signalled) == "true") && (!tosses || flow.Record(f, "coin of "+step.Name, func() bool { return w.chance(0.7) })) {
+			conditionHolds := step.When == nil || string(signalled) == "true"
+			if conditionHolds && (!tosses || flow.Record(f, "coin of "+step.Name, func() bool { return w.chance(0.7) })) {
 				wait := start(f, step)
 				waits = append(waits, func() (err error) {
-					if signalled, err = wait(); err != nil && mayFail {
+					signalled, err = wait()
+					if err != nil && mayFail {
 						w.marks["a refusal that a function handles"]++
 						return nil
 					}

@@ -118,7 +118,8 @@ func (w *world) storeFrame(f frame) {
 	f.stored = w.now
 	w.journal = append(w.journal, f)
 	for _, entry := range f.entries {
-		if w.checkEntry(entry); w.script != nil {
+		w.checkEntry(entry)
+		if w.script != nil {
 			w.script.stored(entry)
 		}
 	}

@@ -18,7 +18,8 @@ import (
 func (w *world) forceSomething() {
 	outcome := pick(w, protocol.Committed, protocol.RolledBack)
 	if w.chance(0.5) {
-		request := &protocol.Request{Verb: pick(w, protocol.VerbForce, protocol.VerbForce, protocol.VerbRetry), ID: pick(w, w.stories...).id, Outcome: outcome}
+		verb := pick(w, protocol.VerbForce, protocol.VerbForce, protocol.VerbRetry)
+		request := &protocol.Request{Verb: verb, ID: pick(w, w.stories...).id, Outcome: outcome}
 		w.spawn(func(p *process) { p.call(request) })
 	} else {
 		pick(w, pick(w, w.agents...).replicas...).force(outcome)
@@ -36,7 +37,9 @@ func (w *world) mendByHand(p *process, s *story) {
 			continue
 		}
 		for i, step := range s.planned(result) {
-			if e := s.steps[i][0]; step.Stuck && step.State == protocol.StateCompensating && len(s.steps[i]) == 1 && e.net() == 1 && !e.agent.lagging {
+			e := s.steps[i][0]
+			stuckCompensating := step.Stuck && step.State == protocol.StateCompensating
+			if stuckCompensating && len(s.steps[i]) == 1 && e.net() == 1 && !e.agent.lagging {
 				e.byHand++
 				marked := p.call(&protocol.Request{Verb: protocol.VerbRetry, ID: s.id, Step: step.Name}).Result
 				if marked == nil || s.planned(marked)[i].DoneBy == "" {
@@ -138,7 +141,8 @@ func (w *world) followRunbook(p *process) {
 	for open := true; open && p.sleep(linkTimeout); {
 		open = false
 		for _, s := range w.stories {
-			if result := p.call(&protocol.Request{Verb: protocol.VerbLookup, ID: s.id}).Result; result != nil && !result.Finished && !result.Forgotten {
+			result := p.call(&protocol.Request{Verb: protocol.VerbLookup, ID: s.id}).Result
+			if result != nil && !result.Finished && !result.Forgotten {
 				open = true
 				w.settle(p, s, result)
 			}
@@ -148,7 +152,8 @@ func (w *world) followRunbook(p *process) {
 
 func (w *world) settle(p *process, s *story, result *protocol.Result) {
 	if !s.saga {
-		w.giveUpOnLastAgent(p, result, slices.ContainsFunc(s.effects, func(e *effect) bool { return e.op == "write" && e.count(done) > 0 || e.count(confirmed) > 0 }))
+		tookEffect := func(e *effect) bool { return e.op == "write" && e.count(done) > 0 || e.count(confirmed) > 0 }
+		w.giveUpOnLastAgent(p, result, slices.ContainsFunc(s.effects, tookEffect))
 		return
 	}
 	for _, signal := range s.signals {
@@ -175,10 +180,14 @@ func (w *world) settle(p *process, s *story, result *protocol.Result) {
 				continue
 			}
 		}
-		happened := (step.State == protocol.StateRunning && e.count(done) > 0 && (!step.Child || e.net() > 0)) || (step.State == protocol.StateCompensating && e.net() == 0)
-		if step.Transaction != "" && w.giveUpOnLastAgent(p, p.call(&protocol.Request{Verb: protocol.VerbLookup, ID: step.Transaction}).Result, happened) {
-			// That changes the saga, so the operator looks again.
-			return
+		ran := step.State == protocol.StateRunning && e.count(done) > 0 && (!step.Child || e.net() > 0)
+		happened := ran || (step.State == protocol.StateCompensating && e.net() == 0)
+		if step.Transaction != "" {
+			transaction := p.call(&protocol.Request{Verb: protocol.VerbLookup, ID: step.Transaction}).Result
+			if w.giveUpOnLastAgent(p, transaction, happened) {
+				// That changes the saga, so the operator looks again.
+				return
+			}
 		}
 		if step.Stuck && step.State == protocol.StateCompensating && !happened && strings.Contains(step.Error, "no longer has the marker") {
 			e.byHand, happened = 1, true
@@ -192,14 +201,19 @@ func (w *world) settle(p *process, s *story, result *protocol.Result) {
 		}
 		if step.Stuck {
 			w.marks["a restored step that waits for an operator"]++
-			p.call(&protocol.Request{Verb: map[bool]protocol.Verb{true: protocol.VerbRetry, false: protocol.VerbNotDone}[happened], ID: result.ID, Step: step.Name, Value: json.RawMessage("0")})
+			verb := protocol.VerbNotDone
+			if happened {
+				verb = protocol.VerbRetry
+			}
+			p.call(&protocol.Request{Verb: verb, ID: result.ID, Step: step.Name, Value: json.RawMessage("0")})
 		}
 	}
 }
 
 // giveUpOnLastAgent decides, by the data, a transaction whose last agent has swept its marker.
 func (w *world) giveUpOnLastAgent(p *process, result *protocol.Result, happened bool) bool {
-	if result == nil || result.Forgotten || !slices.ContainsFunc(result.Branches, func(b protocol.BranchResult) bool { return strings.Contains(b.Error, "no longer has the marker") }) {
+	markerSwept := func(b protocol.BranchResult) bool { return strings.Contains(b.Error, "no longer has the marker") }
+	if result == nil || result.Forgotten || !slices.ContainsFunc(result.Branches, markerSwept) {
 		return false
 	}
 	w.marks["a last agent that is given up"]++
@@ -222,7 +236,8 @@ func (w *world) outcomeByMarkers(key protocol.BranchKey) protocol.Outcome {
 	for _, key.Attempt = range attempts {
 		for i := range 4 * len(w.agents) {
 			key.Branch = strconv.Itoa(i / len(w.agents))
-			if stored, err := w.agents[i%len(w.agents)].handles[0].Read(context.Background(), key); err == nil && stored.State == resource.StateCommitted {
+			stored, err := w.agents[i%len(w.agents)].handles[0].Read(context.Background(), key)
+			if err == nil && stored.State == resource.StateCommitted {
 				return protocol.Committed
 			}
 		}

@@ -54,7 +54,10 @@ func (c *coordinator) follow(entries []*format.Entry, sequence uint64) (bytes in
 
 func (c *coordinator) readStore() {
 	if c.limit > 0 {
-		c.engine.SetStore(kernel.Store{Limit: c.limit, Free: c.free(), Expiring: c.journalBytes() - c.live.Bytes(), DurableBytes: c.engine.DurableBytes()})
+		c.engine.SetStore(kernel.Store{
+			Limit: c.limit, Free: c.free(),
+			Expiring: c.journalBytes() - c.live.Bytes(), DurableBytes: c.engine.DurableBytes(),
+		})
 	}
 }
 

@@ -75,7 +75,8 @@ func (a *agent) lag() {
 	a.log("the standby of %s stops", a.name)
 	a.lagging, a.replicated = true, len(a.writes)
 	a.after(min(a.upTo(2*time.Second), stormLength-a.now), func() {
-		if a.lagging = false; a.chance(0.7) {
+		a.lagging = false
+		if a.chance(0.7) {
 			a.failOver()
 		}
 	})

@@ -58,8 +58,10 @@ func (w *world) tell() {
 
 func (w *world) options() protocol.Options {
 	return protocol.Options{
-		Timeout: protocol.Duration(pick(w, linkTimeout/2, 3*linkTimeout, 60*linkTimeout)), WaitForOutcome: pick(w, protocol.WaitYes, protocol.WaitNo),
-		BothWaves: w.chance(0.1), AcceptReliable: w.chance(0.1),
+		Timeout:        protocol.Duration(pick(w, linkTimeout/2, 3*linkTimeout, 60*linkTimeout)),
+		WaitForOutcome: pick(w, protocol.WaitYes, protocol.WaitNo),
+		BothWaves:      w.chance(0.1),
+		AcceptReliable: w.chance(0.1),
 	}
 }
 
@@ -84,7 +86,8 @@ func callsOf(effects []*effect) []protocol.Branch {
 
 func (w *world) transaction(s *story, effects []*effect) *protocol.Transaction {
 	tx := &protocol.Transaction{ID: s.id, Branches: callsOf(effects), Options: w.options()}
-	if s.messages = w.chance(0.25); s.messages {
+	s.messages = w.chance(0.25)
+	if s.messages {
 		tx.Publish = []protocol.Message{{Subject: s.id}}
 	}
 	return tx
@@ -152,7 +155,8 @@ func (w *world) converse(p *process, s *story, v *conversation, request *protoco
 	}
 	for _, e := range effects {
 		value, err := v.call(e)
-		if s.values[e] = value; err != nil || !p.sleep(w.latency()) {
+		s.values[e] = value
+		if err != nil || !p.sleep(w.latency()) {
 			response, _ := v.send(&protocol.Request{Verb: protocol.VerbRollback})
 			w.hear(s, nil, response)
 			return false
@@ -202,7 +206,9 @@ func (w *world) ownTransaction(p *process, s *story) {
 	response := p.call(request)
 	if response.Handoff != nil {
 		outcome := w.decideLocally(own, *response.Handoff)
-		response = p.call(&protocol.Request{Verb: protocol.VerbReport, Ref: request.Ref, ID: s.id, Attempt: response.Handoff.Attempt, Outcome: outcome})
+		response = p.call(&protocol.Request{
+			Verb: protocol.VerbReport, Ref: request.Ref, ID: s.id, Attempt: response.Handoff.Attempt, Outcome: outcome,
+		})
 	}
 	w.hear(s, effects, response)
 }
@@ -252,7 +258,8 @@ func (w *world) saga(p *process, s *story) {
 			}
 		}
 		step.Retry = protocol.Retry{Tries: pick(w, 1, 3, 0), Max: protocol.Duration(linkTimeout)}
-		if step.Pivot = i == pivot; step.Pivot {
+		step.Pivot = i == pivot
+		if step.Pivot {
 			s.pivot = e
 		}
 		if pivot >= count && i > 0 && w.chance(0.4) {
@@ -265,7 +272,8 @@ func (w *world) saga(p *process, s *story) {
 		s.steps = append(s.steps, groups[i])
 		tx.Steps, s.effects = append(tx.Steps, step), append(s.effects, groups[i]...)
 	}
-	if tx.Steps = w.addWaits(s, tx.Steps); w.chance(0.4) {
+	tx.Steps = w.addWaits(s, tx.Steps)
+	if w.chance(0.4) {
 		w.asFunction(s, tx)
 	}
 	if w.mending {
@@ -318,7 +326,8 @@ func (w *world) openJob(p *process, name string, options protocol.JobOptions) *p
 	ref, replace := fmt.Sprint("open", w.next()), ""
 	for {
 		response := p.call(&protocol.Request{
-			Verb: protocol.VerbJobOpen, Ref: ref, Job: &protocol.JobRun{Name: name}, JobOp: &protocol.JobRequest{Options: options, Replace: replace},
+			Verb: protocol.VerbJobOpen, Ref: ref,
+			Job: &protocol.JobRun{Name: name}, JobOp: &protocol.JobRequest{Options: options, Replace: replace},
 		})
 		if response.Error != nil && !errors.Is(response.Error, errDead) {
 			w.fail("job %s was refused: %v", name, response.Error)
