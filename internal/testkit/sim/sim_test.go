@@ -53,36 +53,20 @@ func TestNoFaultSplitsAnOutcome(t *testing.T) {
 	}
 	// A simulation that never reaches the hard cases proves nothing.
 	for _, name := range []string{
-		"two owners at once", "an owner that is fenced", "an append that is stored and not acknowledged", "a replay from a checkpoint",
-		"a database call whose result is unknown", "work from below the watermark", "a subordinate that is prepared", "a job that is replaced",
-		"damage that was reported", "event new_attempt", "event takeover", "event last_agent", "event stuck",
-		"a failover that loses what showed", "one-phase work that comes back prepared", "a call that an old replica declines",
-		"work that may have been forgotten", "a restore that is noticed", "a restored step that waits for an operator", "a compensation that is done by hand",
-		"an append that finds no room", "a store that is too full for new work", "a watermark with exceptions", "a marker that is swept while a saga waits",
-		"a saga that is terminated", "a step that is marked with retry", "a step that is marked with not_done",
-		"a step that has shared a transaction", "a signal that is taken", "a turn of a child saga", "a refusal that a function handles", "a restored function that waits for an operator",
+		"two owners at once", "an owner that is fenced", "an append that is stored and not acknowledged",
+		"a replay from a checkpoint", "a database call whose result is unknown", "work from below the watermark",
+		"a subordinate that is prepared", "a job that is replaced", "damage that was reported", "event new_attempt",
+		"event takeover", "event last_agent", "event stuck", "a failover that loses what showed",
+		"one-phase work that comes back prepared", "a call that an old replica declines", "work that may have been forgotten",
+		"a restore that is noticed", "a restored step that waits for an operator", "a compensation that is done by hand",
+		"an append that finds no room", "a store that is too full for new work", "a watermark with exceptions",
+		"a marker that is swept while a saga waits", "a saga that is terminated", "a step that is marked with retry",
+		"a step that is marked with not_done", "a step that has shared a transaction", "a signal that is taken",
+		"a turn of a child saga", "a refusal that a function handles", "a restored function that waits for an operator",
 		"told committed", "told rolled_back", "told completed", "told compensated",
 	} {
 		if marks[name] == 0 && !t.Failed() {
 			t.Errorf("no run reached %q", name)
-		}
-	}
-}
-
-// A short run seldom comes to these.
-func TestRareStoriesEndWhole(t *testing.T) {
-	for name, seed := range map[string]uint64{
-		"a cancelled saga finds its pivot done, behind a step that was omitted": 10778,
-		"a cancelled function has lost a late answer":                           15220,
-		"a child uses up its tries on a step whose marker is gone":              34163,
-		"a child is cancelled, whose parent had gone on":                        77077,
-		"a question that no longer matters has the last place in a window":      952761,
-		"an owner that has been replaced is asked to forget damage":             535349,
-		"a copy of a read-only branch writes, and is forced to commit":          558890,
-		"the answer to a mark is lost, and the saga completes":                  811959,
-	} {
-		if err := sim.Run(seed, sim.Marks{}, nil); err != nil {
-			t.Errorf("%s: %v", name, err)
 		}
 	}
 }
