@@ -43,8 +43,13 @@ type replica struct {
 
 func (w *world) newAgent(name string) *agent {
 	a := &agent{world: w, name: name, declaration: protocol.Declaration{
-		Name: name, Database: "database of " + name, CanPrepare: name != "c", Keeps: !w.chance(0.2), PresumeNothing: w.chance(0.15), WaitForOutcome: pick(w, "", protocol.WaitNo),
-		Operations: map[string]protocol.Operation{"write": {Compensable: true, Optional: newArguments}, "try": {Reserves: true, Optional: newArguments}, "function": {Function: true}},
+		Name: name, Database: "database of " + name, CanPrepare: name != "c",
+		Keeps: !w.chance(0.2), PresumeNothing: w.chance(0.15), WaitForOutcome: pick(w, "", protocol.WaitNo),
+		Operations: map[string]protocol.Operation{
+			"write":    {Compensable: true, Optional: newArguments},
+			"try":      {Reserves: true, Optional: newArguments},
+			"function": {Function: true},
+		},
 	}}
 	a.storage = storage{store: memory.NewStore(), changes: map[*memory.Tx][]change{}, stranded: map[protocol.BranchKey]bool{}}
 	for i := range pick(w, 1, 2) {
@@ -57,10 +62,15 @@ func (w *world) agent(name string) *agent { return w.agents[name[0]-'a'] }
 
 // newReplica makes the replica with the index. The first is never old.
 func (a *agent) newReplica(index int) *replica {
-	r := &replica{agent: a, id: a.name + strconv.Itoa(a.next()), old: index > 0 && a.upgrading && a.chance(0.7), cancels: map[protocol.BranchKey]context.CancelFunc{}}
+	r := &replica{
+		agent: a, id: a.name + strconv.Itoa(a.next()), old: index > 0 && a.upgrading && a.chance(0.7),
+		cancels: map[protocol.BranchKey]context.CancelFunc{},
+	}
 	connection, traits := a.open()
 	r.resource, r.machine = connection.Resource, branch.New(r.id, linkTimeout)
-	r.worker = &work.Worker[*memory.Tx]{Resource: connection, Traits: traits, Owner: resource.Owner{Agent: a.name}, Operation: r.operation, Replica: r.id}
+	r.worker = &work.Worker[*memory.Tx]{
+		Resource: connection, Traits: traits, Owner: resource.Owner{Agent: a.name}, Operation: r.operation, Replica: r.id,
+	}
 	return r
 }
 
@@ -80,8 +90,10 @@ func (a *agent) versions() map[string]protocol.Declaration {
 	}
 	versions := map[string]protocol.Declaration{}
 	for _, r := range a.replicas {
-		if versions[r.id] = a.declaration; r.old {
-			versions[r.id] = protocol.Declaration{Operations: map[string]protocol.Operation{"write": {}, "try": {}, "function": {Function: true}}}
+		versions[r.id] = a.declaration
+		if r.old {
+			operations := map[string]protocol.Operation{"write": {}, "try": {}, "function": {Function: true}}
+			versions[r.id] = protocol.Declaration{Operations: operations}
 		}
 	}
 	return versions

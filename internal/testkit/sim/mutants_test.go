@@ -183,7 +183,8 @@ func TestSimulatorCatchesEachBrokenRule(t *testing.T) {
 			check(t, err)
 			check(t, os.WriteFile(mutated, []byte(strings.Replace(string(source), m.old, m.broken, 1)), 0o600))
 			check(t, os.WriteFile(overlay, replace, 0o600))
-			output, _ := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", overlay, "-run", "NoFault", ".", "-seeds", "100000").CombinedOutput()
+			simulate := []string{"test", "-vet=off", "-overlay", overlay, "-run", "NoFault", ".", "-seeds", "100000"}
+			output, _ := exec.CommandContext(t.Context(), "go", simulate...).CombinedOutput()
 			caught := regexp.MustCompile(`seed \d+: .*`).Find(output)
 			if caught == nil {
 				t.Fatalf("it was not caught:\n%.500s", output)

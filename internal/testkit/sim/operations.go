@@ -196,7 +196,8 @@ func (w *world) answerLater(token string) {
 func (a *agent) callBelow(in *scope.Branch, e *effect) error {
 	if in.Subordinate == nil {
 		v := &conversation{world: a.world, id: in.ID}
-		if err := v.begin(&protocol.Request{Superior: &protocol.Superior{Attempt: in.Key.Attempt, Agent: in.Agent}}, protocol.Options{}); err != nil {
+		superior := &protocol.Superior{Attempt: in.Key.Attempt, Agent: in.Agent}
+		if err := v.begin(&protocol.Request{Superior: superior}, protocol.Options{}); err != nil {
 			return err
 		}
 		in.Subordinate, a.roots[v.attempt] = v, cmp.Or(a.roots[in.Key.Attempt], in.Key.Attempt)

@@ -93,22 +93,27 @@ func (w *world) backUp() {
 		return
 	}
 	w.after(w.upTo(pick(w, time.Second/2, 3*time.Second)), func() {
-		w.log("the journal is restored to sequence %d", len(copied))
-		for _, c := range w.coordinators {
-			c.crash()
-		}
-		w.restores++
-		effects := w.effects
-		w.journal, w.audits = copied, newAudits()
-		w.effects = effects
-		for _, f := range copied {
-			for _, entry := range f.entries {
-				w.checkEntry(entry)
-			}
-		}
-		w.startCoordinator()
+		w.restore(copied)
 		w.spawn(w.followRunbook)
 	})
+}
+
+// restore puts a copy of the journal back, under a new coordinator.
+func (w *world) restore(copied journal) {
+	w.log("the journal is restored to sequence %d", len(copied))
+	for _, c := range w.coordinators {
+		c.crash()
+	}
+	w.restores++
+	effects := w.effects
+	w.journal, w.audits = copied, newAudits()
+	w.effects = effects
+	for _, f := range copied {
+		for _, entry := range f.entries {
+			w.checkEntry(entry)
+		}
+	}
+	w.startCoordinator()
 }
 
 // followRunbook is an operator who, once the storm is over, settles what a restore has left.

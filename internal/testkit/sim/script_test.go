@@ -28,14 +28,14 @@ type player struct {
 	// backup is the copy of the journal, and job the run that is open.
 	backup journal
 	job    *protocol.JobRun
-	// id is that of the latest work.
+	// id is that of the latest work, of which the verbs speak.
 	id string
 }
 
 func play(t *testing.T, text string) string {
 	p := &player{
 		world:     &world{random: rand.New(rand.NewPCG(1, 0)), marks: Marks{}, weather: weather{forcing: true}},
-		functions: map[string]bool{}, id: "t",
+		functions: map[string]bool{},
 	}
 	p.script = p
 	p.populate()
@@ -71,8 +71,8 @@ func (p *player) obey(command string, words []string) time.Duration {
 		p.request(protocol.Request{Verb: protocol.VerbSignal, ID: p.id, Signal: words[0]})
 	case "force":
 		p.request(protocol.Request{Verb: protocol.VerbForce, ID: p.id, Outcome: protocol.Outcome(words[0])})
-	case "cancel", "forget", "retry":
-		p.request(protocol.Request{Verb: protocol.Verb(command), ID: p.id})
+	case "forget":
+		p.request(protocol.Request{Verb: protocol.VerbForget, ID: p.id})
 	case "accept":
 		p.request(protocol.Request{Verb: protocol.VerbAcceptJournal})
 	case "lose":
@@ -123,8 +123,9 @@ func (p *player) submit(command string, words []string) {
 	if p.job != nil {
 		// The work is the job's next row.
 		p.job.Place = protocol.Place{Number: p.job.Number + 1, Settled: p.job.Number}
-		request.Job, p.id = new(*p.job), p.id+"+"
+		request.Job = new(*p.job)
 	}
+	p.id += "t"
 	tx := &protocol.Transaction{ID: p.id}
 	for _, word := range words {
 		if command != "commit" {

@@ -41,14 +41,7 @@ func Run(seed uint64, marks Marks, trace io.Writer) (err error) {
 		if value := recover(); value != nil {
 			w.fail("panic: %v", value)
 		}
-		for i := 0; i < len(w.processes); i++ {
-			w.processes[i].kill()
-		}
-		for _, a := range w.agents {
-			for _, r := range a.replicas {
-				r.worker.EndRuns()
-			}
-		}
+		w.stop()
 		if w.failure != nil {
 			err = fmt.Errorf("seed %d: %w", seed, w.failure)
 		}
@@ -59,6 +52,18 @@ func Run(seed uint64, marks Marks, trace io.Writer) (err error) {
 		w.audit()
 	}
 	return nil
+}
+
+// stop ends the goroutines of all processes and functions.
+func (w *world) stop() {
+	for i := 0; i < len(w.processes); i++ {
+		w.processes[i].kill()
+	}
+	for _, a := range w.agents {
+		for _, r := range a.replicas {
+			r.worker.EndRuns()
+		}
+	}
 }
 
 // script watches a run.

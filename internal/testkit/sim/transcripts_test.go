@@ -4,13 +4,11 @@ import (
 	"cmp"
 	"flag"
 	"fmt"
-	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/syncpoint-go/syncpoint/internal/coord/engine/format"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -43,95 +41,16 @@ func TestTranscripts(t *testing.T) {
 	}
 }
 
-// player carries out a script, and writes down what happens.
-type player struct {
-	*world
-	out strings.Builder
-	// attempts has the names in the order in which they appeared, and losing the records to lose.
-	attempts, losing []string
-}
-
-func play(t *testing.T, text string) string {
-	p := &player{world: &world{random: rand.New(rand.NewPCG(1, 0)), marks: Marks{}, weather: weather{forcing: true}}}
-	p.script = p
-	p.populate()
-	p.runUntil(linkTimeout / 4)
-	p.out.Reset()
-	for line := range strings.Lines(text) {
-		if strings.HasPrefix(line, " ") {
-			continue
-		}
-		p.out.WriteString(line)
-		if words := strings.Fields(line); len(words) > 0 && words[0] != "#" {
-			end := p.now + p.obey(words[0], words[1:])
-			p.runUntil(end)
-			p.now = end
-		}
-	}
-	for _, process := range p.processes {
-		process.kill()
-	}
-	if p.failure != nil {
-		t.Error(p.failure)
-	}
-	return p.out.String()
-}
-
-// obey starts a command, and gives the time that it has to play out.
-func (p *player) obey(command string, words []string) time.Duration {
-	call := func(request *protocol.Request) { p.spawn(func(caller *process) { caller.call(request) }) }
-	switch command {
-	case "commit", "saga":
-		call(&protocol.Request{Verb: protocol.VerbSubmit, Transaction: p.work(command == "saga", words)})
-	case "force":
-		call(&protocol.Request{Verb: protocol.VerbForce, ID: "t", Outcome: protocol.Outcome(words[0])})
-	case "forget":
-		call(&protocol.Request{Verb: protocol.VerbForget, ID: "t"})
-	case "lose":
-		p.losing = append(p.losing, strings.Join(words, " "))
-		return 0
-	case "takeover":
-		p.owners()[0].crash()
-		p.startCoordinator()
-	case "wait":
-		d, err := time.ParseDuration(words[0])
-		if err != nil {
-			p.fail("%v", err)
-		}
-		return d
-	default:
-		p.fail("there is no command %q", command)
-	}
-	return linkTimeout / 3
-}
-
-func (p *player) work(isSaga bool, words []string) *protocol.Transaction {
-	tx := &protocol.Transaction{ID: "t"}
-	for _, word := range words {
-		name, kind, _ := strings.Cut(word, ":")
-		e := p.newEffect(p.agent(name), "write")
-		e.reads, e.refuses = kind == "reads", kind == "refuses"
-		if below, calls := strings.CutPrefix(kind, "calls-"); calls {
-			e.below = []*effect{p.newEffect(p.agent(below), "write")}
-		}
-		if kind == "last" {
-			tx.LastAgent = name
-		}
-		if isSaga {
-			tx.Steps = append(tx.Steps, e.call().As("at-"+name))
-		} else {
-			tx.Branches = append(tx.Branches, e.call())
-		}
-	}
-	return tx
-}
-
 func (p *player) write(who, attempt string, words ...string) {
 	if !slices.Contains(p.attempts, attempt) {
 		p.attempts = append(p.attempts, attempt)
 	}
+	p.writePlain(who, append([]string{fmt.Sprint("#", slices.Index(p.attempts, attempt)+1)}, words...)...)
+}
+
+func (p *player) writePlain(who string, words ...string) {
 	words = slices.DeleteFunc(words, func(word string) bool { return word == "" })
-	_, _ = fmt.Fprintf(&p.out, "  %-19s #%d %s\n", who, slices.Index(p.attempts, attempt)+1, strings.Join(words, " "))
+	_, _ = fmt.Fprintf(&p.out, "  %-19s %s\n", who, strings.Join(words, " "))
 }
 
 func only(condition bool, word string) string { return map[bool]string{true: word}[condition] }
@@ -146,9 +65,29 @@ func (p *player) sent(from, to string, r *protocol.Record) bool {
 		p.losing = slices.Delete(p.losing, i, i+1)
 	}
 	if r.Kind != protocol.KindSweep && r.Answers != protocol.KindSweep {
-		p.write(way, r.Attempt, string(r.Kind), string(r.Vote), string(r.Outcome), only(r.Subordinate != "", "with a subordinate"), only(i >= 0, "(lost)"))
+		p.write(way, r.Attempt, string(r.Kind), string(r.Vote), string(r.Outcome), describeTurn(r),
+			only(r.Subordinate != "", "with a subordinate"), only(i >= 0, "(lost)"))
 	}
 	return i >= 0
+}
+
+// describeTurn says which results a turn is given, or how the function has answered.
+func describeTurn(r *protocol.Record) string {
+	if r.Turn == nil {
+		return ""
+	}
+	var names []string
+	for _, step := range r.Turn.Steps {
+		names = append(names, step.Name+only(step.Refusal != nil, "=refused"))
+	}
+	steps := "[" + strings.Join(names, " ") + "]"
+	switch {
+	case r.Kind == protocol.KindTurn:
+		return cmp.Or(only(r.Session != "", "resumed"), "from the top") + " with " + steps
+	case r.Turn.Returned:
+		return "returns" + only(r.Turn.Error != nil, " an error")
+	}
+	return "asks for " + steps
 }
 
 func (p *player) stored(entry *format.Entry) {
@@ -161,21 +100,55 @@ func (p *player) stored(entry *format.Entry) {
 		p.write("journal", entry.Tx.Attempt, "tx", string(entry.Tx.State), "["+strings.Join(parts, " ")+"]",
 			only(entry.Tx.Forced != nil, "forced"), only(entry.Tx.Damaged, "damaged"), only(entry.Tx.Forgotten, "forgotten"))
 	case entry.Saga != nil:
-		for _, step := range entry.Saga.Steps {
-			parts = append(parts, fmt.Sprintf("step%d=%s", step.Index+1, step.State))
-		}
-		p.write("journal", entry.Saga.Attempt, "saga", string(entry.Saga.State), "["+strings.Join(parts, " ")+"]", only(entry.Saga.Start != nil, "with its plan"))
+		p.storedSaga(entry.Saga)
+	case entry.Job != nil:
+		job := entry.Job
+		p.writePlain("journal", "job", string(job.State), only(job.Abnormal && job.State != protocol.JobRunning, "abnormally"),
+			only(job.Fenced == job.Run, "fenced"), "at row", fmt.Sprint(lastRow(job.Progress)))
+	case entry.History != nil:
+		p.writePlain("journal", "history", cmp.Or(only(entry.History.Alarm != "", "with an alarm"), "without an alarm"))
 	case entry.Finished != nil:
 		p.write("journal", entry.Finished.Result.Attempt, "finished", string(entry.Finished.Result.Outcome))
 	case entry.Kind != format.EntryWatermark:
-		_, _ = fmt.Fprintf(&p.out, "  %-19s %s\n", "journal", entry.Kind)
+		p.writePlain("journal", string(entry.Kind))
 	}
 }
 
+func (p *player) storedSaga(entry *format.SagaEntry) {
+	if entry.Start != nil && entry.Start.Plan[0].Name == protocol.FunctionStep {
+		p.functions[entry.Attempt] = true
+	}
+	var parts []string
+	for _, step := range entry.Steps {
+		name := fmt.Sprint("step", step.Index+1)
+		if p.functions[entry.Attempt] {
+			name = cmp.Or(only(step.Index == 0, "function"), fmt.Sprint("step", step.Index))
+		}
+		parts = append(parts, name+"="+string(step.State)+only(step.Doubtful, "?"))
+	}
+	var signals []string
+	for _, signal := range entry.Signals {
+		signals = append(signals, "with the signal "+signal.Name)
+	}
+	p.write("journal", entry.Attempt, "saga", string(entry.State), "["+strings.Join(parts, " ")+"]",
+		only(entry.Start != nil, "with its plan"), strings.Join(signals, " "))
+}
+
+// lastRow returns the highest row of a job that has committed.
+func lastRow(progress protocol.JobProgress) uint64 {
+	return slices.Max(append([]uint64{progress.Settled}, progress.Ahead...))
+}
+
 func (p *player) answered(request *protocol.Request, response *protocol.Response) {
-	if r := response.Result; r != nil {
-		p.write("answer to "+string(request.Verb), r.Attempt, cmp.Or(only(r.Outcome == protocol.Pending, string(r.State)), string(r.Outcome)))
-	} else {
-		p.fail("%s was refused: %v", request.Verb, response.Error)
+	who := "answer to " + string(request.Verb)
+	switch r, job := response.Result, response.Job; {
+	case response.Error != nil:
+		p.writePlain(who, "error", string(response.Error.Code))
+	case r != nil:
+		p.write(who, r.Attempt, cmp.Or(only(r.Outcome == protocol.Pending, string(r.State)), string(r.Outcome)))
+	case job != nil:
+		p.writePlain(who, string(job.State), only(job.Granted, "granted"), "at row", fmt.Sprint(lastRow(job.Progress)))
+	default:
+		p.writePlain(who, "done")
 	}
 }
