@@ -52,7 +52,7 @@ func onEachDriver(t *testing.T, schema string, test func(w sharedWorld)) {
 			own := open()
 			w.Env = testenv.NewWith(t, coordinator.Config{Logger: Quiet, LinkTimeout: 3 * time.Second})
 			if driver == "pgx" {
-				serveJobs(w, postgres.New(Pool(t, dsn)), func(ctx context.Context, tx pgx.Tx, text string) error { _, err := tx.Exec(ctx, text); return err })
+				serveJobs(w, postgres.New(Pool(t, dsn)), execOnPgx)
 			} else {
 				serveJobs(w, postgres.NewSQL(own), func(ctx context.Context, tx postgres.SQLTx, text string) error {
 					_, err := tx.ExecContext(ctx, text)
@@ -64,8 +64,23 @@ func onEachDriver(t *testing.T, schema string, test func(w sharedWorld)) {
 	}
 }
 
+// execOnPgx sends a COMMIT as a query. Exec would refuse it, and the batch's own guard would go untested.
+func execOnPgx(ctx context.Context, tx pgx.Tx, text string) error {
+	if !strings.Contains(text, "COMMIT") {
+		_, err := tx.Exec(ctx, text)
+		return err
+	}
+	rows, err := tx.Query(ctx, text, pgx.QueryExecModeSimpleProtocol)
+	if err != nil {
+		return err
+	}
+	rows.Close()
+	return rows.Err()
+}
+
 func serveJobs[Tx any](w sharedWorld, res resource.Resource[Tx], exec func(context.Context, Tx, string) error) {
-	agent.Handle(testenv.AgentWith(w.Env, "db", res, agent.Config{RefuseOnConstraint: true}), "job", func(ctx context.Context, tx Tx, in job) (int, error) {
+	db := testenv.AgentWith(w.Env, "db", res, agent.Config{RefuseOnConstraint: true})
+	agent.Handle(db, "job", func(ctx context.Context, tx Tx, in job) (int, error) {
 		err := exec(ctx, tx, fmt.Sprintf("INSERT INTO done VALUES (%d, pg_current_xact_id(), current_setting('app.tenant', true))", in.N))
 		switch {
 		case err != nil || in.Then == "":
@@ -129,7 +144,8 @@ func TestRefusalsErrorsAndPanicsInABatchChangeNoOtherStep(t *testing.T) {
 }
 
 func TestDeferredConstraintIsCheckedForEachStepOfABatch(t *testing.T) {
-	const schema = "CREATE TABLE parent (id int PRIMARY KEY); CREATE TABLE child (parent int REFERENCES parent DEFERRABLE INITIALLY DEFERRED)"
+	const schema = "CREATE TABLE parent (id int PRIMARY KEY); " +
+		"CREATE TABLE child (parent int REFERENCES parent DEFERRABLE INITIALLY DEFERRED)"
 	onEachDriver(t, schema, func(w sharedWorld) {
 		// The second would hide that the first has broken it. The third needs it to be deferred still.
 		Equal(w.t, "states", w.atOnce("INSERT INTO child VALUES (0)", "DELETE FROM child WHERE parent = 0",

@@ -58,7 +58,8 @@ func TestCompensationThatRanAndWasDoneByHandTooIsDamage(t *testing.T) {
 	a.Participant().Heal()
 	env.Eventually("the operator is told", func() bool { return tap.Notices(protocol.NoticeDamage) > 0 })
 	env.Coordinator().Restart()
-	Fails(t, Got(env.Client().Await(Context(t), "s")).Err, protocol.ErrDamaged, "ops marked the compensation as done, and the agent has run it too")
+	Fails(t, Got(env.Client().Await(Context(t), "s")).Err, protocol.ErrDamaged,
+		"ops marked the compensation as done, and the agent has run it too")
 	_, err := env.Client().Operator("ops").Forget(Context(t), "s")
 	Succeeds(t, err)
 	Equal(t, "forgotten", env.Finished("s").Forgotten, true)
@@ -74,7 +75,8 @@ func payAt(t *testing.T, handler func(ctx context.Context, call int64) int) (*te
 	}))
 	t.Cleanup(service.Close)
 	env := testenv.NewWith(t, coordinator.Config{Logger: Quiet})
-	file, err := agentfile.Parse(strings.NewReader(fmt.Sprintf("name: cards\nhttp: {url: %q, timeout: 2s}\noperations:\n  charge: {path: /charge}\n", service.URL)), os.LookupEnv)
+	text := fmt.Sprintf("name: cards\nhttp: {url: %q, timeout: 2s}\noperations:\n  charge: {path: /charge}\n", service.URL)
+	file, err := agentfile.Parse(strings.NewReader(text), os.LookupEnv)
 	Succeeds(t, err)
 	file.Config.Logger = Quiet
 	cards, release, err := file.Open(t.Context(), env.Conn())
@@ -86,7 +88,8 @@ func payAt(t *testing.T, handler func(ctx context.Context, call int64) int) (*te
 	})
 	env.Eventually("the agent is ready", func() bool { return cards.Ready() == nil })
 	a := New(t, env, "a")
-	return env, a, run(t, env, protocol.Options{}, a.Move(-30).As("hold"), quickly(pivot(protocol.Call("cards", "charge", struct{}{}).As("charge")), 0))
+	charge := quickly(pivot(protocol.Call("cards", "charge", struct{}{}).As("charge")), 0)
+	return env, a, run(t, env, protocol.Options{}, a.Move(-30).As("hold"), charge)
 }
 
 // stillRunning never answers the first call, and answers 409 until done is set.
@@ -116,7 +119,9 @@ func TestPivotsNoAfterAnUnansweredTryUndoesNothing(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			var done atomic.Bool
 			env, a, answer := payAt(t, stillRunning(&done))
-			step := untilStep(t, env, 1, "needs an operator, or is refused", func(s protocol.StepResult) bool { return s.NeedsOperator || s.State == protocol.StateRefused })
+			step := untilStep(t, env, 1, "needs an operator, or is refused", func(s protocol.StepResult) bool {
+				return s.NeedsOperator || s.State == protocol.StateRefused
+			})
 			Equal(t, "state", step.State, protocol.StateRunning)
 			Equal(t, "change at a", a.Change(1), -30)
 			if done.Store(end.mark == nil); end.mark != nil {

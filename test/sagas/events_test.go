@@ -64,16 +64,21 @@ func placed(numbers ...int) (messages []protocol.Message) {
 }
 
 func TestMessagesGoOutInOrderIfAndOnlyIfTheWorkIsDone(t *testing.T) {
-	w := newWorld(t)
+	w := newWorldWith(t, coordinator.Config{})
 	ctx, o := Context(t), newOrders(t, w.Env)
 	submit := func(tx protocol.Transaction) Answer { return Got(w.Client().Submit(ctx, tx)) }
-	first := submit(protocol.Transaction{Branches: []protocol.Branch{w.a.Move(-30), w.b.Move(30)}, Publish: placed(1, 2)}).Is(t, protocol.Committed)
-	submit(protocol.Transaction{Branches: []protocol.Branch{w.a.Move(5000), w.b.Move(-5000)}, Publish: placed(0)}).Is(t, protocol.RolledBack)
+	first := submit(protocol.Transaction{Branches: []protocol.Branch{w.a.Move(-30), w.b.Move(30)}, Publish: placed(1, 2)}).
+		Is(t, protocol.Committed)
+	submit(protocol.Transaction{Branches: []protocol.Branch{w.a.Move(5000), w.b.Move(-5000)}, Publish: placed(0)}).
+		Is(t, protocol.RolledBack)
 	submit(protocol.Transaction{Branches: []protocol.Branch{w.c.Move(1)}, Publish: placed(3)}).Is(t, protocol.Committed)
-	submit(protocol.Transaction{Branches: []protocol.Branch{w.c.Move(-5000)}, Publish: placed(0)}).Is(t, protocol.RolledBack)
+	submit(protocol.Transaction{Branches: []protocol.Branch{w.c.Move(-5000)}, Publish: placed(0)}).
+		Is(t, protocol.RolledBack)
 	submit(protocol.Transaction{Steps: []protocol.Step{w.c.Move(1).As("")}, Publish: placed(4)}).Is(t, protocol.Completed)
-	submit(protocol.Transaction{Steps: []protocol.Step{w.c.Move(1).As(""), w.c.Move(-5000).As("")}, Publish: placed(0)}).Is(t, protocol.Compensated)
-	submit(protocol.Transaction{Publish: []protocol.Message{{Subject: "orders.raw", Bytes: []byte{0xff}, Header: map[string]string{"Tenant": "7"}}}}).Is(t, protocol.Committed)
+	submit(protocol.Transaction{Steps: []protocol.Step{w.c.Move(1).As(""), w.c.Move(-5000).As("")}, Publish: placed(0)}).
+		Is(t, protocol.Compensated)
+	raw := protocol.Message{Subject: "orders.raw", Bytes: []byte{0xff}, Header: map[string]string{"Tenant": "7"}}
+	submit(protocol.Transaction{Publish: []protocol.Message{raw}}).Is(t, protocol.Committed)
 	all, bodies := o.messages()
 	Equal(t, "messages", bodies, "1234\xff")
 	Equal(t, "the first is in its transaction's trace", strings.Contains(all[0].Header.Get("traceparent"), first.TraceID), true)
@@ -87,7 +92,9 @@ func TestMessagesGoOutOnceAcrossACrash(t *testing.T) {
 			w := newWorld(t)
 			o, crashed := newOrders(t, w.Env), w.Coordinator().CrashAt(point)
 			answer := Go(func() (protocol.Result, error) {
-				return w.Client().Submit(Context(t), protocol.Transaction{ID: "t", Branches: []protocol.Branch{w.a.Move(-30), w.b.Move(30)}, Publish: placed(1, 2)})
+				return w.Client().Submit(Context(t), protocol.Transaction{
+					ID: "t", Branches: []protocol.Branch{w.a.Move(-30), w.b.Move(30)}, Publish: placed(1, 2),
+				})
 			})
 			Reaches(t, crashed)
 			w.Coordinator().Restart()
@@ -157,7 +164,8 @@ func TestMessageThatCouldNotBePublishedIsRefusedBeforeAnyWork(t *testing.T) {
 		"its stream takes 4096": {Subject: "orders.a", Bytes: make([]byte, 4096)},
 		"too large":             {Subject: "orders.a", Bytes: make([]byte, protocol.MaxPayloadBytes)},
 	} {
-		_, err := w.Client().Submit(Context(t), protocol.Transaction{Branches: []protocol.Branch{w.a.Move(1)}, Publish: []protocol.Message{message}})
+		work := protocol.Transaction{Branches: []protocol.Branch{w.a.Move(1)}, Publish: []protocol.Message{message}}
+		_, err := w.Client().Submit(Context(t), work)
 		Fails(t, err, protocol.ErrInvalid, want)
 	}
 	Equal(t, "operations run", w.a.Runs("move"), 0)
@@ -182,16 +190,18 @@ func background(t *testing.T, loop func(ctx context.Context) error) (stop func()
 }
 
 func TestTriggerStartsOneSagaForEachMessageAndContinuesItsTrace(t *testing.T) {
-	w := newWorld(t)
+	w := newWorldWith(t, coordinator.Config{})
 	ctx, o := Context(t), newOrders(t, w.Env)
 	const traceID = "4bf92f3577b34da6a3ce929d0e0e4736"
 	for _, body := range []string{"1", "skip", "10", "100"} {
-		_, err := o.js.PublishMsg(ctx, &nats.Msg{Subject: "orders.placed", Data: []byte(body), Header: nats.Header{"Traceparent": {"00-" + traceID + "-00f067aa0ba902b7-01"}}})
+		header := nats.Header{"Traceparent": {"00-" + traceID + "-00f067aa0ba902b7-01"}}
+		_, err := o.js.PublishMsg(ctx, &nats.Msg{Subject: "orders.placed", Data: []byte(body), Header: header})
 		Succeeds(t, err)
 	}
 	var built atomic.Int64
 	trigger := func(ctx context.Context) error {
-		return w.Client().Trigger(ctx, coordinator.TriggerConfig{Stream: "ORDERS", Consumer: "billing"}, func(_ context.Context, msg *nats.Msg) (protocol.Transaction, error) {
+		config := coordinator.TriggerConfig{Stream: "ORDERS", Consumer: "billing"}
+		return w.Client().Trigger(ctx, config, func(_ context.Context, msg *nats.Msg) (protocol.Transaction, error) {
 			if built.Add(1) == 1 {
 				return protocol.Transaction{}, errOutage
 			}
@@ -219,7 +229,8 @@ func TestTriggerStartsOneSagaForEachMessageAndContinuesItsTrace(t *testing.T) {
 	}
 	Equal(t, "sagas", started, 3)
 	w.a.Settles(111)
-	Fails(t, w.Client().Trigger(ctx, coordinator.TriggerConfig{Stream: "MISSING", Consumer: "billing"}, nil), protocol.ErrInvalid, "stream not found")
+	Fails(t, w.Client().Trigger(ctx, coordinator.TriggerConfig{Stream: "MISSING", Consumer: "billing"}, nil),
+		protocol.ErrInvalid, "stream not found")
 }
 
 func TestDurableFollowerGetsFinishedStuckAndDamagedEventsAcrossCrashes(t *testing.T) {

@@ -2,7 +2,6 @@ package sagas_test
 
 import (
 	"fmt"
-	"slices"
 	"testing"
 	"time"
 
@@ -11,19 +10,6 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
 )
-
-func TestStepWhoseReplyIsLostIsCompensatedAtTheDeadline(t *testing.T) {
-	onEach(t, func(t *testing.T, env *testenv.Env, bank *Bank) {
-		crashed := bank.Participant().CrashAt(testenv.AfterCommit)
-		answer := run(t, env, protocol.Options{Timeout: protocol.Duration(2 * time.Second)}, bank.Move(-30).As("hold"))
-		Reaches(t, crashed)
-		UntilState(t, env, "s", protocol.StateCompensating)
-		Equal(t, "the balance before the compensation", bank.Change(1), -30)
-		bank.Participant().Restart()
-		compensated(t, answer, protocol.ReasonDeadline, "hold:compensated")
-		bank.Settles(0)
-	})
-}
 
 // copies sends one record to every replica at once, and gives their acknowledgements.
 func copies(t *testing.T, env *testenv.Env, tap *Tap, bank *Bank, record protocol.Record) []protocol.Record {
@@ -148,14 +134,4 @@ func TestCrashInACompensationDoesNotDoubleIt(t *testing.T) {
 		Equal(t, "compensations", bank.Change(Cancelled), 1)
 		bank.Settles(0)
 	})
-}
-
-func TestLongestSagaCompensatesInReverse(t *testing.T) {
-	t.Parallel()
-	env := testenv.New(t)
-	bank := New(t, env, "bank")
-	steps := append(slices.Repeat([]protocol.Step{bank.Move(1).As("")}, protocol.MaxSteps-1), bank.Move(-5000).As("no"))
-	(<-run(t, env, protocol.Options{}, steps...)).Is(t, protocol.Compensated)
-	Equal(t, "compensations", bank.Change(Cancelled), protocol.MaxSteps-1)
-	bank.Settles(0)
 }

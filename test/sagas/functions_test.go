@@ -16,6 +16,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/agent/external"
+	"github.com/syncpoint-go/syncpoint/coordinator"
 	"github.com/syncpoint-go/syncpoint/flow"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -65,7 +66,7 @@ func stuckWith(t *testing.T, env *testenv.Env, texts ...string) {
 }
 
 func TestFunctionRunsEachKindOfStepOnRealDatabases(t *testing.T) {
-	w := newWorld(t)
+	w := newWorldOn(t, coordinator.Config{}, Postgres, MariaDB, SQLite)
 	js, err := natsjs.New(w.Conn())
 	Succeeds(t, err)
 	stream, err := js.CreateStream(Context(t), natsjs.StreamConfig{Name: "DONE", Subjects: []string{"done"}})
@@ -78,7 +79,8 @@ func TestFunctionRunsEachKindOfStepOnRealDatabases(t *testing.T) {
 				return 0, err
 			}
 		}
-		result, err := flow.Commit(f, "swap", []protocol.Branch{a.Call(on1(10)), b.Call(on1(-10))}, []protocol.Branch{a.Call(on1(-10)), b.Call(on1(10))})
+		result, err := flow.Commit(f, "swap",
+			[]protocol.Branch{a.Call(on1(10)), b.Call(on1(-10))}, []protocol.Branch{a.Call(on1(-10)), b.Call(on1(10))})
 		if err != nil {
 			return 0, err
 		}
@@ -169,11 +171,13 @@ func TestCancelAndTheDeadlineCompensateWithoutTheHost(t *testing.T) {
 func TestMistakesInAFunctionCompensateItAndNameTheCause(t *testing.T) {
 	for want, mistake := range map[string]func(*flow.Run){
 		`two steps are called "first"`: func(f *flow.Run) { _, _ = pay(f, "first", 1) },
-		"cannot be written as JSON":    func(f *flow.Run) { _, _ = flow.Step(f, "nan", protocol.Op[float64, int64]("bank", "move"), math.NaN()) },
-		`value of step "channel"`:      func(f *flow.Run) { flow.Record(f, "channel", func() chan int { return nil }) },
-		"is not empty":                 func(f *flow.Run) { _, _ = pay(f, "", 1) },
-		"compensation":                 func(f *flow.Run) { _, _ = flow.Step(f, "final", final, on1(1)) },
-		"insufficient":                 func(f *flow.Run) { flow.Start(f, "never looked at", move, on1(tooMuch)) },
+		"cannot be written as JSON": func(f *flow.Run) {
+			_, _ = flow.Step(f, "nan", protocol.Op[float64, int64]("bank", "move"), math.NaN())
+		},
+		`value of step "channel"`: func(f *flow.Run) { flow.Record(f, "channel", func() chan int { return nil }) },
+		"is not empty":            func(f *flow.Run) { _, _ = pay(f, "", 1) },
+		"compensation":            func(f *flow.Run) { _, _ = flow.Step(f, "final", final, on1(1)) },
+		"insufficient":            func(f *flow.Run) { flow.Start(f, "never looked at", move, on1(tooMuch)) },
 		"at most 2000 steps": func(f *flow.Run) {
 			for i := 0; ; i++ {
 				flow.Record(f, fmt.Sprint(i), func() int { return i })

@@ -1,5 +1,5 @@
-// Package sagas_test shows the rules of sagas, and the failures that other saga engines have met,
-// through the public API and on real databases.
+// Package sagas_test shows sagas through the public API, on NATS. The rules themselves are tested on the pure machine, in
+// internal/coord/engine/saga. A test here uses a database only for what depends on that database's markers.
 package sagas_test
 
 import (
@@ -7,6 +7,8 @@ import (
 	"errors"
 	"testing"
 	"time"
+
+	"go.opentelemetry.io/otel/trace/noop"
 
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/coordinator"
@@ -18,22 +20,35 @@ import (
 
 func TestMain(m *testing.M) { dbtest.Main(m) }
 
-// world has a bank on each database.
+// world has three banks. The third cannot prepare.
 type world struct {
 	*testenv.Env
 	t       *testing.T
 	a, b, c *Bank
 }
 
+// untraced turns off the sampling that testenv has by default. Sampling changes what is journalled, and most work in
+// production is not sampled.
+func untraced(config coordinator.Config) coordinator.Config {
+	config.TracerProvider = noop.NewTracerProvider()
+	return config
+}
+
+// newWorld has its banks in memory, and samples nothing.
 func newWorld(t *testing.T) world {
 	t.Helper()
-	return newWorldWith(t, coordinator.Config{})
+	return newWorldWith(t, untraced(coordinator.Config{}))
 }
 
 func newWorldWith(t *testing.T, config coordinator.Config) world {
 	t.Helper()
+	return newWorldOn(t, config, Memory, Memory, OnePhase)
+}
+
+func newWorldOn(t *testing.T, config coordinator.Config, kindA, kindB, kindC Kind) world {
+	t.Helper()
 	t.Parallel()
-	a, b, c := NewStore(t, Postgres), NewStore(t, MariaDB), NewStore(t, SQLite)
+	a, b, c := NewStore(t, kindA), NewStore(t, kindB), NewStore(t, kindC)
 	env := testenv.NewWith(t, config)
 	return world{env, t, a.Serve(env, "a", agent.Config{}), b.Serve(env, "b", agent.Config{}), c.Serve(env, "c", agent.Config{})}
 }

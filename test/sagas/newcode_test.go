@@ -36,7 +36,9 @@ func deployUnder(t *testing.T, env *testenv.Env, second body) (deploy func(body)
 	t.Helper()
 	var code atomic.Value
 	code.Store(thenWait("one", "two"))
-	host(env, func(f *flow.Run, in int64) (int64, error) { return code.Load().(body)(f, in) }) //nolint:forcetypeassert // It holds nothing else.
+	host(env, func(f *flow.Run, in int64) (int64, error) {
+		return code.Load().(body)(f, in) //nolint:forcetypeassert // It holds nothing else.
+	})
 	begin(t, env, process.Transaction("", 0))
 	Equal(t, "steps", stepsNow(t, env), "$function:running one:completed two:completed proceed:awaiting_signal")
 	code.Store(second)

@@ -14,7 +14,9 @@ func TestAMessageIsNotRepeatedWhileALaterOneWaitsForItsStream(t *testing.T) {
 	w := newWorld(t)
 	o, ctx := newOrders(t, w.Env), Context(t)
 	// The window is the shortest that NATS allows, so the retries outlast it.
-	audit, err := o.js.CreateStream(ctx, natsjs.StreamConfig{Name: "AUDIT", Subjects: []string{"audit"}, Duplicates: 100 * time.Millisecond})
+	audit, err := o.js.CreateStream(ctx, natsjs.StreamConfig{
+		Name: "AUDIT", Subjects: []string{"audit"}, Duplicates: 100 * time.Millisecond,
+	})
 	Succeeds(t, err)
 	reached, release := w.a.Hold("move")
 	messages := append([]protocol.Message{protocol.NewMessage("audit", 0)}, placed(1)...)

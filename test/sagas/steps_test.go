@@ -23,7 +23,8 @@ func TestStepsRunInOrderAndUseEarlierResults(t *testing.T) {
 	w := newWorld(t)
 	copied := protocol.Call("b", "move", map[string]any{"account": 1, "amount": protocol.From("hold")})
 	for range 2 {
-		result := Got(w.Client().Saga(Context(t), "s", w.a.Move(-30).As("hold"), copied.As(""), w.c.Move(1).As("log"))).Is(t, protocol.Completed)
+		result := Got(w.Client().Saga(Context(t), "s", w.a.Move(-30).As("hold"), copied.As(""), w.c.Move(1).As("log"))).
+			Is(t, protocol.Completed)
 		Equal(t, "steps", Steps(result), "hold:completed step-2:completed log:completed")
 		balance, err := protocol.Value[int64](result, "step-2")
 		Succeeds(t, err)
@@ -32,33 +33,6 @@ func TestStepsRunInOrderAndUseEarlierResults(t *testing.T) {
 	_, err := w.Client().Saga(Context(t), "s", w.a.Move(-30).As("hold"))
 	Fails(t, err, protocol.ErrIDReused)
 	w.settles(-30, Opening-30, 1)
-}
-
-func TestIndependentStepsRunAtOnce(t *testing.T) {
-	w := newWorld(t)
-	reachedA, releaseA := w.a.Hold("move")
-	reachedB, releaseB := w.b.Hold("move")
-	answer := w.run(w.a.Move(1).As("left"), after(w.b.Move(1).As("right")), after(w.c.Move(1).As("join"), "left", "right"))
-	Reaches(t, reachedA)
-	Reaches(t, reachedB)
-	releaseA()
-	untilStep(t, w.Env, 0, "has completed a step", func(s protocol.StepResult) bool { return s.State == protocol.StateCompleted })
-	Equal(t, "runs of the join", w.c.Runs("move"), 0)
-	releaseB()
-	(<-answer).Is(t, protocol.Completed)
-}
-
-func TestRefusalIsFinalAndCompensatesEachStepAfterAllThatDependOnIt(t *testing.T) {
-	w := newWorld(t)
-	reached, release := w.b.Hold("compensate")
-	answer := w.run(w.a.Move(-30).As("first"), w.b.Move(30).As("second"), w.c.Move(-5000).As("third"), w.a.Move(1).As("never"))
-	Reaches(t, reached)
-	Equal(t, "compensations of the first step so far", w.a.Runs("compensate"), 0)
-	release()
-	result := compensated(t, answer, protocol.ReasonRefused, "first:compensated second:compensated third:refused never:skipped")
-	Equal(t, "reason", *result.Reason, protocol.Reason{Code: "refused", Agent: "c", Step: "third", Message: "insufficient funds"})
-	Equal(t, "compensations", [3]int64{w.a.Change(Cancelled), w.b.Change(Cancelled), w.c.Change(Cancelled)}, [3]int64{1, 1, 0})
-	w.settles(0, 0, 0)
 }
 
 func TestCompensationGetsTheStepsArgumentsAndResult(t *testing.T) {
@@ -96,37 +70,6 @@ func TestFailuresAndPanicsAreRetriedUntilThePolicyIsExhausted(t *testing.T) {
 	Fails(t, result.Err(), protocol.ErrCompensated, "3 tries failed", errOutage.Error())
 	Equal(t, "compensations that did something", [2]int64{w.a.Change(Cancelled), w.b.Change(Cancelled)}, [2]int64{1, 0})
 	w.settles(0, 0, 0)
-}
-
-func TestDelaysDoubleWithJitterUpToTheirCap(t *testing.T) {
-	w := newWorld(t)
-	w.a.On("move", failing)
-	w.run(with(w.a.Move(1).As("first"), func(s *protocol.Step) {
-		s.Retry = protocol.Retry{Initial: protocol.Duration(time.Hour), Max: protocol.Duration(4 * time.Hour)}
-	}))
-	for i, full := range []time.Duration{time.Hour, 2 * time.Hour, 4 * time.Hour, 4 * time.Hour} {
-		step := untilStep(t, w.Env, 0, "has failed again", func(s protocol.StepResult) bool { return s.Failures == i+1 })
-		if delay := time.Until(step.NextTry); delay < full/2-time.Minute || delay > full {
-			t.Errorf("delay %d is %s, want between half of %s and all of it", i+1, delay, full)
-		}
-		_, err := w.Client().Operator("ops").Retry(Context(t), "s")
-		Succeeds(t, err)
-	}
-}
-
-func TestDeadlinesStartCompensation(t *testing.T) {
-	t.Parallel()
-	const soon = protocol.Duration(time.Second)
-	for name, timeouts := range map[string][2]protocol.Duration{"of the saga": {soon, 0}, "of a step": {0, soon}} {
-		t.Run(name, func(t *testing.T) {
-			w := newWorld(t)
-			w.b.Hold("move")
-			slow := with(w.b.Move(30).As("slow"), func(s *protocol.Step) { s.Timeout = timeouts[1] })
-			result := (<-run(t, w.Env, protocol.Options{Timeout: timeouts[0]}, w.a.Move(-30).As("first"), slow)).Is(t, protocol.Compensated)
-			Equal(t, "reason", result.Reason.Code, protocol.ReasonDeadline)
-			w.settles(0, 0, 0)
-		})
-	}
 }
 
 func TestCompensationThatKeepsFailingIsStuckUntilItSucceedsOrIsMarkedDone(t *testing.T) {
@@ -202,13 +145,6 @@ func TestPivotsResultIsFoundOutBeforeAnythingIsUndone(t *testing.T) {
 	}
 }
 
-func TestStepThatSaysSoIsKept(t *testing.T) {
-	w := newWorld(t)
-	kept := with(w.b.Call("final", 1).As("mail"), func(s *protocol.Step) { s.NoCompensation = true })
-	compensated(t, w.run(w.a.Move(-30).As("hold"), kept, w.c.Move(-5000).As("pay")), protocol.ReasonRefused, "hold:compensated mail:kept pay:refused")
-	w.settles(0, 1, 0)
-}
-
 func TestBadSagaIsRefusedBeforeAnyStepRuns(t *testing.T) {
 	w := newWorld(t)
 	first, second := w.a.Move(1).As("first"), w.b.Move(1).As("second")
@@ -237,13 +173,6 @@ func TestBadSagaIsRefusedBeforeAnyStepRuns(t *testing.T) {
 	Equal(t, "steps run", w.a.Runs("move")+w.b.Runs("move")+w.b.Runs("final"), 0)
 }
 
-func TestReferenceToSomethingThatAResultLacksCompensates(t *testing.T) {
-	w := newWorld(t)
-	lacking := protocol.Call("b", "move", map[string]any{"account": protocol.From("first", "id")}).As("second")
-	result := compensated(t, w.run(w.a.Move(-30).As("first"), lacking), protocol.ReasonBadArguments, "first:compensated second:refused")
-	Fails(t, result.Err(), protocol.ErrCompensated, `nothing at "first.id"`)
-}
-
 func twoPhase(w world, amount int64) protocol.Step {
 	return protocol.Step{
 		Name:     "transfer",
@@ -258,14 +187,18 @@ func TestStepCanBeATwoPhaseTransaction(t *testing.T) {
 	copied := protocol.Call("c", "move", map[string]any{"account": 1, "amount": protocol.From("transfer", "b")}).As("copy")
 	result := Got(w.Client().Saga(ctx, "", twoPhase(w, 30), copied)).Is(t, protocol.Completed)
 	Equal(t, "the step's transaction", w.Finished(result.Steps[0].Transaction).Outcome, protocol.Committed)
-	Equal(t, "steps", Steps(Got(w.Client().Saga(ctx, "", twoPhase(w, 1), w.c.Move(-5000).As("no"))).Is(t, protocol.Compensated)), "transfer:compensated no:refused")
-	Equal(t, "steps", Steps(Got(w.Client().Saga(ctx, "", w.c.Move(1).As("yes"), twoPhase(w, 5000))).Is(t, protocol.Compensated)), "yes:compensated transfer:refused")
+	result = Got(w.Client().Saga(ctx, "", twoPhase(w, 1), w.c.Move(-5000).As("no"))).Is(t, protocol.Compensated)
+	Equal(t, "steps", Steps(result), "transfer:compensated no:refused")
+	result = Got(w.Client().Saga(ctx, "", w.c.Move(1).As("yes"), twoPhase(w, 5000))).Is(t, protocol.Compensated)
+	Equal(t, "steps", Steps(result), "yes:compensated transfer:refused")
 	w.settles(-30, 30, Opening+30)
 }
 
 func TestTwoPhaseStepTakesEffectOnceAcrossACrash(t *testing.T) {
 	t.Parallel()
-	for _, point := range []testenv.Point{testenv.VoteReceived, testenv.BeforeDecision, testenv.AfterDecision, testenv.AckReceived, testenv.BeforeFinish} {
+	for _, point := range []testenv.Point{
+		testenv.VoteReceived, testenv.BeforeDecision, testenv.AfterDecision, testenv.AckReceived, testenv.BeforeFinish,
+	} {
 		t.Run(string(point), func(t *testing.T) {
 			w := newWorld(t)
 			crashed := w.Coordinator().CrashAt(point)
@@ -322,32 +255,6 @@ func TestAnswerMayComeBeforeTheStepHasReported(t *testing.T) {
 	Equal(t, "result", string((<-w.run(w.b.Move(1).As("approve"))).Is(t, protocol.Completed).Steps[0].Result), `"early"`)
 }
 
-func TestAnswersThatTheJournalCouldNotHoldAreRefused(t *testing.T) {
-	w := newWorld(t)
-	ctx, tokens := Context(t), make(chan string, 10)
-	w.a.On("move", func(ctx context.Context, _ Move) error {
-		token, _ := agent.AnswerLater(ctx)
-		tokens <- token
-		return errOutage
-	})
-	var steps []protocol.Step
-	for account := 1; account <= 5; account++ {
-		step := protocol.Call("a", "move", Move{Account: account}).As("")
-		steps = append(steps, after(with(step, func(s *protocol.Step) { s.Retry.Initial = protocol.Duration(time.Hour) })))
-	}
-	w.run(steps...)
-	large := json.RawMessage(`"` + strings.Repeat("x", 60<<10) + `"`)
-	for range 4 {
-		_, err := w.Client().Complete(ctx, Reaches(t, tokens), large)
-		Succeeds(t, err)
-	}
-	token := Reaches(t, tokens)
-	_, err := w.Client().Complete(ctx, token, large)
-	Fails(t, err, protocol.ErrInvalid, "would pass the limit")
-	_, err = w.Client().Complete(ctx, token, json.RawMessage(strings.Repeat("[", 9000)+strings.Repeat("]", 9000)))
-	Fails(t, err, protocol.ErrInvalid, "64 levels")
-}
-
 func TestLaterRefusalCompensatesTheStepToo(t *testing.T) {
 	w := newWorld(t)
 	tokens := later(w)
@@ -355,17 +262,6 @@ func TestLaterRefusalCompensatesTheStepToo(t *testing.T) {
 	_, err := w.Client().Refuse(Context(t), Reaches(t, tokens), "declined")
 	Succeeds(t, err)
 	Equal(t, "message", compensated(t, answer, protocol.ReasonRefused, "hold:compensated approve:compensated").Reason.Message, "declined")
-	w.settles(0, 0, 0)
-}
-
-func TestAnswerAfterTheStepsDeadlineIsRefused(t *testing.T) {
-	w := newWorld(t)
-	tokens := later(w)
-	answer := w.run(with(w.b.Move(1).As("approve"), func(s *protocol.Step) { s.Timeout = protocol.Duration(2 * time.Second) }))
-	token := Reaches(t, tokens)
-	compensated(t, answer, protocol.ReasonDeadline, "approve:compensated")
-	_, err := w.Client().Complete(Context(t), token, nil)
-	Fails(t, err, protocol.ErrWrongState, "no longer waits")
 	w.settles(0, 0, 0)
 }
 
@@ -396,7 +292,8 @@ func TestOutsideCallGetsOneIdempotencyKeyInEachTryAndFollowUp(t *testing.T) {
 	agent.Handle(card, "charge", charge).Compensate(follow("refund"))
 	agent.Handle(card, "authorize", charge).Reserve(follow("capture"), follow("void"))
 
-	compensated(t, w.run(quickly(protocol.Call("card", "charge", 9).As("charge"), 3), w.c.Move(-5000).As("no")), protocol.ReasonRefused, "charge:compensated no:refused")
+	compensated(t, w.run(quickly(protocol.Call("card", "charge", 9).As("charge"), 3), w.c.Move(-5000).As("no")),
+		protocol.ReasonRefused, "charge:compensated no:refused")
 	Got(w.Client().Commit(Context(t), "t", protocol.Call("card", "authorize", 9), w.c.Move(1))).Is(t, protocol.Committed)
 	Got(w.Client().Commit(Context(t), "u", protocol.Call("card", "authorize", 9), w.c.Move(-5000))).Is(t, protocol.RolledBack)
 	_, err := w.Client().Commit(Context(t), "v", protocol.Call("card", "charge", 9))

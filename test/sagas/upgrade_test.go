@@ -51,7 +51,8 @@ func TestOldReplicaNeverGetsAnArgumentThatItWouldDrop(t *testing.T) {
 			serveTill[newOrder](env, data)
 			for range 20 {
 				Got(env.Client().Commit(ctx, "", charge, b.Move(1))).Is(t, protocol.Committed)
-				Got(env.Client().Submit(ctx, protocol.Transaction{Steps: []protocol.Step{charge.As("charge"), b.Move(-5000).As("refused")}})).Is(t, protocol.Compensated)
+				steps := []protocol.Step{charge.As("charge"), b.Move(-5000).As("refused")}
+				Got(env.Client().Submit(ctx, protocol.Transaction{Steps: steps})).Is(t, protocol.Compensated)
 				Got(env.Client().Do(ctx, "", func(ctx context.Context, v *coordinator.Conversation) error {
 					_, err := v.Call(ctx, charge)
 					return err
@@ -64,7 +65,9 @@ func TestOldReplicaNeverGetsAnArgumentThatItWouldDrop(t *testing.T) {
 			upgraded := env.Replicas("till")[1]
 			upgraded.Stop()
 			release()
-			untilStep(t, env, 0, "waits for a replica that takes it", func(s protocol.StepResult) bool { return s.Stuck || s.State == protocol.StateCompensated })
+			untilStep(t, env, 0, "waits for a replica that takes it", func(s protocol.StepResult) bool {
+				return s.Stuck || s.State == protocol.StateCompensated
+			})
 			Equal(t, "charged while only the old replica runs", data.Get("charged"), 410)
 			upgraded.Restart()
 			(<-answer).Is(t, protocol.Compensated)

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/syncpoint-go/syncpoint/coordinator"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
@@ -16,7 +17,7 @@ const day = 24 * time.Hour
 func inMemory(t *testing.T) (*testenv.Env, *Bank) {
 	t.Helper()
 	t.Parallel()
-	env := testenv.New(t)
+	env := testenv.NewWith(t, untraced(coordinator.Config{}))
 	return env, New(t, env, "bank")
 }
 
@@ -49,7 +50,9 @@ func when(step protocol.Step, condition string) protocol.Step {
 func TestSleepsOutlastARestartAndEndOnTime(t *testing.T) {
 	env, bank := inMemory(t)
 	sleep := protocol.Duration(day)
-	begin(t, env, protocol.Transaction{Steps: []protocol.Step{{Name: "one", Sleep: sleep}, {Name: "two", Sleep: sleep}, bank.Move(5).As("move")}})
+	begin(t, env, protocol.Transaction{Steps: []protocol.Step{
+		{Name: "one", Sleep: sleep}, {Name: "two", Sleep: sleep}, bank.Move(5).As("move"),
+	}})
 	env.Advance(day + time.Hour)
 	env.Coordinator().Crash()
 	env.Coordinator().Restart()
@@ -78,7 +81,9 @@ func TestSignalMayComeEarlyAndTwiceAndOutlastsACrash(t *testing.T) {
 func TestBadSignalsAreErrorsThatNameTheCause(t *testing.T) {
 	env, bank := inMemory(t)
 	Fails(t, signal(t, env, "ok", "1"), protocol.ErrNotFound, `"s"`)
-	begin(t, env, protocol.Transaction{Steps: []protocol.Step{bank.Move(5).As("move"), {Name: "ok", Signal: "ok", Timeout: protocol.Duration(3 * day)}}})
+	begin(t, env, protocol.Transaction{Steps: []protocol.Step{
+		bank.Move(5).As("move"), {Name: "ok", Signal: "ok", Timeout: protocol.Duration(3 * day)},
+	}})
 	Fails(t, signal(t, env, "okay", "1"), protocol.ErrInvalid, `waits for a signal "okay"`)
 	Fails(t, signal(t, env, "", "1"), protocol.ErrInvalid, "name of a signal")
 	Fails(t, signal(t, env, "ok", "{"), protocol.ErrInvalid, "must be JSON")
@@ -102,7 +107,8 @@ func TestStepWhoseConditionIsFalseOrNullIsSkippedAndNeverCompensated(t *testing.
 		when(bank.Move(16).As("typo"), `{"$from":"in.yse"}`),
 	)
 	env.Eventually("the saga takes its signal", func() bool { return signal(t, env, "in", `{"no":false,"null":null,"yes":true}`) == nil })
-	result := compensated(t, answer, protocol.ReasonBadArguments, "in:compensated no:skipped null:skipped chained:skipped yes:compensated typo:refused")
+	result := compensated(t, answer, protocol.ReasonBadArguments,
+		"in:compensated no:skipped null:skipped chained:skipped yes:compensated typo:refused")
 	Equal(t, "the reason names the path", strings.Contains(result.Reason.Message, "in.yse"), true)
 	Equal(t, "runs", [2]int{bank.Runs("move"), bank.Runs("compensate")}, [2]int{1, 1})
 	bank.Settles(0)
@@ -130,7 +136,10 @@ func TestTypedReferencesCarryResultsAndConditions(t *testing.T) {
 	pay := protocol.Bind(move.Step("pay", Move{Account: 1}), amount, protocol.Field(price, func(q *quote) *int64 { return &q.Cents })).
 		If(protocol.Field(price, func(q *quote) *bool { return &q.Due }))
 
-	for want, pick := range map[string]func(*quote) *int64{"left out": func(q *quote) *int64 { return &q.Note }, "price": func(*quote) *int64 { return new(int64) }} {
+	for want, pick := range map[string]func(*quote) *int64{
+		"left out": func(q *quote) *int64 { return &q.Note },
+		"price":    func(*quote) *int64 { return new(int64) },
+	} {
 		_, err := env.Client().Saga(Context(t), "s", price.Step, protocol.Bind(pay, amount, protocol.Field(price, pick)).Step)
 		Fails(t, err, protocol.ErrInvalid, want)
 	}
