@@ -10,6 +10,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -34,10 +35,14 @@ func goList(t *testing.T, args ...string) []string {
 	return strings.Split(strings.TrimSpace(string(output)), "\n")
 }
 
-// publicPackages lists those that a program may import.
+// publicPackages lists the packages that a program may import. A new one is guarded without being named here.
 func publicPackages(t *testing.T) []string {
 	t.Helper()
-	return goList(t, "./agent/...", "./coordinator", "./jetstream", "./protocol", "./subjects", "./testenv", "./tracing/...")
+	libraries := goList(t, "-f", `{{if and .GoFiles (ne .Name "main")}}{{.ImportPath}}{{end}}`, "./...")
+	return slices.DeleteFunc(libraries, func(path string) bool {
+		top, _, _ := strings.Cut(strings.TrimPrefix(path, module+"/"), "/")
+		return top == "internal" || top == "test" || top == "examples"
+	})
 }
 
 var (
