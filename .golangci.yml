@@ -17,6 +17,7 @@ linters:
     - forcetypeassert
     - gocritic
     - gosec
+    - lll
     - misspell # Without a locale it accepts both British and American spelling.
     - nilnil
     - noctx
@@ -98,6 +99,9 @@ linters:
       excludes:
         - G104 # errcheck reports unchecked errors.
         - G304 # The commands read the files that their user names.
+    lll:
+      line-length: 140
+      tab-width: 4
     nolintlint:
       require-explanation: true
       require-specific: true
@@ -106,8 +110,8 @@ linters:
       # Tests build SQL, run programs and seed random numbers, all from their own constants.
       - path: _test\.go
         linters: [gosec]
-      # The end-to-end suites read as prose with their shared words unqualified.
-      - path: ^test/.*_test\.go
+      # The end-to-end suites and the engine's stories read as prose with their shared words unqualified.
+      - path: ^(test|internal/coord/engine)/.*_test\.go
         text: dot-imports
 
 issues:
