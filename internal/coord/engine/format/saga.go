@@ -41,9 +41,10 @@ type SagaStart struct {
 	Parent *Parent    `json:"parent,omitempty"`
 }
 
-// Kind returns the kind of an entry that has this start.
-func (start *SagaStart) Kind() EntryKind {
-	if slices.ContainsFunc(start.Plan, func(step protocol.Step) bool {
+// Kind returns the kind to store the entry under, which makes a release stop that would misread the entry. The steps in
+// Added need no more than the saga's start did, since every release that reads a function reads all its kinds of step.
+func (entry *SagaEntry) Kind() EntryKind {
+	if entry.Start != nil && slices.ContainsFunc(entry.Start.Plan, func(step protocol.Step) bool {
 		return step.Name == protocol.FunctionStep || step.Function != nil || step.When != nil || step.Waits()
 	}) {
 		return EntrySaga2

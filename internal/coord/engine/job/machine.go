@@ -96,7 +96,7 @@ func (j *Job) renew(extra time.Duration) {
 }
 
 func (j *Job) checkLease() {
-	if j.timer.WaitedUntil(j.k.LeaseEnds(j.leaseEnds, j.lease())) {
+	if j.timer.ReachedOrWake(j.k.LeaseEnds(j.leaseEnds, j.lease())) {
 		j.startEnding(true, true)
 	}
 }

@@ -50,8 +50,8 @@ func (t *Timer) WakeBy(at time.Time) {
 	}
 }
 
-// WaitedUntil reports whether the given time has come. If not, it makes the timer wake by that time.
-func (t *Timer) WaitedUntil(at time.Time) bool {
+// ReachedOrWake reports whether the given time has come. If not, it makes the timer wake by that time.
+func (t *Timer) ReachedOrWake(at time.Time) bool {
 	t.WakeBy(at)
 	return !at.After(t.k.Now)
 }

@@ -9,8 +9,8 @@ import (
 // test has moved the clock ahead.
 func (s *Saga) now() time.Time { return s.k.Now.Add(s.m.ahead) }
 
-// waitedUntil reports whether the clock of sagas has reached the time. If not, the saga is woken at that time.
-func (s *Saga) waitedUntil(at time.Time) bool {
+// reachedOrWake reports whether the clock of sagas has reached the time. If not, the saga is woken at that time.
+func (s *Saga) reachedOrWake(at time.Time) bool {
 	if !at.After(s.now()) {
 		return true
 	}

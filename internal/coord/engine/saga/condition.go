@@ -8,9 +8,9 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// meetsCondition reports whether the step is to start. If not, the step has been skipped, or, where the condition cannot
-// be evaluated, refused or marked as stuck.
-func (st *step) meetsCondition() bool {
+// applyCondition evaluates the step's condition, and reports whether the step is to start. If not, the step has been
+// skipped, or, where the condition cannot be evaluated, refused or marked as stuck.
+func (st *step) applyCondition() bool {
 	if st.plan().When == nil {
 		return true
 	}

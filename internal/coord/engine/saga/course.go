@@ -85,7 +85,7 @@ func (s *Saga) goForward() {
 	if s.isIrreversible() && s.Reason != nil {
 		// The pivot had been sent when the saga was aborted, and has succeeded.
 		s.Reason, s.dirty = nil, true
-		s.omitSkipped()
+		s.markSkippedAsOmitted()
 	}
 	if s.isVerifying() {
 		return
@@ -133,11 +133,11 @@ func (s *Saga) checkDeadlines() {
 	if s.Restored || s.isIrreversible() || s.isDone() {
 		return
 	}
-	if limit := time.Duration(s.Options.Timeout); limit > 0 && s.waitedUntil(s.Started.Add(limit)) {
+	if limit := time.Duration(s.Options.Timeout); limit > 0 && s.reachedOrWake(s.Started.Add(limit)) {
 		s.abort(&protocol.Reason{Code: protocol.ReasonDeadline, Message: fmt.Sprintf("the saga did not complete within %s", limit)})
 	}
 	for _, st := range s.active {
-		if st.inProgress() && st.isOverdue() {
+		if st.inProgress() && st.overdueOrWake() {
 			s.abort(st.timedOut())
 		}
 	}
@@ -151,10 +151,10 @@ func (s *Saga) startSteps() {
 			if st.State != protocol.StateWaiting || s.Reason != nil || s.awaitsParent() || !all(st.after, (*step).hasPassed) {
 				continue
 			}
-			if st.meetsCondition() {
+			if st.applyCondition() {
 				st.begin()
 				// The answer is not needed. The call sets the timer.
-				st.isOverdue()
+				st.overdueOrWake()
 			}
 			// A step that passes as soon as it starts may let an earlier one in the list start.
 			again = again || st.hasPassed()

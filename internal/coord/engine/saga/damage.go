@@ -72,5 +72,5 @@ func (s *Saga) forget(c kernel.Caller) {
 
 // staysInMemory reports whether a saga with an outcome is kept out of the archive, as damage has been found or may yet be.
 func (s *Saga) staysInMemory() bool {
-	return s.isDamaged() || slices.ContainsFunc(s.steps, func(st *step) bool { return st.kind.mayYetDiffer(st) })
+	return s.isDamaged() || slices.ContainsFunc(s.steps, func(st *step) bool { return st.kind.mayContradictOperator(st) })
 }

@@ -33,7 +33,7 @@
 //
 //	kind.go      what a kind of step must implement, and how to add a kind
 //	kind_*.go    one file for each kind: call, outside, messages, twophase, child, wait and value
-//	step.go      the rules that hold for steps of every kind
+//	step.go      the rules that the kinds share
 //	function.go  the saga's function, which is not a step; turn.go takes its answers
 //	task.go      what steps and the function share: a journalled state, a result and failed tries
 //	request.go   how a request to an agent is repeated; window.go bounds the open requests

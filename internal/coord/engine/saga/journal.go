@@ -29,7 +29,7 @@ func (s *Saga) changes() *format.Entry {
 		entry.Steps = append(entry.Steps, t.StepState)
 	}
 	s.markJournalled()
-	return &format.Entry{Kind: format.EntrySaga, Saga: entry}
+	return &format.Entry{Kind: entry.Kind(), Saga: entry}
 }
 
 // snapshot makes the entry of the whole saga, which replaces all earlier entries. The caller must write it.
@@ -44,7 +44,7 @@ func (s *Saga) snapshot() *format.Entry {
 		}
 	}
 	s.markJournalled()
-	return &format.Entry{Kind: s.Kind(), Saga: entry}
+	return &format.Entry{Kind: entry.Kind(), Saga: entry}
 }
 
 func (s *Saga) markJournalled() {

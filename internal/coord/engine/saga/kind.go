@@ -7,23 +7,29 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-// kind has the rules in which steps differ. The rest of the package asks a step's kind, and does not look at the plan to
-// tell steps apart. A kind has no state: what it must remember belongs to the step.
+// kind has the rules in which steps differ. A kind has no state: what it must remember belongs to the step. The shared
+// rules ask the kind or its [traits]. They know only three kinds by name: messages, which make a saga irreversible, a
+// signal, which the saga stores until its step starts, and a value, whose result comes with the function's turn.
 //
 // To add a kind of step:
 //
-//  1. Write kind_NAME.go, with a type that embeds [defaults] and has the methods that are declared directly below.
-//     Then go through [optional], and override each method whose default is wrong for the kind.
-//  2. Have [kindOf] choose the type.
-//  3. Add the fields that describe the step to protocol.Step, with their checks in protocol's Validate and their part in
-//     format.Digest. Have format.SagaStart.Kind give the journal entry a kind that older releases refuse. State that must
-//     outlast a takeover goes into format.StepState. If the step names operations, kernel.EachCall must visit them, and
-//     if a function can ask for the step, package flow needs a call for that.
-//  4. Add the kind to the table in kinds_test.go, and give the simulator a story with it.
+//  1. Write kind_NAME.go, with a type that implements this interface. Embed [noEffect] if the step changes nothing outside
+//     the saga, [operation] if it is one operation at one agent, and otherwise [defaults]. The compiler then names the
+//     methods that are left. Go through [optional] too, and override each method whose default is wrong for the kind.
+//     A step that waits uses the state sleeping or awaiting_signal, which the shared rules know.
+//  2. Have [kindOf] choose the type, and add a row to the table in kinds_test.go.
+//  3. Add the step's fields to protocol.Step. Have protocol's Waits, kindsOf and checkReferences, and kernel.EachCall, see
+//     them. State that must outlast a takeover goes into format.StepState.
+//  4. Keep older releases from misreading the step. format.SagaEntry.Kind must give a new kind of entry to each entry whose
+//     Start or Added has the step, and the engine's Replay must take that kind. A submit needs a row in package
+//     wire/feature. Add the fields to format.Digest. A test in package format fails until each new field is accounted for.
+//  5. For functions, add a call to package flow, and the fields to the description of the work in flow's add. Say in
+//     participant/function whether a run stays in memory while the step goes on.
+//  6. Show the step in program/render and the console, and give the simulator a story with it.
 type kind interface {
 	traits() traits
 
-	// calls returns the operations and functions that the step names, those that undo it included.
+	// calls returns a new slice of the operations and functions that the step names. Those that undo it come last.
 	calls(planned *protocol.Step) []protocol.Branch
 	// check compares the step with the agents' declarations before the step is accepted. A step that is not compensable
 	// must be the pivot, come after the pivot, or say that it has no compensation.
@@ -39,7 +45,8 @@ type kind interface {
 	// of it. It returns the empty kind if there is none.
 	wanted(st *step) protocol.Kind
 	// serve carries out the wanted request. Each advance calls it again, after the step's state is in an entry, so it must
-	// notice what it has already done. The outcome goes to the step's complete, refused, failed or compensated.
+	// notice what it has already done. It counts each start in the step's sent. The outcome goes to the step's complete,
+	// refused, failed or compensated.
 	serve(st *step, wanted protocol.Kind)
 
 	// mayHaveEffect reports whether a step that is in progress has had, or may yet have, an effect. If not, a saga that is
@@ -62,8 +69,8 @@ type optional interface {
 	poll(st *step)
 	// receive takes a record from the agent in the step's plan.
 	receive(st *step, r *protocol.Record)
-	// weighRefusal reports whether an earlier try of a refused step may have had an effect. It ends the doubt that a
-	// restore has left about the step, if a refusal is proof.
+	// weighRefusal reports whether an earlier try of a refused step may have had an effect. It also clears the step's
+	// Doubtful if a refusal proves that the step has not run, as it does by default.
 	weighRefusal(st *step) (mayHaveRun bool)
 	// isBusy reports whether another machine is at work for the step, so that a test's clock must not move yet.
 	isBusy(st *step) bool
@@ -82,19 +89,24 @@ type optional interface {
 	// mayStillRun reports whether the step's agent may hold a request for the step, or have carried one out. An operator's
 	// mark is then unconfirmed until the agent agrees.
 	mayStillRun(st *step) bool
-	// mayYetDiffer reports whether the step may still turn out to contradict an operator. That keeps an ended saga in memory.
-	mayYetDiffer(st *step) bool
+	// mayContradictOperator reports whether an agent may yet show that a mark or a termination has done damage. That keeps
+	// an ended saga in memory.
+	mayContradictOperator(st *step) bool
 }
 
 // traits are the facts about a kind on which the rules for all steps depend.
 type traits struct {
-	// atAgent says that the step is an operation of the agent in its plan, and may be answered later by a token.
+	// atAgent says that the step is an operation of the agent in its plan. The agent keeps the saga's markers until the saga
+	// ends, a token may answer the step later, and an operator may mark the step while the agent is away.
 	atAgent bool
-	// noMarker says that the agent stores nothing that could prove whether the step has run.
+	// noMarker says that the agent stores nothing that could prove whether the step has run. So a stuck pivot needs an
+	// operator, and a step that is marked as refused stays unconfirmed.
 	noMarker bool
-	// nested says that the step runs as a transaction or a saga of its own, which only the journal knows of.
+	// nested says that the step runs as a transaction or a saga of its own, which cannot be found once the journal has lost
+	// its entries. After a restore, such a step stays doubtful when it is marked as done, and runs anew when it is marked as refused.
 	nested bool
-	// ownSaga says that a saga of its own runs the step. That may take long, and shows its trouble itself.
+	// ownSaga says that a saga of its own runs the step. So the step is stuck only once its timeout has passed, and the
+	// child saga reports its own trouble.
 	ownSaga bool
 	// waits says that the step only waits, and no agent ever hears of it.
 	waits bool
@@ -102,7 +114,7 @@ type traits struct {
 	noResult bool
 }
 
-// kindOf is the one place that tells steps apart. Stateless is from the declaration of the step's agent.
+// kindOf chooses a step's kind. A step that names nothing to do is a value. Stateless comes from its agent's declaration.
 func kindOf(planned *protocol.Step, stateless bool) kind {
 	switch {
 	case planned.Agent == protocol.Publisher:
@@ -126,16 +138,16 @@ func kindOf(planned *protocol.Step, stateless bool) kind {
 // defaults implements [optional] for a kind that has nothing to add.
 type defaults struct{}
 
-func (defaults) poll(*step)                      {}
-func (defaults) receive(*step, *protocol.Record) {}
-func (defaults) isBusy(*step) bool               { return false }
-func (defaults) needsVerifying(*step) bool       { return false }
-func (defaults) assumeRun(*step) bool            { return false }
-func (defaults) refuseMark(*step, bool) string   { return "" }
-func (defaults) withdraw(*step) string           { return "" }
-func (defaults) terminate(*step, kernel.Caller)  {}
-func (defaults) mayStillRun(*step) bool          { return false }
-func (defaults) mayYetDiffer(*step) bool         { return false }
+func (defaults) poll(*step)                       {}
+func (defaults) receive(*step, *protocol.Record)  {}
+func (defaults) isBusy(*step) bool                { return false }
+func (defaults) needsVerifying(*step) bool        { return false }
+func (defaults) assumeRun(*step) bool             { return false }
+func (defaults) refuseMark(*step, bool) string    { return "" }
+func (defaults) withdraw(*step) string            { return "" }
+func (defaults) terminate(*step, kernel.Caller)   {}
+func (defaults) mayStillRun(*step) bool           { return false }
+func (defaults) mayContradictOperator(*step) bool { return false }
 
 func (defaults) weighRefusal(st *step) bool {
 	st.Doubtful = false

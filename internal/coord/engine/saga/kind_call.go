@@ -79,5 +79,5 @@ func (c call) confirm(st *step, r *protocol.Record) {
 	}
 }
 
-// mayYetDiffer has no time limit, as the marker answers whenever the agent comes back.
-func (call) mayYetDiffer(st *step) bool { return st.Unconfirmed }
+// mayContradictOperator has no time limit, as the marker answers whenever the agent comes back.
+func (call) mayContradictOperator(st *step) bool { return st.Unconfirmed }

@@ -44,8 +44,8 @@ func (c child) serve(st *step, wanted protocol.Kind) {
 	switch {
 	case running != nil:
 		// After a restore, the child is left to end by itself. How it ends shows which way the parent may have gone on.
-		showsTheWay := st.Doubtful && s.State == protocol.StateRunning
-		if wanted != protocol.KindStep && running.Reason == nil && !showsTheWay {
+		outcomeIsNeeded := st.Doubtful && s.State == protocol.StateRunning
+		if wanted != protocol.KindStep && running.Reason == nil && !outcomeIsNeeded {
 			running.abort(&protocol.Reason{Code: protocol.ReasonCancelled, Message: "its parent is being compensated"})
 			if st.State == protocol.StateCompensating {
 				st.noteSending(protocol.EventCompensate)
@@ -56,7 +56,7 @@ func (c child) serve(st *step, wanted protocol.Kind) {
 		st.holdForOperator(stepMayHaveRun)
 	case wanted == protocol.KindCompensate:
 		st.compensated()
-	case wanted == protocol.KindStep && s.waitedUntil(st.NextTry) && !s.awaitsAnyWitness():
+	case wanted == protocol.KindStep && s.reachedOrWake(st.NextTry) && !s.awaitsAnyWitness():
 		c.startSaga(st)
 	}
 }

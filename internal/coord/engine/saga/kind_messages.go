@@ -6,7 +6,8 @@ import (
 )
 
 // messages is the last step of a saga that publishes. It is an outside call to [protocol.Publisher], an agent that the
-// driver plays. Once the step has started, the saga is irreversible.
+// driver plays. Once the step has started, the saga is irreversible. A restore does not make the step doubtful, and
+// its arguments have no references.
 type messages struct{ outsideCall }
 
 func planMessages(list []protocol.Message) protocol.Step {

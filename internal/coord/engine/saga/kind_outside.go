@@ -72,9 +72,9 @@ func (outsideCall) assumeRun(st *step) bool {
 
 func (o outsideCall) mayStillRun(st *step) bool { return o.operation.mayStillRun(st) && st.open.any() }
 
-// mayYetDiffer waits for the retention time at most, as the agent may never answer.
-func (outsideCall) mayYetDiffer(st *step) bool {
-	return st.Unconfirmed && !st.saga.waitedUntil(st.Started.Add(st.k.Config.Retention))
+// mayContradictOperator waits for the retention time at most, as the agent may never answer.
+func (outsideCall) mayContradictOperator(st *step) bool {
+	return st.Unconfirmed && !st.saga.reachedOrWake(st.Started.Add(st.k.Config.Retention))
 }
 
 // copies accounts for the requests that a stateless agent was sent about one step. Each copy carries one bit, which the

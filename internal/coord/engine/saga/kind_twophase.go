@@ -54,7 +54,7 @@ func (t twoPhase) serve(st *step, wanted protocol.Kind) {
 	case st.Doubtful:
 		// The markers of a lost transaction are under an attempt whose name is lost too.
 		st.holdForOperator(stepMayHaveRun)
-	case wanted == protocol.KindAsk || !st.saga.waitedUntil(st.NextTry):
+	case wanted == protocol.KindAsk || !st.saga.reachedOrWake(st.NextTry):
 	case wanted == protocol.KindCompensate:
 		t.startTransaction(st, st.plan().Undo, protocol.EventCompensate)
 	default:
@@ -130,7 +130,7 @@ func (twoPhase) terminate(st *step, _ kernel.Caller) {
 	}
 }
 
-func (twoPhase) mayYetDiffer(st *step) bool {
+func (twoPhase) mayContradictOperator(st *step) bool {
 	return st.saga.Terminated && st.isRunningOrCompensating() && st.saga.m.transactions.MayCommit(st.nestedID())
 }
 

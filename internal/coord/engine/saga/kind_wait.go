@@ -27,7 +27,7 @@ func (sleep) start(st *step) {
 }
 
 func (sleep) poll(st *step) {
-	if st.State == protocol.StateSleeping && st.saga.waitedUntil(st.Started.Add(time.Duration(st.plan().Sleep))) {
+	if st.State == protocol.StateSleeping && st.saga.reachedOrWake(st.Started.Add(time.Duration(st.plan().Sleep))) {
 		st.complete(nil)
 	}
 }
@@ -60,7 +60,7 @@ func (signal) poll(st *step) {
 	s := st.saga
 	if taken, ok := s.signals[st.plan().Signal]; ok {
 		st.complete(taken.Value)
-	} else if s.function != nil && !s.Unchecked && st.isOverdue() {
+	} else if s.function != nil && !s.Unchecked && st.overdueOrWake() {
 		st.note(protocol.EventAck, string(protocol.StateRefused))
 		st.storeRefusal(st.timedOut())
 		st.moveTo(protocol.StateRefused)

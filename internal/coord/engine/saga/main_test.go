@@ -2,6 +2,7 @@ package saga_test
 
 import (
 	"encoding/json"
+	"reflect"
 	"testing"
 	"time"
 
@@ -115,7 +116,7 @@ func run(f *flow.Run, step protocol.Step) (err error) {
 	switch {
 	case step.Sleep != 0:
 		flow.Sleep(f, step.Name, time.Duration(step.Sleep))
-	case step.Agent == "" && step.Signal == "" && step.Function == nil && step.Branches == nil:
+	case reflect.DeepEqual(step, protocol.Step{Name: step.Name}):
 		flow.Record(f, step.Name, func() int { return 7 })
 	default:
 		_, err = Start(f, step).Wait()

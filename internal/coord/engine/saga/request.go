@@ -14,14 +14,14 @@ import (
 func (t *task) mustSend(kind protocol.Kind) bool {
 	s := t.saga
 	if t.request.Kind == "" {
-		if !s.waitedUntil(t.NextTry) || !t.enterWindow(kind) {
+		if !s.reachedOrWake(t.NextTry) || !t.enterWindow(kind) {
 			return false
 		}
 		t.request = t.k.NewRequest(kind)
 		s.timer.WakeBy(t.request.Due)
 		return true
 	}
-	if !s.timer.WaitedUntil(t.request.Due) {
+	if !s.timer.ReachedOrWake(t.request.Due) {
 		return false
 	}
 	t.k.Postpone(&t.request)

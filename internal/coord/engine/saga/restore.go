@@ -97,9 +97,9 @@ func (st *step) mayHaveLostAnswer() bool {
 	return probes && st.State == protocol.StateAwaitingAnswer && st.Answer == nil
 }
 
-// omitSkipped is for an aborted saga that finds its pivot done. A step with a condition that was found not to have run
+// markSkippedAsOmitted is for an aborted saga that finds its pivot done. A step with a condition that was found not to have run
 // must have been omitted on the way to the pivot.
-func (s *Saga) omitSkipped() {
+func (s *Saga) markSkippedAsOmitted() {
 	for _, st := range s.active {
 		if st.isSkippedWithCondition() {
 			st.Omitted = true

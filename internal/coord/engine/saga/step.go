@@ -13,7 +13,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/subjects"
 )
 
-// step is a step of a saga. The rules in this file hold for every kind.
+// step is a step of a saga. This file has the rules that the kinds share.
 type step struct {
 	task
 	kind kind
@@ -121,15 +121,15 @@ func (st *step) isStuck() bool {
 	awaitsAnswer := st.State == protocol.StateAwaitingAnswer && !st.isPivot()
 	if awaitsAnswer || st.awaitsTimeOrSignal() || st.kind.traits().ownSaga {
 		// Such a step may take as long as its own timeout allows.
-		return st.isOverdue()
+		return st.overdueOrWake()
 	}
 	return st.takesTooLong()
 }
 
-// isOverdue reports whether the step's timeout has passed. If it has not, the saga is woken when it does.
-func (st *step) isOverdue() bool {
+// overdueOrWake reports whether the step's timeout has passed. If it has not, the saga is woken when it does.
+func (st *step) overdueOrWake() bool {
 	limit := time.Duration(st.plan().Timeout)
-	return limit > 0 && st.saga.waitedUntil(st.Started.Add(limit))
+	return limit > 0 && st.saga.reachedOrWake(st.Started.Add(limit))
 }
 
 func (st *step) timedOut() *protocol.Reason {

@@ -150,7 +150,7 @@ func (t *task) countFailure(message string) {
 // takesTooLong reports whether a task that should be quick has had no outcome for long enough to be shown as stuck.
 func (t *task) takesTooLong() bool {
 	patience := max(stuckSilence*t.k.Config.LinkTimeout, time.Duration(t.plan().Timeout))
-	return t.saga.waitedUntil(t.Started.Add(patience))
+	return t.saga.reachedOrWake(t.Started.Add(patience))
 }
 
 func (t *task) markStuck() {

@@ -104,7 +104,7 @@ func (m *Machine) newConversation(c kernel.Caller) *Tx {
 }
 
 func (t *Tx) converse() {
-	if t.timer.WaitedUntil(t.k.LeaseEnds(t.conversation.leaseEnds, lease(t.k))) {
+	if t.timer.ReachedOrWake(t.k.LeaseEnds(t.conversation.leaseEnds, lease(t.k))) {
 		t.endOpen(&protocol.Reason{Code: protocol.ReasonInterrupted, Message: "the initiator gave no sign of life"})
 		return
 	}
@@ -119,7 +119,7 @@ func (t *Tx) converse() {
 		return
 	}
 	b := t.branchOf(t.conversation.pending.Agent)
-	if t.timer.WaitedUntil(t.voteBy) {
+	if t.timer.ReachedOrWake(t.voteBy) {
 		t.failCall(&protocol.Reason{
 			Code: protocol.ReasonFailed, Agent: b.Agent,
 			Message: fmt.Sprintf("no result within %s: %s", t.timeout(), b.link.describe()),
@@ -138,7 +138,7 @@ func (v *conversation) lostBranch(t *Tx) *Branch {
 			if v.silentSince.IsZero() {
 				v.silentSince = t.k.Now
 			}
-			if len(a.Replicas) > 0 || t.timer.WaitedUntil(v.silentSince.Add(t.timeout())) {
+			if len(a.Replicas) > 0 || t.timer.ReachedOrWake(v.silentSince.Add(t.timeout())) {
 				return b
 			}
 			return nil

@@ -82,7 +82,7 @@ func (t *Tx) deliverDecision() {
 			continue
 		}
 		if b.State == protocol.StateRollingBack && !b.PresumeNothing && !t.Damaged &&
-			t.timer.WaitedUntil(t.decided.Add(rollbackTimeout)) {
+			t.timer.ReachedOrWake(t.decided.Add(rollbackTimeout)) {
 			continue
 		}
 		waiting = true
@@ -107,7 +107,7 @@ func (t *Tx) deliverDecision() {
 	if waiting || len(t.children) > 0 || (keep && !t.Forgotten) || t.superiorAwaits() {
 		return
 	}
-	if t.lingers() && !t.timer.WaitedUntil(t.conversation.leaseEnds) {
+	if t.lingers() && !t.timer.ReachedOrWake(t.conversation.leaseEnds) {
 		return
 	}
 	t.finish()

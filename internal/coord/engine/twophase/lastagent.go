@@ -41,7 +41,7 @@ func (t *Tx) awaitLastAgent(last *Branch) {
 	if last.Holder != "" {
 		askAt = last.link.Since.Add(t.k.Config.LinkTimeout)
 	}
-	if last.contact != asked && t.timer.WaitedUntil(askAt) {
+	if last.contact != asked && t.timer.ReachedOrWake(askAt) {
 		last.contact = asked
 	}
 	switch {

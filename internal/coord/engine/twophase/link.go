@@ -43,7 +43,7 @@ func (b *Branch) request(t *Tx, kind protocol.Kind) {
 		b.postpone(t)
 		b.contact = max(b.contact, sent)
 		b.send(t, kind)
-	} else if t.timer.WaitedUntil(l.Due) {
+	} else if t.timer.ReachedOrWake(l.Due) {
 		b.repeat(t)
 	}
 	t.timer.WakeBy(l.Due)

@@ -73,7 +73,7 @@ func (t *Tx) gatherVotes() {
 		// A handoff to an agent that is away would put every branch in doubt.
 		missing = append(missing, last)
 	}
-	if t.timer.WaitedUntil(t.voteBy) {
+	if t.timer.ReachedOrWake(t.voteBy) {
 		t.timeOut(missing[0])
 		return
 	}

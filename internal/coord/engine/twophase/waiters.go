@@ -57,7 +57,7 @@ func (t *Tx) informWaiters() {
 	}
 	failed := slices.ContainsFunc(t.Branches, func(b *Branch) bool { return !b.ended() && (b.contact == silent || !t.k.IsOnline(b.Agent)) })
 	for i := range t.waiters {
-		if c := &t.waiters[i]; c.Interim && !c.Informed && (failed || t.timer.WaitedUntil(t.decided.Add(t.k.Config.LinkTimeout/16))) {
+		if c := &t.waiters[i]; c.Interim && !c.Informed && (failed || t.timer.ReachedOrWake(t.decided.Add(t.k.Config.LinkTimeout/16))) {
 			result := t.Result()
 			c.Informed, result.ResyncInProgress = true, true
 			t.k.Respond(t.gate, *c, protocol.Response{Result: &result, Interim: true})
@@ -95,8 +95,8 @@ func (t *Tx) releasedFrom(root *Tx, b *Branch, impatient bool) bool {
 	case !impatient && !b.NobodyWaits:
 		return false
 	case b.State == protocol.StateRollingBack && !b.PresumeNothing:
-		return b.contact == silent || root.timer.WaitedUntil(t.decided.Add(t.k.Config.LinkTimeout))
+		return b.contact == silent || root.timer.ReachedOrWake(t.decided.Add(t.k.Config.LinkTimeout))
 	}
 	// One link timeout for the wave, and one for the single resync attempt.
-	return root.timer.WaitedUntil(t.decided.Add(2 * t.k.Config.LinkTimeout))
+	return root.timer.ReachedOrWake(t.decided.Add(2 * t.k.Config.LinkTimeout))
 }
