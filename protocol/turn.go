@@ -47,7 +47,7 @@ func (t Turn) Validate() error {
 			return invalid(fmt.Errorf("step %.80q: %w", step.Name, err))
 		}
 		if step.Step != nil {
-			running = running + 1
+			running++
 			pivots = pivots || step.Step.Pivot
 		}
 	}

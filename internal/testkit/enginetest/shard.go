@@ -144,7 +144,7 @@ func (s *Shard) Compact() {
 	for i, line := range s.journal {
 		var entry format.Entry
 		s.check(codec.Decode(line, &entry))
-		live.Add(&entry, uint64(i+1), len(line)) //nolint:gosec // It is not negative.
+		live.Add(&entry, uint64(i+1), len(line))
 	}
 	s.Engine.Rewrite(live.Overdue(uint64(len(s.journal))+1, 0, live.Bytes()))
 	s.Settle()
