@@ -19,8 +19,6 @@ const secret = "hunter2"
 
 func passwordOf(user string) string { return secret + "_" + user }
 
-var programs = proctest.NewPrograms()
-
 func TestMain(m *testing.M) {
 	for _, variable := range os.Environ() {
 		if name, _, _ := strings.Cut(variable, "="); strings.HasPrefix(name, "NATS_") || strings.HasPrefix(name, "OTEL_") {
@@ -30,7 +28,6 @@ func TestMain(m *testing.M) {
 	for _, user := range []string{"coordinator", "initiator", "operator", "bank-a", "bank-b", "follower"} {
 		_ = os.Setenv(strings.ToUpper(strings.ReplaceAll(user, "-", "_"))+"_PASSWORD", passwordOf(user))
 	}
-	defer programs.Remove()
 	m.Run()
 }
 
@@ -46,8 +43,7 @@ var variable = regexp.MustCompile(`^[A-Z_]+=`)
 // start takes words as a shell does: variables, the command, and its arguments.
 func start(t *testing.T, words ...string) *program {
 	t.Helper()
-	built, err := programs.Commands()
-	Succeeds(t, err)
+	built := proctest.CommandsFor(t)
 	env := os.Environ()
 	for ; variable.MatchString(words[0]); words = words[1:] {
 		env = append(env, words[0])

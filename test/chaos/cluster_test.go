@@ -30,11 +30,10 @@ type cluster struct {
 }
 
 func newCluster(t *testing.T, shards int) *cluster {
-	built, err := programs.Commands()
-	must(t, err)
-	server, err := programs.NATS()
-	must(t, err)
+	built := proctest.CommandsFor(t)
+	server := proctest.NATSFor(t)
 	c := &cluster{t: t, shards: shards}
+	var err error
 	c.Deployment, err = proctest.NewDeployment(t.Context(), built, t.TempDir())
 	must(t, err)
 	t.Cleanup(func() {

@@ -8,13 +8,6 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
-var programs = proctest.NewPrograms()
-
-func TestMain(m *testing.M) {
-	defer programs.Remove()
-	m.Run()
-}
-
 func must(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {

@@ -14,8 +14,7 @@ import (
 )
 
 func TestTheShippedVariablesCompleteTheShippedConfiguration(t *testing.T) {
-	nats, err := programs.NATS()
-	must(t, err)
+	nats := proctest.NATSFor(t)
 	for _, name := range []string{"n1", "n2", "n3"} {
 		variables, err := os.ReadFile(filepath.Join(nats.ConfigDir, name+".env"))
 		must(t, err)

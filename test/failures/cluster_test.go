@@ -16,7 +16,6 @@ import (
 	"github.com/syncpoint-go/syncpoint/testenv"
 )
 
-// startNATS starts a server that lives as long as the test.
 // replicated is a world on three NATS servers, with three replicas of every stream.
 type replicated struct {
 	world

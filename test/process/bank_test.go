@@ -42,10 +42,10 @@ func newBank(t *testing.T, env ...string) *bank {
 }
 
 func newBankOn(t *testing.T, postgres, mariadb string, env ...string) *bank {
-	built, err := programs.Commands()
-	must(t, err)
+	built := proctest.CommandsFor(t)
 	b := &bank{t: t, processes: map[string]*proctest.Process{}, told: map[string]protocol.Outcome{}}
 	b.ledgers = []*ledger{newLedger(t, bankA, dbtest.Postgres, postgres), newLedger(t, bankB, dbtest.MariaDB, mariadb)}
+	var err error
 	b.Deployment, err = proctest.NewDeployment(t.Context(), built, t.TempDir(), env...)
 	must(t, err)
 	t.Cleanup(func() {

@@ -30,9 +30,9 @@ operations:
 `
 
 func newRegister(t *testing.T, agents int) *register {
-	built, err := programs.Commands()
-	must(t, err)
+	built := proctest.CommandsFor(t)
 	r := &register{t: t}
+	var err error
 	r.Deployment, err = proctest.NewDeployment(t.Context(), built, t.TempDir())
 	must(t, err)
 	var dsns []string

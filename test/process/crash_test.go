@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"maps"
 	"os"
-	"os/exec"
-	"path/filepath"
 	"regexp"
 	"slices"
 	"testing"
@@ -75,11 +73,9 @@ var sagaCrashes = map[fault.Point]string{fault.BeforeStart: coordinator, fault.A
 
 func TestFunctionRunsEachStepOnceAfterAKillAtEachOfItsPoints(t *testing.T) {
 	t.Parallel()
-	program := filepath.Join(t.TempDir(), host)
-	output, err := exec.CommandContext(t.Context(), "go", "build", "-buildvcs=false", "-tags=crashpoints", "-o", program, "../../internal/testkit/chaos/cmd/host").CombinedOutput()
-	if err != nil {
-		t.Fatalf("%v\n%s", err, output)
-	}
+	proctest.SkipIfShort(t)
+	program, err := proctest.BuildHost(t.Context())
+	must(t, err)
 	for point, name := range sagaCrashes {
 		t.Run(string(point), func(t *testing.T) {
 			b := newSagaBank(t)

@@ -94,8 +94,7 @@ func TestACommitForcedAtAnAgentThatAgreesRaisesNoAlarm(t *testing.T) {
 
 func TestInDoubtNeverTakesAnUnreachableDatabaseForAnEmptyOne(t *testing.T) {
 	t.Parallel()
-	built, err := programs.Commands()
-	must(t, err)
+	built := proctest.CommandsFor(t)
 	dir := t.TempDir()
 	d, err := proctest.NewDeployment(t.Context(), built, dir)
 	must(t, err)

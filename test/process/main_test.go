@@ -11,10 +11,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
-var programs = proctest.NewPrograms()
-
 func TestMain(m *testing.M) {
-	defer programs.Remove()
 	m.Run()
 	dbtest.StopShared()
 	for len(idleMariaDBs) > 0 {
@@ -29,6 +26,7 @@ var idleMariaDBs = make(chan *dbtest.Server, 64)
 // ownMariaDB lends a server to one test at a time, since XA RECOVER lists the branches of
 // all its databases.
 func ownMariaDB(t *testing.T) (server *dbtest.Server) {
+	proctest.SkipIfShort(t)
 	select {
 	case server = <-idleMariaDBs:
 	default:

@@ -72,8 +72,7 @@ func waitUntilItMissesItsDatabase(t *testing.T, agent *proctest.Process) {
 }
 
 func newDeployment(t *testing.T, dir string) *proctest.Deployment {
-	built, err := programs.Commands()
-	must(t, err)
+	built := proctest.CommandsFor(t)
 	d, err := proctest.NewDeployment(t.Context(), built, dir)
 	must(t, err)
 	t.Cleanup(d.Close)

@@ -91,8 +91,7 @@ func featuresOf(object types.Object) []string {
 
 func TestCommandsKeepTheirVerbsAndFlags(t *testing.T) {
 	t.Parallel()
-	commands, err := proctest.Build(t.Context(), t.TempDir())
-	Succeeds(t, err)
+	commands := proctest.CommandsFor(t)
 	var features []string
 	var walk func(name, program string, words ...string)
 	walk = func(name, program string, words ...string) {

@@ -20,13 +20,6 @@ const (
 	serviceKey = "service-s3cret"
 )
 
-var programs = proctest.NewPrograms()
-
-func TestMain(m *testing.M) {
-	defer programs.Remove()
-	m.Run()
-}
-
 func must(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {
@@ -65,9 +58,9 @@ func newTrip(t *testing.T) *trip {
 	if _, err := exec.LookPath("curl"); err != nil && os.Getenv("SYNCPOINT_REQUIRE_SERVICES") != "1" {
 		t.Skip("curl is not installed")
 	}
-	built, err := programs.Commands()
-	must(t, err)
+	built := proctest.CommandsFor(t)
 	w := &trip{t: t, flights: newService(t, 10), hotel: newService(t, 4)}
+	var err error
 	w.Deployment, err = proctest.NewDeployment(t.Context(), built, t.TempDir(), process.TokenVariable+"="+httpToken, "SERVICE_KEY="+serviceKey)
 	must(t, err)
 	t.Cleanup(func() {

@@ -18,10 +18,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
-var programs = proctest.NewPrograms()
-
 func TestMain(m *testing.M) {
-	defer programs.Remove()
 	defer dbtest.StopShared()
 	m.Run()
 }
@@ -38,6 +35,7 @@ var build = sync.OnceValue(func() error {
 // sdk builds the SDK, and gives the absolute path of a file in it.
 func sdk(t *testing.T, file string) string {
 	t.Helper()
+	proctest.SkipIfShort(t)
 	if _, err := exec.LookPath("npm"); err != nil {
 		dbtest.Missing(t, "Node.js")
 	}
@@ -48,13 +46,6 @@ func sdk(t *testing.T, file string) string {
 	path, err := filepath.Abs(filepath.Join(sdkFolder, file))
 	Succeeds(t, err)
 	return path
-}
-
-func commands(t *testing.T) proctest.Commands {
-	t.Helper()
-	built, err := programs.Commands()
-	Succeeds(t, err)
-	return built
 }
 
 // deploy gives a set of processes that ends with the test, and shows its logs after a failure.

@@ -21,13 +21,9 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-var (
-	released = flag.String("released", "", "the folder with the first release's coord and agent, built with crash points")
-	programs = proctest.NewPrograms()
-)
+var released = flag.String("released", "", "the folder with the first release's coord and agent, built with crash points")
 
 func TestMain(m *testing.M) {
-	defer programs.Remove()
 	defer dbtest.StopShared()
 	m.Run()
 }
@@ -55,12 +51,12 @@ operations:
 // newWorld has the bank a on PostgreSQL, and b on MariaDB.
 func newWorld(t *testing.T) world {
 	t.Helper()
-	now, err := programs.Commands()
-	Succeeds(t, err)
+	now := proctest.CommandsFor(t)
 	ctx, cancel := context.WithTimeout(t.Context(), 4*time.Minute)
 	t.Cleanup(cancel)
 	w := world{t: t, ctx: ctx, now: now, stores: map[string]Store{}, files: map[string]string{}}
 	w.old = proctest.Commands{Coord: filepath.Join(*released, "coord"), Agent: filepath.Join(*released, "agent")}
+	var err error
 	w.Deployment, err = proctest.NewDeployment(ctx, now, t.TempDir())
 	Succeeds(t, err)
 	for name, kind := range map[string]Kind{"a": Postgres, "b": MariaDB} {
@@ -97,8 +93,7 @@ func (w world) embedded(of proctest.Commands) *proctest.Process {
 }
 
 func (w world) startNATS() {
-	built, err := programs.NATS()
-	Succeeds(w.t, err)
+	built := proctest.NATSFor(w.t)
 	server, err := w.LoneNATS(w.ctx, built)
 	Succeeds(w.t, err)
 	Succeeds(w.t, server.Start())

@@ -23,8 +23,7 @@ func TestTheExampleAgentPassesAcrossARealCrash(t *testing.T) {
 	t.Parallel()
 	s, dir, dsn := newSite(t), t.TempDir(), dbtest.Database(t, dbtest.Postgres)
 	s.withCounters(dbtest.Postgres.Driver(), dsn)
-	commands, err := proctest.Build(t.Context(), dir)
-	must(t, err)
+	commands := proctest.CommandsFor(t)
 	t.Cleanup(func() {
 		written, _ := os.ReadFile(filepath.Join(dir, "pid"))
 		if pid, err := strconv.Atoi(strings.TrimSpace(string(written))); err == nil {

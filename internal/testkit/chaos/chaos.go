@@ -12,7 +12,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"path/filepath"
 	"slices"
 	"sync"
 	"time"
@@ -80,7 +79,7 @@ func Run(ctx context.Context, config Config) (report Report, err error) {
 	}
 	if err != nil {
 		report.Logs = dir
-		return report, errors.Join(err, os.RemoveAll(filepath.Join(dir, programsFolder)))
+		return report, err
 	}
 	return report, os.RemoveAll(dir)
 }

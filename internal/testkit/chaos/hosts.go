@@ -2,10 +2,7 @@ package chaos
 
 import (
 	"context"
-	"fmt"
 	"os"
-	"os/exec"
-	"path/filepath"
 	"slices"
 )
 
@@ -19,20 +16,12 @@ func (w *world) addHosts(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		p, err := w.deployment.Server(ctx, name, w.deployment.Path(filepath.Join(programsFolder, "host")), "--nats", urls, "--new-if", w.deployment.Path(rolledOut))
+		p, err := w.deployment.Server(ctx, name, w.hostProgram, "--nats", urls, "--new-if", w.deployment.Path(rolledOut))
 		if err != nil {
 			return err
 		}
 		t := processTarget(p, "/healthz", agentWeight)
 		w.agents, w.hosts, w.targets = append(w.agents, p), append(w.hosts, t), append(w.targets, t)
-	}
-	return nil
-}
-
-func buildHost(ctx context.Context, programs string) error {
-	const host = "github.com/syncpoint-go/syncpoint/internal/testkit/chaos/cmd/host"
-	if output, err := exec.CommandContext(ctx, "go", "build", "-race=false", "-buildvcs=false", "-tags=crashpoints", "-o", programs, host).CombinedOutput(); err != nil { //nolint:gosec // Only the folder varies.
-		return fmt.Errorf("build the host: %w\n%s", err, output)
 	}
 	return nil
 }

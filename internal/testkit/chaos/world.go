@@ -16,10 +16,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
-const (
-	programsFolder = "bin"
-	startTimeout   = 3 * time.Minute
-)
+const startTimeout = 3 * time.Minute
 
 // world is everything that a run starts.
 type world struct {
@@ -32,6 +29,7 @@ type world struct {
 	log          *slog.Logger
 	targets      []*target
 	hosts        []*target
+	hostProgram  string
 	closers      []func() error
 }
 
@@ -64,16 +62,15 @@ func startWorld(ctx context.Context, dir string) (*world, error) {
 func (w *world) services() []*proctest.Process { return slices.Concat(w.coordinators, w.agents) }
 
 func (w *world) build(ctx context.Context, dir string) error {
-	programs := filepath.Join(dir, programsFolder)
-	commands, err := proctest.Build(ctx, programs)
+	commands, err := proctest.BuildCommands(ctx)
 	if err != nil {
 		return err
 	}
-	nats, err := proctest.BuildNATS(ctx, programs)
+	nats, err := proctest.BuildNATS(ctx)
 	if err != nil {
 		return err
 	}
-	if err := buildHost(ctx, programs); err != nil {
+	if w.hostProgram, err = proctest.BuildHost(ctx); err != nil {
 		return err
 	}
 	log, err := os.Create(filepath.Join(dir, "chaos.log"))

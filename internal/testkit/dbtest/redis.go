@@ -5,6 +5,8 @@ import (
 	"strconv"
 	"syscall"
 	"testing"
+
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
 // RedisServer is a Redis server that one test owns.
@@ -32,6 +34,7 @@ func (redis) dsn(port int, _ string) string { return "127.0.0.1:" + strconv.Itoa
 // it when the test ends.
 func Redis(t testing.TB, options ...string) *RedisServer {
 	t.Helper()
+	proctest.SkipIfShort(t)
 	path, err := findProgram("redis-server")
 	mustHaveStarted(t, err)
 	s := &Server{kind: "Redis", options: options, engine: redis(path)}

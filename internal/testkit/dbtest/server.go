@@ -9,7 +9,7 @@
 // A test that kills its server calls [Private]. Other programs call [Start].
 //
 // A test is skipped when the server is not installed, unless the environment has
-// SYNCPOINT_REQUIRE_SERVICES=1, which makes it fail.
+// SYNCPOINT_REQUIRE_SERVICES=1, which makes it fail. Under `go test -short` it is always skipped.
 package dbtest
 
 import (

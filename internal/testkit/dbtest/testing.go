@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"go.uber.org/goleak"
+
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
 const (
@@ -66,6 +68,7 @@ func StopShared() {
 // which it starts when first asked.
 func Database(t testing.TB, kind Kind) string {
 	t.Helper()
+	proctest.SkipIfShort(t)
 	s := sharedOf(kind)
 	s.once.Do(func() { s.server, s.err = startForTest(kind) })
 	mustHaveStarted(t, s.err)
@@ -75,6 +78,7 @@ func Database(t testing.TB, kind Kind) string {
 // Private starts a server for one test, with the options on its command line, and stops it when the test ends.
 func Private(t testing.TB, kind Kind, options ...string) *Server {
 	t.Helper()
+	proctest.SkipIfShort(t)
 	server, err := startForTest(kind, options...)
 	mustHaveStarted(t, err)
 	t.Cleanup(func() {
@@ -105,6 +109,7 @@ func startForTest(kind Kind, options ...string) (*Server, error) {
 // skip that shows, or a failure where services are required.
 func Missing(t testing.TB, what string) {
 	t.Helper()
+	proctest.SkipIfShort(t)
 	if os.Getenv(requireVariable) == "1" {
 		t.Fatalf("%s is not installed", what)
 	}

@@ -7,54 +7,85 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path"
 	"path/filepath"
+	"strings"
 	"sync"
 )
 
 // Commands has the paths of the built programs.
 type Commands struct{ Coord, Agent string }
 
-const commandPackages = "github.com/syncpoint-go/syncpoint/cmd/"
+// BuildCommands is [Build] for coord and agent.
+func BuildCommands(ctx context.Context) (commands Commands, err error) {
+	if commands.Coord, err = Build(ctx, "./cmd/coord"); err != nil {
+		return commands, err
+	}
+	commands.Agent, err = Build(ctx, "./cmd/agent")
+	return commands, err
+}
 
-// Build compiles the commands into dir, with their crash points. The working directory
-// must be inside the module. The race detector is left out, as it would slow several
+// BuildHost is [Build] for the agent that runs transfers as functions.
+func BuildHost(ctx context.Context) (string, error) {
+	return Build(ctx, "./internal/testkit/chaos/cmd/host")
+}
+
+var (
+	builtMu sync.Mutex
+	// built has the programs that this process has brought up to date, by package.
+	built = map[string]string{}
+)
+
+// Build compiles a main package with its crash points, and returns the path of the program. The package is
+// an import path, or a folder relative to the module's root. The working directory must be inside the module.
+//
+// All processes share the programs in bin/test. Each asks the go command once, which links a program again
+// only if its sources or settings have changed. The race detector is left out, as it would slow several
 // processes enough to change what a kill hits.
-func Build(ctx context.Context, dir string) (Commands, error) {
-	build := exec.CommandContext(ctx, "go", "build", "-race=false", "-buildvcs=false", "-tags=crashpoints", //nolint:gosec // Only the folder varies.
-		"-o", dir+string(filepath.Separator), commandPackages+"coord", commandPackages+"agent")
+func Build(ctx context.Context, pkg string) (string, error) {
+	builtMu.Lock()
+	defer builtMu.Unlock()
+	if program, ok := built[pkg]; ok {
+		return program, nil
+	}
+	program, err := link(ctx, pkg)
+	if err != nil {
+		return "", fmt.Errorf("build %s: %w", pkg, err)
+	}
+	built[pkg] = program
+	return program, nil
+}
+
+func link(ctx context.Context, pkg string) (string, error) {
+	root, err := moduleRoot()
+	if err != nil {
+		return "", err
+	}
+	dir := filepath.Join(root, "bin", "test")
+	if err := os.MkdirAll(dir, 0o750); err != nil {
+		return "", err
+	}
+	program := filepath.Join(dir, path.Base(strings.TrimSuffix(pkg, "/v2")))
+	unlock, err := lock(program + ".lock")
+	if err != nil {
+		return "", err
+	}
+	defer unlock()
+
+	args := []string{"build", "-race=false", "-buildvcs=false", "-tags=crashpoints", "-ldflags=-w", "-o", program, pkg}
+	build := exec.CommandContext(ctx, "go", args...) //nolint:gosec // The packages are our own.
+	// With its work files in the same folder, the go command replaces the program by a rename, so nobody runs half of one.
+	build.Dir, build.Env = root, append(os.Environ(), "GOTMPDIR="+dir)
 	if output, err := build.CombinedOutput(); err != nil {
-		return Commands{}, fmt.Errorf("build the commands: %w\n%s", err, output)
+		return "", fmt.Errorf("%w\n%s", err, output)
 	}
-	return Commands{Coord: filepath.Join(dir, "coord"), Agent: filepath.Join(dir, "agent")}, nil
+	return program, nil
 }
 
-// Programs builds each program when it is first asked for, so that a run that skips everything builds nothing.
-type Programs struct {
-	Commands func() (Commands, error)
-	NATS     func() (NATS, error)
-	dir      func() (string, error)
-}
-
-// NewPrograms makes Programs, whose Remove must be called.
-func NewPrograms() *Programs {
-	p := &Programs{dir: sync.OnceValues(func() (string, error) { return os.MkdirTemp("", "syncpoint-commands-") })}
-	p.Commands, p.NATS = buildOnce(p, Build), buildOnce(p, BuildNATS)
-	return p
-}
-
-func buildOnce[T any](p *Programs, build func(context.Context, string) (T, error)) func() (T, error) {
-	return sync.OnceValues(func() (built T, err error) {
-		dir, err := p.dir()
-		if err != nil {
-			return built, err
-		}
-		return build(context.Background(), dir)
-	})
-}
-
-// Remove deletes what was built.
-func (p *Programs) Remove() {
-	if dir, err := p.dir(); err == nil {
-		_ = os.RemoveAll(dir)
+var moduleRoot = sync.OnceValues(func() (string, error) {
+	file, err := exec.CommandContext(context.Background(), "go", "env", "GOMOD").Output()
+	if err != nil {
+		return "", fmt.Errorf("find the module: %w", err)
 	}
-}
+	return filepath.Dir(strings.TrimSpace(string(file))), nil
+})

@@ -2,30 +2,22 @@ package proctest
 
 import (
 	"context"
-	"fmt"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strconv"
-	"strings"
 )
 
 // NATS has the paths of a built server, and of the folder with the shipped configuration.
 type NATS struct{ Server, ConfigDir string }
 
-// BuildNATS compiles the release of nats-server that go.mod names into dir. The working
-// directory must be inside the module.
-func BuildNATS(ctx context.Context, dir string) (NATS, error) {
-	server := filepath.Join(dir, "nats-server")
-	build := exec.CommandContext(ctx, "go", "build", "-race=false", "-buildvcs=false", "-o", server, "github.com/nats-io/nats-server/v2") //nolint:gosec // Only the folder varies.
-	if output, err := build.CombinedOutput(); err != nil {
-		return NATS{}, fmt.Errorf("build nats-server: %w\n%s", err, output)
-	}
-	module, err := exec.CommandContext(ctx, "go", "env", "GOMOD").Output()
+// BuildNATS is [Build] for the release of nats-server that go.mod names.
+func BuildNATS(ctx context.Context) (NATS, error) {
+	root, err := moduleRoot()
 	if err != nil {
-		return NATS{}, fmt.Errorf("find the module: %w", err)
+		return NATS{}, err
 	}
-	return NATS{Server: server, ConfigDir: filepath.Join(filepath.Dir(strings.TrimSpace(string(module))), "deploy", "nats")}, nil
+	server, err := Build(ctx, "github.com/nats-io/nats-server/v2")
+	return NATS{Server: server, ConfigDir: filepath.Join(root, "deploy", "nats")}, err
 }
 
 // NATSServer is a nats-server process. Its HTTP is the monitoring port.

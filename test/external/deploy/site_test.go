@@ -22,14 +22,11 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
-var programs = proctest.NewPrograms()
-
 func TestMain(m *testing.M) {
 	// The programs are built from the product's own module, as the Dockerfile builds them.
 	if err := os.Chdir("../../.."); err != nil {
 		panic(err)
 	}
-	defer programs.Remove()
 	m.Run()
 }
 
@@ -68,7 +65,7 @@ type site struct {
 }
 
 func newSite(t *testing.T) *site {
-	commands, nats := must(programs.Commands()), must(programs.NATS())
+	commands, nats := proctest.CommandsFor(t), proctest.NATSFor(t)
 	ctx, cancel := context.WithTimeout(t.Context(), 90*time.Second)
 	s := &site{
 		t: t, ctx: ctx, deployment: must(proctest.NewDeployment(ctx, commands, t.TempDir())), addresses: map[string]string{},

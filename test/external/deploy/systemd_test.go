@@ -22,7 +22,7 @@ func TestSystemdAcceptsTheUnits(t *testing.T) {
 	} else if err != nil {
 		dbtest.Missing(t, "systemd-analyze")
 	}
-	dir, programs := t.TempDir(), filepath.Dir(must(programs.Commands()).Coord)
+	dir, programs := t.TempDir(), filepath.Dir(proctest.CommandsFor(t).Coord)
 	for _, name := range []string{coordinatorUnit, agentUnit} {
 		unit := strings.ReplaceAll(read("deploy/systemd/"+name), "/usr/local/bin", programs)
 		Succeeds(t, os.WriteFile(filepath.Join(dir, name), []byte(unit), 0o600))

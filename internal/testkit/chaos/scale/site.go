@@ -4,7 +4,6 @@ import (
 	"context"
 	"io"
 	"log/slog"
-	"path/filepath"
 	"sync"
 
 	"github.com/nats-io/nats.go"
@@ -31,11 +30,11 @@ type site struct {
 var quiet = slog.New(slog.DiscardHandler)
 
 func (s *site) start(ctx context.Context, dir string) error {
-	commands, err := proctest.Build(ctx, filepath.Join(dir, "bin"))
+	commands, err := proctest.BuildCommands(ctx)
 	if err != nil {
 		return err
 	}
-	server, err := proctest.BuildNATS(ctx, filepath.Join(dir, "bin"))
+	server, err := proctest.BuildNATS(ctx)
 	if err != nil {
 		return err
 	}
