@@ -70,7 +70,9 @@ func NewAt(t testing.TB, url string, config coordinator.Config) *Env {
 	t.Helper()
 	e := &Env{t: t, spans: tracetest.NewSpanRecorder(), agents: map[string][]*Participant{}}
 	e.provider = sdktrace.NewTracerProvider(
-		sdktrace.WithSpanProcessor(e.spans), sdktrace.WithSampler(sdktrace.ParentBased(sdktrace.AlwaysSample())), sdktrace.WithIDGenerator(tracing.IDs{}),
+		sdktrace.WithSpanProcessor(e.spans),
+		sdktrace.WithSampler(sdktrace.ParentBased(sdktrace.AlwaysSample())),
+		sdktrace.WithIDGenerator(tracing.IDs{}),
 	)
 	if config.TracerProvider == nil {
 		config.TracerProvider = e.provider

@@ -16,7 +16,8 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 func countAcrossACrash(t *testing.T) {
 	env, store := testenv.New(t), memory.NewStore()
-	agent.Handle(testenv.Agent(env, "counter", memory.New(store)), "count", func(ctx context.Context, tx *memory.Tx, name string) (int64, error) {
+	service := testenv.Agent(env, "counter", memory.New(store))
+	agent.Handle(service, "count", func(ctx context.Context, tx *memory.Tx, name string) (int64, error) {
 		return tx.Add(ctx, name, 1)
 	})
 	counter := env.Participant("counter")
@@ -25,7 +26,8 @@ func countAcrossACrash(t *testing.T) {
 		<-crashed
 		counter.Restart()
 	}()
-	if _, err := env.Client().Commit(t.Context(), "once", protocol.Call("counter", "count", "visits")); err != nil || store.Get("visits") != 1 {
+	_, err := env.Client().Commit(t.Context(), "once", protocol.Call("counter", "count", "visits"))
+	if err != nil || store.Get("visits") != 1 {
 		t.Errorf("got %d visits and %v, want one", store.Get("visits"), err)
 	}
 }

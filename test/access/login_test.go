@@ -24,7 +24,8 @@ func TestTheEmbeddedNATSAsksForItsUserAndPassword(t *testing.T) {
 	start(t, "coord", "agents", at, forEver, "--user=ann", "--password=not-"+secret).exits(3, "NATS refuses the login")
 	start(t, "coord", "doctor", at).exits(3, "NATS refuses the login")
 	start(t, "coord", "bench", at).exits(3, "NATS refuses the login")
-	start(t, "NATS_USER=ann", "NATS_PASSWORD="+secret, "coord", "bench", at, "--clients=1", "--duration=2s", "--warmup=0").exits(0, "tx_per_s")
+	start(t, "NATS_USER=ann", "NATS_PASSWORD="+secret, "coord", "bench", at, "--clients=1", "--duration=2s", "--warmup=0").
+		exits(0, "tx_per_s")
 	start(t, "NATS_USER=ann", "NATS_PASSWORD="+secret, "coord", "serve", at).logs("msg=ready")
 	start(t, "NATS_USER=ann", "NATS_PASSWORD=not-"+secret, "coord", "serve", at).logs("level=ERROR.*NATS refuses the login")
 }
@@ -71,7 +72,8 @@ func TestAnNKeyLogsInAndAStrangersDoesNot(t *testing.T) {
 	start(t, "NATS_NKEY="+seed, "coord", "agents", at).exits(0)
 	start(t, "agent", "--config", agentFile(t, "a", "nats_access: {nkey: "+seed+"}"), at).logs("msg=ready")
 	start(t, "coord", "agents", at, forEver, "--nkey", write(t, stranger.seed)).exits(3, "NATS refuses the login")
-	start(t, "coord", "serve", "--data", t.TempDir(), "--listen=127.0.0.1:0", "--nats-config", config).exits(2, "refuses its own coordinator", "--nats-config")
+	start(t, "coord", "serve", "--data", t.TempDir(), "--listen=127.0.0.1:0", "--nats-config", config).
+		exits(2, "refuses its own coordinator", "--nats-config")
 }
 
 func TestCredentialsLogInUnlessTheyAreExpiredOrFromAnotherAccount(t *testing.T) {
@@ -93,7 +95,9 @@ func TestCredentialsLogInUnlessTheyAreExpiredOrFromAnotherAccount(t *testing.T) 
 	claims := jwt.NewAccountClaims(account.public)
 	claims.Limits.JetStreamLimits = jwt.JetStreamLimits{MemoryStorage: -1, DiskStorage: -1, Streams: -1, Consumer: -1}
 	config := write(t, fmt.Sprintf("operator: %s\nsystem_account: %s\nresolver: MEMORY\nresolver_preload {\n%[2]s: %s\n%s: %s\n}",
-		sign(jwt.NewOperatorClaims(operator.public), operator), system.public, sign(jwt.NewAccountClaims(system.public), operator), account.public, sign(claims, operator)))
+		sign(jwt.NewOperatorClaims(operator.public), operator),
+		system.public, sign(jwt.NewAccountClaims(system.public), operator),
+		account.public, sign(claims, operator)))
 	valid := credentials(account, 0)
 	at := serve(t, "coord", "serve", "--nats-config", config, "--creds", valid)
 	start(t, "NATS_CREDS="+valid, "coord", "doctor", at).exits(0, "served by 1 coordinator")
@@ -113,7 +117,8 @@ func TestTheCommandsWorkUnderTheShippedFileAndNameWhatItDenies(t *testing.T) {
 	start(t, as("bank-a", "agent", "--config", a, at)...).logs("msg=ready")
 	start(t, as("bank-a", "agent", "check", "--config", a, at)...).exits(0, "a coordinator has made")
 	start(t, as("initiator", "coord", "submit", write(t, "{id: pay, branches: [{agent: bank-a, op: ping}]}"), at)...).exits(0, "committed")
-	start(t, as("operator", "coord", "doctor", at)...).exits(0, "has an operator's rights", "the embedded NATS syncs", "enough copies", "1 agent online")
+	start(t, as("operator", "coord", "doctor", at)...).
+		exits(0, "has an operator's rights", "the embedded NATS syncs", "enough copies", "1 agent online")
 
 	start(t, as("initiator", "coord", "doctor", at)...).exits(0, "lacks an operator's", "are not checked")
 	start(t, as("bank-a", "coord", "doctor", at)...).exits(1, "can neither submit nor look up")
@@ -153,13 +158,18 @@ func TestSettingsThatCannotWorkAreRefusedWithoutShowingThem(t *testing.T) {
 		start(t, append([]string{"coord", "serve", "--data", t.TempDir(), "--listen=127.0.0.1:0"}, flags...)...).exits(2, want)
 	}
 	start(t, "coord", "serve", at, "--nats-config", garbage).exits(2, "cannot go with --nats")
-	start(t, "agent", "--config", agentFile(t, "a", "nats_access: {pasword: "+secret+"}"), at).exits(2, "line 4: nats_access: unknown field")
+	start(t, "agent", "--config", agentFile(t, "a", "nats_access: {pasword: "+secret+"}"), at).
+		exits(2, "line 4: nats_access: unknown field")
 }
 
 func TestHelpShowsNoSecretFromTheEnvironment(t *testing.T) {
 	t.Parallel()
-	for _, command := range [][]string{{"coord", "serve"}, {"coord", "submit"}, {"coord", "doctor"}, {"coord", "bench"}, {"agent"}, {"agent", "check"}} {
-		env := []string{"NATS_USER=" + secret, "NATS_PASSWORD=" + secret, "NATS_TOKEN=" + secret, "NATS_NKEY=" + secret, "NATS_URL=" + secret}
+	for _, command := range [][]string{
+		{"coord", "serve"}, {"coord", "submit"}, {"coord", "doctor"}, {"coord", "bench"}, {"agent"}, {"agent", "check"},
+	} {
+		env := []string{
+			"NATS_USER=" + secret, "NATS_PASSWORD=" + secret, "NATS_TOKEN=" + secret, "NATS_NKEY=" + secret, "NATS_URL=" + secret,
+		}
 		start(t, append(append(env, command...), "--help")...).exits(0, "--password", "--tlsfirst", "--inbox-prefix")
 	}
 }

@@ -28,7 +28,8 @@ func TestNobodyVotesForAnnouncesAsOrInstructsAnotherAgent(t *testing.T) {
 	t.Parallel()
 	s := newSite(t)
 	for _, user := range outsiders {
-		s.cannotPublish(user, ns.FromAgent("bank-b", 0), ns.Announce("bank-b"), ns.ToAgent("bank-b", ""), ns.ToAgent("bank-b", "r"), ns.Unreadable("bank-b"), ns.RollCall())
+		s.cannotPublish(user, ns.FromAgent("bank-b", 0), ns.Announce("bank-b"), ns.ToAgent("bank-b", ""),
+			ns.ToAgent("bank-b", "r"), ns.Unreadable("bank-b"), ns.RollCall())
 	}
 }
 
@@ -46,7 +47,9 @@ func TestOnlyACoordinatorTouchesTheJournalAndTheRegistry(t *testing.T) {
 	s := newSite(t)
 	for _, user := range outsiders {
 		s.cannotPublish(user, slices.Concat(touching(ns.JournalStream(0), "c"), touching(ns.RegistryStream(), "c"),
-			[]string{ns.Journal(0), ns.Layout(), ns.Declaration("bank-a"), ns.Events(0), ns.Peers(), ns.Notice(), "$JS.API.STREAM.CREATE.mine"})...)
+			[]string{
+				ns.Journal(0), ns.Layout(), ns.Declaration("bank-a"), ns.Events(0), ns.Peers(), ns.Notice(), "$JS.API.STREAM.CREATE.mine",
+			})...)
 		s.cannotSubscribe(user, ns.Journal(0), ns.Request(0), ns.Operate(0), "_INBOX_coordinator.>")
 	}
 }
@@ -54,17 +57,20 @@ func TestOnlyACoordinatorTouchesTheJournalAndTheRegistry(t *testing.T) {
 func TestAnAgentNeitherSubmitsNorInstructsItselfNorMakesConsumers(t *testing.T) {
 	t.Parallel()
 	own := ns.AgentStream("bank-a")
-	newSite(t).cannotPublish("bank-a", ns.Request(0), ns.Operate(0), ns.ToAgent("bank-a", ""), "$JS.API.CONSUMER.CREATE."+own+".mine", "$JS.API.STREAM.PURGE."+own)
+	newSite(t).cannotPublish("bank-a", ns.Request(0), ns.Operate(0), ns.ToAgent("bank-a", ""),
+		"$JS.API.CONSUMER.CREATE."+own+".mine", "$JS.API.STREAM.PURGE."+own)
 }
 
 func TestAFollowerNeitherSubmitsNorMakesConsumersNorReadsAnothers(t *testing.T) {
 	t.Parallel()
-	newSite(t).cannotPublish("follower", append(touching(ns.EventStream(), "other"), ns.Request(0), ns.Operate(0), "$JS.API.CONSUMER.CREATE."+ns.EventStream()+".follower")...)
+	newSite(t).cannotPublish("follower", append(touching(ns.EventStream(), "other"),
+		ns.Request(0), ns.Operate(0), "$JS.API.CONSUMER.CREATE."+ns.EventStream()+".follower")...)
 }
 
 func TestACoordinatorDeletesNoStreamAndPublishesOnNoSubjectThatItWasNotGiven(t *testing.T) {
 	t.Parallel()
-	newSite(t).cannotPublish("coordinator", "$JS.API.STREAM.DELETE."+ns.JournalStream(0), "$JS.API.STREAM.MSG.DELETE."+ns.JournalStream(0), "orders.paid")
+	newSite(t).cannotPublish("coordinator",
+		"$JS.API.STREAM.DELETE."+ns.JournalStream(0), "$JS.API.STREAM.MSG.DELETE."+ns.JournalStream(0), "orders.paid")
 }
 
 func TestAnInitiatorNeitherReadsNorForgesTheRepliesOfOthers(t *testing.T) {
@@ -75,7 +81,9 @@ func TestAnInitiatorNeitherReadsNorForgesTheRepliesOfOthers(t *testing.T) {
 }
 
 func forceRequest(t *testing.T, id string) []byte {
-	data, err := json.Marshal(protocol.Request{Version: protocol.Version, Verb: protocol.VerbForce, ID: id, Outcome: protocol.Committed, By: "initiator"})
+	data, err := json.Marshal(protocol.Request{
+		Version: protocol.Version, Verb: protocol.VerbForce, ID: id, Outcome: protocol.Committed, By: "initiator",
+	})
 	Succeeds(t, err)
 	return data
 }
@@ -109,7 +117,8 @@ func TestAClientWithoutItsInboxPrefixIsToldSoAndDoesNotWait(t *testing.T) {
 	t.Parallel()
 	s := newSite(t)
 	s.coordinate()
-	conn, err := nats.Connect(s.url, nats.UserInfo("initiator", passwordOf("initiator")), nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}))
+	silent := nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {})
+	conn, err := nats.Connect(s.url, nats.UserInfo("initiator", passwordOf("initiator")), silent)
 	Succeeds(t, err)
 	defer conn.Close()
 	ctx := Context(t)

@@ -24,7 +24,9 @@ func (s *site) provision() {
 	Succeeds(s.t, err)
 	_, layoutErr := link.EnsureLayout(ctx, 1, storage)
 	_, journalErr := link.OpenJournal(ctx, 0, storage)
-	Succeeds(s.t, errors.Join(layoutErr, journalErr, link.EnsureShardConsumer(ctx, "bank-a", 0, storage), link.EnsureAgent(ctx, "bank-b", "r", storage)))
+	Succeeds(s.t, errors.Join(
+		layoutErr, journalErr, link.EnsureShardConsumer(ctx, "bank-a", 0, storage), link.EnsureAgent(ctx, "bank-b", "r", storage),
+	))
 }
 
 func (s *site) lastSequence(name string) uint64 {
@@ -49,7 +51,10 @@ func TestReplySubjectsThatPointElsewhereStayInTheAgentsAccount(t *testing.T) {
 	t.Parallel()
 	s, ctx := newSite(t), Context(t)
 	s.provision()
-	targets := []string{ns.Journal(0), ns.Layout(), ns.FromAgent("bank-b", 0), ns.ToAgent("bank-b", ""), ns.Announce("bank-b"), ns.Operate(0), ns.Peers(), "_INBOX_coordinator.any"}
+	targets := []string{
+		ns.Journal(0), ns.Layout(), ns.FromAgent("bank-b", 0), ns.ToAgent("bank-b", ""),
+		ns.Announce("bank-b"), ns.Operate(0), ns.Peers(), "_INBOX_coordinator.any",
+	}
 	watcher, arrived := s.admin.Conn(), make(chan *nats.Msg, 100)
 	for _, target := range targets {
 		_, err := watcher.ChanSubscribe(target, arrived)
@@ -75,7 +80,9 @@ func TestReplySubjectsThatPointElsewhereStayInTheAgentsAccount(t *testing.T) {
 func TestInTheCoordinatorsAccountAnAgentsPermissionsWouldNotProtectTheJournal(t *testing.T) {
 	t.Parallel()
 	const users = "jetstream: enabled\n    users: ["
-	s := newSite(t, users, users+fmt.Sprintf("\n{user: inside, password: %s, permissions: {publish: [%q, %q]}}", passwordOf("inside"), ns.FromAgent("bank-a", 0), pullOwnVotes))
+	inside := fmt.Sprintf("\n{user: inside, password: %s, permissions: {publish: [%q, %q]}}",
+		passwordOf("inside"), ns.FromAgent("bank-a", 0), pullOwnVotes)
+	s := newSite(t, users, users+inside)
 	s.provision()
 	s.cannotPublish("inside", ns.Journal(0))
 	misdirect(t, s.login("inside", nil), ns.Journal(0))

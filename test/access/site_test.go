@@ -47,14 +47,16 @@ func newSite(t *testing.T, replacements ...string) *site {
 	file, err := os.ReadFile(shipped)
 	Succeeds(t, err)
 	text := string(file)
-	replacements = append(replacements, "jetstream: enabled\n    users: [", "jetstream: enabled\n    users: [\n{user: admin, password: "+passwordOf("admin")+"}")
+	replacements = append(replacements, "jetstream: enabled\n    users: [",
+		"jetstream: enabled\n    users: [\n{user: admin, password: "+passwordOf("admin")+"}")
 	for ; len(replacements) > 0; replacements = replacements[2:] {
 		if !strings.Contains(text, replacements[0]) {
 			t.Fatalf("the shipped file has no %q", replacements[0])
 		}
 		text = strings.Replace(text, replacements[0], replacements[1], 1)
 	}
-	server, err := natsserver.Start(natsserver.Config{Dir: t.TempDir(), Listen: "127.0.0.1:0", Security: natsserver.Security{File: write(t, text)}})
+	security := natsserver.Security{File: write(t, text)}
+	server, err := natsserver.Start(natsserver.Config{Dir: t.TempDir(), Listen: "127.0.0.1:0", Security: security})
 	Succeeds(t, err)
 	t.Cleanup(server.Stop)
 	s := &site{t: t, url: server.ClientURL(), store: memory.NewStore()}
@@ -113,7 +115,8 @@ func (s *site) until(condition func() error) {
 func (s *site) coordinate() (stop func()) {
 	s.t.Helper()
 	service, err := coordinator.NewService(s.honest("coordinator"), coordinator.Config{
-		Logger: quiet, DataDir: s.t.TempDir(), SyncAlways: true, Shards: 2, Replicas: s.replicas, LinkTimeout: time.Second, DrainTimeout: 100 * time.Millisecond, Retention: 4 * time.Second,
+		Logger: quiet, DataDir: s.t.TempDir(), SyncAlways: true, Shards: 2, Replicas: s.replicas,
+		LinkTimeout: time.Second, DrainTimeout: 100 * time.Millisecond, Retention: 4 * time.Second,
 	})
 	Succeeds(s.t, err)
 	return s.run(service)
@@ -122,7 +125,9 @@ func (s *site) coordinate() (stop func()) {
 // bank starts an agent whose operation add refuses zero.
 func (s *site) bank(name string) *agent.Agent[*memory.Tx] {
 	s.t.Helper()
-	a := agent.New(s.honest(name), name, memory.New(s.store), agent.Config{Logger: quiet, LinkTimeout: time.Second, DrainTimeout: 100 * time.Millisecond})
+	a := agent.New(s.honest(name), name, memory.New(s.store), agent.Config{
+		Logger: quiet, LinkTimeout: time.Second, DrainTimeout: 100 * time.Millisecond,
+	})
 	agent.Handle(a, "add", func(ctx context.Context, tx *memory.Tx, amount int64) (int64, error) {
 		if amount == 0 {
 			return 0, agent.Refuse("nothing to add")

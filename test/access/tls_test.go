@@ -46,15 +46,18 @@ func TestTheEmbeddedNATSTakesOnlyClientsThatItsAuthorityHasSigned(t *testing.T) 
 	cert, key := selfSigned(t)
 	at := serve(t, "coord", "serve", "--listen-cert", authority, "--listen-key", serverKey, "--listen-ca", cert)
 	start(t, "NATS_CA="+authority, "NATS_CERT="+cert, "NATS_KEY="+key, "coord", "agents", at).exits(0)
-	start(t, "agent", at, "--config", agentFile(t, "a", fmt.Sprintf("nats_access: {tlsca: %s, tlscert: %s, tlskey: %s}", authority, cert, key))).logs("msg=ready")
+	access := fmt.Sprintf("nats_access: {tlsca: %s, tlscert: %s, tlskey: %s}", authority, cert, key)
+	start(t, "agent", at, "--config", agentFile(t, "a", access)).logs("msg=ready")
 	start(t, "coord", "agents", at, forEver, "--tlsca", authority).exits(3, "refuses the TLS handshake", "--tlscert")
-	start(t, "coord", "agents", at, forEver, "--tlsca", authority, "--tlscert", authority, "--tlskey", serverKey).exits(3, "refuses the TLS handshake")
+	start(t, "coord", "agents", at, forEver, "--tlsca", authority, "--tlscert", authority, "--tlskey", serverKey).
+		exits(3, "refuses the TLS handshake")
 }
 
 func TestAServerThatShakesHandsFirstIsReachedWithTLSFirst(t *testing.T) {
 	t.Parallel()
 	cert, key := selfSigned(t)
-	at := serve(t, "coord", "serve", "--nats-config", write(t, fmt.Sprintf("tls {cert_file: %q, key_file: %q, handshake_first: true}", cert, key)))
+	config := write(t, fmt.Sprintf("tls {cert_file: %q, key_file: %q, handshake_first: true}", cert, key))
+	at := serve(t, "coord", "serve", "--nats-config", config)
 	start(t, "coord", "agents", at, "--tlsca", cert, "--tlsfirst").exits(0)
 	start(t, "coord", "doctor", at, "--tlsca", cert, "--timeout=200ms").exits(3, "needs --tlsfirst")
 }

@@ -110,7 +110,9 @@ func TestAFollowerReadsEventsThroughAConsumerThatWasMadeForIt(t *testing.T) {
 	s := newSite(t).startAll()
 	Got(s.clientOn(s.honest("initiator")).Commit(Context(t), "pay", add("bank-a", 1))).Is(t, protocol.Committed)
 	s.until(func() error {
-		_, err := s.admin.CreateConsumer(t.Context(), ns.EventStream(), natsjs.ConsumerConfig{Durable: "follower", AckWait: 10 * time.Second, MaxAckPending: 1})
+		_, err := s.admin.CreateConsumer(t.Context(), ns.EventStream(), natsjs.ConsumerConfig{
+			Durable: "follower", AckWait: 10 * time.Second, MaxAckPending: 1,
+		})
 		return err
 	})
 	ctx, stop := context.WithCancel(Context(t))
@@ -128,7 +130,8 @@ func TestAnAgentThatIsGivenTheRequestSubjectCallsFurtherAgents(t *testing.T) {
 	t.Parallel()
 	s := newSite(t,
 		`"syncpoint.announce.bank-a"`+"\n", `"syncpoint.announce.bank-a", "syncpoint.request.*"`+"\n",
-		`subject: "syncpoint.announce.bank-a"}}`, `subject: "syncpoint.announce.bank-a"}}, {service: {account: SYNCPOINT, subject: "syncpoint.request.*"}}`)
+		`subject: "syncpoint.announce.bank-a"}}`,
+		`subject: "syncpoint.announce.bank-a"}}, {service: {account: SYNCPOINT, subject: "syncpoint.request.*"}}`)
 	s.coordinate()
 	s.bank("bank-b")
 	a := s.bank("bank-a")

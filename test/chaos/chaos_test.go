@@ -25,7 +25,9 @@ func TestCallersTablesAndTheBinaryLogAgreeAfterFailoversAndKills(t *testing.T) {
 }
 
 func TestFunctionsEndWholeUnderKillsAndARolloutOfNewCode(t *testing.T) {
-	report := runChaos(t, chaos.Config{Seed: 1, Transactions: 1000, Faults: 10, Callers: 32, OnlyFunctions: true, Timeout: 10 * time.Minute})
+	report := runChaos(t, chaos.Config{
+		Seed: 1, Transactions: 1000, Faults: 10, Callers: 32, OnlyFunctions: true, Timeout: 10 * time.Minute,
+	})
 	if report.Faults["new code"] != 2 || report.Faults["kill -9"] == 0 || report.Told[protocol.Compensated] == 0 {
 		t.Error("the run had no rollout, no kill or no compensation")
 	}

@@ -41,7 +41,9 @@ func (r *recorder) String() string {
 func TestAttachedResourcesFollowEachOutcomeAndTheJobsEnd(t *testing.T) {
 	env, a, _ := twoBanks(t)
 	ctx, job, r := Context(t), openJob(t, env.Client(), coordinator.JobConfig{}), &recorder{}
-	Succeeds(t, job.Attach(coordinator.Attached{Name: "one-phase", Commit: r.callback("commit1", nil), Rollback: r.callback("rollback1", nil)}))
+	Succeeds(t, job.Attach(coordinator.Attached{
+		Name: "one-phase", Commit: r.callback("commit1", nil), Rollback: r.callback("rollback1", nil),
+	}))
 	Succeeds(t, job.Attach(coordinator.Attached{
 		Name: "two-phase", Commit: r.callback("commit2", nil), Rollback: r.callback("rollback2", nil),
 		Prepare: r.callback("prepare2", func(_ context.Context, id string) error {
@@ -53,7 +55,8 @@ func TestAttachedResourcesFollowEachOutcomeAndTheJobsEnd(t *testing.T) {
 	Fails(t, Got(converse(t, job, "no", a.Move(1)).Commit(ctx)).Err, protocol.ErrRolledBack, `"two-phase" voted no`)
 	Succeeds(t, job.Close(ctx))
 	Succeeds(t, job.Close(ctx))
-	Equal(t, "calls", r.String(), "prepare2 yes, commit1 yes, commit2 yes, rollback2 yes, rollback1 yes, prepare2 no, rollback2 no, rollback1 no, rollback2, rollback1")
+	Equal(t, "calls", r.String(), "prepare2 yes, commit1 yes, commit2 yes, rollback2 yes, rollback1 yes, "+
+		"prepare2 no, rollback2 no, rollback1 no, rollback2, rollback1")
 	Fails(t, job.Attach(coordinator.Attached{Commit: r.callback("", nil), Rollback: r.callback("", nil)}), protocol.ErrJobEnded)
 	a.Settles(1)
 }
@@ -71,7 +74,9 @@ func TestAttachedRollbackHasATimeLimitAndIsRepeated(t *testing.T) {
 }
 
 func (r *recorder) attachTo(t *testing.T, job *coordinator.Job) *recorder {
-	Succeeds(t, job.Attach(coordinator.Attached{Name: "cache", Prepare: r.callback("prepare", nil), Commit: r.callback("commit", nil), Rollback: r.callback("rollback", nil)}))
+	Succeeds(t, job.Attach(coordinator.Attached{
+		Name: "cache", Prepare: r.callback("prepare", nil), Commit: r.callback("commit", nil), Rollback: r.callback("rollback", nil),
+	}))
 	return r
 }
 
@@ -99,11 +104,12 @@ func TestAttachedResourceGetsTheCommitThatIsUnderWayWhenItsJobCloses(t *testing.
 	t.Run("another resource is slow", func(t *testing.T) {
 		env, a, _ := twoBanks(t)
 		job, reached := openJob(t, env.Client(), coordinator.JobConfig{}), make(chan struct{})
-		Succeeds(t, job.Attach(coordinator.Attached{Name: "slow", Rollback: new(recorder).callback("", nil), Commit: func(context.Context, string) error {
+		commit := func(context.Context, string) error {
 			close(reached)
 			<-time.After(time.Duration(brief))
 			return nil
-		}}))
+		}
+		Succeeds(t, job.Attach(coordinator.Attached{Name: "slow", Rollback: new(recorder).callback("", nil), Commit: commit}))
 		r := new(recorder).attachTo(t, job)
 		submitIn(t, job, work("t", "", a.Move(1)))
 		Reaches(t, reached)
@@ -139,7 +145,9 @@ func TestAttachedResourceIsNotToldToRollBackACommitWhoseIDHasExpired(t *testing.
 	(<-answer).Is(t, protocol.Unknown)
 	release()
 	a.Settles(1)
-	env.Eventually("the id has expired", func() bool { return errors.Is(Got(env.Client().Lookup(Context(t), "t")).Err, protocol.ErrNotFound) })
+	env.Eventually("the id has expired", func() bool {
+		return errors.Is(Got(env.Client().Lookup(Context(t), "t")).Err, protocol.ErrNotFound)
+	})
 	Fails(t, job.Close(Context(t)), protocol.ErrUnknown, `were not told the outcome of "t"`)
 	Equal(t, "calls", r.String(), "prepare t, rollback")
 }

@@ -30,7 +30,8 @@ func TestConstraintErrorsAreRefusalsWhereTheAgentSaysSo(t *testing.T) {
 	}
 	t.Run("pgx", func(t *testing.T) {
 		dsn := dbtest.Database(t, dbtest.Postgres)
-		violateConstraints(t, NewStoreAt(t, Postgres, dsn).DB, postgres.New(Pool(t, dsn)), func(ctx context.Context, tx pgx.Tx, statement string) error {
+		db := NewStoreAt(t, Postgres, dsn).DB
+		violateConstraints(t, db, postgres.New(Pool(t, dsn)), func(ctx context.Context, tx pgx.Tx, statement string) error {
 			_, err := tx.Exec(ctx, statement)
 			return err
 		})
@@ -55,7 +56,8 @@ func TestConstraintErrorsAreRefusalsWhereTheAgentSaysSo(t *testing.T) {
 }
 
 func violateConstraints[Tx any](t *testing.T, db *sql.DB, res resource.Resource[Tx], exec func(context.Context, Tx, string) error) {
-	_, err := db.ExecContext(t.Context(), "CREATE TABLE cards (account INT NOT NULL, credit INT CHECK (credit >= 0), FOREIGN KEY (account) REFERENCES accounts (id))")
+	_, err := db.ExecContext(t.Context(),
+		"CREATE TABLE cards (account INT NOT NULL, credit INT CHECK (credit >= 0), FOREIGN KEY (account) REFERENCES accounts (id))")
 	Succeeds(t, err)
 	env := testenv.New(t)
 	other, a := New(t, env, "other"), testenv.AgentWith(env, "db", res, agent.Config{RefuseOnConstraint: true})

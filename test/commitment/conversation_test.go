@@ -61,15 +61,18 @@ func TestConversationUsesResultsAndCommitsWithAnIdentification(t *testing.T) {
 
 func TestConversationThatOnlyReadVotesReadOnly(t *testing.T) {
 	env, a, b := banksOn(t, Postgres, MariaDB)
-	Equal(t, "state", Got(converse(t, env.Client(), "t", a.Read(), b.Read()).Commit(Context(t))).Is(t, protocol.Committed).State, protocol.StateReadOnly)
+	result := Got(converse(t, env.Client(), "t", a.Read(), b.Read()).Commit(Context(t))).Is(t, protocol.Committed)
+	Equal(t, "state", result.State, protocol.StateReadOnly)
 }
 
 func TestRollbackUndoesAConversationAndFreesItsLocks(t *testing.T) {
 	env, a, b := banksOn(t, Postgres, MariaDB)
 	result, err := converse(t, env.Client(), "t", a.Move(-30), b.Move(30)).Rollback(Context(t))
 	Succeeds(t, err)
-	Equal(t, "the result", [3]string{string(result.Outcome), string(result.Ending), string(result.Reason.Code)}, [3]string{"rolled_back", "explicit", "requested"})
-	Equal(t, "attempts of the next transaction", Got(env.Client().Commit(Context(t), "u", a.Move(-1), b.Move(1))).Is(t, protocol.Committed).Attempts, 1)
+	Equal(t, "the result", [3]string{string(result.Outcome), string(result.Ending), string(result.Reason.Code)},
+		[3]string{"rolled_back", "explicit", "requested"})
+	next := Got(env.Client().Commit(Context(t), "u", a.Move(-1), b.Move(1))).Is(t, protocol.Committed)
+	Equal(t, "attempts of the next transaction", next.Attempts, 1)
 	a.Settles(-1)
 }
 

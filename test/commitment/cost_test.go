@@ -67,24 +67,29 @@ type cost struct {
 
 func TestEachOptimisationSavesMessagesAndForcedWrites(t *testing.T) {
 	t.Parallel()
-	write, read := func(agent string) protocol.Branch { return protocol.Call(agent, "add", 1) }, func(agent string) protocol.Branch { return protocol.Call(agent, "add", 0) }
+	write := func(agent string) protocol.Branch { return protocol.Call(agent, "add", 1) }
+	read := func(agent string) protocol.Branch { return protocol.Call(agent, "add", 0) }
 	for name, test := range map[string]struct {
 		branches []protocol.Branch
 		last     string
 		want     cost
 	}{
-		"normal":         {branches: []protocol.Branch{write("a"), write("b")}, want: cost{messages: 8, forced: 1, database: 4}},
-		"one read-only":  {branches: []protocol.Branch{write("a"), read("b")}, want: cost{messages: 6, forced: 1, database: 2}},
-		"all read-only":  {branches: []protocol.Branch{read("a"), read("b")}, want: cost{messages: 4, forced: 1, database: 0}},
-		"last agent":     {branches: []protocol.Branch{write("a"), write("b")}, last: "b", want: cost{messages: 6, forced: 2, database: 3}},
-		"one branch":     {branches: []protocol.Branch{write("a")}, want: cost{messages: 2, forced: 2, database: 1}},
-		"one, two-phase": {branches: []protocol.Branch{write("a")}, last: protocol.NoLastAgent, want: cost{messages: 4, forced: 1, database: 2}},
+		"normal":        {branches: []protocol.Branch{write("a"), write("b")}, want: cost{messages: 8, forced: 1, database: 4}},
+		"one read-only": {branches: []protocol.Branch{write("a"), read("b")}, want: cost{messages: 6, forced: 1, database: 2}},
+		"all read-only": {branches: []protocol.Branch{read("a"), read("b")}, want: cost{messages: 4, forced: 1, database: 0}},
+		"last agent":    {branches: []protocol.Branch{write("a"), write("b")}, last: "b", want: cost{messages: 6, forced: 2, database: 3}},
+		"one branch":    {branches: []protocol.Branch{write("a")}, want: cost{messages: 2, forced: 2, database: 1}},
+		"one, two-phase": {
+			branches: []protocol.Branch{write("a")}, last: protocol.NoLastAgent, want: cost{messages: 4, forced: 1, database: 2},
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			env, syncs := testenv.NewWith(t, coordinator.Config{LinkTimeout: time.Minute, TracerProvider: noop.NewTracerProvider()}), &atomic.Int64{}
+			env := testenv.NewWith(t, coordinator.Config{LinkTimeout: time.Minute, TracerProvider: noop.NewTracerProvider()})
+			syncs := &atomic.Int64{}
 			for _, name := range []string{"a", "b"} {
-				agent.Handle(testenv.Agent(env, name, counting{memory.New(memory.NewStore()), syncs}), "add", func(ctx context.Context, tx *memory.Tx, amount int64) (int64, error) {
+				participant := testenv.Agent(env, name, counting{memory.New(memory.NewStore()), syncs})
+				agent.Handle(participant, "add", func(ctx context.Context, tx *memory.Tx, amount int64) (int64, error) {
 					if amount == 0 {
 						return tx.Get("n"), nil
 					}

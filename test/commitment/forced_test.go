@@ -50,7 +50,8 @@ func TestForcedRollbackAtAnAgentAgainstARealCommitIsDamageUntilForgotten(t *test
 			branch := got.Is(t, protocol.Damaged).Branches[1]
 			Fails(t, got.Err, protocol.ErrDamaged, "the decision was committed", "b is rolled_back (forced by ops)")
 			Equal(t, "b is damaged", branch.Damaged, true)
-			Equal(t, "how it was forced", [3]string{string(branch.Forced.Outcome), branch.Forced.By, string(branch.Forced.Ending)}, [3]string{"rolled_back", "ops", "explicit"})
+			Equal(t, "how it was forced", [3]string{string(branch.Forced.Outcome), branch.Forced.By, string(branch.Forced.Ending)},
+				[3]string{"rolled_back", "ops", "explicit"})
 			env.Eventually("the operator is told", func() bool { return tap.Notices(protocol.NoticeDamage) > 0 })
 
 			env.Coordinator().Restart()
@@ -125,7 +126,9 @@ func handOffAndLose(t *testing.T, b *Bank, submit func() <-chan Answer) <-chan A
 
 func TestDecisionForcedAtTheCoordinatorMeetsTheLastAgents(t *testing.T) {
 	t.Parallel()
-	for forced, want := range map[protocol.Outcome]protocol.Outcome{protocol.RolledBack: protocol.Damaged, protocol.Committed: protocol.Committed} {
+	for forced, want := range map[protocol.Outcome]protocol.Outcome{
+		protocol.RolledBack: protocol.Damaged, protocol.Committed: protocol.Committed,
+	} {
 		t.Run(string(forced), func(t *testing.T) {
 			env, a, b := banksOn(t, Memory, OnePhase)
 			answer := handOffAndLose(t, b, func() <-chan Answer { return transfer(t, env, protocol.Options{}, a, b) })
@@ -171,7 +174,9 @@ func TestCancelledResyncReleasesWaitersAndForgetLeavesTheDecision(t *testing.T) 
 
 func TestAgentThatStopsAppliesOnEndToItsPreparedBranch(t *testing.T) {
 	t.Parallel()
-	for onEnd, want := range map[protocol.OnEnd]protocol.Outcome{protocol.OnEndCommit: protocol.Committed, protocol.OnEndRollback: protocol.Damaged} {
+	for onEnd, want := range map[protocol.OnEnd]protocol.Outcome{
+		protocol.OnEndCommit: protocol.Committed, protocol.OnEndRollback: protocol.Damaged,
+	} {
 		for _, crash := range []bool{false, true} {
 			t.Run(string(onEnd)+map[bool]string{true: " at its next start", false: " at its stop"}[crash], func(t *testing.T) {
 				env, a, b := twoBanksWith(t, agent.Config{}, agent.Config{OnEnd: onEnd, Instance: "one"})

@@ -74,7 +74,8 @@ func TestIDGivesItsFirstResultAndRefusesOtherContent(t *testing.T) {
 	env.Coordinator().Restart()
 	check()
 	respelled := raw("a", "move", "{ \"amount\" : -30,\n\"\\u0061ccount\": 1 }")
-	Equal(t, "the attempt after a restart", Got(env.Client().Commit(ctx, "t", respelled, b.Move(30))).Is(t, protocol.Committed).Attempt, attempt)
+	restarted := Got(env.Client().Commit(ctx, "t", respelled, b.Move(30))).Is(t, protocol.Committed)
+	Equal(t, "the attempt after a restart", restarted.Attempt, attempt)
 	a.Settles(-30)
 }
 

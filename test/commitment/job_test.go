@@ -121,7 +121,8 @@ func TestParallelRowsAreKnownExactlyToTheNextRun(t *testing.T) {
 	Fails(t, operator.ForgetJob(Context(t), "nightly"), protocol.ErrJobRunning)
 	Succeeds(t, next.Close(Context(t)))
 	Succeeds(t, operator.ForgetJob(Context(t), "nightly"))
-	Equal(t, "the last commit once forgotten", openJob(t, env.Client(), coordinator.JobConfig{}).Status().Progress.Last, protocol.JobCommit{})
+	reopened := openJob(t, env.Client(), coordinator.JobConfig{})
+	Equal(t, "the last commit once forgotten", reopened.Status().Progress.Last, protocol.JobCommit{})
 }
 
 func TestEndOfJobRollsBackWhatIsActivePreparingOrRollbackRequired(t *testing.T) {
@@ -180,7 +181,9 @@ func TestBlockWhoseLastAgentIsAskedAtTheEndOfItsJobEndsExplicitly(t *testing.T) 
 	job, ctx := openJob(t, env.Client(), coordinator.JobConfig{}), Context(t)
 	handOffAndLose(t, b, func() <-chan Answer {
 		return Go(func() (protocol.Result, error) {
-			return job.Do(ctx, "t", func(_ context.Context, v *coordinator.Conversation) error { return v.AtCommit(a.Move(-30), b.Move(30)) })
+			return job.Do(ctx, "t", func(_ context.Context, v *coordinator.Conversation) error {
+				return v.AtCommit(a.Move(-30), b.Move(30))
+			})
 		})
 	})
 	endInBackground(t, job.Abort)
@@ -191,7 +194,9 @@ func TestBlockWhoseLastAgentIsAskedAtTheEndOfItsJobEndsExplicitly(t *testing.T) 
 
 func TestOnEndForcesWhatIsInDoubtWhateverTheOthersDo(t *testing.T) {
 	t.Parallel()
-	for onEnd, want := range map[protocol.OnEnd]protocol.Outcome{protocol.OnEndCommit: protocol.Committed, protocol.OnEndRollback: protocol.Damaged} {
+	for onEnd, want := range map[protocol.OnEnd]protocol.Outcome{
+		protocol.OnEndCommit: protocol.Committed, protocol.OnEndRollback: protocol.Damaged,
+	} {
 		t.Run(string(onEnd), func(t *testing.T) {
 			env, a, b := banksOn(t, Memory, OnePhase)
 			job := openJob(t, env.Client(), coordinator.JobConfig{JobOptions: protocol.JobOptions{OnEnd: onEnd}})
@@ -200,7 +205,8 @@ func TestOnEndForcesWhatIsInDoubtWhateverTheOthersDo(t *testing.T) {
 			Equal(t, "held at a", a.Held(), 0)
 			b.Participant().Restart()
 			result := env.Finished("t")
-			Equal(t, "the result", fmt.Sprint(result.Outcome, " ", result.Ending, " ", result.Forced.By), string(want)+` implicit on_end of job "nightly"`)
+			Equal(t, "the result", fmt.Sprint(result.Outcome, " ", result.Ending, " ", result.Forced.By),
+				string(want)+` implicit on_end of job "nightly"`)
 		})
 	}
 }

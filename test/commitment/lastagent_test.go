@@ -54,8 +54,10 @@ func TestLastAgentIsChosen(t *testing.T) {
 func TestBranchesThatCannotAllPrepareAreRefusedBeforeAnyWork(t *testing.T) {
 	env, a, b := banksOn(t, SQLite, PostgresWithoutPrepare)
 	c := New(t, env, "c")
-	Fails(t, (<-transfer(t, env, protocol.Options{}, a, b)).Err, protocol.ErrInvalid, `agent "a" and agent "b" cannot prepare`, "confirm and cancel")
-	Fails(t, (<-transfer(t, env, protocol.Options{LastAgent: "none"}, a, c)).Err, protocol.ErrInvalid, `agent "a" cannot prepare`, "leave last_agent out")
+	Fails(t, (<-transfer(t, env, protocol.Options{}, a, b)).Err, protocol.ErrInvalid,
+		`agent "a" and agent "b" cannot prepare`, "confirm and cancel")
+	Fails(t, (<-transfer(t, env, protocol.Options{LastAgent: "none"}, a, c)).Err, protocol.ErrInvalid,
+		`agent "a" cannot prepare`, "leave last_agent out")
 	Fails(t, (<-transfer(t, env, protocol.Options{LastAgent: "c"}, a, c)).Err, protocol.ErrInvalid, `agent "a" cannot prepare`)
 	Fails(t, (<-transfer(t, env, protocol.Options{LastAgent: "b"}, a, c)).Err, protocol.ErrInvalid, `"b" has no branch`)
 	Equal(t, "operations run", a.Runs("move")+b.Runs("move")+c.Runs("move"), 0)
@@ -98,7 +100,9 @@ func TestLastAgentThatWasAskedNeverCommitsLater(t *testing.T) {
 	crashed := env.Coordinator().CrashAt(testenv.AfterHandoff)
 	initiator := env.AddInitiator()
 	Go(func() (protocol.Result, error) {
-		return initiator.Submit(Context(t), protocol.Transaction{ID: "t", Options: protocol.Options{LastAgent: "b"}, Branches: []protocol.Branch{a.Move(-30), b.Move(30)}})
+		return initiator.Submit(Context(t), protocol.Transaction{
+			ID: "t", Options: protocol.Options{LastAgent: "b"}, Branches: []protocol.Branch{a.Move(-30), b.Move(30)},
+		})
 	})
 	Reaches(t, crashed)
 	initiator.Crash()
@@ -129,7 +133,8 @@ func TestOperationThatDeclaresItOnlyReadsNeedNotPrepareAndIsHeldToIt(t *testing.
 	t.Parallel()
 	env, rates, ctx := testenv.New(t), memory.NewStore(), Context(t)
 	writer := NewStore(t, OnePhase).Serve(env, "writer", agent.Config{})
-	agent.Handle(testenv.Agent(env, "rates", memory.NewOnePhase(rates)), "rate", func(ctx context.Context, tx *memory.Tx, cheat bool) (int64, error) {
+	service := testenv.Agent(env, "rates", memory.NewOnePhase(rates))
+	agent.Handle(service, "rate", func(ctx context.Context, tx *memory.Tx, cheat bool) (int64, error) {
 		if cheat {
 			return tx.Add(ctx, "rate", 1)
 		}

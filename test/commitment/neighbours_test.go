@@ -40,7 +40,9 @@ func TestTasksThatBlockHoldUpNoOtherTask(t *testing.T) {
 			outcomes <- result.Outcome
 		}()
 	}
-	env.Eventually("all tasks have started, and the quick ones have ended", func() bool { return blocked.Load() == blocking && len(outcomes) == blocking })
+	env.Eventually("all tasks have started, and the quick ones have ended", func() bool {
+		return blocked.Load() == blocking && len(outcomes) == blocking
+	})
 	close(release)
 	for range 2 * blocking {
 		Equal(t, "outcome", <-outcomes, protocol.Committed)

@@ -101,7 +101,11 @@ func TestNotifyObjectAtEachKindOfEnd(t *testing.T) {
 		"normal end with an empty conversation": {func(n *notified) { n.commit("one"); converse(n.t, n.job, ""); n.close() }, "start", 1},
 		"the last commit had no identification": {func(n *notified) { n.commit("one"); n.commit(""); n.abort() }, "start", 2},
 		"explicit end with nothing uncommitted": {func(n *notified) { n.commit("one"); n.end(coordinator.EndAnswer{}) }, "start", 1},
-		"explicit end answered rollback":        {func(n *notified) { n.commit("one"); n.leaveOpen(n.a.Move(1)); n.end(coordinator.EndAnswer{}) }, "one", 1},
+		"explicit end answered rollback": {func(n *notified) {
+			n.commit("one")
+			n.leaveOpen(n.a.Move(1))
+			n.end(coordinator.EndAnswer{})
+		}, "one", 1},
 		"explicit end answered commit": {func(n *notified) {
 			n.commit("one")
 			n.leaveOpen(n.a.Move(1))

@@ -40,7 +40,10 @@ func newTree(t *testing.T, config coordinator.Config, middle, leaf Kind) tree {
 	t.Parallel()
 	middleStore, leafStore := NewStore(t, middle), NewStore(t, leaf)
 	env := testenv.NewWith(t, config)
-	w := tree{env, New(t, env, "a"), middleStore.Serve(env, "middle", agent.Config{}), New(t, env, "lower"), leafStore.Serve(env, "leaf", agent.Config{})}
+	w := tree{
+		env, New(t, env, "a"), middleStore.Serve(env, "middle", agent.Config{}),
+		New(t, env, "lower"), leafStore.Serve(env, "leaf", agent.Config{}),
+	}
 	for _, op := range []string{"move", "read"} {
 		forward(env, w.middle, op, w.lower)
 		forward(env, w.lower, op, w.leaf)
@@ -238,7 +241,9 @@ func TestEachValueAtAnAgentWithTheLinkBelowItCutInEachWave(t *testing.T) {
 	t.Parallel()
 	for _, initiator := range []protocol.Wait{protocol.WaitYes, protocol.WaitNo} {
 		for value := range resolvedAtInitiator {
-			for name, point := range map[string]testenv.Point{"prepare": testenv.BeforePrepare, "commit": testenv.BeforeCommit, "rollback": testenv.BeforeRollback} {
+			for name, point := range map[string]testenv.Point{
+				"prepare": testenv.BeforePrepare, "commit": testenv.BeforeCommit, "rollback": testenv.BeforeRollback,
+			} {
 				t.Run(fmt.Sprintf("%s below %s in %s", value, initiator, name), func(t *testing.T) {
 					env, a, middle := twoBanksWith(t, agent.Config{}, agent.Config{WaitForOutcome: value})
 					leaf, tap := New(t, env, "leaf"), NewTap(t, env)
@@ -250,11 +255,14 @@ func TestEachValueAtAnAgentWithTheLinkBelowItCutInEachWave(t *testing.T) {
 					}
 					cut := leaf.Participant().CutAt(point)
 					_, release := a.Hold("read")
-					answer := Submit(t, env, "t", protocol.Options{WaitForOutcome: initiator}, a.Read(), a.Move(-amount), middle.Move(amount))
+					options := protocol.Options{WaitForOutcome: initiator}
+					answer := Submit(t, env, "t", options, a.Read(), a.Move(-amount), middle.Move(amount))
 					if name == "prepare" {
 						Reaches(t, cut)
 					} else {
-						Until(t, env, "t", "has the middle's vote", func(r protocol.Result) bool { return Count(r, protocol.EventVote) == 1 })
+						Until(t, env, "t", "has the middle's vote", func(r protocol.Result) bool {
+							return Count(r, protocol.EventVote) == 1
+						})
 					}
 					release()
 					Reaches(t, cut)
@@ -262,7 +270,9 @@ func TestEachValueAtAnAgentWithTheLinkBelowItCutInEachWave(t *testing.T) {
 					// An agent's value never releases the initiator.
 					waits := initiator == protocol.WaitYes
 					if waits {
-						env.Eventually("resync with the leaf has failed", func() bool { return tap.Notices(protocol.NoticeResyncFailed) > 0 })
+						env.Eventually("resync with the leaf has failed", func() bool {
+							return tap.Notices(protocol.NoticeResyncFailed) > 0
+						})
 						stillWaits(t, answer)
 						leaf.Participant().Heal()
 					}

@@ -24,7 +24,8 @@ var resolvedAtInitiator = map[protocol.Wait]protocol.Wait{
 func TestWaitForOutcomeChangesNothingWithoutFailures(t *testing.T) {
 	env, a, b := twoBanks(t)
 	for value, resolved := range resolvedAtInitiator {
-		result := (<-Submit(t, env, string(value), protocol.Options{WaitForOutcome: value}, a.Move(-1), b.Move(1))).Is(t, protocol.Committed)
+		options := protocol.Options{WaitForOutcome: value}
+		result := (<-Submit(t, env, string(value), options, a.Move(-1), b.Move(1))).Is(t, protocol.Committed)
 		Equal(t, "finished", result.Finished, true)
 		Equal(t, "resync in progress", result.ResyncInProgress, false)
 		Equal(t, "the value that applied", result.WaitForOutcome, resolved)
@@ -40,23 +41,32 @@ type cutWave struct {
 }
 
 var cutWaves = map[string]cutWave{
-	"prepare": {outcome: protocol.RolledBack, cut: func(t *testing.T, env *testenv.Env, options protocol.Options, a, b *Bank) <-chan Answer {
-		b.Participant().Cut()
-		options.Timeout = brief
-		return transfer(t, env, options, a, b)
-	}},
-	"commit": {outcome: protocol.Committed, moved: 30, cut: func(t *testing.T, env *testenv.Env, options protocol.Options, a, b *Bank) <-chan Answer {
-		cut := b.Participant().CutAt(testenv.BeforeCommit)
-		answer := transfer(t, env, options, a, b)
-		Reaches(t, cut)
-		return answer
-	}},
-	"rollback": {outcome: protocol.RolledBack, cut: func(t *testing.T, env *testenv.Env, options protocol.Options, a, b *Bank) <-chan Answer {
-		cut := b.Participant().CutAt(testenv.BeforeRollback)
-		answer := Submit(t, env, "t", options, a.Move(-5000), b.Move(5000))
-		Reaches(t, cut)
-		return answer
-	}},
+	"prepare": {
+		outcome: protocol.RolledBack,
+		cut: func(t *testing.T, env *testenv.Env, options protocol.Options, a, b *Bank) <-chan Answer {
+			b.Participant().Cut()
+			options.Timeout = brief
+			return transfer(t, env, options, a, b)
+		},
+	},
+	"commit": {
+		outcome: protocol.Committed, moved: 30,
+		cut: func(t *testing.T, env *testenv.Env, options protocol.Options, a, b *Bank) <-chan Answer {
+			cut := b.Participant().CutAt(testenv.BeforeCommit)
+			answer := transfer(t, env, options, a, b)
+			Reaches(t, cut)
+			return answer
+		},
+	},
+	"rollback": {
+		outcome: protocol.RolledBack,
+		cut: func(t *testing.T, env *testenv.Env, options protocol.Options, a, b *Bank) <-chan Answer {
+			cut := b.Participant().CutAt(testenv.BeforeRollback)
+			answer := Submit(t, env, "t", options, a.Move(-5000), b.Move(5000))
+			Reaches(t, cut)
+			return answer
+		},
+	},
 }
 
 func TestEachValueAtTheInitiatorWithTheLinkCutInEachWave(t *testing.T) {
@@ -96,7 +106,8 @@ func TestAgentInheritsTheInitiatorsValueOnlyUnderPresumedAbort(t *testing.T) {
 	env := testenv.New(t)
 	for value, own := range resolvedAtInitiator {
 		for name, presumeNothing := range map[string]bool{"abort": false, "nothing": true} {
-			bank := NewStore(t, Memory).Serve(env, string(value)+"-"+name, agent.Config{WaitForOutcome: value, PresumeNothing: presumeNothing})
+			config := agent.Config{WaitForOutcome: value, PresumeNothing: presumeNothing}
+			bank := NewStore(t, Memory).Serve(env, string(value)+"-"+name, config)
 			for _, initiator := range []protocol.Wait{protocol.WaitYes, protocol.WaitNo} {
 				want := own
 				if value != own && !presumeNothing {
@@ -125,8 +136,10 @@ func TestResyncGoesOnInTheBackgroundAndItsNoticesAreFolded(t *testing.T) {
 func TestUnsetMeansNoWhenTheFirstAgentIsAPlainDatabase(t *testing.T) {
 	env, plain, b := twoBanksWith(t, agent.Config{PlainDatabase: true}, agent.Config{})
 	ctx := Context(t)
-	Equal(t, "plain database first", Got(env.Client().Commit(ctx, "", plain.Move(1), b.Move(1))).Is(t, protocol.Committed).WaitForOutcome, protocol.WaitNo)
-	Equal(t, "plain database second", Got(env.Client().Commit(ctx, "", b.Move(1), plain.Move(1))).Is(t, protocol.Committed).WaitForOutcome, protocol.WaitYes)
+	plainFirst := Got(env.Client().Commit(ctx, "", plain.Move(1), b.Move(1))).Is(t, protocol.Committed)
+	Equal(t, "plain database first", plainFirst.WaitForOutcome, protocol.WaitNo)
+	plainSecond := Got(env.Client().Commit(ctx, "", b.Move(1), plain.Move(1))).Is(t, protocol.Committed)
+	Equal(t, "plain database second", plainSecond.WaitForOutcome, protocol.WaitYes)
 }
 
 func TestNobodyWaitsForAnAgentThatSaysSo(t *testing.T) {
@@ -171,7 +184,9 @@ func TestCallerWhoseContextEndsDuringResyncIsToldTheDecision(t *testing.T) {
 	b.Participant().Stop()
 	ctx, cancel := context.WithCancel(Context(t))
 	answer := Go(func() (protocol.Result, error) {
-		return env.Client().Submit(ctx, protocol.Transaction{ID: "t", Branches: []protocol.Branch{a.Move(-30), b.Move(30)}, Options: protocol.Options{Timeout: brief}})
+		return env.Client().Submit(ctx, protocol.Transaction{
+			ID: "t", Branches: []protocol.Branch{a.Move(-30), b.Move(30)}, Options: protocol.Options{Timeout: brief},
+		})
 	})
 	untilResyncs(t, env)
 	cancel()
@@ -211,7 +226,8 @@ func TestInitiatorThatDoesNotWaitIsNotHeldByItsOwnLink(t *testing.T) {
 		initiator.Heal()
 		debit := s.debit(30)
 		debit.Options = impatient
-		result = Got(initiator.SubmitWith(ctx, debit, around{LastAgent: s.credit(t, "own"), before: initiator.Cut})).Is(t, protocol.Committed)
+		cutOff := around{LastAgent: s.credit(t, "own"), before: initiator.Cut}
+		result = Got(initiator.SubmitWith(ctx, debit, cutOff)).Is(t, protocol.Committed)
 		Succeeds(t, ctx.Err())
 		Equal(t, "resync in progress", result.ResyncInProgress, true)
 		s.Finished("t")

@@ -132,7 +132,8 @@ func TestOrdinaryErrorsAndPanicsAreRetried(t *testing.T) {
 func TestMissingVoteRollsBackWithStatus122(t *testing.T) {
 	env, a, b := twoBanks(t)
 	b.Participant().Stop()
-	result := (<-transfer(t, env, protocol.Options{Timeout: brief, WaitForOutcome: protocol.WaitNo}, b, a)).RolledBack(t, protocol.ReasonVoteTimeout)
+	impatient := protocol.Options{Timeout: brief, WaitForOutcome: protocol.WaitNo}
+	result := (<-transfer(t, env, impatient, b, a)).RolledBack(t, protocol.ReasonVoteTimeout)
 	Equal(t, "reason", *result.Reason, protocol.Reason{Code: "vote_timeout", Status: 122, Agent: "b", Message: "no vote within 400ms"})
 	Equal(t, "finished", result.Finished, false)
 
@@ -211,7 +212,9 @@ func TestPresumedNothingAgentIsJournalledFirstAndToldOfARollback(t *testing.T) {
 	env.Coordinator().Restart()
 	b.Participant().Restart()
 	env.Eventually("b has acknowledged a rollback", func() bool {
-		return slices.ContainsFunc(tap.Records("b"), func(r protocol.Record) bool { return r.Answers == protocol.KindRollback && r.Kind == protocol.KindAck })
+		return slices.ContainsFunc(tap.Records("b"), func(r protocol.Record) bool {
+			return r.Answers == protocol.KindRollback && r.Kind == protocol.KindAck
+		})
 	})
 	a.Settles(0)
 	b.Settles(0)

@@ -35,7 +35,8 @@ func TestAgentThatIsDownFillsOnlyItsOwnShareOfAdmission(t *testing.T) {
 	for range 3 {
 		(<-Submit(t, env, "", impatient, a.Move(-1), down.Move(1))).RolledBack(t, protocol.ReasonVoteTimeout)
 	}
-	twoPhase, saga := protocol.Transaction{Branches: []protocol.Branch{down.Move(1)}}, protocol.Transaction{Steps: []protocol.Step{down.Move(1).As("")}}
+	twoPhase := protocol.Transaction{Branches: []protocol.Branch{down.Move(1)}}
+	saga := protocol.Transaction{Steps: []protocol.Step{down.Move(1).As("")}}
 	Fails(t, start(twoPhase), protocol.ErrBusy, `agent "down" has 3 unfinished`)
 	env.Eventually("the partner is given work", func() bool { return Got(env.Client().Commit(ctx, "", a.Move(1))).Err == nil })
 	Succeeds(t, errors.Join(start(saga), start(saga)))
@@ -53,7 +54,8 @@ func TestFullStoreRefusesNewWorkFinishesTheOldAndRecoversAfterTheRetentionTime(t
 	store := StartNATS(t, func(o *server.Options) { o.JetStreamMaxStore = room })
 	env := testenv.NewAt(t, store.ClientURL(), coordinator.Config{MaxStoreBytes: room, Retention: 6 * time.Second})
 	w, ctx := world{Env: env, a: New(t, env, "a"), b: New(t, env, "b")}, Context(t)
-	agent.Handle(testenv.Agent(env, "echo", memory.New(memory.NewStore())), "echo", func(_ context.Context, _ *memory.Tx, in string) (string, error) { return in, nil })
+	echo := testenv.Agent(env, "echo", memory.New(memory.NewStore()))
+	agent.Handle(echo, "echo", func(_ context.Context, _ *memory.Tx, in string) (string, error) { return in, nil })
 	_, release := w.b.Hold("move")
 	old := w.transfer(t, protocol.Options{})
 	fill := func() error {
@@ -115,7 +117,8 @@ func TestNamespacesKeepDeploymentsApartOnOneNATSAndOneDatabase(t *testing.T) {
 
 		// Green's agent scans the same database at its start, and green uses the same id.
 		green.b.Participant().Restart()
-		Got(green.Client().Commit(Context(t), "t", green.a.Move(-1), protocol.Call("b", "move", Move{Account: 2, Amount: 1}))).Is(t, protocol.Committed)
+		Got(green.Client().Commit(Context(t), "t", green.a.Move(-1), protocol.Call("b", "move", Move{Account: 2, Amount: 1}))).
+			Is(t, protocol.Committed)
 		release()
 		Equal(t, "blue's attempts", (<-pending).Is(t, protocol.Committed).Attempts, 1)
 		Equal(t, "changes", [2]int64{blue.b.Change(1), blue.b.Change(2)}, [2]int64{30, 1})

@@ -15,7 +15,9 @@ import (
 
 func TestCrashAtEachPointLeavesOneOutcome(t *testing.T) {
 	t.Parallel()
-	deciding := []testenv.Point{testenv.VoteReceived, testenv.BeforeDecision, testenv.AfterDecision, testenv.AckReceived, testenv.BeforeFinish}
+	deciding := []testenv.Point{
+		testenv.VoteReceived, testenv.BeforeDecision, testenv.AfterDecision, testenv.AckReceived, testenv.BeforeFinish,
+	}
 	prepared := []testenv.Point{testenv.BeforePrepare, testenv.AfterPrepare, testenv.BeforeCommit, testenv.AfterCommit}
 	for last, victims := range map[string]map[string][]testenv.Point{
 		protocol.NoLastAgent: {"coordinator": deciding, "b": prepared},

@@ -34,7 +34,8 @@ func TestSwallowedSQLErrorIsANoVote(t *testing.T) {
 		return true, err
 	})
 	for _, last := range []string{protocol.NoLastAgent, "careless"} {
-		answer := <-Submit(t, w.Env, last, protocol.Options{LastAgent: last}, w.a.Move(-30), protocol.Call("careless", "credit", struct{}{}))
+		credit := protocol.Call("careless", "credit", struct{}{})
+		answer := <-Submit(t, w.Env, last, protocol.Options{LastAgent: last}, w.a.Move(-30), credit)
 		Equal(t, "agent", answer.RolledBack(t, protocol.ReasonRefused).Reason.Agent, "careless")
 		w.settles(t, 0)
 	}
@@ -49,7 +50,8 @@ func TestMarkerTellsACommitByHandFromARollbackByHand(t *testing.T) {
 			answer := w.transfer(t, protocol.Options{})
 			Reaches(t, crashed)
 			var gid string
-			Succeeds(t, w.store.DB.QueryRowContext(t.Context(), "SELECT gid FROM pg_prepared_xacts WHERE database = current_database()").Scan(&gid))
+			const prepared = "SELECT gid FROM pg_prepared_xacts WHERE database = current_database()"
+			Succeeds(t, w.store.DB.QueryRowContext(t.Context(), prepared).Scan(&gid))
 			_, err := w.store.DB.ExecContext(t.Context(), verb+" PREPARED '"+gid+"'")
 			Succeeds(t, err)
 			w.b.Participant().Restart()
@@ -118,7 +120,8 @@ func TestTimeoutBetweenXAStatementsLeavesAPoolOfOneUsable(t *testing.T) {
 		}
 		return true, err
 	})
-	(<-Submit(t, w.Env, "slow", protocol.Options{Timeout: 300e6}, w.a.Move(-30), protocol.Call("single", "credit", true))).RolledBack(t, protocol.ReasonVoteTimeout)
+	(<-Submit(t, w.Env, "slow", protocol.Options{Timeout: 300e6}, w.a.Move(-30), protocol.Call("single", "credit", true))).
+		RolledBack(t, protocol.ReasonVoteTimeout)
 	Got(w.Client().Commit(Context(t), "next", w.a.Move(-30), protocol.Call("single", "credit", false))).Is(t, protocol.Committed)
 	w.settles(t, 30)
 }
@@ -208,7 +211,8 @@ func TestDatabaseKilledInTheMiddleOfCommitCommitsOnce(t *testing.T) {
 		var answers []<-chan Answer
 		for i := range transfers {
 			move := Move{Account: 1 + i%4, Amount: 1}
-			answers = append(answers, Submit(t, w.Env, fmt.Sprint("t", i), protocol.Options{}, protocol.Call("a", "move", move), protocol.Call("b", "move", move)))
+			answers = append(answers, Submit(t, w.Env, fmt.Sprint("t", i), protocol.Options{},
+				protocol.Call("a", "move", move), protocol.Call("b", "move", move)))
 		}
 		Reaches(t, committing)
 		server.Kill()

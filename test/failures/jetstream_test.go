@@ -69,7 +69,8 @@ func TestCommitThatFailsMoreOftenThanAnyDeliveryLimitStaysVisibleAndFinishes(t *
 	answer := Submit(t, w.Env, "t", protocol.Options{}, w.a.Move(-30), w.b.Call("reserve", 30))
 	w.Eventually("it is listed with its error", func() bool {
 		page, err := w.Client().List(Context(t), protocol.Filter{Attention: true})
-		return err == nil && w.b.Runs("confirm") > 10 && len(page.Results) == 1 && page.Results[0].Branches[1].Error == "the ledger is closed"
+		return err == nil && w.b.Runs("confirm") > 10 &&
+			len(page.Results) == 1 && page.Results[0].Branches[1].Error == "the ledger is closed"
 	})
 	w.b.On("confirm", nil)
 	(<-answer).Is(t, protocol.Committed)

@@ -122,7 +122,8 @@ func TestRestoreThatNobodyCanSeeShowsAsDamage(t *testing.T) {
 	w.Eventually("the split is reported", func() bool { return tap.Notices(protocol.NoticeDamage) > 0 })
 	page, err := w.Client().List(Context(t), protocol.Filter{Attention: true})
 	Succeeds(t, err)
-	Equal(t, "what needs attention", fmt.Sprint(len(page.Results), " ", page.Results[0].Outcome, " ", page.Results[0].Reason.Agent), "1 damaged a")
+	Equal(t, "what needs attention",
+		fmt.Sprint(len(page.Results), " ", page.Results[0].Outcome, " ", page.Results[0].Reason.Agent), "1 damaged a")
 }
 
 func TestBranchStaysInDoubtUntilItsPeersHaveSaidWhatTheySaw(t *testing.T) {
@@ -169,7 +170,9 @@ func TestTwoPhaseStepOfARestoredSagaWaitsForAnOperator(t *testing.T) {
 			w.Eventually("the alarm is raised", func() bool { return tap.Notices(protocol.NoticeJournal) > 0 })
 			release()
 			Succeeds(t, operator.AcceptJournal(ctx))
-			held := Until(t, w.Env, "s", "is stuck or has ended", func(r protocol.Result) bool { return r.Steps[1].NeedsOperator || r.Finished })
+			held := Until(t, w.Env, "s", "is stuck or has ended", func(r protocol.Result) bool {
+				return r.Steps[1].NeedsOperator || r.Finished
+			})
 			Equal(t, "it has ended by itself", held.Finished, false)
 			_, err = mark(ctx, "s", "pay")
 			Succeeds(t, err)

@@ -52,9 +52,12 @@ type backlog struct {
 func newBacklog(t *testing.T, retention time.Duration) *backlog {
 	t.Parallel()
 	url := StartNATS(t, func(o *server.Options) { o.JetStreamMaxStore = room }).ClientURL()
-	env := testenv.NewAt(t, url, coordinator.Config{MaxStoreBytes: room, Retention: retention, Logger: Quiet, TracerProvider: noop.NewTracerProvider()})
+	env := testenv.NewAt(t, url, coordinator.Config{
+		MaxStoreBytes: room, Retention: retention, Logger: Quiet, TracerProvider: noop.NewTracerProvider(),
+	})
 	b := &backlog{Env: env, t: t, gate: New(t, env, "gate"), other: New(t, env, "other"), sent: memory.NewStore()}
-	agent.Handle(testenv.Agent(env, "mail", memory.New(b.sent)), "send", func(ctx context.Context, tx *memory.Tx, in letter) (string, error) {
+	mail := testenv.Agent(env, "mail", memory.New(b.sent))
+	agent.Handle(mail, "send", func(ctx context.Context, tx *memory.Tx, in letter) (string, error) {
 		_, err := tx.Add(ctx, in.ID, 1)
 		return noise(in.Answer), err
 	})
@@ -84,7 +87,8 @@ func (b *backlog) fill(most int64, args, answer int) {
 			for number := next.Add(1); number <= most; number = next.Add(1) {
 				send := protocol.Call("mail", "send", letter{fmt.Sprint(number), noise(args), answer}).As("send")
 				send.NoCompensation = true
-				if _, err := b.Client().Start(ctx, protocol.Transaction{Steps: []protocol.Step{b.gate.Move(1).As("gate"), send}}); err != nil {
+				saga := protocol.Transaction{Steps: []protocol.Step{b.gate.Move(1).As("gate"), send}}
+				if _, err := b.Client().Start(ctx, saga); err != nil {
 					Equal(b.t, "it is busy: "+err.Error(), errors.Is(err, protocol.ErrBusy), true)
 					return
 				}

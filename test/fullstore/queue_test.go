@@ -20,7 +20,8 @@ func TestFullQueueSaysBusyAndLeavesRoomToEmptyIt(t *testing.T) {
 	for err == nil {
 		send := protocol.Call("mail", "send", letter{ID: fmt.Sprint(b.admitted.Load()), Text: noise(40 << 10)}).As("send")
 		send.NoCompensation = true
-		if _, err = b.Client().Enqueue(Context(t), protocol.Transaction{Steps: []protocol.Step{b.gate.Move(1).As("gate"), send}}); err == nil {
+		saga := protocol.Transaction{Steps: []protocol.Step{b.gate.Move(1).As("gate"), send}}
+		if _, err = b.Client().Enqueue(Context(t), saga); err == nil {
 			b.admitted.Add(1)
 		}
 	}

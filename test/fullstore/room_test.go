@@ -154,7 +154,8 @@ func TestSagaWhoseNamesTakeManyEscapesStopsNoShard(t *testing.T) {
 	// An earlier release took it.
 	f := newForger(t, b.Env)
 	Equal(t, "it fits", f.write(&format.Entry{Kind: format.EntrySaga, Saga: &format.SagaEntry{
-		Attempt: uuid.Must(uuid.NewV7()).String(), Start: &format.SagaStart{ID: "s", Plan: steps, Started: time.Now()}, SagaCourse: format.SagaCourse{State: protocol.StateRunning},
+		Attempt: uuid.Must(uuid.NewV7()).String(), Start: &format.SagaStart{ID: "s", Plan: steps, Started: time.Now()},
+		SagaCourse: format.SagaCourse{State: protocol.StateRunning},
 	}}), true)
 	b.Coordinator().Restart()
 	Equal(t, "outcome", b.Finished("s").Outcome, protocol.Completed)

@@ -15,13 +15,16 @@ func TestLostLinkOnlyDelaysConversationsAndJobs(t *testing.T) {
 	for name, outage := range map[string]func(*testenv.Env) (lose, heal func()){
 		"NATS is away":                  func(env *testenv.Env) (_, _ func()) { return env.StopNATS, env.StartNATS },
 		"the coordinator's link is cut": func(env *testenv.Env) (_, _ func()) { return env.Coordinator().Cut, env.Coordinator().Heal },
-		"an agent's link is cut":        func(env *testenv.Env) (_, _ func()) { return env.Participant("a").Cut, env.Participant("a").Heal },
+		"an agent's link is cut": func(env *testenv.Env) (_, _ func()) {
+			return env.Participant("a").Cut, env.Participant("a").Heal
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			env := testenv.NewWith(t, coordinator.Config{Logger: Quiet})
 			a, b, ctx := New(t, env, "a"), New(t, env, "b"), Context(t)
-			job, err := env.Client().OpenJob(ctx, "nightly", coordinator.JobConfig{JobOptions: protocol.JobOptions{Lease: protocol.Duration(2 * time.Second)}})
+			options := protocol.JobOptions{Lease: protocol.Duration(2 * time.Second)}
+			job, err := env.Client().OpenJob(ctx, "nightly", coordinator.JobConfig{JobOptions: options})
 			Succeeds(t, err)
 			v, err := job.Begin(ctx, "t", protocol.Options{})
 			Succeeds(t, err)

@@ -57,5 +57,7 @@ func awaitApproval(t *testing.T, env *testenv.Env, steps ...protocol.Step) strin
 func outlast(t *testing.T, env *testenv.Env, bank *Bank) {
 	t.Helper()
 	id := Got(env.Client().Commit(Context(t), "", bank.Read())).Is(t, protocol.Committed).ID
-	env.Eventually("the retention time has passed", func() bool { return errors.Is(Got(env.Client().Lookup(Context(t), id)).Err, protocol.ErrNotFound) })
+	env.Eventually("the retention time has passed", func() bool {
+		return errors.Is(Got(env.Client().Lookup(Context(t), id)).Err, protocol.ErrNotFound)
+	})
 }

@@ -32,20 +32,26 @@ func TestSagaThatWaitsHoldsUpOnlyItsOwnMarkers(t *testing.T) {
 			}
 			first := a.Move(-30).As("first")
 			first.After = []string{}
-			token := awaitApproval(t, env, first, protocol.Step{Name: "last", After: []string{"approve", "first"}, Agent: "a", Op: "move", Args: a.Move(-5000).Args})
+			token := awaitApproval(t, env, first, protocol.Step{
+				Name: "last", After: []string{"approve", "first"}, Agent: "a", Op: "move", Args: a.Move(-5000).Args,
+			})
 			for range 2 {
 				position := number("SELECT coalesce(max(seq), 0) FROM syncpoint_watermarks")
 				for range 20 {
 					Got(env.Client().Commit(ctx, "", a.Move(1))).Is(t, protocol.Committed)
 				}
-				env.Eventually("only the saga's step and its pin are left", func() bool { return number("SELECT count(*) FROM syncpoint_markers") == 2 })
-				Equal(t, "the position that shows a restore has moved", number("SELECT max(seq) FROM syncpoint_watermarks") > position+20, true)
+				env.Eventually("only the saga's step and its pin are left", func() bool {
+					return number("SELECT count(*) FROM syncpoint_markers") == 2
+				})
+				Equal(t, "the position that shows a restore has moved",
+					number("SELECT max(seq) FROM syncpoint_watermarks") > position+20, true)
 				env.Coordinator().Crash()
 				env.Coordinator().Restart()
 			}
 			// Its last step runs far below the watermark and is refused, so the first one's marker is needed.
 			Succeeds(t, Got(env.Client().Complete(ctx, token, nil)).Err)
-			Equal(t, "steps", Steps(Got(env.Client().Await(ctx, "s")).Is(t, protocol.Compensated)), "approve:compensated first:compensated last:refused")
+			Equal(t, "steps", Steps(Got(env.Client().Await(ctx, "s")).Is(t, protocol.Compensated)),
+				"approve:compensated first:compensated last:refused")
 			a.Settles(40)
 			env.Eventually("all is swept", func() bool { return number("SELECT count(*) FROM syncpoint_markers") == 0 })
 		})
@@ -61,7 +67,8 @@ func TestAgentThatKnowsNoExceptionsKeepsItsMarkersAndStillSeesTheJournalMove(t *
 	served := memory.New(data)
 	// One such replica is enough.
 	for _, r := range []resource.Resource[*memory.Tx]{plain{served}, memory.New(data)} {
-		agent.Handle(testenv.Agent(env, "old", r), "add", func(ctx context.Context, tx *memory.Tx, _ struct{}) (int64, error) { return tx.Add(ctx, "count", 1) })
+		old := testenv.Agent(env, "old", r)
+		agent.Handle(old, "add", func(ctx context.Context, tx *memory.Tx, _ struct{}) (int64, error) { return tx.Add(ctx, "count", 1) })
 	}
 	add, tap := protocol.Call("old", "add", struct{}{}), NewTap(t, env)
 	last := add.As("add")
@@ -79,7 +86,8 @@ func TestAgentThatKnowsNoExceptionsKeepsItsMarkersAndStillSeesTheJournalMove(t *
 	Succeeds(t, Got(env.Client().Complete(ctx, token, nil)).Err)
 	Got(env.Client().Await(ctx, "s")).Is(t, protocol.Completed)
 	Equal(t, "count", data.Get("count"), 3)
-	Equal(t, "it was sent a sweep", slices.ContainsFunc(tap.Records("old"), func(r protocol.Record) bool { return r.Kind == protocol.KindSweep }), false)
+	swept := slices.ContainsFunc(tap.Records("old"), func(r protocol.Record) bool { return r.Kind == protocol.KindSweep })
+	Equal(t, "it was sent a sweep", swept, false)
 }
 
 func TestRestoreIsNoticedWhileASagaWaits(t *testing.T) {

@@ -33,7 +33,9 @@ func TestWorkThatIsEnqueuedWithNoCoordinatorRunsOnceWhateverCrashes(t *testing.T
 	env.Coordinator().Stop()
 	const count = 150
 	for i := range 2 * count {
-		enqueue(t, env, protocol.Transaction{ID: fmt.Sprint("s", i%count), Steps: []protocol.Step{a.Move(-1).As("take"), b.Move(1).As("give")}})
+		enqueue(t, env, protocol.Transaction{
+			ID: fmt.Sprint("s", i%count), Steps: []protocol.Step{a.Move(-1).As("take"), b.Move(1).As("give")},
+		})
 	}
 	generated := enqueue(t, env, transfer("", a, b))
 	crashed := env.Coordinator().CrashAt(testenv.AfterDecision)
@@ -68,7 +70,9 @@ func TestMessageThatIsInvalidGetsAResultAndBlocksNothing(t *testing.T) {
 		"text":    {`hello`, "JSON"},
 		"nothing": {``, "JSON"},
 		"bytes":   {"{\"commit_id\": \"\xff\", " + move + "}", "UTF-8"},
-		"large":   {`{"id": "large", "branches": [{"agent": "a", "op": "move", "args": "` + strings.Repeat("x", 1<<20-200) + `"}]}`, "large"},
+		"large": {
+			`{"id": "large", "branches": [{"agent": "a", "op": "move", "args": "` + strings.Repeat("x", 1<<20-200) + `"}]}`, "large",
+		},
 	} {
 		publish(c[0], natsjs.WithMsgID(id))
 		defer func() {
@@ -102,7 +106,8 @@ func TestWorkThatIsToldBusyWaitsInTheQueueForLongerThanTheRetentionTime(t *testi
 		enqueue(t, env, transfer("", a, b))
 	}
 	Reaches(t, reached)
-	Got(env.Client().Await(Context(t), enqueue(t, env, protocol.Transaction{Branches: []protocol.Branch{c.Move(1)}}))).Is(t, protocol.Committed)
+	queued := enqueue(t, env, protocol.Transaction{Branches: []protocol.Branch{c.Move(1)}})
+	Got(env.Client().Await(Context(t), queued)).Is(t, protocol.Committed)
 	outlast(t, env, c)
 	release()
 	QueueEmpties(t, env)
@@ -138,7 +143,8 @@ func TestWorkCanBeEnqueuedBeforeTheFirstCoordinatorAndItsAgents(t *testing.T) {
 	client, err := coordinator.NewClient(LinkTo(t, url).Conn(), coordinator.ClientConfig{Logger: Quiet})
 	Succeeds(t, err)
 	t.Cleanup(client.Close)
-	id, err := client.Enqueue(Context(t), protocol.Transaction{Branches: []protocol.Branch{protocol.Call("a", "move", Move{Account: 1, Amount: 5})}})
+	credit := protocol.Call("a", "move", Move{Account: 1, Amount: 5})
+	id, err := client.Enqueue(Context(t), protocol.Transaction{Branches: []protocol.Branch{credit}})
 	Succeeds(t, err)
 	a := NewStore(t, Memory).Resume(testenv.NewAt(t, url, coordinator.Config{LinkTimeout: 3 * time.Second}), "a")
 	Got(client.Await(Context(t), id)).Is(t, protocol.Committed)

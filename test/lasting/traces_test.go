@@ -20,18 +20,24 @@ import (
 
 func TestTraceIsOneTreeAfterAKillAtEachPoint(t *testing.T) {
 	t.Parallel()
-	twoPhase := []testenv.Point{testenv.VoteReceived, testenv.BeforeDecision, testenv.AfterDecision, testenv.AckReceived, testenv.BeforeFinish}
+	twoPhase := []testenv.Point{
+		testenv.VoteReceived, testenv.BeforeDecision, testenv.AfterDecision, testenv.AckReceived, testenv.BeforeFinish,
+	}
 	for name, c := range map[string]struct {
 		work   func(a, b *Bank) protocol.Transaction
 		points []testenv.Point
 		spans  []string
 	}{
-		"commit": {func(a, b *Bank) protocol.Transaction { return transfer("t", a, b) }, twoPhase, []string{tracing.SpanPrepareWave, tracing.SpanCommitWave}},
+		"commit": {
+			func(a, b *Bank) protocol.Transaction { return transfer("t", a, b) },
+			twoPhase, []string{tracing.SpanPrepareWave, tracing.SpanCommitWave},
+		},
 		"handoff": {func(a, b *Bank) protocol.Transaction {
 			tx := transfer("t", a, b)
 			tx.LastAgent = "b"
 			return tx
-		}, append([]testenv.Point{testenv.BeforeHandoff, testenv.AfterHandoff}, twoPhase...), []string{tracing.SpanPrepareWave, tracing.SpanLastAgent, tracing.SpanCommitWave}},
+		}, append([]testenv.Point{testenv.BeforeHandoff, testenv.AfterHandoff}, twoPhase...),
+			[]string{tracing.SpanPrepareWave, tracing.SpanLastAgent, tracing.SpanCommitWave}},
 		"saga": {func(a, b *Bank) protocol.Transaction {
 			both := protocol.Step{Name: "both", Branches: transfer("", a, b).Branches, Undo: transfer("", b, a).Branches}
 			return protocol.Transaction{ID: "t", Steps: []protocol.Step{a.Move(1).As("first"), both, b.Move(-5000).As("refused")}}
@@ -69,9 +75,12 @@ func TestTraceIsOneTreeAfterAKillAtEachPoint(t *testing.T) {
 				})
 				root := checkTree(t, spans, c.spans)
 				// If the kill came before anything was journalled or sent, the client's repeat begins the trace.
-				underWay := slices.ContainsFunc(env.Spans()[:lost], func(span sdktrace.ReadOnlySpan) bool { return span.Parent().IsValid() })
+				underWay := slices.ContainsFunc(env.Spans()[:lost], func(span sdktrace.ReadOnlySpan) bool {
+					return span.Parent().IsValid()
+				})
 				if !root.StartTime().After(began) || underWay && root.StartTime().After(killed) || !root.EndTime().After(killed) {
-					t.Errorf("the root runs from %s to %s after the submission, and the kill came at %s", root.StartTime().Sub(began), root.EndTime().Sub(began), killed.Sub(began))
+					t.Errorf("the root runs from %s to %s after the submission, and the kill came at %s",
+						root.StartTime().Sub(began), root.EndTime().Sub(began), killed.Sub(began))
 				}
 			})
 		}
@@ -99,7 +108,8 @@ func checkTree(t *testing.T, spans []sdktrace.ReadOnlySpan, names []string) (roo
 		case parent == nil:
 			t.Errorf("the parent of %s %v is missing", span.Name(), span.Attributes())
 		case span.StartTime().Before(parent.StartTime().Add(-time.Millisecond)) || span.EndTime().Before(span.StartTime()):
-			t.Errorf("%s runs from %s to %s, and its parent starts at %s", span.Name(), span.StartTime(), span.EndTime(), parent.StartTime())
+			t.Errorf("%s runs from %s to %s, and its parent starts at %s",
+				span.Name(), span.StartTime(), span.EndTime(), parent.StartTime())
 		}
 	}
 	Equal(t, "missing spans", fmt.Sprint(names), "[]")

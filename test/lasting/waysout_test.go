@@ -66,7 +66,8 @@ func TestStepAtAnAgentThatIsGoneHasAWayOut(t *testing.T) {
 			d.gone.Participant().Restart()
 			d.Eventually("the agent has confirmed the operator's word, or has differed", func() bool {
 				result, _ = d.Client().Lookup(Context(t), "s")
-				return d.gone.Change(1) == 30 && result.Outcome == protocol.Damaged && result.Reason.Step == "second" && result.Reason.Agent == "gone" ||
+				return d.gone.Change(1) == 30 && result.Outcome == protocol.Damaged &&
+					result.Reason.Step == "second" && result.Reason.Agent == "gone" ||
 					d.gone.Change(1) == 0 && isConfirmed(t, d)
 			})
 			d.a.Settles(c.change)

@@ -36,14 +36,17 @@ func TestAnAgentFoldsItsFailuresAndGivesTheirCauseWithoutArguments(t *testing.T)
 				return fmt.Errorf("return %s: %w", secret, missing)
 			})
 			for range sagas {
-				_, err := env.Client().Start(Context(t), protocol.Transaction{Steps: []protocol.Step{a.Move(1).As("in"), a.Move(-1 << 40).As("out")}})
+				_, err := env.Client().Start(Context(t), protocol.Transaction{
+					Steps: []protocol.Step{a.Move(1).As("in"), a.Move(-1 << 40).As("out")},
+				})
 				Succeeds(t, err)
 			}
 			env.Eventually("the compensations keep failing", func() bool { return failures.Load() >= 2*sagas })
 			a.Participant().Stop()
 
 			told := log.String()
-			lines := regexp.MustCompile(`kind=compensate ops=move id=\S+ .* error="`+regexp.QuoteMeta(cause)+`" repeats=(\d+)`).FindAllStringSubmatch(told, -1)
+			line := regexp.MustCompile(`kind=compensate ops=move id=\S+ .* error="` + regexp.QuoteMeta(cause) + `" repeats=(\d+)`)
+			lines := line.FindAllStringSubmatch(told, -1)
 			counted := 1
 			for _, line := range lines {
 				repeats, _ := strconv.Atoi(line[1])

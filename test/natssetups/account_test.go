@@ -25,7 +25,9 @@ import (
 // accountWith gives the URL of an account with these limits, on a server with that jetstream block.
 func accountWith(t *testing.T, limits, serverLimits string) string {
 	t.Helper()
-	return as("app", startNATS(t, fmt.Sprintf("jetstream {%s}\naccounts {APP {jetstream: {%s}, users: [{user: app, password: app}]}}", serverLimits, limits)))
+	config := fmt.Sprintf("jetstream {%s}\naccounts {APP {jetstream: {%s}, users: [{user: app, password: app}]}}",
+		serverLimits, limits)
+	return as("app", startNATS(t, config))
 }
 
 func TestAccountThatRequiresMaxBytesWorksAsAgentsAreAdded(t *testing.T) {
@@ -51,7 +53,9 @@ func TestAccountThatRequiresMaxBytesWorksAsAgentsAreAdded(t *testing.T) {
 
 func TestAgentThatTheAccountHasNoRoomForNamesTheLimit(t *testing.T) {
 	t.Parallel()
-	for setting, limits := range map[string]string{"max_streams": "max_streams: 6", "max_file": "max_bytes_required: true, max_file: 6800KB"} {
+	for setting, limits := range map[string]string{
+		"max_streams": "max_streams: 6", "max_file": "max_bytes_required: true, max_file: 6800KB",
+	} {
 		t.Run(setting, func(t *testing.T) {
 			t.Parallel()
 			url := accountWith(t, limits, "")
@@ -99,9 +103,13 @@ func hostedCluster(t *testing.T, tierBytes int64) (dial func() *nats.Conn) {
 	_, systemID := keyOf(nkeys.CreateAccount)
 	user, userID := keyOf(nkeys.CreateUser)
 	claims := jwt.NewAccountClaims(accountID)
-	claims.Limits.JetStreamTieredLimits["R3"] = jwt.JetStreamLimits{DiskStorage: tierBytes, Streams: -1, Consumer: -1, MaxBytesRequired: true}
+	claims.Limits.JetStreamTieredLimits["R3"] = jwt.JetStreamLimits{
+		DiskStorage: tierBytes, Streams: -1, Consumer: -1, MaxBytesRequired: true,
+	}
 	servers := startCluster(t, fmt.Sprintf("operator: %q\nsystem_account: %s\nresolver: MEMORY\nresolver_preload: {%[2]s: %q, %s: %q}",
-		signed(jwt.NewOperatorClaims(operatorID), operator), systemID, signed(jwt.NewAccountClaims(systemID), operator), accountID, signed(claims, operator)))
+		signed(jwt.NewOperatorClaims(operatorID), operator),
+		systemID, signed(jwt.NewAccountClaims(systemID), operator),
+		accountID, signed(claims, operator)))
 	seed, err := user.Seed()
 	Succeeds(t, err)
 	login := nats.UserJWTAndSeed(signed(jwt.NewUserClaims(userID), account), string(seed))
@@ -120,7 +128,9 @@ func startCluster(t *testing.T, config string) natsserver.Cluster {
 	cluster := natsserver.Cluster{}
 	for i, route := range routes {
 		name := fmt.Sprint("n", i+1)
-		member, err := server.ProcessConfigFile(writeFile(t, fmt.Sprintf(`cluster {name: local, listen: %q, routes: ["nats://%s", "nats://%s"]}`, route, routes[(i+1)%3], routes[(i+2)%3])))
+		membership := fmt.Sprintf(`cluster {name: local, listen: %q, routes: ["nats://%s", "nats://%s"]}`,
+			route, routes[(i+1)%3], routes[(i+2)%3])
+		member, err := server.ProcessConfigFile(writeFile(t, membership))
 		Succeeds(t, err)
 		cluster[name] = startNATS(t, config, func(o *server.Options) {
 			o.ServerName, o.Cluster, o.Routes = name, member.Cluster, member.Routes

@@ -137,12 +137,17 @@ func TestCoordinatorTriggerFollowAndDoctorWorkOnALeafNode(t *testing.T) {
 	a, b := New(t, env, "a"), New(t, env, "b")
 	finished := make(chan protocol.Lifecycle, 8)
 	background(t, func(ctx context.Context) error {
-		return env.Client().Follow(ctx, "watcher", func(_ context.Context, event protocol.Lifecycle) error { finished <- event; return nil })
+		return env.Client().Follow(ctx, "watcher", func(_ context.Context, event protocol.Lifecycle) error {
+			finished <- event
+			return nil
+		})
 	})
 	background(t, func(ctx context.Context) error {
 		config := coordinator.TriggerConfig{Stream: "ORDERS", Consumer: "billing", Subject: "orders.placed"}
 		return env.Client().Trigger(ctx, config, func(context.Context, *nats.Msg) (protocol.Transaction, error) {
-			return protocol.Transaction{Branches: []protocol.Branch{a.Move(-5), b.Move(5)}, Publish: []protocol.Message{protocol.NewMessage("orders.paid", 1)}}, nil
+			return protocol.Transaction{
+				Branches: []protocol.Branch{a.Move(-5), b.Move(5)}, Publish: []protocol.Message{protocol.NewMessage("orders.paid", 1)},
+			}, nil
 		})
 	})
 	_, err := js.Publish(Context(t), "orders.placed", nil)
@@ -160,7 +165,8 @@ func TestCoordinatorOnALeafNodeDoesNotBeginASecondJournal(t *testing.T) {
 	t.Parallel()
 	hub, leaf := hubAndLeaf(t, hubDomain, edgeDomain)
 	testenv.NewAt(t, hub, coordinator.Config{})
-	Fails(t, newService(t, connect(t, leaf), coordinator.Config{}).Run(Context(t)), jetstream.ErrIncompatible, "another JetStream", "--js-domain")
+	Fails(t, newService(t, connect(t, leaf), coordinator.Config{}).Run(Context(t)), jetstream.ErrIncompatible,
+		"another JetStream", "--js-domain")
 	_, err := jetStream(t, leaf).Stream(Context(t), ns.RegistryStream())
 	Fails(t, err, natsjs.ErrStreamNotFound)
 }

@@ -134,7 +134,9 @@ func TestManyCallersAreToldBusyBeforeAJournalFills(t *testing.T) {
 
 func TestAgentsStreamWithALimitIsTrimmedBeforeItFills(t *testing.T) {
 	t.Parallel()
-	for setting, config := range map[string]natsjs.StreamConfig{"max_bytes": limited(agentStream(), 32<<10, 0), "max_msgs": limited(agentStream(), 0, 60)} {
+	for setting, config := range map[string]natsjs.StreamConfig{
+		"max_bytes": limited(agentStream(), 32<<10, 0), "max_msgs": limited(agentStream(), 0, 60),
+	} {
 		t.Run(setting, func(t *testing.T) {
 			t.Parallel()
 			url := startNATS(t, "").ClientURL()
@@ -163,7 +165,8 @@ const sharedRoom = 4 << 20
 // sharedServer has two accounts. The function has the other one store so many tenths of the room.
 func sharedServer(t *testing.T) (s *natsserver.Server, fill func(tenths int)) {
 	s = startNATS(t, fmt.Sprintf(`jetstream {max_file_store: %d}
-		accounts {APP {jetstream: enabled, users: [{user: app, password: app}]}, OTHER {jetstream: enabled, users: [{user: other, password: other}]}}`, sharedRoom),
+		accounts {APP {jetstream: enabled, users: [{user: app, password: app}]}, `+
+		`OTHER {jetstream: enabled, users: [{user: other, password: other}]}}`, sharedRoom),
 		func(o *server.Options) { o.HTTPHost, o.HTTPPort = "127.0.0.1", server.RANDOM_PORT })
 	js := jetStream(t, as("other", s))
 	stream := makeStream(t, js, natsjs.StreamConfig{Name: "BULK"})
@@ -190,7 +193,8 @@ func TestServerThatAnotherAccountFillsMakesNewWorkBusy(t *testing.T) {
 			w := newTransfers(t, as("app", s), config)
 			fill(9)
 			w.untilBusy("all its accounts", "max_file_store")
-			doctortest.Want(t, examine(t, doctor.Target{URLs: as("app", s)}, monitor), "store", doctor.Fail, "all its accounts", "max_file_store")
+			doctortest.Want(t, examine(t, doctor.Target{URLs: as("app", s)}, monitor),
+				"store", doctor.Fail, "all its accounts", "max_file_store")
 			fill(0)
 			w.resume()
 		})

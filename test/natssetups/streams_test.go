@@ -30,7 +30,9 @@ func TestStreamThatWouldNotAcknowledgeIsRefusedBeforeAnyWork(t *testing.T) {
 	makeStream(t, js, natsjs.StreamConfig{Name: "counts", AllowMsgCounter: true})
 	makeStream(t, js, natsjs.StreamConfig{Name: "copy", Mirror: &natsjs.StreamSource{Name: "silent"}})
 	seal(makeStream(t, js, natsjs.StreamConfig{Name: "closed"}))
-	for subject, cause := range map[string]string{"silent": "no_ack", "closed": "sealed", "counts": "allow_msg_counter", "copy": "no stream"} {
+	for subject, cause := range map[string]string{
+		"silent": "no_ack", "closed": "sealed", "counts": "allow_msg_counter", "copy": "no stream",
+	} {
 		messages := []protocol.Message{protocol.NewMessage(subject, 1)}
 		_, err := env.Client().Submit(ctx, protocol.Transaction{Branches: []protocol.Branch{bank.Move(1)}, Publish: messages})
 		Fails(t, err, protocol.ErrInvalid, cause)
@@ -38,7 +40,8 @@ func TestStreamThatWouldNotAcknowledgeIsRefusedBeforeAnyWork(t *testing.T) {
 		Fails(t, err, protocol.ErrInvalid, cause)
 		// A job's notice needs no stream.
 		if subject != "copy" {
-			_, err = env.Client().OpenJob(ctx, subject, coordinator.JobConfig{JobOptions: protocol.JobOptions{Notify: protocol.NotifyObject{Subject: subject}}})
+			options := protocol.JobOptions{Notify: protocol.NotifyObject{Subject: subject}}
+			_, err = env.Client().OpenJob(ctx, subject, coordinator.JobConfig{JobOptions: options})
 			Fails(t, err, protocol.ErrInvalid, cause)
 		}
 	}
@@ -49,7 +52,8 @@ func TestStreamThatWouldNotAcknowledgeIsRefusedBeforeAnyWork(t *testing.T) {
 	bucket, err := js.Stream(ctx, "KV_restart")
 	Succeeds(t, err)
 	seal(bucket)
-	_, err = env.Client().OpenJob(ctx, "job", coordinator.JobConfig{JobOptions: protocol.JobOptions{Notify: protocol.NotifyObject{Bucket: "restart", Key: "job"}}})
+	inBucket := protocol.JobOptions{Notify: protocol.NotifyObject{Bucket: "restart", Key: "job"}}
+	_, err = env.Client().OpenJob(ctx, "job", coordinator.JobConfig{JobOptions: inBucket})
 	Fails(t, err, protocol.ErrInvalid, "sealed")
 }
 
@@ -64,7 +68,9 @@ func TestStreamThatLosesItsAcknowledgementsMidwayIsNamedAndThenGetsTheMessage(t 
 	}
 	reached, release := bank.Hold("move")
 	answer := Go(func() (protocol.Result, error) {
-		return env.Client().Submit(ctx, protocol.Transaction{ID: "pay", Steps: []protocol.Step{bank.Move(1).As("pay")}, Publish: []protocol.Message{protocol.NewMessage("paid", 1)}})
+		return env.Client().Submit(ctx, protocol.Transaction{
+			ID: "pay", Steps: []protocol.Step{bank.Move(1).As("pay")}, Publish: []protocol.Message{protocol.NewMessage("paid", 1)},
+		})
 	})
 	Reaches(t, reached)
 	setNoAck(true)
@@ -108,7 +114,8 @@ func TestOwnStreamWithUnsafeSettingsIsRefusedAtTheStartAndByTheDoctor(t *testing
 				testenv.NewAt(t, url, coordinator.Config{})
 				untilSays(t, startCounter(t, connect(t, url), "a", agent.Config{}).Ready, c.config.Name, c.need)
 			} else {
-				Fails(t, newService(t, connect(t, url), coordinator.Config{}).Run(Context(t)), jetstream.ErrIncompatible, c.config.Name, c.need)
+				Fails(t, newService(t, connect(t, url), coordinator.Config{}).Run(Context(t)), jetstream.ErrIncompatible,
+					c.config.Name, c.need)
 			}
 			doctortest.Want(t, examine(t, doctor.Target{URLs: url}), "streams", doctor.Fail, c.config.Name, c.need)
 		})

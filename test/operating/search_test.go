@@ -23,7 +23,8 @@ func TestFiltersCombineAcrossShardsForFinishedAndUnfinishedWork(t *testing.T) {
 	agent.Host(testenv.Agent(w.Env, "host", external.New(0)), place, func(*flow.Run, int64) (int64, error) { return 0, nil })
 	for i := range 5 {
 		_, err := w.Client().Submit(w.ctx, protocol.Transaction{
-			ID: fmt.Sprint("pay-", i), Branches: []protocol.Branch{w.a.Move(1)}, Options: protocol.Options{Labels: labelled(fmt.Sprint("customer=c-", i%2), "shop=<north> é=")},
+			ID: fmt.Sprint("pay-", i), Branches: []protocol.Branch{w.a.Move(1)},
+			Options: protocol.Options{Labels: labelled(fmt.Sprint("customer=c-", i%2), "shop=<north> é=")},
 		})
 		Succeeds(t, err)
 	}
@@ -74,8 +75,10 @@ func TestLabelsPastTheirLimitsAreRefused(t *testing.T) {
 	}
 	w.start("most", labelled(most...), pause)
 	for want, labels := range map[string]protocol.Labels{
-		"at most 16": labelled(append(most, "one=more")...), "key of a label": labelled("k" + most[0]), "limit is 200": labelled(most[0] + "v"),
-		"UTF-8": labelled("k=\xff"), "no '='": protocol.LabelsOf(map[string]string{"a=b": ""}),
+		"at most 16":     labelled(append(most, "one=more")...),
+		"key of a label": labelled("k" + most[0]),
+		"limit is 200":   labelled(most[0] + "v"),
+		"UTF-8":          labelled("k=\xff"), "no '='": protocol.LabelsOf(map[string]string{"a=b": ""}),
 	} {
 		_, err := w.Client().Start(w.ctx, protocol.Transaction{Steps: []protocol.Step{pause}, Options: protocol.Options{Labels: labels}})
 		Fails(t, err, protocol.ErrInvalid, want)
@@ -92,7 +95,8 @@ func TestArgumentsShowWhileWorkIsUnfinishedAndAfterwards(t *testing.T) {
 	answer := Submit(t, w.Env, "pair", protocol.Options{LastAgent: "b"}, w.a.Move(5), w.a.Read(), w.b.Move(6))
 	Reaches(t, reached)
 	check := func() {
-		w.shows("saga", fmt.Sprintf(`"args":{"account":2,"amount":%d}`, Opening+1), `"undo":[{"agent":"b","op":"move","args":{"account":1,"amount":-3}}]`)
+		w.shows("saga", fmt.Sprintf(`"args":{"account":2,"amount":%d}`, Opening+1),
+			`"undo":[{"agent":"b","op":"move","args":{"account":1,"amount":-3}}]`)
 		w.shows("pair", `"op":"move","args":{"account":1,"amount":5},"more":[{"agent":"a","op":"read","args":{"account":1}}]`, `"amount":6`)
 	}
 	check()
@@ -120,20 +124,25 @@ func TestHiddenArgumentsShowNowhere(t *testing.T) {
 	for _, everywhere := range []bool{false, true} {
 		t.Run(fmt.Sprint("the deployment hides all: ", everywhere), func(t *testing.T) {
 			w := newWorld(t, coordinator.Config{HideArguments: everywhere})
-			charge := agent.Handle(testenv.Agent(w.Env, "till", memory.New(memory.NewStore())), "charge", func(context.Context, *memory.Tx, payment) (int, error) { return 0, nil }).
+			till := testenv.Agent(w.Env, "till", memory.New(memory.NewStore()))
+			charge := agent.Handle(till, "charge", func(context.Context, *memory.Tx, payment) (int, error) { return 0, nil }).
 				Compensate(func(context.Context, *memory.Tx, payment, int) error { return nil })
 			if !everywhere {
 				charge.Hide("cards.number")
 			}
-			call := protocol.Call("till", "charge", map[string]any{"cents": 9, "cards": []map[string]string{{"NUMBER": "secret", "holder": "name"}}})
-			w.start("saga", protocol.Labels{}, call.As("one"), protocol.Step{Name: "two", Branches: []protocol.Branch{call}, Undo: []protocol.Branch{call}}, pause)
+			call := protocol.Call("till", "charge", map[string]any{
+				"cents": 9, "cards": []map[string]string{{"NUMBER": "secret", "holder": "name"}},
+			})
+			two := protocol.Step{Name: "two", Branches: []protocol.Branch{call}, Undo: []protocol.Branch{call}}
+			w.start("saga", protocol.Labels{}, call.As("one"), two, pause)
 			_, err := w.Client().Commit(w.ctx, "pair", call, w.a.Move(1))
 			Succeeds(t, err)
 			w.Advance(0)
 			for result, err := range w.Client().All(w.ctx, protocol.Filter{}) {
 				Succeeds(t, err)
 				shown := w.shown(result.ID)
-				if strings.Contains(shown, "secret") || strings.Contains(shown, `{"NUMBER":"(hidden)","holder":"name"}`) == everywhere || !strings.Contains(shown, `"op":"charge"`) {
+				if strings.Contains(shown, "secret") || strings.Contains(shown, `{"NUMBER":"(hidden)","holder":"name"}`) == everywhere ||
+					!strings.Contains(shown, `"op":"charge"`) {
 					t.Errorf("a lookup gives %s", shown)
 				}
 			}

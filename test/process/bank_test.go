@@ -181,7 +181,8 @@ func (b *bank) audit() {
 				outcome, posted = protocol.Committed, []int{tr.amountAt(l.name)}
 			}
 			if b.told[tr.id] != outcome || !slices.Equal(entries[tr.id], posted) {
-				b.t.Errorf("%+v: the caller was told %q and %s has %v; want %q and %v", tr, b.told[tr.id], l.name, entries[tr.id], outcome, posted)
+				b.t.Errorf("%+v: the caller was told %q and %s has %v; want %q and %v",
+					tr, b.told[tr.id], l.name, entries[tr.id], outcome, posted)
 			}
 		}
 		if count := l.unexplained(); count > 0 {

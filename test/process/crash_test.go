@@ -21,10 +21,13 @@ var crashes = []struct {
 	lastAgent, refusedBy string
 	points               []fault.Point
 }{
-	{coordinator, "", "", []fault.Point{fault.VoteReceived, fault.BeforeDecision, fault.AfterDecision, fault.AckReceived, fault.BeforeFinish}},
+	{coordinator, "", "", []fault.Point{
+		fault.VoteReceived, fault.BeforeDecision, fault.AfterDecision, fault.AckReceived, fault.BeforeFinish,
+	}},
 	{coordinator, "", bankB, []fault.Point{fault.VoteReceived, fault.BeforeFinish}},
 	{coordinator, bankB, "", []fault.Point{
-		fault.VoteReceived, fault.BeforeHandoff, fault.AfterHandoff, fault.AckReceived, fault.BeforeDecision, fault.AfterDecision, fault.BeforeFinish,
+		fault.VoteReceived, fault.BeforeHandoff, fault.AfterHandoff, fault.AckReceived,
+		fault.BeforeDecision, fault.AfterDecision, fault.BeforeFinish,
 	}},
 	{coordinator, bankA, bankA, []fault.Point{fault.AfterHandoff, fault.AckReceived, fault.BeforeDecision, fault.AfterDecision}},
 
@@ -44,7 +47,8 @@ func TestLedgersAgreeWithTheCallerAfterAKillAtEachPoint(t *testing.T) {
 	t.Parallel()
 	for _, c := range crashes {
 		for _, point := range c.points {
-			t.Run(fmt.Sprintf("%s/%s/last=%s,refusal=%s", c.victim, point, cmp.Or(c.lastAgent, "none"), cmp.Or(c.refusedBy, "none")), func(t *testing.T) {
+			name := fmt.Sprintf("%s/%s/last=%s,refusal=%s", c.victim, point, cmp.Or(c.lastAgent, "none"), cmp.Or(c.refusedBy, "none"))
+			t.Run(name, func(t *testing.T) {
 				t.Parallel()
 				b := newBank(t)
 				victim := b.processes[c.victim]

@@ -106,7 +106,8 @@ func TestABadAgentFileEndsWithStatusTwoAndTouchesNothing(t *testing.T) {
 	agent, err := newDeployment(t, dir).Agent(t.Context(), "bad", "name: a\nsqlite: a.db\n"+someOperation+"    rows: 1\n")
 	must(t, err)
 	must(t, agent.Start())
-	if status, err := agent.Wait(patiently(t)); err != nil || status != 2 || !strings.Contains(agent.Log(), `line 6: operations.one: unknown field "rows"`) {
+	status, err := agent.Wait(patiently(t))
+	if err != nil || status != 2 || !strings.Contains(agent.Log(), `line 6: operations.one: unknown field "rows"`) {
 		t.Errorf("status %d (%v): %s", status, err, agent.Log())
 	}
 	if _, err := os.Stat(filepath.Join(dir, "a.db")); err == nil {

@@ -74,7 +74,8 @@ func featuresOf(object types.Object) []string {
 	case *types.Struct:
 		for i := range underlying.NumFields() {
 			if field := underlying.Field(i); field.Exported() {
-				features = append(features, strings.TrimSpace(fmt.Sprintf("field %s.%s %s %s", name, field.Name(), spell(field.Type()), underlying.Tag(i))))
+				feature := fmt.Sprintf("field %s.%s %s %s", name, field.Name(), spell(field.Type()), underlying.Tag(i))
+				features = append(features, strings.TrimSpace(feature))
 			}
 		}
 	default:

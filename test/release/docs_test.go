@@ -34,7 +34,8 @@ const surroundings = `package docs
 import (
 	"bufio"; "context"; "database/sql"; "encoding/json"; "errors"; "fmt"; "io"; "log/slog"; "os"; "strconv"; "testing"; "time"
 	"github.com/jackc/pgx/v5"; "github.com/jackc/pgx/v5/pgxpool"; "github.com/nats-io/nats.go"
-	"MODULE/agent"; "MODULE/agent/postgres"; "MODULE/agent/external"; "MODULE/coordinator"; "MODULE/flow"; "MODULE/protocol"; "MODULE/subjects"; "MODULE/testenv"
+	"MODULE/agent"; "MODULE/agent/postgres"; "MODULE/agent/external"; "MODULE/coordinator"; ` +
+	`"MODULE/flow"; "MODULE/protocol"; "MODULE/subjects"; "MODULE/testenv"
 )
 var (ctx context.Context; conn *nats.Conn; pool *pgxpool.Pool; client *coordinator.Client)
 type (Reserve struct{ SKU string; Count int }; Charge struct{ Cents int }; Hold struct{})
@@ -80,7 +81,8 @@ func check(t *testing.T, files *token.FileSet, imported types.Importer, page str
 		parsed = append(parsed, file)
 	}
 	config := types.Config{Importer: imported, Error: func(err error) {
-		if excerpt := parsed[0].Name.Name == "docs"; !excerpt || !regexp.MustCompile(`and not used|missing function body`).MatchString(err.Error()) {
+		excerpt := parsed[0].Name.Name == "docs"
+		if !excerpt || !regexp.MustCompile(`and not used|missing function body`).MatchString(err.Error()) {
 			t.Error(err)
 		}
 	}}
@@ -110,7 +112,8 @@ func TestLinksLeadSomewhere(t *testing.T) {
 				t.Errorf("%s links to %s, which does not exist", path, link[0][1:])
 			}
 		}
-		if name, is := strings.CutPrefix(path, root+"docs/"); is && name != "README.md" && !strings.Contains(texts[root+"docs/README.md"], "("+name+")") {
+		name, is := strings.CutPrefix(path, root+"docs/")
+		if is && name != "README.md" && !strings.Contains(texts[root+"docs/README.md"], "("+name+")") {
 			t.Errorf("the manual's index does not list %s", name)
 		}
 	}

@@ -54,19 +54,33 @@ func TestEachLimitAdmitsItsValueAndRefusesOneMore(t *testing.T) {
 		"id": {protocol.MaxIDBytes, func(n int) protocol.Transaction {
 			return protocol.Transaction{ID: text(n), Branches: []protocol.Branch{take}}
 		}, protocol.ErrInvalid},
-		"commit id": {protocol.MaxCommitIDBytes, func(n int) protocol.Transaction { return with(protocol.Options{CommitID: text(n)}) }, protocol.ErrInvalid},
-		"timeout":   {int(protocol.MaxTimeout), func(n int) protocol.Transaction { return with(protocol.Options{Timeout: protocol.Duration(n)}) }, protocol.ErrInvalid},
-		"payload":   {protocol.MaxPayloadBytes, func(n int) protocol.Transaction { return only(protocol.Call("a", "take", text(n-len(`""`)))) }, protocol.ErrInvalid},
-		"nesting":   {protocol.MaxNesting, func(n int) protocol.Transaction { return only(protocol.Call("a", "take", nested(n))) }, protocol.ErrInvalid},
-		"calls":     {protocol.MaxCalls, func(n int) protocol.Transaction { return only(slices.Repeat([]protocol.Branch{take}, n)...) }, protocol.ErrInvalid},
+		"commit id": {protocol.MaxCommitIDBytes, func(n int) protocol.Transaction {
+			return with(protocol.Options{CommitID: text(n)})
+		}, protocol.ErrInvalid},
+		"timeout": {int(protocol.MaxTimeout), func(n int) protocol.Transaction {
+			return with(protocol.Options{Timeout: protocol.Duration(n)})
+		}, protocol.ErrInvalid},
+		"payload": {protocol.MaxPayloadBytes, func(n int) protocol.Transaction {
+			return only(protocol.Call("a", "take", text(n-len(`""`))))
+		}, protocol.ErrInvalid},
+		"nesting": {protocol.MaxNesting, func(n int) protocol.Transaction {
+			return only(protocol.Call("a", "take", nested(n)))
+		}, protocol.ErrInvalid},
+		"calls": {protocol.MaxCalls, func(n int) protocol.Transaction {
+			return only(slices.Repeat([]protocol.Branch{take}, n)...)
+		}, protocol.ErrInvalid},
 		"name": {protocol.MaxNameBytes, func(n int) protocol.Transaction {
 			return protocol.Transaction{Steps: []protocol.Step{take.As(text(n))}}
 		}, protocol.ErrInvalid},
 		"steps": {protocol.MaxSteps, func(n int) protocol.Transaction {
 			return protocol.Transaction{Steps: slices.Repeat([]protocol.Step{take.As("")}, n)}
 		}, protocol.ErrInvalid},
-		"result":            {protocol.MaxResultBytes, func(n int) protocol.Transaction { return only(protocol.Call("a", "give", n)) }, protocol.ErrRolledBack},
-		"nesting of result": {protocol.MaxNesting, func(n int) protocol.Transaction { return only(protocol.Call("a", "nest", n)) }, protocol.ErrRolledBack},
+		"result": {protocol.MaxResultBytes, func(n int) protocol.Transaction {
+			return only(protocol.Call("a", "give", n))
+		}, protocol.ErrRolledBack},
+		"nesting of result": {protocol.MaxNesting, func(n int) protocol.Transaction {
+			return only(protocol.Call("a", "nest", n))
+		}, protocol.ErrRolledBack},
 	} {
 		t.Run(name, func(t *testing.T) {
 			_, err := env.Client().Submit(Context(t), test.build(test.limit))
@@ -86,7 +100,8 @@ func TestLargestTransactionCommitsAndOneAgentMoreIsRefused(t *testing.T) {
 		echoes(env, name)
 		// "<" is what an encoder that escapes HTML would write in six bytes.
 		args := json.RawMessage(`"` + strings.Repeat("<", protocol.MaxPayloadBytes/70) + `"`)
-		branches = append(branches, protocol.Branch{Agent: name, Op: "take", Args: args}, protocol.Call(name, "give", protocol.MaxPayloadBytes/70))
+		branches = append(branches,
+			protocol.Branch{Agent: name, Op: "take", Args: args}, protocol.Call(name, "give", protocol.MaxPayloadBytes/70))
 	}
 	tx := protocol.Transaction{Branches: branches, Options: protocol.Options{BothWaves: true}}
 	_, err := env.Client().Start(Context(t), tx)
@@ -114,7 +129,8 @@ func TestLimitsOfPagesJobsAndShardsAreRefused(t *testing.T) {
 	Fails(t, err, protocol.ErrInvalid, "1 to 200 bytes")
 	job, err := env.Client().OpenJob(ctx, text(protocol.MaxIDBytes), coordinator.JobConfig{})
 	Succeeds(t, err)
-	_, err = job.SubmitAt(ctx, protocol.Transaction{Branches: []protocol.Branch{a.Move(1)}}, protocol.Place{Number: protocol.MaxJobWindow + 1})
+	beyond := protocol.Place{Number: protocol.MaxJobWindow + 1}
+	_, err = job.SubmitAt(ctx, protocol.Transaction{Branches: []protocol.Branch{a.Move(1)}}, beyond)
 	Fails(t, err, protocol.ErrInvalid, "at most 1024 places")
 	_, err = coordinator.NewService(env.Conn(), coordinator.Config{Shards: 257})
 	Fails(t, err, protocol.ErrInvalid, "between 1 and 256")

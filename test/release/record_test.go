@@ -63,7 +63,9 @@ func recordStore(t *testing.T, dir string) {
 	_, err = client.Manager().Prepare(ctx, "managed")
 	Succeeds(t, err)
 	env.Eventually("unfinished work has been moved forward", func() bool {
-		return slices.ContainsFunc(tap.Messages(subjects.Default.Journal(0)), func(m *nats.Msg) bool { return bytes.Contains(m.Data, []byte(`"kind":"history"`)) })
+		return slices.ContainsFunc(tap.Messages(subjects.Default.Journal(0)), func(m *nats.Msg) bool {
+			return bytes.Contains(m.Data, []byte(`"kind":"history"`))
+		})
 	})
 
 	for id, tx := range finishedWork(a, b) {
@@ -72,13 +74,17 @@ func recordStore(t *testing.T, dir string) {
 	}
 	job, err := client.OpenJob(ctx, "nightly", coordinator.JobConfig{})
 	Succeeds(t, err)
-	Got(job.Submit(ctx, protocol.Transaction{Branches: []protocol.Branch{a.Move(8)}, Options: protocol.Options{CommitID: "row 1"}})).Is(t, protocol.Committed)
+	Got(job.Submit(ctx, protocol.Transaction{
+		Branches: []protocol.Branch{a.Move(8)}, Options: protocol.Options{CommitID: "row 1"},
+	})).Is(t, protocol.Committed)
 
 	a.On("confirm", failing)
 	a.On("compensate", failing)
 	start("committing", branches(a.Call("reserve", 16)), protocol.StateCommitting)
 	start("compensating", steps(a.Move(1).As("hold"), a.Move(-5000).As("no")), protocol.StateCompensating)
-	start("two-phase step", steps(protocol.Step{Pivot: true, Branches: []protocol.Branch{a.Call("reserve", 32), b.Call("reserve", 32)}}), protocol.StateRunning)
+	start("two-phase step", steps(protocol.Step{
+		Pivot: true, Branches: []protocol.Branch{a.Call("reserve", 32), b.Call("reserve", 32)},
+	}), protocol.StateRunning)
 	b.On("final", func(ctx context.Context, in Move) error {
 		below, err := client.Join(ctx)
 		if err != nil {
@@ -98,7 +104,9 @@ func recordStore(t *testing.T, dir string) {
 	startWaitingWork(t, env, b)
 
 	crashed = b.Participant().CrashAt(testenv.AfterCommit)
-	start("in doubt", protocol.Transaction{Branches: []protocol.Branch{a.Call("reserve", 256), b.Move(256)}, Publish: placed()}, protocol.StateLastAgentPending)
+	start("in doubt", protocol.Transaction{
+		Branches: []protocol.Branch{a.Call("reserve", 256), b.Move(256)}, Publish: placed(),
+	}, protocol.StateLastAgentPending)
 	Reaches(t, crashed)
 	start("preparing", branches(a.Call("reserve", 512), b.Call("reserve", 512)), protocol.StatePreparing)
 	start("running", steps(b.Move(1024).As("give")), protocol.StateRunning)
@@ -172,10 +180,12 @@ func writeWire(t *testing.T, traffic []*nats.Msg, dir string) {
 			if tokens := strings.Split(msg.Subject, "."); tokens[0] == string(subjects.Default) {
 				class = tokens[1]
 			}
-			if json.Unmarshal(line, &fields) != nil || wireTypes[class] == nil || (class == "response" && (fields["type"] != nil || fields["stream"] != nil || fields["kind"] != nil)) {
+			if json.Unmarshal(line, &fields) != nil || wireTypes[class] == nil ||
+				(class == "response" && (fields["type"] != nil || fields["stream"] != nil || fields["kind"] != nil)) {
 				continue
 			}
-			samples[fmt.Sprintf("%s %s%s %s", class, fields["kind"], fields["verb"], slices.Sorted(maps.Keys(fields)))] = sample{class, bytes.TrimSpace(line)}
+			shape := fmt.Sprintf("%s %s%s %s", class, fields["kind"], fields["verb"], slices.Sorted(maps.Keys(fields)))
+			samples[shape] = sample{class, bytes.TrimSpace(line)}
 		}
 	}
 	var lines []byte

@@ -65,13 +65,16 @@ func compiled(t *testing.T, files *token.FileSet) types.Importer {
 func TestLibrariesLinkNoServerDriverOrExporter(t *testing.T) {
 	t.Parallel()
 	for _, path := range goList(t, "-deps", "./coordinator", "./agent") {
-		for _, heavy := range []string{"nats-server", "pgx", "mysql", "sqlite", "otel/sdk", "otel/exporters", "prometheus", "grpc", "cobra"} {
+		for _, heavy := range []string{
+			"nats-server", "pgx", "mysql", "sqlite", "otel/sdk", "otel/exporters", "prometheus", "grpc", "cobra",
+		} {
 			if strings.Contains(path, heavy) {
 				t.Errorf("coordinator or agent links %s", path)
 			}
 		}
 	}
-	for _, line := range goList(t, "-f", "{{.ImportPath}} {{.Imports}}", "./agent/...", "./cmd/...", "./coordinator", "./internal/...", "./testenv") {
+	lines := goList(t, "-f", "{{.ImportPath}} {{.Imports}}", "./agent/...", "./cmd/...", "./coordinator", "./internal/...", "./testenv")
+	for _, line := range lines {
 		if strings.Contains(line, "nats.go/jetstream") {
 			t.Errorf("only package jetstream uses nats.go's JetStream API, and so does %s", strings.Fields(line)[0])
 		}

@@ -61,7 +61,8 @@ func newTrip(t *testing.T) *trip {
 	built := proctest.CommandsFor(t)
 	w := &trip{t: t, flights: newService(t, 10), hotel: newService(t, 4)}
 	var err error
-	w.Deployment, err = proctest.NewDeployment(t.Context(), built, t.TempDir(), process.TokenVariable+"="+httpToken, "SERVICE_KEY="+serviceKey)
+	w.Deployment, err = proctest.NewDeployment(t.Context(), built, t.TempDir(),
+		process.TokenVariable+"="+httpToken, "SERVICE_KEY="+serviceKey)
 	must(t, err)
 	t.Cleanup(func() {
 		w.Close()
@@ -87,7 +88,9 @@ func newTrip(t *testing.T) *trip {
 // curl calls the coordinator, and checks the outcome in its answer unless that is empty.
 func (w *trip) curl(outcome protocol.Outcome, path string, args ...string) (result protocol.Result) {
 	w.t.Helper()
-	args = slices.Concat([]string{"-q", "-sS", "--noproxy", "*", "-H", "Authorization: Bearer " + httpToken, "http://" + w.coordinator.HTTP + path}, args)
+	args = slices.Concat([]string{
+		"-q", "-sS", "--noproxy", "*", "-H", "Authorization: Bearer " + httpToken, "http://" + w.coordinator.HTTP + path,
+	}, args)
 	output, err := exec.CommandContext(patiently(w.t), "curl", args...).CombinedOutput()
 	if err != nil || json.Unmarshal(output, &result) != nil || result.Outcome == "" || outcome != "" && result.Outcome != outcome {
 		w.t.Fatalf("curl %s gave %v and %s, want %s", path, err, output, outcome)

@@ -53,7 +53,8 @@ func TestBranchesOverHTTPAreAllConfirmedOrAllCancelled(t *testing.T) {
 	w := newTrip(t)
 	hold := func(id, timeout string, seats int) string {
 		return fmt.Sprintf(`{"id": %q, "timeout": %q, "branches": [
-			{"agent": "flights", "op": "hold", "args": {"seats": %[3]d}}, {"agent": "hotel", "op": "hold", "args": {"seats": %[3]d}}]}`, id, timeout, seats)
+			{"agent": "flights", "op": "hold", "args": {"seats": %[3]d}}, {"agent": "hotel", "op": "hold", "args": {"seats": %[3]d}}]}`,
+			id, timeout, seats)
 	}
 	w.hotel.fail(200, 500)
 	w.curl(protocol.Committed, transactions, "-d", hold("fits", "1m", 3))
@@ -66,7 +67,8 @@ func TestBranchesOverHTTPAreAllConfirmedOrAllCancelled(t *testing.T) {
 
 	// The hotel takes the seat, and never says so.
 	w.hotel.failPhase("try")
-	if reason := w.curl(protocol.RolledBack, transactions, "-d", hold("unheard", "2s", 1)).Reason; reason.Code != protocol.ReasonVoteTimeout {
+	reason := w.curl(protocol.RolledBack, transactions, "-d", hold("unheard", "2s", 1)).Reason
+	if reason.Code != protocol.ReasonVoteTimeout {
 		t.Errorf("the reason is %v", reason)
 	}
 	w.flights.heard("unheard", 7, cancel)
@@ -96,7 +98,8 @@ func TestTheAgentCommandHasTheCoordinatorsGuards(t *testing.T) {
 	// No socket can have this port, so nothing is bound even if the guard fails.
 	exposed := w.AgentVerb("--http", "0.0.0.0:99999")
 	must(t, exposed.Start(process.TokenVariable+"="))
-	if status, err := exposed.Wait(patiently(t)); err != nil || status != process.ExitUsage || !strings.Contains(exposed.Log(), process.TokenVariable) {
+	status, err := exposed.Wait(patiently(t))
+	if err != nil || status != process.ExitUsage || !strings.Contains(exposed.Log(), process.TokenVariable) {
 		t.Errorf("beyond loopback without a token: status %d, %v, %s", status, err, exposed.Log())
 	}
 }

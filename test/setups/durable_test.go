@@ -60,7 +60,9 @@ var waysToCommit = map[string]func(ctx context.Context, t *testing.T, w standbyW
 	"last agent": func(ctx context.Context, _ *testing.T, w standbyWorld, stop Hook) (protocol.Result, error) {
 		w.a.On("move", stop)
 		options := protocol.Options{LastAgent: "a", Timeout: protocol.Duration(time.Second)}
-		return w.Client().Submit(ctx, protocol.Transaction{ID: "t", Branches: []protocol.Branch{w.a.Move(-30), w.b.Move(30)}, Options: options})
+		return w.Client().Submit(ctx, protocol.Transaction{
+			ID: "t", Branches: []protocol.Branch{w.a.Move(-30), w.b.Move(30)}, Options: options,
+		})
 	},
 	"branch": func(ctx context.Context, _ *testing.T, w standbyWorld, stop Hook) (protocol.Result, error) {
 		w.a.On("move", stop)
@@ -69,7 +71,9 @@ var waysToCommit = map[string]func(ctx context.Context, t *testing.T, w standbyW
 	"second wave": func(ctx context.Context, _ *testing.T, w standbyWorld, stop Hook) (protocol.Result, error) {
 		w.b.On("move", stop)
 		options := protocol.Options{LastAgent: "b"}
-		return w.Client().Submit(ctx, protocol.Transaction{ID: "t", Branches: []protocol.Branch{w.a.Move(-30), w.b.Move(30)}, Options: options})
+		return w.Client().Submit(ctx, protocol.Transaction{
+			ID: "t", Branches: []protocol.Branch{w.a.Move(-30), w.b.Move(30)}, Options: options,
+		})
 	},
 	"try": func(ctx context.Context, _ *testing.T, w standbyWorld, stop Hook) (protocol.Result, error) {
 		w.a.On("reserve", stop)
@@ -77,7 +81,9 @@ var waysToCommit = map[string]func(ctx context.Context, t *testing.T, w standbyW
 	},
 	"step": func(ctx context.Context, _ *testing.T, w standbyWorld, stop Hook) (protocol.Result, error) {
 		w.a.On("move", stop)
-		return w.Client().Submit(ctx, protocol.Transaction{ID: "t", Steps: []protocol.Step{w.a.Move(-30).As("debit"), w.b.Move(30).As("credit")}})
+		return w.Client().Submit(ctx, protocol.Transaction{
+			ID: "t", Steps: []protocol.Step{w.a.Move(-30).As("debit"), w.b.Move(30).As("credit")},
+		})
 	},
 	"steps that share a transaction": func(ctx context.Context, _ *testing.T, w standbyWorld, stop Hook) (protocol.Result, error) {
 		// The first runs alone, and the others gather behind it.
@@ -96,11 +102,14 @@ var waysToCommit = map[string]func(ctx context.Context, t *testing.T, w standbyW
 	},
 	"compensation": func(ctx context.Context, _ *testing.T, w standbyWorld, stop Hook) (protocol.Result, error) {
 		w.a.On("compensate", stop)
-		return w.Client().Submit(ctx, protocol.Transaction{ID: "t", Steps: []protocol.Step{w.a.Move(-30).As("debit"), w.b.Move(-5000).As("refused")}})
+		return w.Client().Submit(ctx, protocol.Transaction{
+			ID: "t", Steps: []protocol.Step{w.a.Move(-30).As("debit"), w.b.Move(-5000).As("refused")},
+		})
 	},
 	"own transaction": func(ctx context.Context, t *testing.T, w standbyWorld, stop Hook) (protocol.Result, error) {
 		w.b.On("move", stop)
-		return w.Client().SubmitWith(ctx, protocol.Transaction{ID: "t", Branches: []protocol.Branch{w.b.Move(30)}}, postgres.LastAgentSQL(debit(t, w.store.DB), "a"))
+		credit := protocol.Transaction{ID: "t", Branches: []protocol.Branch{w.b.Move(30)}}
+		return w.Client().SubmitWith(ctx, credit, postgres.LastAgentSQL(debit(t, w.store.DB), "a"))
 	},
 }
 
@@ -189,7 +198,8 @@ func TestOwnSQLiteTransactionThatDoesNotSyncIsLeftToTheResolverOrRefused(t *test
 		db, err := sql.Open("sqlite", path+"?_pragma=busy_timeout(5000)&_pragma=synchronous("+level+")")
 		Succeeds(t, err)
 		defer func() { _ = db.Close() }()
-		return Got(env.Client().SubmitWith(Context(t), protocol.Transaction{ID: level, Branches: []protocol.Branch{b.Move(30)}}, sqlite.LastAgent(debit(t, db), "shop")))
+		credit := protocol.Transaction{ID: level, Branches: []protocol.Branch{b.Move(30)}}
+		return Got(env.Client().SubmitWith(Context(t), credit, sqlite.LastAgent(debit(t, db), "shop")))
 	}
 	tap := NewTap(t, env)
 	submit("FULL").Is(t, protocol.Committed)

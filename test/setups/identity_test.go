@@ -38,7 +38,9 @@ func TestReplicaOnAnotherDatabaseIsTurnedAwayUntilAnOperatorMovesTheAgent(t *tes
 			env, ctx := testenv.NewWith(t, coordinator.Config{Logger: Quiet}), Context(t)
 			old, b := serveFile(t, env, kind, firstDSN, debitFile), New(t, env, "b")
 			reached, _ := b.Hold("move")
-			_, err := env.Client().Start(ctx, protocol.Transaction{ID: "s", Steps: []protocol.Step{call("debit").As("debit"), b.Move(30).As("credit")}})
+			_, err := env.Client().Start(ctx, protocol.Transaction{
+				ID: "s", Steps: []protocol.Step{call("debit").As("debit"), b.Move(30).As("credit")},
+			})
 			Succeeds(t, err)
 			Reaches(t, reached)
 			_ = startFile(t, env, kind, secondDSN, debitFile).turnedAway(t, env, "agent db is registered on database")
@@ -46,7 +48,8 @@ func TestReplicaOnAnotherDatabaseIsTurnedAwayUntilAnOperatorMovesTheAgent(t *tes
 			// A coordinator that has never heard the first replica knows it too.
 			old.stop()
 			env.Coordinator().Restart()
-			identities := regexp.MustCompile(`[0-9a-f]{12}`).FindAllString(startFile(t, env, kind, secondDSN, debitFile).turnedAway(t, env, "replaces_database").Error(), 2)
+			refusal := startFile(t, env, kind, secondDSN, debitFile).turnedAway(t, env, "replaces_database")
+			identities := regexp.MustCompile(`[0-9a-f]{12}`).FindAllString(refusal.Error(), 2)
 			moved := serveFile(t, env, kind, secondDSN, debitFile+"replaces_database: '"+identities[0]+"'\n")
 			Got(env.Client().Commit(ctx, "new", call("debit"))).Is(t, protocol.Committed)
 			Equal(t, "the second balance", number(t, second.DB, firstBalance), Opening-30)
@@ -75,7 +78,9 @@ func TestReplicaOnACopyWaitsWhileTheOriginalIsServed(t *testing.T) {
 	execute(t, admin.DB, "CREATE DATABASE copy_of_"+name+" TEMPLATE "+name)
 	original := serveFile(t, env, Postgres, dsn, debitFile)
 	copied := startFile(t, env, Postgres, strings.Replace(dsn, name, "copy_of_"+name, 1), debitFile)
-	env.Eventually("it has its verdict", func() bool { return copied.Ready() == nil || strings.Contains(copied.Ready().Error(), "another copy") })
+	env.Eventually("it has its verdict", func() bool {
+		return copied.Ready() == nil || strings.Contains(copied.Ready().Error(), "another copy")
+	})
 	if copied.Ready() == nil {
 		t.Fatal("both copies are served")
 	}
@@ -92,7 +97,8 @@ func TestOwnTransactionOnAnotherDatabaseThanItsResolverIsRefused(t *testing.T) {
 	env := testenv.New(t)
 	first.Serve(env, "shop", agent.Config{})
 	b := New(t, env, "b")
-	_, err := env.Client().SubmitWith(Context(t), protocol.Transaction{Branches: []protocol.Branch{b.Move(30)}}, postgres.LastAgentSQL(debit(t, second.DB), "shop"))
+	credit := protocol.Transaction{Branches: []protocol.Branch{b.Move(30)}}
+	_, err := env.Client().SubmitWith(Context(t), credit, postgres.LastAgentSQL(debit(t, second.DB), "shop"))
 	Fails(t, err, protocol.ErrRolledBack, "another database")
 	Equal(t, "balance", number(t, second.DB, firstBalance), Opening)
 }

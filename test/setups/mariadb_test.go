@@ -21,7 +21,9 @@ import (
 )
 
 func preparedAt(t *testing.T, store Store) int {
-	names, err := sqlstore.Collect(Context(t), store.DB, func(name *string) []any { return []any{new(int), new(int), new(int), name} }, "XA RECOVER")
+	names, err := sqlstore.Collect(Context(t), store.DB, func(name *string) []any {
+		return []any{new(int), new(int), new(int), name}
+	}, "XA RECOVER")
 	if err != nil {
 		return -1
 	}
@@ -50,7 +52,9 @@ func TestTableBinaryLogAndCallersAgreeAfterKills(t *testing.T) {
 				post := protocol.Call("db", []string{"insert", "call"}[n/2%2], map[string]int64{"n": n})
 				work := protocol.Transaction{Branches: []protocol.Branch{post}}
 				if n%2 == 0 {
-					work = protocol.Transaction{Steps: []protocol.Step{{Name: "post", Agent: post.Agent, Op: post.Op, Args: post.Args, Pivot: true}}}
+					work = protocol.Transaction{
+						Steps: []protocol.Step{{Name: "post", Agent: post.Agent, Op: post.Op, Args: post.Args, Pivot: true}},
+					}
 				}
 				result, err := env.Client().Submit(Context(t), work)
 				if result.Outcome == protocol.Unknown {
@@ -103,7 +107,8 @@ func TestOnePhaseWorkThatAnOlderAgentLeftPreparedIsCommitted(t *testing.T) {
 		Succeeds(t, err)
 		for _, statement := range []string{
 			"XA START " + xid, fmt.Sprintf("UPDATE accounts SET balance = balance + 30 WHERE id = %d", account+1),
-			fmt.Sprintf("INSERT INTO syncpoint_markers VALUES ('syncpoint.a', '%s', 0, '%s', '%s', '%s', 'syncpoint:gone', 'null', '%s')", journal, attempt, branch.name, branch.state, branch.detail),
+			fmt.Sprintf("INSERT INTO syncpoint_markers VALUES ('syncpoint.a', '%s', 0, '%s', '%s', '%s', 'syncpoint:gone', 'null', '%s')",
+				journal, attempt, branch.name, branch.state, branch.detail),
 			"XA END " + xid, "XA PREPARE " + xid,
 		} {
 			_, err := conn.ExecContext(Context(t), statement)
@@ -122,7 +127,9 @@ func TestWriteToATableWithoutTransactionsIsRefusedBeforeItRuns(t *testing.T) {
 	dsn := dbtest.Database(t, dbtest.MariaDB)
 	store := NewStoreAt(t, MariaDB, dsn)
 	for _, engine := range []string{"MyISAM", "Aria", "MEMORY"} {
-		execute(t, store.DB, fmt.Sprintf("CREATE TABLE t_%s (bal INT) ENGINE = %s", engine, strings.Replace(engine, "Aria", dbtest.MariaDBOrMySQL("Aria", "MyISAM"), 1)), "INSERT INTO t_"+engine+" VALUES (100)")
+		create := fmt.Sprintf("CREATE TABLE t_%s (bal INT) ENGINE = %s", engine,
+			strings.Replace(engine, "Aria", dbtest.MariaDBOrMySQL("Aria", "MyISAM"), 1))
+		execute(t, store.DB, create, "INSERT INTO t_"+engine+" VALUES (100)")
 	}
 	execute(t, store.DB, "CREATE VIEW shown AS SELECT bal FROM t_MyISAM", "CREATE TABLE audited (v INT)",
 		"CREATE TRIGGER audit AFTER INSERT ON audited FOR EACH ROW UPDATE t_MyISAM SET bal = bal - NEW.v",
@@ -132,14 +139,17 @@ func TestWriteToATableWithoutTransactionsIsRefusedBeforeItRuns(t *testing.T) {
 		"CREATE PROCEDURE hidden(name TEXT) "+dbtest.MariaDBOrMySQL("EXECUTE IMMEDIATE CONCAT('UPDATE ', name, ' SET bal = bal + 1')",
 			"BEGIN SET @text = CONCAT('UPDATE ', name, ' SET bal = bal + 1'); PREPARE s FROM @text; EXECUTE s; END"))
 	refused := map[string]string{
-		"MyISAM": "UPDATE t_MyISAM SET bal = bal - :v", "Aria": "INSERT IGNORE INTO `t_Aria` VALUES (:v)", "MEMORY": "DELETE FROM t_MEMORY WHERE bal > :v",
-		"join": "UPDATE accounts a JOIN t_MyISAM m ON a.id = 1 SET m.bal = :v", "view": "UPDATE shown SET bal = :v",
+		"MyISAM": "UPDATE t_MyISAM SET bal = bal - :v",
+		"Aria":   "INSERT IGNORE INTO `t_Aria` VALUES (:v)",
+		"MEMORY": "DELETE FROM t_MEMORY WHERE bal > :v",
+		"join":   "UPDATE accounts a JOIN t_MyISAM m ON a.id = 1 SET m.bal = :v", "view": "UPDATE shown SET bal = :v",
 		"trigger": "INSERT INTO audited VALUES (:v)", "procedure": "CALL take(:v)", "function": "SELECT taken(:v)",
 	}
 	env := testenv.New(t)
 	b := New(t, env, "b")
 	serveFile(t, env, MariaDB, dsn+dbtest.TemporaryTablesInXA(), operations(refused)+
-		"  read: {sql: 'UPDATE accounts SET balance = balance + (SELECT bal FROM t_MyISAM) + (SELECT MAX(bal) FROM t_Aria) WHERE id = 1'}\n"+
+		"  read: {sql: 'UPDATE accounts SET balance = balance + (SELECT bal FROM t_MyISAM) + "+
+		"(SELECT MAX(bal) FROM t_Aria) WHERE id = 1'}\n"+
 		"  hidden: {sql: 'CALL hidden(:name)'}\n  masked: {sql: CALL masked()}\n"+
 		"  scratch: {sql: [CREATE TEMPORARY TABLE scratch (v INT) ENGINE = MEMORY, INSERT INTO scratch VALUES (1)]}\n")
 	for op := range refused {
@@ -148,15 +158,18 @@ func TestWriteToATableWithoutTransactionsIsRefusedBeforeItRuns(t *testing.T) {
 			table = "t_" + op
 		}
 		Fails(t, Got(env.Client().Commit(Context(t), op, call(op), b.Move(1))).Err, protocol.ErrRolledBack, table, "InnoDB")
-		Fails(t, Got(env.Client().Submit(Context(t), protocol.Transaction{Steps: []protocol.Step{call(op).As("step")}})).Err, protocol.ErrCompensated, table)
+		saga := protocol.Transaction{Steps: []protocol.Step{call(op).As("step")}}
+		Fails(t, Got(env.Client().Submit(Context(t), saga)).Err, protocol.ErrCompensated, table)
 	}
-	Equal(t, "the tables' sum", number(t, store.DB, "SELECT SUM(bal) FROM (SELECT * FROM t_MyISAM UNION ALL SELECT * FROM t_Aria UNION ALL SELECT * FROM t_MEMORY) t"), 300)
+	const sum = "SELECT SUM(bal) FROM (SELECT * FROM t_MyISAM UNION ALL SELECT * FROM t_Aria UNION ALL SELECT * FROM t_MEMORY) t"
+	Equal(t, "the tables' sum", number(t, store.DB, sum), 300)
 	Got(env.Client().Commit(Context(t), "read", call("read"), b.Move(1))).Is(t, protocol.Committed)
 	for _, table := range []string{"t_MyISAM", "t_Aria"} {
 		hidden := protocol.Call("db", "hidden", map[string]string{"name": table})
 		Fails(t, Got(env.Client().Commit(Context(t), table, hidden, b.Move(1))).Err, protocol.ErrRolledBack, "stays: undo it by hand")
 	}
-	Fails(t, Got(env.Client().Commit(Context(t), "masked", call("masked"), b.Move(1))).Err, protocol.ErrRolledBack, "stays: undo it by hand")
+	Fails(t, Got(env.Client().Commit(Context(t), "masked", call("masked"), b.Move(1))).Err, protocol.ErrRolledBack,
+		"stays: undo it by hand")
 	Got(env.Client().Commit(Context(t), "scratch", call("scratch"), b.Move(1))).Is(t, protocol.Committed)
 }
 
@@ -168,7 +181,9 @@ func TestStatementThatWouldEndAStepsTransactionCommitsNothing(t *testing.T) {
 	res, err := mysql.Open(dsn + "?multiStatements=true")
 	Succeeds(t, err)
 	db := testenv.Agent(env, "db", res)
-	for i, ending := range []string{"COMMIT", "CALL commits()", "CREATE TABLE more (v INT)", "SET autocommit = 1", "/*! COMMIT */", "DO 1; COMMIT", "BEGIN"} {
+	for i, ending := range []string{
+		"COMMIT", "CALL commits()", "CREATE TABLE more (v INT)", "SET autocommit = 1", "/*! COMMIT */", "DO 1; COMMIT", "BEGIN",
+	} {
 		agent.Handle(db, fmt.Sprint("op", i), func(ctx context.Context, tx mysql.Tx, _ map[string]int) (int, error) {
 			_, _ = tx.ExecContext(ctx, "UPDATE accounts SET balance = 0")
 			_, _ = tx.ExecContext(ctx, ending)
@@ -183,7 +198,8 @@ func TestBinaryLogOfStatementsStopsTheAgent(t *testing.T) {
 	t.Parallel()
 	server := dbtest.Private(t, dbtest.MariaDB, slices.Concat(dbtest.BinaryLog, []string{"--binlog-format=STATEMENT"})...)
 	env := testenv.New(t)
-	_ = startFile(t, env, MariaDB, server.Database(t), operations(map[string]string{"read": "SELECT 1"})).turnedAway(t, env, "binlog_format", "ROW")
+	_ = startFile(t, env, MariaDB, server.Database(t), operations(map[string]string{"read": "SELECT 1"})).
+		turnedAway(t, env, "binlog_format", "ROW")
 }
 
 // MariaDB stands in for MySQL, by giving its version.
@@ -198,7 +214,8 @@ func TestMySQLWhoseXAIsNotCrashSafeDoesNotPrepare(t *testing.T) {
 		return (<-Submit(t, env, "", protocol.Options{LastAgent: protocol.NoLastAgent}, a.Move(-30), b.Move(30))).Err
 	}
 	Fails(t, prepared(), protocol.ErrInvalid, "cannot prepare")
-	Equal(t, "it is the last agent", Got(env.Client().Commit(Context(t), "", a.Move(-30), b.Move(30))).Is(t, protocol.Committed).Branches[0].LastAgent, true)
+	result := Got(env.Client().Commit(Context(t), "", a.Move(-30), b.Move(30))).Is(t, protocol.Committed)
+	Equal(t, "it is the last agent", result.Branches[0].LastAgent, true)
 	Succeeds(t, server.Restart(Context(t), "--version=8.0.30"))
 	env.Eventually("it prepares", func() bool { return prepared() == nil })
 	a.Settles(-60)

@@ -28,7 +28,8 @@ func withSideDoors(t *testing.T) (store Store, dsn string) {
 	store = NewStoreAt(t, Postgres, dsn)
 	execute(t, store.DB, `CREATE TABLE far (v int); CREATE TABLE quiet (v int); CREATE TABLE loud (v int); CREATE TABLE ruled (v int);
 		CREATE EXTENSION postgres_fdw;
-		CREATE SERVER other FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '127.0.0.1', port '`+address.Port()+`', dbname '`+address.Path[1:]+`');
+		CREATE SERVER other FOREIGN DATA WRAPPER postgres_fdw `+
+		`OPTIONS (host '127.0.0.1', port '`+address.Port()+`', dbname '`+address.Path[1:]+`');
 		CREATE USER MAPPING FOR postgres SERVER other OPTIONS (user 'postgres');
 		CREATE FOREIGN TABLE remote (v int) SERVER other OPTIONS (table_name 'far');
 		CREATE FUNCTION "Tell"(v int) RETURNS int STABLE LANGUAGE sql AS 'SELECT pg_notify(''ch'', v::text); SELECT 1';
@@ -58,7 +59,8 @@ func TestWorkThatLeavesNoRowIsNotTakenForARead(t *testing.T) {
 	for op := range statements {
 		t.Run(op, func(t *testing.T) {
 			result := Got(env.Client().Commit(Context(t), op, call(op), writer.Move(1))).RolledBack(t, protocol.ReasonRefused)
-			says(t, result.Reason.Message, map[bool]string{true: "remote is a foreign table", false: "NOTIFY"}[strings.HasPrefix(op, "foreign")])
+			causes := map[bool]string{true: "remote is a foreign table", false: "NOTIFY"}
+			says(t, result.Reason.Message, causes[strings.HasPrefix(op, "foreign")])
 		})
 	}
 	writer.Settles(0)
@@ -76,7 +78,8 @@ func TestBranchThatIsKnownToHaveOnlyReadStillVotesReadOnly(t *testing.T) {
 	writer := New(t, env, "writer")
 	serveFile(t, env, Postgres, dsn, operations(statements))
 	for op := range statements {
-		Equal(t, op, Got(env.Client().Commit(Context(t), op, call(op), writer.Move(1))).Is(t, protocol.Committed).Branches[0].State, protocol.StateReadOnly)
+		result := Got(env.Client().Commit(Context(t), op, call(op), writer.Move(1))).Is(t, protocol.Committed)
+		Equal(t, op, result.Branches[0].State, protocol.StateReadOnly)
 	}
 }
 
@@ -134,12 +137,14 @@ func TestWriteThroughAForeignTableIsRefusedInOnePhaseToo(t *testing.T) {
 	serveFile(t, env, Postgres, dsn, operations(map[string]string{"post": "INSERT INTO remote VALUES (:v)"}))
 	const cause = "remote is a foreign table"
 	Fails(t, Got(env.Client().Commit(ctx, "last agent", call("post"))).Err, protocol.ErrRolledBack, cause)
-	Fails(t, Got(env.Client().Submit(ctx, protocol.Transaction{Steps: []protocol.Step{call("post").As("post")}})).Err, protocol.ErrCompensated, cause)
+	saga := protocol.Transaction{Steps: []protocol.Step{call("post").As("post")}}
+	Fails(t, Got(env.Client().Submit(ctx, saga)).Err, protocol.ErrCompensated, cause)
 	own, err := store.DB.BeginTx(ctx, nil)
 	Succeeds(t, err)
 	_, err = own.ExecContext(ctx, "INSERT INTO remote VALUES (1)")
 	Succeeds(t, err)
-	_, err = env.Client().SubmitWith(ctx, protocol.Transaction{Branches: []protocol.Branch{writer.Move(1)}}, postgres.LastAgentSQL(own, "db"))
+	credit := protocol.Transaction{Branches: []protocol.Branch{writer.Move(1)}}
+	_, err = env.Client().SubmitWith(ctx, credit, postgres.LastAgentSQL(own, "db"))
 	Fails(t, err, protocol.ErrRolledBack, cause)
 	Equal(t, "rows behind the foreign table", number(t, store.DB, "SELECT count(*) FROM far"), 0)
 }
@@ -161,13 +166,15 @@ func TestAgentsWorkBehindPgBouncerInTransactionMode(t *testing.T) {
 	var answers []<-chan Answer
 	for i := range 80 {
 		add := protocol.Call([]string{"db", "go"}[i%2], "add", Move{Account: 1 + i%Accounts, Amount: 1})
-		answers = append(answers, Submit(t, env, fmt.Sprint("t", i), protocol.Options{}, add, protocol.Call("b", "move", Move{Account: 1 + i%Accounts, Amount: -1})))
+		take := protocol.Call("b", "move", Move{Account: 1 + i%Accounts, Amount: -1})
+		answers = append(answers, Submit(t, env, fmt.Sprint("t", i), protocol.Options{}, add, take))
 	}
 	for _, answer := range answers {
 		(<-answer).Is(t, protocol.Committed)
 	}
 	add := protocol.Call("db", "add", Move{Account: 1, Amount: 7})
-	Got(env.Client().Submit(ctx, protocol.Transaction{Steps: []protocol.Step{add.As("add"), b.Move(-5000).As("refused")}})).Is(t, protocol.Compensated)
+	Got(env.Client().Submit(ctx, protocol.Transaction{Steps: []protocol.Step{add.As("add"), b.Move(-5000).As("refused")}})).
+		Is(t, protocol.Compensated)
 	steps := make([]protocol.Step, 40)
 	for i := range steps {
 		steps[i] = protocol.Call("db", "add", Move{Account: 1, Amount: 1}).As("")
@@ -177,7 +184,8 @@ func TestAgentsWorkBehindPgBouncerInTransactionMode(t *testing.T) {
 	for range 3 {
 		own, err := pool.Begin(ctx)
 		Succeeds(t, err)
-		Got(env.Client().SubmitWith(ctx, protocol.Transaction{Branches: []protocol.Branch{b.Move(1)}}, postgres.LastAgent(own, "go"))).Is(t, protocol.Committed)
+		Got(env.Client().SubmitWith(ctx, protocol.Transaction{Branches: []protocol.Branch{b.Move(1)}}, postgres.LastAgent(own, "go"))).
+			Is(t, protocol.Committed)
 	}
 	Equal(t, "sum", number(t, outside.DB, "SELECT sum(balance) FROM accounts"), Accounts*Opening+80+40)
 }
@@ -193,12 +201,14 @@ func TestAgentOnDatabaseSQLWorksBehindPgBouncerInTransactionMode(t *testing.T) {
 		move := func(bank string, amount int64) protocol.Branch {
 			return protocol.Call(bank, "move", Move{Account: 1 + i%Accounts, Amount: amount})
 		}
-		answers = append(answers, Submit(t, env, fmt.Sprint("t", i), protocol.Options{LastAgent: protocol.NoLastAgent}, move("a", 1), move("b", -1)))
+		options := protocol.Options{LastAgent: protocol.NoLastAgent}
+		answers = append(answers, Submit(t, env, fmt.Sprint("t", i), options, move("a", 1), move("b", -1)))
 	}
 	for _, answer := range answers {
 		(<-answer).Is(t, protocol.Committed)
 	}
-	Got(env.Client().Submit(Context(t), protocol.Transaction{Steps: []protocol.Step{a.Move(7).As("add"), b.Move(-5000).As("refused")}})).Is(t, protocol.Compensated)
+	refused := protocol.Transaction{Steps: []protocol.Step{a.Move(7).As("add"), b.Move(-5000).As("refused")}}
+	Got(env.Client().Submit(Context(t), refused)).Is(t, protocol.Compensated)
 	// The bank counts the compensation in one of its accounts.
 	Equal(t, "sum", number(t, store.DB, "SELECT sum(balance) FROM accounts"), Accounts*Opening+40+1)
 }
@@ -220,7 +230,9 @@ func TestAgentNoticesThatPreparedTransactionsWereTurnedOn(t *testing.T) {
 
 func TestMarkerTablesThatACrashWouldSpoilStopTheAgent(t *testing.T) {
 	t.Parallel()
-	for kind, spoil := range map[Kind]string{Postgres: "ALTER TABLE syncpoint_markers SET UNLOGGED", MariaDB: "ALTER TABLE syncpoint_watermarks ENGINE = MyISAM"} {
+	for kind, spoil := range map[Kind]string{
+		Postgres: "ALTER TABLE syncpoint_markers SET UNLOGGED", MariaDB: "ALTER TABLE syncpoint_watermarks ENGINE = MyISAM",
+	} {
 		dsn := dbtest.Database(t, dbtest.Kind(kind))
 		store, env := NewStoreAt(t, kind, dsn), testenv.New(t)
 		file := operations(map[string]string{"read": "SELECT 1"})

@@ -116,7 +116,8 @@ func TestNothingIsSplitOrDoubledByKillsUnderLoadBesideAGoReplica(t *testing.T) {
 	}
 	for round := range 4 {
 		// Each run dies in the middle of its share of the load, with other work in flight.
-		s.startNode("KILL_WHEN="+[]string{"before", "after"}[round%2], "KILL_AT=^PREPARE TRANSACTION|^COMMIT PREPARED|"+sessionCommit, fmt.Sprint("KILL_SKIP=", 20+round))
+		s.startNode("KILL_WHEN="+[]string{"before", "after"}[round%2],
+			"KILL_AT=^PREPARE TRANSACTION|^COMMIT PREPARED|"+sessionCommit, fmt.Sprint("KILL_SKIP=", 20+round))
 		switch round {
 		case 1:
 			replica.Crash()

@@ -44,7 +44,9 @@ func TestTheAgentSaysNothingThatTheStandbyLacksEvenWithSynchronousCommitOff(t *t
 		// The first failure follows the commit, and the second the reading of what it left.
 		s.Eventually("two tries have failed", func() bool {
 			cancelWaits()
-			answers := slices.DeleteFunc(slices.Clone(tap.Records("counter")[before:]), func(r protocol.Record) bool { return r.Answers == "" || r.Answers == protocol.KindSweep })
+			answers := slices.DeleteFunc(slices.Clone(tap.Records("counter")[before:]), func(r protocol.Record) bool {
+				return r.Answers == "" || r.Answers == protocol.KindSweep
+			})
 			for _, answer := range answers {
 				if answer.Answers == kind && (answer.Outcome == protocol.Committed || answer.Vote == protocol.VoteYes) {
 					t.Fatalf("without its standby, the agent answers a %s with %+v", kind, answer)

@@ -39,10 +39,13 @@ func TestThePackedSDKRunsItsReadmesExampleOutsideTheCheckout(t *testing.T) {
 	project := t.TempDir()
 	Succeeds(t, os.WriteFile(filepath.Join(project, "pay.mts"), example[1], 0o600))
 
-	d := deploy(t, proctest.CommandsFor(t), "DATABASE_URL="+dbtest.Database(t, dbtest.Postgres), "npm_config_ignore_scripts=true", "npm_config_prefer_offline=true")
+	d := deploy(t, proctest.CommandsFor(t), "DATABASE_URL="+dbtest.Database(t, dbtest.Postgres),
+		"npm_config_ignore_scripts=true", "npm_config_prefer_offline=true")
 	archive := strings.TrimSpace(run(t, d.Command("pack", "npm", "pack", "--silent", "--pack-destination", project, sdk(t, "."))))
-	run(t, d.Command("install", "npm", "install", "--no-audit", "--no-fund", "--prefix", project, filepath.Join(project, archive), "@nats-io/transport-node", "pg"))
-	run(t, d.Command("compile", "node", sdk(t, "node_modules/typescript/bin/tsc"), "--strict", "--skipLibCheck", "--module", "nodenext", filepath.Join(project, "pay.mts")))
+	run(t, d.Command("install", "npm", "install", "--no-audit", "--no-fund", "--prefix", project,
+		filepath.Join(project, archive), "@nats-io/transport-node", "pg"))
+	run(t, d.Command("compile", "node", sdk(t, "node_modules/typescript/bin/tsc"),
+		"--strict", "--skipLibCheck", "--module", "nodenext", filepath.Join(project, "pay.mts")))
 	startCoordinator(t, d)
 	Equal(t, "the output", run(t, d.Command("pay", "node", filepath.Join(project, "pay.mjs"))), string(example[2]))
 }
@@ -99,7 +102,8 @@ func TestTheAgentConforms(t *testing.T) {
 
 	// The restart command asks this test through a file, and waits until that is gone.
 	request := filepath.Join(t.TempDir(), "restart")
-	conform := d.Client("conform", "--agent", "counter", "--answer-timeout", "20s", "--restart", `touch "$REQUEST"; while [ -e "$REQUEST" ]; do sleep 0.02; done`)
+	conform := d.Client("conform", "--agent", "counter", "--answer-timeout", "20s",
+		"--restart", `touch "$REQUEST"; while [ -e "$REQUEST" ]; do sleep 0.02; done`)
 	Succeeds(t, conform.Start("REQUEST="+request))
 	Succeeds(t, proctest.Until(patiently(t), func() error {
 		if _, err := os.Stat(request); conform.Running() {

@@ -58,7 +58,8 @@ func (s *site) nodeIsKilled() {
 }
 
 func addTo(ctx context.Context, tx pgx.Tx, c change) (sum total, err error) {
-	const upsert = "INSERT INTO counters AS stored VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET total = stored.total + $2 RETURNING total"
+	const upsert = "INSERT INTO counters AS stored VALUES ($1, $2) ON CONFLICT (name) " +
+		"DO UPDATE SET total = stored.total + $2 RETURNING total"
 	err = tx.QueryRow(ctx, upsert, c.Key, c.Amount).Scan(&sum.Total)
 	return sum, err
 }

@@ -56,7 +56,9 @@ func TestGoReadsTheAgentsNamesAndLocksAndTheAgentReadsGosMarkers(t *testing.T) {
 		t.Errorf("a step that Go has stored is answered with %+v", later)
 	}
 	Equal(t, "the answer to a compensation that needs Go's memos", ask(protocol.KindCompensate, "later").Kind, protocol.KindFailure)
-	for _, kind := range []protocol.Kind{protocol.KindPrepare, protocol.KindHandoff, protocol.KindCommit, protocol.KindRollback, protocol.KindAsk} {
+	for _, kind := range []protocol.Kind{
+		protocol.KindPrepare, protocol.KindHandoff, protocol.KindCommit, protocol.KindRollback, protocol.KindAsk,
+	} {
 		Equal(t, "the answer about a try to "+string(kind), ask(kind, "try").Kind, protocol.KindFailure)
 	}
 	s.holds("sent", 0)

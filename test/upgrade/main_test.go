@@ -62,7 +62,8 @@ func newWorld(t *testing.T) world {
 	for name, kind := range map[string]Kind{"a": Postgres, "b": MariaDB} {
 		dsn := dbtest.Database(t, dbtest.Kind(kind))
 		w.stores[name] = NewStoreAt(t, kind, dsn)
-		w.files[name], err = w.WriteFile("*.yaml", fmt.Sprintf("name: %s\n%s: %q%s", name, map[Kind]string{Postgres: "postgres", MariaDB: "mysql"}[kind], dsn, operations))
+		key := map[Kind]string{Postgres: "postgres", MariaDB: "mysql"}[kind]
+		w.files[name], err = w.WriteFile("*.yaml", fmt.Sprintf("name: %s\n%s: %q%s", name, key, dsn, operations))
 		Succeeds(t, err)
 	}
 	t.Cleanup(func() {

@@ -23,7 +23,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
-const oldRow = `{"id":%q,"branches":[{"agent":"a","op":"move","args":{"account":1,"amount":%d}},{"agent":"b","op":"move","args":{"account":1,"amount":%[2]d}}]}` + "\n"
+const oldRow = `{"id":%q,"branches":[{"agent":"a","op":"move","args":{"account":1,"amount":%d}},` +
+	`{"agent":"b","op":"move","args":{"account":1,"amount":%[2]d}}]}` + "\n"
 
 // Each piece of work moves a power of two, so that a wrong sum names it.
 func TestStoreOfTheFirstReleaseOpensAndItsWorkFinishes(t *testing.T) {
@@ -61,11 +62,17 @@ func TestStoreOfTheFirstReleaseOpensAndItsWorkFinishes(t *testing.T) {
 		protocol.Call("a", "jam", Move{Account: 1, Amount: 8}).As("jam"), move("a", Accounts+1, 1).As("refused"),
 	}}, protocol.StateCompensating)
 	crashAt(fault.AfterCommit, func() {
-		start("in doubt", protocol.Transaction{Branches: []protocol.Branch{move("a", 3, 16), move("b", 3, 16)}, Options: protocol.Options{LastAgent: "b"}}, protocol.StateLastAgentPending)
+		start("in doubt", protocol.Transaction{
+			Branches: []protocol.Branch{move("a", 3, 16), move("b", 3, 16)}, Options: protocol.Options{LastAgent: "b"},
+		}, protocol.StateLastAgentPending)
 	})
 	start("preparing", protocol.Transaction{Branches: []protocol.Branch{move("a", 4, 32), move("b", 4, 32)}}, protocol.StatePreparing)
-	start("running", protocol.Transaction{Steps: []protocol.Step{move("a", 1, 64).As("one"), move("b", 1, 64).As("two")}}, protocol.StateRunning)
-	start("two-phase step", protocol.Transaction{Steps: []protocol.Step{{Pivot: true, Branches: []protocol.Branch{move("a", 5, 128), move("b", 5, 128)}}}}, protocol.StateRunning)
+	start("running", protocol.Transaction{
+		Steps: []protocol.Step{move("a", 1, 64).As("one"), move("b", 1, 64).As("two")},
+	}, protocol.StateRunning)
+	start("two-phase step", protocol.Transaction{
+		Steps: []protocol.Step{{Pivot: true, Branches: []protocol.Branch{move("a", 5, 128), move("b", 5, 128)}}},
+	}, protocol.StateRunning)
 	a.Kill()
 	coord.Kill()
 
@@ -180,7 +187,9 @@ func TestOldCoordinatorServesNewAgentsAndRefusesWhatItDoesNotKnow(t *testing.T) 
 	w.hostFunction()
 	client, step := w.client(), move("a", 1, 100).As("move")
 	labels := protocol.Options{Labels: protocol.LabelsOf(map[string]string{"k": "v"})}
-	Got(client.Submit(w.ctx, protocol.Transaction{Branches: []protocol.Branch{move("a", 1, 1), move("b", 1, 1)}, Options: labels})).Is(t, protocol.Committed)
+	Got(client.Submit(w.ctx, protocol.Transaction{
+		Branches: []protocol.Branch{move("a", 1, 1), move("b", 1, 1)}, Options: labels,
+	})).Is(t, protocol.Committed)
 
 	skipped := step
 	skipped.When = json.RawMessage("false")

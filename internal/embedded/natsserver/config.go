@@ -88,7 +88,8 @@ func (s Security) readFile() (*server.Options, error) {
 	case err != nil:
 		return nil, fmt.Errorf("read the configuration of the embedded NATS: %w", err)
 	case options.Cluster.Port != 0 || options.Gateway.Port != 0:
-		return nil, fmt.Errorf("%s has a cluster or a gateway, and the embedded NATS is one server: run nats-server with it, and use --nats", s.File)
+		return nil, fmt.Errorf("%s has a cluster or a gateway, and the embedded NATS is one server: "+
+			"run nats-server with it, and use --nats", s.File)
 	case options.StoreDir != "":
 		// Ignoring it could start an empty journal beside the real one.
 		return nil, fmt.Errorf("%s has a store_dir, and the embedded NATS keeps its streams under --data: leave it out", s.File)
@@ -116,7 +117,9 @@ func (s Security) setTLS(options *server.Options) (err error) {
 	if s.Cert == "" || s.Key == "" {
 		return errors.New("TLS on the embedded NATS needs both --listen-cert and --listen-key")
 	}
-	options.TLSConfig, err = server.GenTLSConfig(&server.TLSConfigOpts{CertFile: s.Cert, KeyFile: s.Key, CaFile: s.ClientCA, Verify: s.ClientCA != ""})
+	options.TLSConfig, err = server.GenTLSConfig(&server.TLSConfigOpts{
+		CertFile: s.Cert, KeyFile: s.Key, CaFile: s.ClientCA, Verify: s.ClientCA != "",
+	})
 	if err != nil {
 		return fmt.Errorf("TLS on the embedded NATS: %w", err)
 	}

@@ -36,14 +36,18 @@ func TestAnAddressBeyondLoopbackIsRefusedWithoutAuthentication(t *testing.T) {
 		"a name":                    {Listen: "localhost.invalid:0"},
 		"a file with only a port":   {Security: file(t, "port: -1")},
 		"a user without a password": {Listen: everywhere, Security: file(t, "authorization {user: a}")},
-		"one of several without":    {Listen: everywhere, Security: file(t, "authorization {users: [{user: a, password: b}, {user: c, password: ''}]}")},
-		"no_auth_user":              {Listen: everywhere, Security: file(t, users+"no_auth_user: a")},
-		"only a system account":     {Listen: everywhere, Security: file(t, "accounts {SYS {users: [{user: a, password: b}]}}\nsystem_account: SYS")},
-		"a login beside a file":     {Listen: everywhere, Security: Security{File: file(t, "debug: false").File, Token: "t"}},
-		"WebSocket":                 {Security: file(t, "websocket {port: -1, no_tls: true}")},
-		"WebSocket's no_auth_user":  {Security: file(t, users+"websocket {port: -1, no_tls: true, no_auth_user: a}")},
-		"MQTT":                      {Security: file(t, "mqtt {port: -1}")},
-		"leaf nodes":                {Security: file(t, "leafnodes {port: -1}")},
+		"one of several without": {
+			Listen: everywhere, Security: file(t, "authorization {users: [{user: a, password: b}, {user: c, password: ''}]}"),
+		},
+		"no_auth_user": {Listen: everywhere, Security: file(t, users+"no_auth_user: a")},
+		"only a system account": {
+			Listen: everywhere, Security: file(t, "accounts {SYS {users: [{user: a, password: b}]}}\nsystem_account: SYS"),
+		},
+		"a login beside a file":    {Listen: everywhere, Security: Security{File: file(t, "debug: false").File, Token: "t"}},
+		"WebSocket":                {Security: file(t, "websocket {port: -1, no_tls: true}")},
+		"WebSocket's no_auth_user": {Security: file(t, users+"websocket {port: -1, no_tls: true, no_auth_user: a}")},
+		"MQTT":                     {Security: file(t, "mqtt {port: -1}")},
+		"leaf nodes":               {Security: file(t, "leafnodes {port: -1}")},
 	} {
 		if err := verdict(t, config); err == nil || !strings.Contains(err.Error(), "without authentication") {
 			t.Errorf("%s: got %v", name, err)
@@ -64,7 +68,8 @@ func TestAnAddressBeyondLoopbackIsRefusedWithoutAuthentication(t *testing.T) {
 }
 
 func TestAFileCannotWeakenTheSyncSettingButGivesTheAddress(t *testing.T) {
-	s, err := Start(Config{Dir: t.TempDir(), Security: file(t, "listen: 127.0.0.1:-1\njetstream {sync_interval: 2m, max_file_store: 64MB}")})
+	security := file(t, "listen: 127.0.0.1:-1\njetstream {sync_interval: 2m, max_file_store: 64MB}")
+	s, err := Start(Config{Dir: t.TempDir(), Security: security})
 	if err != nil {
 		t.Fatal(err)
 	}

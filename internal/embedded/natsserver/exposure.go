@@ -24,13 +24,19 @@ func checkExposure(o *server.Options) error {
 	}{
 		{"clients", o.Host, !o.DontListen, login, o.TLSConfig},
 		{"WebSocket clients", ws.Host, ws.Port != 0, ws.NoAuthUser == "" && (login || ws.Password != "" || ws.Token != ""), ws.TLSConfig},
-		{"MQTT clients", mqtt.Host, mqtt.Port != 0, mqtt.NoAuthUser == "" && (login || mqtt.Password != "" || mqtt.Token != ""), mqtt.TLSConfig},
+		{
+			"MQTT clients", mqtt.Host, mqtt.Port != 0,
+			mqtt.NoAuthUser == "" && (login || mqtt.Password != "" || mqtt.Token != ""), mqtt.TLSConfig,
+		},
 		{"leaf nodes", leaf.Host, leaf.Port != 0, login || leaf.Password != "" || len(leaf.Users) > 0, leaf.TLSConfig},
 	} {
 		certified := listener.tls != nil && listener.tls.ClientAuth == tls.RequireAndVerifyClientCert && !o.AllowNonTLS
 		if listener.open && !isLoopback(listener.host) && !listener.login && !certified {
-			return fmt.Errorf("the embedded NATS would take %s at %s without authentication, and whoever reaches it could run and decide transactions: "+
-				"set NATS_USER and NATS_PASSWORD, or NATS_TOKEN, or give --nats-config with users and no no_auth_user, or listen on 127.0.0.1", listener.kind, listener.host)
+			return fmt.Errorf("the embedded NATS would take %s at %s without authentication, "+
+				"and whoever reaches it could run and decide transactions: "+
+				"set NATS_USER and NATS_PASSWORD, or NATS_TOKEN, or give --nats-config with users and no no_auth_user, "+
+				"or listen on 127.0.0.1",
+				listener.kind, listener.host)
 		}
 	}
 	return nil

@@ -134,7 +134,8 @@ func (r *Rig) AddInitiator() (Initiator, error) {
 		return i, err
 	}
 	if i.Client, err = coordinator.NewClient(i.Conn, coordinator.ClientConfig{
-		Namespace: r.config.Namespace, JetStreamDomain: r.config.JetStreamDomain, TracerProvider: r.config.TracerProvider, Logger: r.config.Logger,
+		Namespace: r.config.Namespace, JetStreamDomain: r.config.JetStreamDomain,
+		TracerProvider: r.config.TracerProvider, Logger: r.config.Logger,
 	}); err != nil {
 		i.Conn.Close()
 		return i, err
@@ -173,7 +174,9 @@ func (r *Rig) AddCoordinator() (*Participant, error) {
 
 // AddAgent starts a replica of an agent, and waits until it is ready. Setup, which may be nil,
 // runs before the start.
-func AddAgent[Tx any](ctx context.Context, r *Rig, name string, res resource.Resource[Tx], config agent.Config, setup func(*agent.Agent[Tx])) (*agent.Agent[Tx], *Participant, error) {
+func AddAgent[Tx any](
+	ctx context.Context, r *Rig, name string, res resource.Resource[Tx], config agent.Config, setup func(*agent.Agent[Tx]),
+) (*agent.Agent[Tx], *Participant, error) {
 	config.Namespace, config.JetStreamDomain = r.config.Namespace, r.config.JetStreamDomain
 	if config.Logger == nil {
 		config.Logger = r.config.Logger

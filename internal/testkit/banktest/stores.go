@@ -121,7 +121,8 @@ func NewStoreAt(t testing.TB, kind Kind, dsn string) Store {
 		b.Balance = func(account int) (balance int64) {
 			// A pooled connection may have died with its server.
 			b.env.Eventually("the balance can be read", func() bool {
-				return db.QueryRowContext(t.Context(), fmt.Sprintf("SELECT balance FROM accounts WHERE id = %d", account)).Scan(&balance) == nil
+				query := fmt.Sprintf("SELECT balance FROM accounts WHERE id = %d", account)
+				return db.QueryRowContext(t.Context(), query).Scan(&balance) == nil
 			})
 			return balance
 		}
@@ -140,7 +141,9 @@ func NewStoreAt(t testing.TB, kind Kind, dsn string) Store {
 				return opened
 			}))
 		case MariaDB:
-			return start(t, env, b, config, sqlStore("?", "?", func() resource.Resource[mysql.Tx] { return must[*mysql.Resource](t)(mysql.Open(dsn)) }))
+			return start(t, env, b, config, sqlStore("?", "?", func() resource.Resource[mysql.Tx] {
+				return must[*mysql.Resource](t)(mysql.Open(dsn))
+			}))
 		case PostgresSQL:
 			return start(t, env, b, config, sqlStore("$1", "$2", func() resource.Resource[postgres.SQLTx] { return postgres.NewSQL(db) }))
 		}
@@ -155,7 +158,8 @@ func sqlStore(first, second string, open func() resource.Resource[sqlite.Tx]) st
 		return balance, err
 	}
 	return store[sqlite.Tx]{open: open, read: read, add: func(ctx context.Context, tx sqlite.Tx, account int, amount int64) (int64, error) {
-		if _, err := tx.ExecContext(ctx, "UPDATE accounts SET balance = balance + "+first+" WHERE id = "+second, amount, account); err != nil {
+		update := "UPDATE accounts SET balance = balance + " + first + " WHERE id = " + second
+		if _, err := tx.ExecContext(ctx, update, amount, account); err != nil {
 			return 0, err
 		}
 		return read(ctx, tx, account)
@@ -177,7 +181,8 @@ func postgresStore(t testing.TB, dsn string) store[pgx.Tx] {
 	return store[pgx.Tx]{
 		open: func() resource.Resource[pgx.Tx] { return postgres.New(pool) },
 		add: func(ctx context.Context, tx pgx.Tx, account int, amount int64) (balance int64, err error) {
-			err = tx.QueryRow(ctx, "UPDATE accounts SET balance = balance + $1 WHERE id = $2 RETURNING balance", amount, account).Scan(&balance)
+			const update = "UPDATE accounts SET balance = balance + $1 WHERE id = $2 RETURNING balance"
+			err = tx.QueryRow(ctx, update, amount, account).Scan(&balance)
 			return balance, err
 		},
 		read: func(ctx context.Context, tx pgx.Tx, account int) (balance int64, err error) {

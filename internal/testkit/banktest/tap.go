@@ -60,7 +60,8 @@ func (tap *Tap) Records(agent string) []protocol.Record {
 func (tap *Tap) Kinds(agent string) string {
 	var kinds []string
 	for _, r := range tap.Records(agent) {
-		if r.Kind != protocol.KindResync && r.Kind != protocol.KindPending && r.Kind != protocol.KindWatermark && r.Kind != protocol.KindSweep && r.Answers != protocol.KindSweep && !slices.Contains(kinds, string(r.Kind)) {
+		upkeep := []protocol.Kind{protocol.KindResync, protocol.KindPending, protocol.KindWatermark, protocol.KindSweep}
+		if !slices.Contains(upkeep, r.Kind) && r.Answers != protocol.KindSweep && !slices.Contains(kinds, string(r.Kind)) {
 			kinds = append(kinds, string(r.Kind))
 		}
 	}

@@ -84,7 +84,8 @@ func (w *world) lookUpUnknown(ctx context.Context, transfers []transfer) error {
 func (w *world) alarms(ctx context.Context) (findings []Finding, err error) {
 	for _, p := range w.services() {
 		for line := range strings.Lines(p.Log()) {
-			if strings.Contains(line, "notice="+string(protocol.NoticeDamage)) || strings.Contains(line, "notice="+string(protocol.NoticeJournal)) {
+			if strings.Contains(line, "notice="+string(protocol.NoticeDamage)) ||
+				strings.Contains(line, "notice="+string(protocol.NoticeJournal)) {
 				findings = append(findings, Finding{Alarmed, p.Name, strings.TrimSpace(line)})
 			}
 		}
@@ -92,7 +93,8 @@ func (w *world) alarms(ctx context.Context) (findings []Finding, err error) {
 	shards, err := w.client.Status(ctx)
 	for _, shard := range shards {
 		if shard.Alarm != "" || shard.Damaged > 0 {
-			findings = append(findings, Finding{Alarmed, fmt.Sprintf("shard %d", shard.Shard), fmt.Sprintf("%d damaged; alarm %q", shard.Damaged, shard.Alarm)})
+			detail := fmt.Sprintf("%d damaged; alarm %q", shard.Damaged, shard.Alarm)
+			findings = append(findings, Finding{Alarmed, fmt.Sprintf("shard %d", shard.Shard), detail})
 		}
 	}
 	return findings, err
@@ -118,7 +120,8 @@ func auditBanks(ctx context.Context, banks [2]*bank, transfers []transfer) (find
 		t := &transfers[i]
 		entries := [2][]entry{all[0].entries[t.id], all[1].entries[t.id]}
 		if kind := t.judge(entries); kind != "" {
-			findings = append(findings, Finding{kind, t.id, fmt.Sprintf("%s, reported as %s; the ledgers have %+v %s", t.style, t.told, entries, t.contradiction)})
+			detail := fmt.Sprintf("%s, reported as %s; the ledgers have %+v %s", t.style, t.told, entries, t.contradiction)
+			findings = append(findings, Finding{kind, t.id, detail})
 		}
 		delete(all[0].entries, t.id)
 		delete(all[1].entries, t.id)
@@ -146,7 +149,8 @@ func (b books) audit(name string) (findings []Finding) {
 	}
 	for account := range accounts {
 		if got, want := b.balances[account], openingBalance+moved[account]; got != want {
-			findings = append(findings, Finding{Unbalanced, name, fmt.Sprintf("account %d holds %d, and its ledger says %d", account, got, want)})
+			detail := fmt.Sprintf("account %d holds %d, and its ledger says %d", account, got, want)
+			findings = append(findings, Finding{Unbalanced, name, detail})
 		}
 	}
 	return findings
@@ -166,7 +170,8 @@ func (b *bank) auditLog(ctx context.Context, report *Report) (findings []Finding
 	err = b.each(ctx, "SELECT CONCAT_WS(' ', transfer, account, amount, reversal) FROM ledger", []any{&row}, func() { surplus[row]-- })
 	for _, row := range slices.Sorted(maps.Keys(surplus)) {
 		if surplus[row] != 0 {
-			findings = append(findings, Finding{Unlogged, strings.Fields(row)[0], fmt.Sprintf("the log has the row %q %+d times more than the ledger", row, surplus[row])})
+			detail := fmt.Sprintf("the log has the row %q %+d times more than the ledger", row, surplus[row])
+			findings = append(findings, Finding{Unlogged, strings.Fields(row)[0], detail})
 		}
 	}
 	return findings, err

@@ -121,7 +121,8 @@ func (b *bank) prepared(ctx context.Context) (names []string, err error) {
 		return names, err
 	}
 	// InnoDB still has a branch that the rest of the server has lost sight of.
-	err = b.each(ctx, "SELECT trx_id FROM information_schema.innodb_trx WHERE trx_mysql_thread_id = 0 AND trx_rows_modified > 0", []any{&name},
+	const detached = "SELECT trx_id FROM information_schema.innodb_trx WHERE trx_mysql_thread_id = 0 AND trx_rows_modified > 0"
+	err = b.each(ctx, detached, []any{&name},
 		func() { names = append(names, hiddenBranch+name) })
 	return names, err
 }

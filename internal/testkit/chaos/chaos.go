@@ -1,6 +1,7 @@
 // Package chaos runs transfers between PostgreSQL with a synchronous standby and MariaDB with a
 // binary log, through real processes on loopback. It kills and pauses them, cuts their links,
-// fails PostgreSQL over, and rolls out new code for the transfers that are functions. Then it heals everything, and audits the databases against what the callers
+// fails PostgreSQL over, and rolls out new code for the transfers that are functions. Then it heals everything,
+// and audits the databases against what the callers
 // were told, and against the binary log.
 //
 // A seed fixes the transfers and the faults, but not how the processes interleave.
@@ -102,7 +103,8 @@ func (w *world) run(ctx context.Context, config Config, report *Report) error {
 	defer stop(nil)
 	var work sync.WaitGroup
 	work.Go(func() {
-		if err := injector.run(running, w.withRollout(planFaults(config.Seed, config.Faults, config.Transactions, targets), config.Transactions)); err != nil {
+		faults := w.withRollout(planFaults(config.Seed, config.Faults, config.Transactions, targets), config.Transactions)
+		if err := injector.run(running, faults); err != nil {
 			stop(err)
 		}
 	})

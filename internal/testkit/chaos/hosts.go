@@ -29,12 +29,13 @@ func (w *world) addHosts(ctx context.Context) error {
 // withRollout adds faults that give the hosts new code, one after the other, in the middle of the run.
 func (w *world) withRollout(faults []fault, transfers int) []fault {
 	for i, host := range w.hosts {
-		faults = append(faults, fault{after: transfers/2 + i*transfers/20, target: host, harm: harm{"new code", func(ctx context.Context, hold func()) error {
+		rollOut := func(ctx context.Context, hold func()) error {
 			if err := os.WriteFile(w.deployment.Path(rolledOut), nil, 0o600); err != nil {
 				return err
 			}
 			return host.harms[0].apply(ctx, hold)
-		}}})
+		}
+		faults = append(faults, fault{after: transfers/2 + i*transfers/20, target: host, harm: harm{"new code", rollOut}})
 	}
 	slices.SortStableFunc(faults, func(a, b fault) int { return a.after - b.after })
 	return faults

@@ -68,7 +68,9 @@ func processTarget(p *proctest.Process, alivePath string, weight int) *target {
 		hold()
 		return restart(ctx)
 	}}
-	return &target{name: p.Name, weight: weight, harms: []harm{kill, kill, pause, terminate}, turn: new(sync.Mutex), ours: alivePath == "/healthz"}
+	return &target{
+		name: p.Name, weight: weight, harms: []harm{kill, kill, pause, terminate}, turn: new(sync.Mutex), ours: alivePath == "/healthz",
+	}
 }
 
 func databaseTarget(b *bank) *target {

@@ -78,7 +78,8 @@ func (t *transfer) entryAt(bank int) entry {
 func (t *transfer) calls() (calls []protocol.Branch) {
 	for _, bank := range []int{t.from, 1 - t.from} {
 		e := t.entryAt(bank)
-		calls = append(calls, protocol.Call(bankNames[bank], "post", map[string]any{"transfer": t.id, "account": e.account, "amount": e.amount}))
+		args := map[string]any{"transfer": t.id, "account": e.account, "amount": e.amount}
+		calls = append(calls, protocol.Call(bankNames[bank], "post", args))
 	}
 	return calls
 }

@@ -94,7 +94,11 @@ func (w *world) addNATS(ctx context.Context) error {
 }
 
 func (w *world) addBanks(ctx context.Context) error {
-	for i, config := range []dbtest.Config{{Kind: dbtest.Postgres, Options: []string{dbtest.KeepWAL}}, {Kind: dbtest.MariaDB, Options: dbtest.BinaryLog}} {
+	configs := []dbtest.Config{
+		{Kind: dbtest.Postgres, Options: []string{dbtest.KeepWAL}},
+		{Kind: dbtest.MariaDB, Options: dbtest.BinaryLog},
+	}
+	for i, config := range configs {
 		kind := config.Kind
 		server, err := dbtest.Start(ctx, config)
 		if err != nil {

@@ -12,7 +12,9 @@ import (
 )
 
 // BinaryLog has the options that give MariaDB a binary log that it syncs at each commit.
-var BinaryLog = []string{"--log-bin=binlog", "--sync-binlog=1", "--binlog-format=ROW", "--server-id=1", "--innodb-flush-log-at-trx-commit=1"}
+var BinaryLog = []string{
+	"--log-bin=binlog", "--sync-binlog=1", "--binlog-format=ROW", "--server-id=1", "--innodb-flush-log-at-trx-commit=1",
+}
 
 // Log is what a binary log says of one table.
 type Log struct {
@@ -31,7 +33,8 @@ func (s *Server) ReadLog(ctx context.Context, table string) (Log, error) {
 	// MariaDB 11.4 and later keep an index beside each file, whose name ends in .idx.
 	files, _ := filepath.Glob(filepath.Join(s.dir, "data", "binlog.*[0-9]"))
 	//nolint:gosec // The program is the server's own reader.
-	text, err := exec.CommandContext(ctx, reader, append([]string{"--no-defaults", "--verbose", "--base64-output=decode-rows"}, files...)...).Output()
+	args := append([]string{"--no-defaults", "--verbose", "--base64-output=decode-rows"}, files...)
+	text, err := exec.CommandContext(ctx, reader, args...).Output()
 	if err != nil {
 		return Log{}, fmt.Errorf("read the binary log: %w", err)
 	}

@@ -47,7 +47,8 @@ func findMySQL(config Config) (engine, error) {
 func (m mysql) install(dir string) []string {
 	// The server names the file in its error if it is missing.
 	accounts := filepath.Join(dir, "accounts.sql")
-	_ = os.WriteFile(accounts, []byte("CREATE USER root@'127.0.0.1';\nGRANT ALL ON *.* TO root@'127.0.0.1' WITH GRANT OPTION;\n"), 0o644) //nolint:gosec // The server's user reads it.
+	const statements = "CREATE USER root@'127.0.0.1';\nGRANT ALL ON *.* TO root@'127.0.0.1' WITH GRANT OPTION;\n"
+	_ = os.WriteFile(accounts, []byte(statements), 0o644) //nolint:gosec // The server's user reads it.
 	return append(append([]string{m.installer}, m.storage(dir)...), "--initialize-insecure", "--init-file="+accounts)
 }
 

@@ -33,10 +33,12 @@ func (s *Server) PooledDatabase(t testing.TB) (dsn string) {
 	mustHaveStarted(t, err)
 	mustHaveStarted(t, onFreePort(t.Context(), func(port int) error {
 		dsn = strings.Replace(direct, fmt.Sprintf(":%d/", s.port), fmt.Sprintf(":%d/", port), 1)
-		if err := errors.Join(os.WriteFile(settings, fmt.Appendf(nil, poolerSettings, s.port, port), 0o600), s.account.own(settings)); err != nil {
+		content := fmt.Appendf(nil, poolerSettings, s.port, port)
+		if err := errors.Join(os.WriteFile(settings, content, 0o600), s.account.own(settings)); err != nil {
 			return err
 		}
-		s.pooler, err = launch(t.Context(), s.account, s.dir, program{args: []string{path, settings}, ready: "process up", quit: syscall.SIGKILL})
+		pooler := program{args: []string{path, settings}, ready: "process up", quit: syscall.SIGKILL}
+		s.pooler, err = launch(t.Context(), s.account, s.dir, pooler)
 		return err
 	}))
 	return dsn

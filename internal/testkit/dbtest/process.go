@@ -50,7 +50,7 @@ type process struct {
 func spawn(as *account, dir string, prog program) (*process, error) {
 	p := &process{
 		program: prog,
-		cmd:     exec.Command(prog.args[0], prog.args[1:]...), //nolint:gosec,noctx // The program is a database server, which outlives this call.
+		cmd:     exec.Command(prog.args[0], prog.args[1:]...), //nolint:gosec,noctx // A database server outlives this call.
 		log:     &serverLog{awaited: []byte(prog.ready), seen: make(chan struct{})},
 		gone:    make(chan struct{}),
 	}

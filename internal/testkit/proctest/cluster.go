@@ -47,7 +47,8 @@ func (d *Deployment) Cluster(ctx context.Context, nats NATS) (*Cluster, error) {
 			}
 			env = append(env, fmt.Sprintf("ROUTE_%d=nats://%s", step, address))
 		}
-		c.Servers[i], err = d.natsServer(ctx, nats.Server, filepath.Join(nats.ConfigDir, "server.conf"), fmt.Sprintf("n%d", i+1), clients[i], env...)
+		config := filepath.Join(nats.ConfigDir, "server.conf")
+		c.Servers[i], err = d.natsServer(ctx, nats.Server, config, fmt.Sprintf("n%d", i+1), clients[i], env...)
 		if err != nil {
 			return nil, err
 		}

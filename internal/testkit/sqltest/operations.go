@@ -23,7 +23,9 @@ func (d Driver) cannotEnd(t *testing.T) {
 			return err
 		},
 	}
-	for _, statement := range []string{"COMMIT", "/* now */ end", "SELECT ';';; COMMIT AND CHAIN", "ROLLBACK; SELECT 1 AS to", "ABORT", "PREPARE TRANSACTION 'mine'"} {
+	for _, statement := range []string{
+		"COMMIT", "/* now */ end", "SELECT ';';; COMMIT AND CHAIN", "ROLLBACK; SELECT 1 AS to", "ABORT", "PREPARE TRANSACTION 'mine'",
+	} {
 		tries[statement] = func(tx postgres.SQLTx) error {
 			_, err := tx.ExecContext(ctx, statement)
 			return err
@@ -46,7 +48,8 @@ func (d Driver) cannotEnd(t *testing.T) {
 	h.WantNoMarker(rt.Key(1))
 
 	s = h.Start(rt.Claim(1), "a")
-	execute(t, s.Tx(), "SAVEPOINT inner_work; UPDATE counters SET value = 10; ROLLBACK TO SAVEPOINT inner_work; SELECT CASE WHEN true THEN 'COMMIT' END")
+	execute(t, s.Tx(), "SAVEPOINT inner_work; UPDATE counters SET value = 10; ROLLBACK TO SAVEPOINT inner_work; "+
+		"SELECT CASE WHEN true THEN 'COMMIT' END")
 	rt.Want(t, "Commit", s.Commit(ctx, done), nil)
 	h.WantCounter("a", 1)
 	rt.Want(t, "a query after the end", s.Tx().QueryRowContext(ctx, "SELECT 1").Err(), sql.ErrTxDone)

@@ -25,7 +25,8 @@ func (h hooked) Driver() driver.Driver { return h.base }
 func (h hooked) Connect(ctx context.Context) (driver.Conn, error) {
 	conn, err := h.base.Open(h.dsn)
 	if err == nil {
-		_, err = conn.(driver.ExecerContext).ExecContext(ctx, "SET app.tenant = 'owner'; SET work_mem = '7MB'", nil) //nolint:forcetypeassert // Both drivers are.
+		execer := conn.(driver.ExecerContext) //nolint:forcetypeassert // Both drivers are.
+		_, err = execer.ExecContext(ctx, "SET app.tenant = 'owner'; SET work_mem = '7MB'", nil)
 	}
 	return conn, err
 }
@@ -33,12 +34,16 @@ func (h hooked) Connect(ctx context.Context) (driver.Conn, error) {
 // residues leave something on a connection, and visible shows all of that.
 var residues = []string{
 	"SET app.tenant = 'left'", "SET work_mem = '9MB'", "SET ROLE pg_monitor", "PERFORM pg_advisory_lock(7)", "LISTEN somebody",
-	"CREATE TEMP TABLE left_over ()", "EXECUTE 'DECLARE left_over CURSOR WITH HOLD FOR SELECT 1'", "EXECUTE 'PREPARE left_over AS SELECT 1'",
+	"CREATE TEMP TABLE left_over ()",
+	"EXECUTE 'DECLARE left_over CURSOR WITH HOLD FOR SELECT 1'",
+	"EXECUTE 'PREPARE left_over AS SELECT 1'",
 	"PERFORM set_config('app.tenant', 'left', false)",
 }
 
-const visible = `SELECT concat_ws(' ', nullif(current_setting('app.tenant', true), ''), current_setting('work_mem'), current_setting('lock_timeout'), current_user,
-	(SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid()), (SELECT count(*) FROM pg_listening_channels()), to_regclass('left_over'),
+const visible = `SELECT concat_ws(' ', nullif(current_setting('app.tenant', true), ''), current_setting('work_mem'), ` +
+	`current_setting('lock_timeout'), current_user,
+	(SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid()), ` +
+	`(SELECT count(*) FROM pg_listening_channels()), to_regclass('left_over'),
 	(SELECT count(*) FROM pg_cursors WHERE is_holdable), (SELECT count(*) FROM pg_prepared_statements WHERE from_sql))`
 
 // leaveResidues has functions leave them, so that no statement's text shows it.

@@ -94,7 +94,8 @@ func Store(db *sql.DB) rt.Store[postgres.SQLTx] {
 	return rt.Store[postgres.SQLTx]{
 		New: func(*testing.T) resource.Resource[postgres.SQLTx] { return postgres.NewSQL(db) },
 		Write: func(ctx context.Context, tx postgres.SQLTx, counter string, amount int64) error {
-			_, err := tx.ExecContext(ctx, "INSERT INTO counters VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = counters.value + excluded.value", counter, amount)
+			const upsert = "INSERT INTO counters VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = counters.value + excluded.value"
+			_, err := tx.ExecContext(ctx, upsert, counter, amount)
 			return err
 		},
 		Read: func(ctx context.Context, tx postgres.SQLTx, counter string) (value int64, err error) {

@@ -63,7 +63,9 @@ func (d Driver) blindRole(t *testing.T) {
 	// One standby does not do where two are asked for.
 	execute(t, admin, "ALTER SYSTEM SET synchronous_standby_names = 'ANY 2 (follower, absent)'")
 	execute(t, admin, "SELECT pg_reload_conf()")
-	eventually(t, "the standby is one of a quorum", func() bool { return text(t, admin, "SELECT max(sync_state) FROM pg_stat_replication") == "quorum" })
+	eventually(t, "the standby is one of a quorum", func() bool {
+		return text(t, admin, "SELECT max(sync_state) FROM pg_stat_replication") == "quorum"
+	})
 	s, answer := h.Start(rt.Claim(2), "a"), make(chan error, 1)
 	go func() { answer <- s.Commit(t.Context(), done) }()
 	eventually(t, "the commit returns", func() bool {

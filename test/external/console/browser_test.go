@@ -29,7 +29,9 @@ type browser struct {
 }
 
 func findChromium(t *testing.T) string {
-	for _, name := range []string{"chromium", "chromium-browser", "google-chrome", "/Applications/Google Chrome.app/Contents/MacOS/Google Chrome"} {
+	for _, name := range []string{
+		"chromium", "chromium-browser", "google-chrome", "/Applications/Google Chrome.app/Contents/MacOS/Google Chrome",
+	} {
 		if path, err := exec.LookPath(name); err == nil {
 			return path
 		}
@@ -107,7 +109,8 @@ func (b *browser) until(script string) {
 
 // element is a script for the last match that has the text, which of two dialogs is the upper one.
 func element(selector, text string) string {
-	return fmt.Sprintf("[...document.querySelectorAll(%s)].findLast(e => e.textContent.includes(%s))", strconv.Quote(selector), strconv.Quote(text))
+	return fmt.Sprintf("[...document.querySelectorAll(%s)].findLast(e => e.textContent.includes(%s))",
+		strconv.Quote(selector), strconv.Quote(text))
 }
 
 func (b *browser) sees(selector string, texts ...string) {

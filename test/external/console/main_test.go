@@ -56,7 +56,8 @@ func newSite(t *testing.T, config process.HTTPConfig) *site {
 	env := testenv.New(t)
 	s := &site{Env: env, t: t}
 	for _, name := range []string{"a", "b"} {
-		agent.Handle(testenv.Agent(env, name, memory.New(memory.NewStore())), "work", func(ctx context.Context, tx *memory.Tx, in work) (string, error) {
+		worker := testenv.Agent(env, name, memory.New(memory.NewStore()))
+		agent.Handle(worker, "work", func(ctx context.Context, tx *memory.Tx, in work) (string, error) {
 			if in.Refuse != "" {
 				return "", agent.Refuse("%s", in.Refuse)
 			}

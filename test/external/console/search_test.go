@@ -12,7 +12,8 @@ import (
 // lists waits until the page has exactly these ids.
 func (b *browser) lists(ids ...string) {
 	b.t.Helper()
-	b.until(fmt.Sprintf("document.querySelector('.card table, .card .empty') && [...document.querySelectorAll('td a.id')].map(e => e.textContent).sort().join() === %q",
+	b.until(fmt.Sprintf("document.querySelector('.card table, .card .empty') && "+
+		"[...document.querySelectorAll('td a.id')].map(e => e.textContent).sort().join() === %q",
 		strings.Join(ids, ",")))
 }
 

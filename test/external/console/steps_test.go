@@ -27,7 +27,10 @@ func TestStuckStepsAndBranchesShowTheirArgumentsUnchanged(t *testing.T) {
 	reserve := protocol.Call("a", "work", work{UndoFails: missingTable, Data: json.RawMessage(exact)}).As("reserve")
 	reserve.Retry.Initial = protocol.Duration(time.Millisecond)
 	s.start("order-1",
-		protocol.Step{Name: "move", Branches: []protocol.Branch{call("a", "debit"), call("b", "credit")}, Undo: []protocol.Branch{call("a", "refund")}},
+		protocol.Step{
+			Name: "move", Branches: []protocol.Branch{call("a", "debit"), call("b", "credit")},
+			Undo: []protocol.Branch{call("a", "refund")},
+		},
 		reserve, protocol.Call("b", "work", work{Refuse: "sold out"}).As("ship"))
 	b.open(s.listener.URL() + "/#/transaction?id=order-1")
 	b.sees("tr:nth-child(2)", "stuck undoing", "a · work", exact)

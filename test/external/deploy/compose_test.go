@@ -25,7 +25,9 @@ func TestComposeCommitsATransferAndExportsItsTrace(t *testing.T) {
 	t.Parallel()
 	_, err := loadCompose(t, types.Mapping{})
 	Equal(t, "it is refused without secrets", strings.Contains(fmt.Sprint(err), "required variable"), true)
-	project, err := loadCompose(t, types.Mapping{"NATS_PASSWORD": "pnats", "POSTGRES_PASSWORD": "ppostgres", "SYNCPOINT_HTTP_TOKEN": "ptoken"})
+	project, err := loadCompose(t, types.Mapping{
+		"NATS_PASSWORD": "pnats", "POSTGRES_PASSWORD": "ppostgres", "SYNCPOINT_HTTP_TOKEN": "ptoken",
+	})
 	Succeeds(t, err)
 
 	var traced sync.Map

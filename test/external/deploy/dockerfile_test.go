@@ -28,7 +28,8 @@ func imageCommand(t *testing.T) (command []string) {
 
 // The build's own flags share no cached package with the tests, so it is planned with -n, and not compiled.
 func TestTheDockerfilesBuildFindsAllItNeedsInItsContext(t *testing.T) {
-	Equal(t, "the image's Go is that of go.mod", strings.Contains(read("go.mod"), "\ngo "+inDockerfile(t, `FROM golang:(\S+) AS build`)), true)
+	version := inDockerfile(t, `FROM golang:(\S+) AS build`)
+	Equal(t, "the image's Go is that of go.mod", strings.Contains(read("go.mod"), "\ngo "+version), true)
 	source, out, ignored := t.TempDir(), t.TempDir(), map[string]bool{}
 	for name := range strings.FieldsSeq(read(".dockerignore")) {
 		Equal(t, name+" is a plain name at the top", strings.ContainsAny(name, `/*?![\`), false)

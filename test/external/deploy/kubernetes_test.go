@@ -106,14 +106,19 @@ func TestKubernetesCommitsATransfer(t *testing.T) {
 }
 
 func portOf(container core.Container, name intstr.IntOrString) int32 {
-	return container.Ports[slices.IndexFunc(container.Ports, func(port core.ContainerPort) bool { return port.Name == name.StrVal })].ContainerPort
+	named := slices.IndexFunc(container.Ports, func(port core.ContainerPort) bool { return port.Name == name.StrVal })
+	return container.Ports[named].ContainerPort
 }
 
 // pod does what a kubelet does with a template.
 func (m manifests) pod(t *testing.T, set pods, name string) workload {
 	spec := set.template.Spec
 	container := spec.Containers[0]
-	w := workload{host: strings.TrimSuffix(name+"."+set.service, "."), command: slices.Concat(container.Command, container.Args), files: map[string]string{}}
+	w := workload{
+		host:    strings.TrimSuffix(name+"."+set.service, "."),
+		command: slices.Concat(container.Command, container.Args),
+		files:   map[string]string{},
+	}
 	var references []string
 	for _, variable := range container.Env {
 		value := strings.NewReplacer(references...).Replace(variable.Value)

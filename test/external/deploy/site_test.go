@@ -201,7 +201,8 @@ func (s *site) readsAll(w workload) {
 	help := string(must(exec.CommandContext(s.ctx, s.programs[filepath.Base(w.command[0])], args...).Output()))
 	for _, variable := range w.env {
 		name, _, _ := strings.Cut(variable, "=")
-		if flag, ours := strings.CutPrefix(name, "SYNCPOINT_"); ours && name != "SYNCPOINT_HTTP_TOKEN" && name != "SYNCPOINT_HTTP_OPERATOR_TOKEN" {
+		flag, ours := strings.CutPrefix(name, "SYNCPOINT_")
+		if ours && name != "SYNCPOINT_HTTP_TOKEN" && name != "SYNCPOINT_HTTP_OPERATOR_TOKEN" {
 			Equal(s.t, name+" has a flag", strings.Contains(help, " --"+strings.ToLower(strings.ReplaceAll(flag, "_", "-"))+" "), true)
 		}
 	}
@@ -210,5 +211,6 @@ func (s *site) readsAll(w workload) {
 // syncsEveryWrite asks the monitoring port of a NATS server.
 func (s *site) syncsEveryWrite(host string) {
 	varz := must(s.request(host, http.MethodGet, "http://"+host+":8222/varz", "", ""))
-	Equal(s.t, host+" syncs every write, and asks for a login", strings.Contains(varz, `"sync_always": true`) && strings.Contains(varz, `"auth_required": true`), true)
+	Equal(s.t, host+" syncs every write, and asks for a login",
+		strings.Contains(varz, `"sync_always": true`) && strings.Contains(varz, `"auth_required": true`), true)
 }

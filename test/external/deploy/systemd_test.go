@@ -27,7 +27,8 @@ func TestSystemdAcceptsTheUnits(t *testing.T) {
 		unit := strings.ReplaceAll(read("deploy/systemd/"+name), "/usr/local/bin", programs)
 		Succeeds(t, os.WriteFile(filepath.Join(dir, name), []byte(unit), 0o600))
 	}
-	output, err := exec.CommandContext(t.Context(), "systemd-analyze", "verify", dir+"/"+coordinatorUnit, dir+"/syncpoint-agent@bank-a.service").CombinedOutput()
+	verify := exec.CommandContext(t.Context(), "systemd-analyze", "verify", dir+"/"+coordinatorUnit, dir+"/syncpoint-agent@bank-a.service")
+	output, err := verify.CombinedOutput()
 	// An unknown key is only a warning.
 	if err != nil || regexp.MustCompile(`syncpoint-\S+\.service:`).Match(output) {
 		t.Errorf("%v\n%s", err, output)
@@ -58,7 +59,8 @@ func serviceOf(unit, instance string) workload {
 		case "Environment":
 			w.env = append(w.env, value)
 		case "EnvironmentFile":
-			w.env = append(w.env, regexp.MustCompile(`(?m)^\w+=.*`).FindAllString(read(strings.Replace(value, "/etc/syncpoint", "deploy/systemd", 1)), -1)...)
+			variables := read(strings.Replace(value, "/etc/syncpoint", "deploy/systemd", 1))
+			w.env = append(w.env, regexp.MustCompile(`(?m)^\w+=.*`).FindAllString(variables, -1)...)
 		case "StateDirectory":
 			w.folders = append(w.folders, "/var/lib/"+value)
 		}

@@ -103,7 +103,8 @@ const cannotBeUndone = 13
 // pair is a transaction in which a adds one, and b runs the operation.
 func pair(id, op string, n int) string {
 	quoted, _ := json.Marshal(id) //nolint:errchkjson // It is a string.
-	return fmt.Sprintf(`{"id": %s, "branches": [{"agent": "a", "op": "add", "args": 1}, {"agent": "b", "op": %q, "args": %d}]}`, quoted, op, n)
+	return fmt.Sprintf(`{"id": %s, "branches": [{"agent": "a", "op": "add", "args": 1}, {"agent": "b", "op": %q, "args": %d}]}`,
+		quoted, op, n)
 }
 
 type reply struct {

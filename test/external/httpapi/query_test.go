@@ -82,7 +82,8 @@ func TestTheServiceDescribesItself(t *testing.T) {
 	}
 	f.get("/console/missing.js").fails(404, protocol.CodeNotFound)
 	policy := f.get("/").has(200, "<title>").header.Get("Content-Security-Policy")
-	if !strings.Contains(policy, "default-src 'none'") || !strings.Contains(policy, "frame-ancestors 'none'") || strings.Contains(policy, "unsafe") {
+	if !strings.Contains(policy, "default-src 'none'") || !strings.Contains(policy, "frame-ancestors 'none'") ||
+		strings.Contains(policy, "unsafe") {
 		t.Errorf("the content policy is %q", policy)
 	}
 }

@@ -80,7 +80,9 @@ func TestAnyIDIsFoundByItsLocationEscapedAndInTheQuery(t *testing.T) {
 		// A client resolves a Location as a browser would.
 		resolved, err := new(url.URL).Parse(location)
 		must(t, err)
-		for _, path := range []string{resolved.String(), escaped, strings.ReplaceAll(escaped, ".", "%2E"), submit + "/-?id=" + url.QueryEscape(id)} {
+		for _, path := range []string{
+			resolved.String(), escaped, strings.ReplaceAll(escaped, ".", "%2E"), submit + "/-?id=" + url.QueryEscape(id),
+		} {
 			if got := f.get(path).is(200, protocol.Committed).ID; got != id {
 				t.Errorf("%s gives %q, want %q", path, got, id)
 			}

@@ -38,7 +38,9 @@ func TestAStepIsCompletedOrRefusedByItsTokenOrItsSagaCancelled(t *testing.T) {
 
 func TestAStuckCompensationIsRetriedAndMarkedAsDone(t *testing.T) {
 	f := newFixture(t)
-	f.post(submit+"?wait=false", fmt.Sprintf("id: s\nsteps: [{name: one, agent: a, op: add, args: %d, retry: {initial: 1ms}}, {agent: b, op: add, args: -1}]", cannotBeUndone)).has(202)
+	saga := fmt.Sprintf("id: s\nsteps: [{name: one, agent: a, op: add, args: %d, retry: {initial: 1ms}}, {agent: b, op: add, args: -1}]",
+		cannotBeUndone)
+	f.post(submit+"?wait=false", saga).has(202)
 	f.await("s", "is stuck", func(r protocol.Result) bool { return r.Stuck })
 	f.post(submit+"/s/retry", `{"by": "robin"}`).has(200, `"stuck":true`)
 	f.post(submit+"/s/mark-compensated", "").fails(400, protocol.CodeInvalid, "name the step")
@@ -104,7 +106,8 @@ func TestEachRouteRefusesACallerWithoutItsToken(t *testing.T) {
 
 func TestASagaSleepsAndTakesASignal(t *testing.T) {
 	f := newFixture(t)
-	f.post("/v1/transactions?wait=false", `{"id":"s","steps":[{"name":"nap","sleep":"1ms"},{"name":"ok","signal":"ok","timeout":"1h"}]}`).is(http.StatusAccepted, protocol.Pending)
+	f.post("/v1/transactions?wait=false", `{"id":"s","steps":[{"name":"nap","sleep":"1ms"},{"name":"ok","signal":"ok","timeout":"1h"}]}`).
+		is(http.StatusAccepted, protocol.Pending)
 	f.await("s", "it waits", func(r protocol.Result) bool { return !r.Steps[1].Until.IsZero() })
 	f.post("/v1/transactions/s/signal", `{"name":"other"}`).fails(http.StatusBadRequest, protocol.CodeInvalid, `signal \"other\"`)
 	f.post("/v1/transactions/s/signal", `{"name":"ok","value":9007199254740993}`).has(http.StatusOK, `"result":9007199254740993`)
@@ -114,7 +117,8 @@ func TestASagaSleepsAndTakesASignal(t *testing.T) {
 func TestAVerbForManyNeedsTheirCountAndReportsEach(t *testing.T) {
 	f := newFixture(t)
 	for _, id := range []string{"s1", "s2"} {
-		f.post("/v1/transactions?wait=false", `{"id":"`+id+`","labels":{"a":"1","b":"2"},"steps":[{"signal":"ok"}]}`).is(http.StatusAccepted, protocol.Pending)
+		f.post("/v1/transactions?wait=false", `{"id":"`+id+`","labels":{"a":"1","b":"2"},"steps":[{"signal":"ok"}]}`).
+			is(http.StatusAccepted, protocol.Pending)
 	}
 	const filter = "?label=a%3D1&label=b%3D2&since=1h"
 	f.get("/v1/transactions"+filter).has(http.StatusOK, `"s1"`, `"s2"`)

@@ -66,14 +66,16 @@ func onEachDriver(t *testing.T, test func(*testing.T, world)) {
 				Succeeds(t, err)
 			}
 			env := testenv.New(t)
-			test(t, world{env, driver, db, testenv.AgentWith(env, "ledger", res, agent.Config{RefuseOnConstraint: true}), New(t, env, "bank")})
+			ledger := testenv.AgentWith(env, "ledger", res, agent.Config{RefuseOnConstraint: true})
+			test(t, world{env, driver, db, ledger, New(t, env, "bank")})
 		})
 	}
 }
 
 // commit prepares both an operation of the ledger and a move at the bank.
 func (w world) commit(t *testing.T, op string, id, move int64) Answer {
-	return <-Submit(t, w.Env, "", protocol.Options{LastAgent: protocol.NoLastAgent}, protocol.Call("ledger", op, Entry{id, 30}), w.bank.Move(move))
+	options := protocol.Options{LastAgent: protocol.NoLastAgent}
+	return <-Submit(t, w.Env, "", options, protocol.Call("ledger", op, Entry{id, 30}), w.bank.Move(move))
 }
 
 // holds checks the ids of the committed entries.
@@ -93,7 +95,9 @@ func (w world) holds(t *testing.T, want ...int64) {
 
 // takesPart puts one library's handlers through a commit, a rollback, a refusal and two sagas. The
 // first adds an entry and gives all that there are then, and the second removes it.
-func takesPart[Out any](t *testing.T, w world, add agent.Handler[postgres.SQLTx, Entry, Out], remove agent.FollowUp[postgres.SQLTx, Entry, Out]) {
+func takesPart[Out any](
+	t *testing.T, w world, add agent.Handler[postgres.SQLTx, Entry, Out], remove agent.FollowUp[postgres.SQLTx, Entry, Out],
+) {
 	agent.Handle(w.ledger, "add", add).Compensate(remove)
 	result := w.commit(t, "add", 1, -30).Is(t, protocol.Committed)
 	Equal(t, "what the handler read", string(result.Branches[0].Results[0]), `[{"ID":1,"Cents":30}]`)

@@ -15,7 +15,8 @@ func TestSQLXTakesPart(t *testing.T) {
 		takesPart(t, w, func(ctx context.Context, tx postgres.SQLTx, in Entry) ([]Entry, error) {
 			return addWithSQLX(ctx, db, tx, in)
 		}, func(ctx context.Context, tx postgres.SQLTx, in Entry, _ []Entry) error {
-			find, err := sqlx.PreparexContext(ctx, tx, db.Rebind("SELECT id, cents FROM entries WHERE id = ?")) //nolint:sqlclosecheck // The agent closes it.
+			query := db.Rebind("SELECT id, cents FROM entries WHERE id = ?")
+			find, err := sqlx.PreparexContext(ctx, tx, query) //nolint:sqlclosecheck // The agent closes it.
 			if err != nil {
 				return err
 			}

@@ -76,7 +76,8 @@ func (s *site) measureExpiry(ctx context.Context, retention time.Duration) error
 		select {
 		case <-ticker.C:
 		case <-waiting.Done():
-			return fmt.Errorf("disk use has not fallen: the journal has %d bytes, the events %d and the index %d: %w", u.journal, u.events, u.index, waiting.Err())
+			return fmt.Errorf("disk use has not fallen: the journal has %d bytes, the events %d and the index %d: %w",
+				u.journal, u.events, u.index, waiting.Err())
 		}
 	}
 }

@@ -70,6 +70,7 @@ func (s *site) measureLookups(ctx context.Context) error {
 	slices.Sort(times)
 	const precision = 10 * time.Microsecond
 	s.print("owner's live heap, during lookups", "%s", heap())
-	s.print("lookup of a random id", "median %s, 99th percentile %s", times[lookups/2].Round(precision), times[lookups*99/100].Round(precision))
+	s.print("lookup of a random id", "median %s, 99th percentile %s",
+		times[lookups/2].Round(precision), times[lookups*99/100].Round(precision))
 	return nil
 }
