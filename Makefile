@@ -11,8 +11,10 @@ RELEASED := .tools/release-$(FIRST_RELEASE)
 
 # Packages start database servers and processes of their own, and time leases. Many of them at once starve each other,
 # so two run at a time, the longest first, and those under the race detector never run beside those that start many processes.
+# Within a package most tests wait for a timeout or a lease, so more of them run at once than a small machine has cores.
 TEST_FLAGS ?= -timeout 20m
-GO_TEST = SYNCPOINT_REQUIRE_SERVICES=1 TMPDIR="$$(sh $(CURDIR)/scripts/scratch.sh)" GORACE=atexit_sleep_ms=0 go test -count=1 $(TEST_FLAGS)
+SCRATCH = TMPDIR="$$(sh $(CURDIR)/scripts/scratch.sh)"
+GO_TEST = SYNCPOINT_REQUIRE_SERVICES=1 $(SCRATCH) GORACE=atexit_sleep_ms=0 go test -count=1 -parallel 4 $(TEST_FLAGS)
 
 # These have the coordinator and the agents in the test's own process, where the race detector can see them.
 RACED := ./test/commitment ./test/failures ./test/sagas ./test/lasting ./test/setups ./agent/... ./test/operating ./test/services \
@@ -63,8 +65,9 @@ fuzz:
 	@set -e; grep -r --include='*_test.go' -o '^func Fuzz[A-Za-z]*' . | while IFS=: read -r file target; do \
 		go test "$$(dirname "$$file")" -run '^$$' -fuzz "^$${target#func }$$" -fuzztime $(FUZZ_TIME); done
 
-# The long run. The tests include a short one. A failure prints its seed: CHAOS_FLAGS='-seed N'.
+# Two runs that focus on the databases and on functions, and then the long run, whose failure prints its seed: CHAOS_FLAGS='-seed N'.
 chaos: databases
+	$(GO_TEST) -tags chaos -run Focused ./test/chaos
 	go run ./internal/testkit/chaos/cmd/chaos -transactions 100000 -faults 200 $(CHAOS_FLAGS)
 
 upgrade: databases $(RELEASED)/coord
@@ -79,7 +82,7 @@ $(RELEASED)/coord:
 # Debian has no MySQL, so this needs the path of a mysqld that has mysqlbinlog beside it.
 mysql: databases
 	@test -x "$(MYSQLD)" || { echo "Name the server to test: make mysql MYSQLD=/path/to/mysqld" >&2; exit 1; }
-	SYNCPOINT_TEST_MYSQLD="$(abspath $(MYSQLD))" $(GO_TEST) -p 2 $(or $(PACKAGES),$(ON_MYSQL))
+	SYNCPOINT_TEST_MYSQLD="$(abspath $(MYSQLD))" $(GO_TEST) -tags chaos -p 2 $(or $(PACKAGES),$(ON_MYSQL))
 
 scale:
 	go run ./internal/testkit/chaos/cmd/scale $(SCALE_FLAGS)
@@ -90,7 +93,8 @@ databases chromium node tools:
 # A build tag swaps files, so each side of it needs a run.
 lint: node $(GOLANGCI_LINT)
 	$(GOLANGCI_LINT) run $(or $(PACKAGES),./...)
-	$(GOLANGCI_LINT) run --build-tags crashpoints,mutants,upgrade ./internal/program/process ./internal/testkit/sim ./test/upgrade
+	$(GOLANGCI_LINT) run --build-tags chaos,crashpoints,mutants,upgrade ./internal/program/process ./internal/testkit/sim \
+		./test/chaos ./test/upgrade
 	cd bench && ../$(GOLANGCI_LINT) run ./...
 	cd test/external && ../../$(GOLANGCI_LINT) run ./...
 	cd sdk/typescript && npm run --silent lint

@@ -10,6 +10,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/internal/testkit/chaos"
 	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 )
 
@@ -17,23 +18,8 @@ func TestNoFaultOfAShortRunSplitsAnOutcome(t *testing.T) {
 	runChaos(t, chaos.Config{Seed: 1, Transactions: 3000, Faults: 10, Callers: 32, Timeout: 10 * time.Minute})
 }
 
-func TestCallersTablesAndTheBinaryLogAgreeAfterFailoversAndKills(t *testing.T) {
-	report := runChaos(t, chaos.Config{Seed: 1, Transactions: 600, Faults: 6, Callers: 16, OnlyDatabases: true, Timeout: 10 * time.Minute})
-	if report.Faults["failover"] == 0 || report.Logged == 0 {
-		t.Error("the run had no failover, or its audit no binary log")
-	}
-}
-
-func TestFunctionsEndWholeUnderKillsAndARolloutOfNewCode(t *testing.T) {
-	report := runChaos(t, chaos.Config{
-		Seed: 1, Transactions: 1000, Faults: 10, Callers: 32, OnlyFunctions: true, Timeout: 10 * time.Minute,
-	})
-	if report.Faults["new code"] != 2 || report.Faults["kill -9"] == 0 || report.Told[protocol.Compensated] == 0 {
-		t.Error("the run had no rollout, no kill or no compensation")
-	}
-}
-
 func runChaos(t *testing.T, config chaos.Config) chaos.Report {
+	proctest.SkipIfShort(t)
 	report, err := chaos.Run(t.Context(), config)
 	if errors.Is(err, dbtest.ErrNotInstalled) {
 		must(t, os.RemoveAll(report.Logs))

@@ -27,6 +27,7 @@ func TestTheShippedVariablesCompleteTheShippedConfiguration(t *testing.T) {
 }
 
 func TestCommitsGoOnWithoutAnyOneServer(t *testing.T) {
+	t.Parallel()
 	c := newCluster(t, 2)
 	c.coordinator()
 	c.agents()
@@ -41,6 +42,7 @@ func TestCommitsGoOnWithoutAnyOneServer(t *testing.T) {
 }
 
 func TestNoRouteLeadsAroundACutLink(t *testing.T) {
+	t.Parallel()
 	c := newCluster(t, 1)
 	for _, cut := range []func(*proctest.Link){(*proctest.Link).Reset, (*proctest.Link).BlackHole} {
 		c.awaitPeers(2, 2, 2)

@@ -9,6 +9,7 @@ import (
 )
 
 func TestCommitsResumeAfterTheOwnerIsKilled(t *testing.T) {
+	t.Parallel()
 	c := newCluster(t, 1)
 	first, second := c.coordinator(), c.coordinator()
 	c.agents()
@@ -22,6 +23,7 @@ func TestCommitsResumeAfterTheOwnerIsKilled(t *testing.T) {
 }
 
 func TestShardsSpreadOverTwoCoordinators(t *testing.T) {
+	t.Parallel()
 	c := newCluster(t, 2)
 	first := c.coordinator()
 	c.agents()
@@ -37,6 +39,7 @@ func TestShardsSpreadOverTwoCoordinators(t *testing.T) {
 }
 
 func TestSIGTERMHandsTheShardsOver(t *testing.T) {
+	t.Parallel()
 	c := newCluster(t, 2)
 	leaving, staying := c.coordinator(), c.coordinator()
 	c.agents()
@@ -59,6 +62,7 @@ func TestSIGTERMHandsTheShardsOver(t *testing.T) {
 }
 
 func TestACoordinatorWithAnotherShardCountIsRefused(t *testing.T) {
+	t.Parallel()
 	c := newCluster(t, 2)
 	c.coordinator()
 

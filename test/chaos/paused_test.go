@@ -16,6 +16,7 @@ import (
 // The old owner is cut off while it sleeps, and its successor is gone when it wakes. So it has
 // no heartbeat to warn it, and only the journal's fence stands in its way.
 func TestAPausedOwnerThatWakesAfterATakeoverChangesNothingInTheJournal(t *testing.T) {
+	t.Parallel()
 	c := newCluster(t, 1)
 	link := c.NewLink()
 	urls, err := c.nats.URLsThrough(t.Context(), link)
