@@ -19,7 +19,10 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"path/filepath"
 	"slices"
+	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -155,7 +158,17 @@ func freePort(ctx context.Context) (int, error) {
 // administrator's rights and stays valid across restarts.
 func (s *Server) NewDatabase(ctx context.Context) (string, error) {
 	name := fmt.Sprintf("test_%d", s.databases.Add(1))
-	return s.engine.dsn(s.port, name), s.administer(ctx, "CREATE DATABASE "+name)
+	return s.engine.dsn(s.port, name), s.administer(ctx, "CREATE DATABASE "+name+s.cheapestCopy())
+}
+
+// cheapestCopy returns the clause that makes PostgreSQL copy a template's files. From release 15 on, it
+// otherwise writes each page to its log, which takes several times as long.
+func (s *Server) cheapestCopy() string {
+	version, _ := os.ReadFile(filepath.Join(s.dir, "data", "PG_VERSION")) // Other servers have no such file.
+	if major, _ := strconv.Atoi(strings.TrimSpace(string(version))); major >= 15 {
+		return " STRATEGY FILE_COPY"
+	}
+	return ""
 }
 
 // administer runs statements as the administrator.

@@ -70,7 +70,14 @@ func Database(t testing.TB, kind Kind) string {
 	t.Helper()
 	proctest.SkipIfShort(t)
 	s := sharedOf(kind)
-	s.once.Do(func() { s.server, s.err = startForTest(kind) })
+	s.once.Do(func() {
+		var options []string
+		if kind != MariaDB {
+			// Autovacuum would keep visiting the hundreds of databases whose tests are over.
+			options = []string{"--autovacuum=off"}
+		}
+		s.server, s.err = startForTest(kind, options...)
+	})
 	mustHaveStarted(t, s.err)
 	return s.server.Database(t)
 }
