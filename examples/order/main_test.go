@@ -52,6 +52,7 @@ func openShop(t *testing.T, env *testenv.Env) (inStock func() int) {
 }
 
 func TestGoodsAreReleasedIfNobodyApprovesInThreeDays(t *testing.T) {
+	t.Parallel()
 	env := testenv.New(t)
 	inStock := openShop(t, env)
 	if _, err := env.Client().Start(t.Context(), Place.Transaction("order", Order{[]Goods{{"piano", 1}}, "valid"})); err != nil {
@@ -68,6 +69,7 @@ func TestGoodsAreReleasedIfNobodyApprovesInThreeDays(t *testing.T) {
 }
 
 func TestOrderThatCannotBeFilledReleasesItsGoodsWhereverSomethingCrashes(t *testing.T) {
+	t.Parallel()
 	testenv.EachCrash(t, func(t *testing.T, env *testenv.Env) {
 		inStock := openShop(t, env)
 		_, err := Place.Run(t.Context(), env.Client(), "order", Order{[]Goods{{"lamp", 3}, {"piano", 3}}, "valid"})

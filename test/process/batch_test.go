@@ -150,14 +150,15 @@ func runs(t *testing.T, p *proctest.Process, want int, texts ...string) *proctes
 
 func TestABatchThatIsKilledAgainAndAgainAppliesEachRowOnce(t *testing.T) {
 	t.Parallel()
-	const rows = 10_000
-	for name, c := range map[string]struct{ agents, parallel int }{"in order": {1, 1}, "in parallel": {2, 32}} {
+	for name, c := range map[string]struct{ agents, parallel, rows int }{"in order": {1, 1, 2000}, "in parallel": {2, 32, 5000}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			r, random := newRegister(t, c.agents), newRandom(t)
+			// The strides are random, and make about 50 kills.
+			rows, stride := c.rows, c.rows/25
 			batch := r.batch("load", rows, "--parallel", fmt.Sprint(c.parallel))
 			kills := 0
-			for goal := random.IntN(400); goal < rows; goal += random.IntN(400) {
+			for goal := random.IntN(stride); goal < rows; goal += random.IntN(stride) {
 				if !batch.Running() {
 					must(t, batch.Start())
 				}

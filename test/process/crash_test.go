@@ -82,6 +82,7 @@ func TestFunctionRunsEachStepOnceAfterAKillAtEachOfItsPoints(t *testing.T) {
 	must(t, err)
 	for point, name := range sagaCrashes {
 		t.Run(string(point), func(t *testing.T) {
+			t.Parallel()
 			b := newSagaBank(t)
 			hosting, err := b.Server(t.Context(), host, program, "--nats", b.URL())
 			must(t, err)
