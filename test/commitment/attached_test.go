@@ -134,7 +134,7 @@ func TestAttachedResourceGetsTheCommitThatIsUnderWayWhenItsJobCloses(t *testing.
 
 func TestAttachedResourceIsNotToldToRollBackACommitWhoseIDHasExpired(t *testing.T) {
 	t.Parallel()
-	env := testenv.NewWith(t, coordinator.Config{Retention: 2 * time.Second})
+	env := NewUntraced(t, coordinator.Config{Retention: 2 * time.Second})
 	a, job := New(t, env, "a"), openJob(t, env.Client(), coordinator.JobConfig{})
 	r := new(recorder).attachTo(t, job)
 	reached, release := a.Hold("move")

@@ -16,6 +16,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/agent/postgres"
 	"github.com/syncpoint-go/syncpoint/agent/resource"
 	"github.com/syncpoint-go/syncpoint/agent/sqlite"
+	"github.com/syncpoint-go/syncpoint/coordinator"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -59,7 +60,7 @@ func violateConstraints[Tx any](t *testing.T, db *sql.DB, res resource.Resource[
 	_, err := db.ExecContext(t.Context(),
 		"CREATE TABLE cards (account INT NOT NULL, credit INT CHECK (credit >= 0), FOREIGN KEY (account) REFERENCES accounts (id))")
 	Succeeds(t, err)
-	env := testenv.New(t)
+	env := NewUntraced(t, coordinator.Config{})
 	other, a := New(t, env, "other"), testenv.AgentWith(env, "db", res, agent.Config{RefuseOnConstraint: true})
 	var runs atomic.Int64
 	agent.Handle(a, "run", func(ctx context.Context, tx Tx, in struct{ SQL string }) (int, error) {

@@ -7,8 +7,6 @@ import (
 	"testing"
 	"time"
 
-	"go.opentelemetry.io/otel/trace/noop"
-
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/agent/memory"
 	"github.com/syncpoint-go/syncpoint/agent/resource"
@@ -85,7 +83,7 @@ func TestEachOptimisationSavesMessagesAndForcedWrites(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			env := testenv.NewWith(t, coordinator.Config{LinkTimeout: time.Minute, TracerProvider: noop.NewTracerProvider()})
+			env := NewUntraced(t, coordinator.Config{LinkTimeout: time.Minute})
 			syncs := &atomic.Int64{}
 			for _, name := range []string{"a", "b"} {
 				participant := testenv.Agent(env, name, counting{memory.New(memory.NewStore()), syncs})

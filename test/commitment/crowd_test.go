@@ -5,15 +5,15 @@ import (
 	"testing"
 
 	"github.com/syncpoint-go/syncpoint/agent"
+	"github.com/syncpoint-go/syncpoint/coordinator"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
-	"github.com/syncpoint-go/syncpoint/testenv"
 )
 
 func TestCrowdBehindOneRowLeavesTheConnectionsToOtherRows(t *testing.T) {
 	t.Parallel()
 	store := NewStore(t, Postgres)
-	env := testenv.New(t)
+	env := NewUntraced(t, coordinator.Config{})
 	bank := store.Serve(env, "bank", agent.Config{})
 	holder, err := store.DB.BeginTx(t.Context(), nil)
 	Succeeds(t, err)

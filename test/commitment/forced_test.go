@@ -65,7 +65,7 @@ func TestForcedRollbackAtAnAgentAgainstARealCommitIsDamageUntilForgotten(t *test
 }
 
 func TestForcedDecisionThatAgreesRaisesNoAlarm(t *testing.T) {
-	env, a, b := banksOn(t, Memory, Postgres)
+	env, a, b := twoBanks(t)
 	tap := NewTap(t, env)
 	crashed := env.Coordinator().CrashAt(testenv.AfterDecision)
 	answer := transfer(t, env, protocol.Options{}, a, b)

@@ -15,7 +15,6 @@ import (
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/subjects"
-	"github.com/syncpoint-go/syncpoint/testenv"
 )
 
 func raw(agent, op, args string) protocol.Branch {
@@ -151,7 +150,7 @@ func TestCallWithoutACoordinatorIsUnavailableNotUnknown(t *testing.T) {
 
 func TestListPagesThroughAllShardsNewestFirst(t *testing.T) {
 	t.Parallel()
-	env := testenv.NewWith(t, coordinator.Config{Shards: 3})
+	env := NewUntraced(t, coordinator.Config{Shards: 3})
 	a, b := New(t, env, "a"), New(t, env, "b")
 	ctx := Context(t)
 	var refused []string

@@ -68,7 +68,7 @@ func TestOneInstanceOfAJobRunsAtATime(t *testing.T) {
 
 func TestRestartTakesOverFromADeadRunAtOnceAndGetsItsLastIdentification(t *testing.T) {
 	t.Parallel()
-	env := testenv.NewWith(t, coordinator.Config{Shards: 4})
+	env := NewUntraced(t, coordinator.Config{Shards: 4})
 	a, initiator := New(t, env, "a"), env.AddInitiator()
 	job := openJob(t, initiator.Client, coordinator.JobConfig{JobOptions: protocol.JobOptions{Lease: protocol.Duration(time.Hour)}})
 	for row := range 9 {

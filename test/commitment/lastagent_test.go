@@ -6,6 +6,7 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/agent/memory"
+	"github.com/syncpoint-go/syncpoint/coordinator"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
@@ -131,7 +132,7 @@ func TestNoHandoffToALastAgentThatIsKnownToBeAway(t *testing.T) {
 
 func TestOperationThatDeclaresItOnlyReadsNeedNotPrepareAndIsHeldToIt(t *testing.T) {
 	t.Parallel()
-	env, rates, ctx := testenv.New(t), memory.NewStore(), Context(t)
+	env, rates, ctx := NewUntraced(t, coordinator.Config{}), memory.NewStore(), Context(t)
 	writer := NewStore(t, OnePhase).Serve(env, "writer", agent.Config{})
 	service := testenv.Agent(env, "rates", memory.NewOnePhase(rates))
 	agent.Handle(service, "rate", func(ctx context.Context, tx *memory.Tx, cheat bool) (int64, error) {

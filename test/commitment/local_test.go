@@ -35,7 +35,7 @@ func onEachOwnDatabase(t *testing.T, config coordinator.Config, test func(t *tes
 		t.Run(string(kind), func(t *testing.T) {
 			t.Parallel()
 			store := NewStore(t, kind)
-			env := testenv.NewWith(t, config)
+			env := NewUntraced(t, config)
 			test(t, shop{Env: env, remote: New(t, env, "remote"), own: store.Serve(env, "own", agent.Config{}), db: store.DB, wrap: wrap})
 		})
 	}
@@ -100,7 +100,7 @@ func TestAgentsRollBackWhenTheOwnTransactionRefuses(t *testing.T) {
 	t.Parallel()
 	dsn := dbtest.Database(t, dbtest.Postgres)
 	store, ctx := NewStoreAt(t, Postgres, dsn), Context(t)
-	env := testenv.New(t)
+	env := NewUntraced(t, coordinator.Config{})
 	s := shop{Env: env, remote: New(t, env, "remote"), own: store.Serve(env, "own", agent.Config{})}
 	tx, err := Pool(t, dsn).Begin(ctx)
 	Succeeds(t, err)

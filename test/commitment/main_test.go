@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/syncpoint-go/syncpoint/agent"
+	"github.com/syncpoint-go/syncpoint/coordinator"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -26,7 +27,7 @@ func twoBanks(t *testing.T) (env *testenv.Env, a, b *Bank) {
 func twoBanksWith(t *testing.T, configA, configB agent.Config) (env *testenv.Env, a, b *Bank) {
 	t.Helper()
 	t.Parallel()
-	env = testenv.New(t)
+	env = NewUntraced(t, coordinator.Config{})
 	return env, NewStore(t, Memory).Serve(env, "a", configA), NewStore(t, Memory).Serve(env, "b", configB)
 }
 
@@ -35,7 +36,7 @@ func banksOn(t *testing.T, kindA, kindB Kind) (env *testenv.Env, a, b *Bank) {
 	t.Helper()
 	t.Parallel()
 	storeA, storeB := NewStore(t, kindA), NewStore(t, kindB)
-	env = testenv.New(t)
+	env = NewUntraced(t, coordinator.Config{})
 	return env, storeA.Serve(env, "a", agent.Config{}), storeB.Serve(env, "b", agent.Config{})
 }
 

@@ -37,7 +37,7 @@ func wantRecovered(t *testing.T, manager coordinator.Manager, want string) {
 }
 
 func TestOutsideManagerDrivesATransactionByItsXIDAcrossRestarts(t *testing.T) {
-	env, a, b := banksOn(t, Postgres, MariaDB)
+	env, a, b := twoBanks(t)
 	ctx, initiator, manager := Context(t), env.AddInitiator(), env.Client().Manager()
 	prepareManaged(t, initiator.Manager(), "xid-1", protocol.VoteYes, a.Move(-30), b.Move(30))
 	initiator.Crash()

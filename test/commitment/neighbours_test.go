@@ -19,7 +19,7 @@ func TestTasksThatBlockHoldUpNoOtherTask(t *testing.T) {
 	t.Parallel()
 	const blocking = 300
 	// With the short timeouts of testenv, a busy machine would do little but repeat so many requests.
-	env, release := testenv.NewWith(t, coordinator.Config{LinkTimeout: 10 * time.Second, Lease: 3 * time.Second}), make(chan struct{})
+	env, release := NewUntraced(t, coordinator.Config{LinkTimeout: 10 * time.Second, Lease: 3 * time.Second}), make(chan struct{})
 	var blocked atomic.Int64
 	agent.Handle(testenv.Agent(env, "a", bench.Null()), "wait", func(ctx context.Context, _ struct{}, block bool) (bool, error) {
 		if !block {

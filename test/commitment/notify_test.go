@@ -29,7 +29,7 @@ type notified struct {
 func newNotified(t *testing.T) *notified {
 	t.Helper()
 	t.Parallel()
-	n := &notified{Env: testenv.NewWith(t, coordinator.Config{Shards: 2}), t: t}
+	n := &notified{Env: NewUntraced(t, coordinator.Config{Shards: 2}), t: t}
 	n.a, n.initiator = New(t, n.Env, "a"), n.AddInitiator()
 	js, err := natsjs.New(n.Conn())
 	Succeeds(t, err)
@@ -151,7 +151,7 @@ func TestNotifyObjectAtEachKindOfEnd(t *testing.T) {
 func TestNotifyObjectCanBeASubjectOrAFile(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
-	env := testenv.NewWith(t, coordinator.Config{NotifyDir: dir})
+	env := NewUntraced(t, coordinator.Config{NotifyDir: dir})
 	a, ctx := New(t, env, "a"), Context(t)
 	sub, err := env.Conn().SubscribeSync("restart.nightly")
 	Succeeds(t, err)
@@ -170,7 +170,7 @@ func TestNotifyObjectCanBeASubjectOrAFile(t *testing.T) {
 
 func TestNotifyObjectThatCouldNotBeWrittenIsRefusedAtTheStart(t *testing.T) {
 	t.Parallel()
-	env := testenv.NewWith(t, coordinator.Config{NotifyDir: t.TempDir()})
+	env := NewUntraced(t, coordinator.Config{NotifyDir: t.TempDir()})
 	for want, notify := range map[string]protocol.NotifyObject{
 		"bucket not found":        {Bucket: "missing", Key: "k"},
 		"notify file name":        {File: "../outside"},

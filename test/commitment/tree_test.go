@@ -96,7 +96,7 @@ syncpoint.transaction
 }
 
 func TestTreeRollsBackForANoVoteAboveOrBelow(t *testing.T) {
-	w := newTree(t, coordinator.Config{}, Postgres, MariaDB)
+	w := newTree(t, coordinator.Config{}, Memory, Memory)
 	ctx := Context(t)
 	_, release := w.a.Hold("read")
 	above := Submit(t, w.Env, "above", protocol.Options{}, w.a.Read(), w.a.Move(-5000), w.middle.Move(5000))
@@ -153,7 +153,7 @@ func TestSubordinatesYesIsJournalledWithItsSuperiorAndSurvivesTheCoordinator(t *
 }
 
 func TestAgentVotesReadOnlyOnlyIfAllBelowDid(t *testing.T) {
-	w := newTree(t, coordinator.Config{LinkTimeout: time.Minute}, Postgres, Memory)
+	w := newTree(t, coordinator.Config{LinkTimeout: time.Minute}, Memory, Memory)
 	ctx := Context(t)
 	result := Got(w.Client().Commit(ctx, "", w.a.Read(), w.middle.Read())).Is(t, protocol.Committed)
 	Equal(t, "all read", outline(result), "a:read_only middle:read_only middle>lower:read_only lower>leaf:read_only")
@@ -171,7 +171,7 @@ func TestAgentVotesReadOnlyOnlyIfAllBelowDid(t *testing.T) {
 }
 
 func TestOnlyALastAgentPicksALastAgent(t *testing.T) {
-	w := newTree(t, coordinator.Config{}, Postgres, SQLite)
+	w := newTree(t, coordinator.Config{}, Memory, OnePhase)
 	refused := <-Submit(t, w.Env, "prepared", protocol.Options{}, w.a.Move(-30), w.middle.Move(30))
 	Fails(t, refused.Err, protocol.ErrRolledBack, `agent "leaf" cannot prepare`)
 	w.settles(0)
@@ -191,7 +191,7 @@ func TestOnlyALastAgentPicksALastAgent(t *testing.T) {
 }
 
 func TestLastAgentCommitsForItsSubtree(t *testing.T) {
-	w := newTree(t, coordinator.Config{}, SQLite, Memory)
+	w := newTree(t, coordinator.Config{}, OnePhase, Memory)
 	(<-transfer(t, w.Env, protocol.Options{}, w.a, w.middle)).Is(t, protocol.Committed)
 	w.settles(30)
 }

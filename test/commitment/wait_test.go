@@ -103,7 +103,7 @@ func TestRollbackToAPresumedNothingAgentNeedsResync(t *testing.T) {
 
 func TestAgentInheritsTheInitiatorsValueOnlyUnderPresumedAbort(t *testing.T) {
 	t.Parallel()
-	env := testenv.New(t)
+	env := NewUntraced(t, coordinator.Config{})
 	for value, own := range resolvedAtInitiator {
 		for name, presumeNothing := range map[string]bool{"abort": false, "nothing": true} {
 			config := agent.Config{WaitForOutcome: value, PresumeNothing: presumeNothing}

@@ -6,8 +6,6 @@ import (
 	"slices"
 	"testing"
 
-	"go.opentelemetry.io/otel/trace/noop"
-
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/coordinator"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
@@ -185,7 +183,7 @@ func TestResyncAboutAnUndecidedAttemptIsAnsweredPending(t *testing.T) {
 
 func TestPresumedAbortWritesNothingBeforeTheDecision(t *testing.T) {
 	t.Parallel()
-	env := testenv.NewWith(t, coordinator.Config{TracerProvider: noop.NewTracerProvider()})
+	env := NewUntraced(t, coordinator.Config{})
 	a, b := New(t, env, "a"), New(t, env, "b")
 	tap := NewTap(t, env)
 	reached, release := b.Hold("move")

@@ -23,7 +23,7 @@ import (
 
 func TestAgentThatIsDownFillsOnlyItsOwnShareOfAdmission(t *testing.T) {
 	t.Parallel()
-	env := testenv.NewWith(t, coordinator.Config{MaxUnfinished: 6, MaxPerAgent: 3, Logger: Quiet})
+	env := NewUntraced(t, coordinator.Config{MaxUnfinished: 6, MaxPerAgent: 3, Logger: Quiet})
 	a, down, ctx := New(t, env, "a"), New(t, env, "down"), Context(t)
 	down.Participant().Stop()
 	start := func(tx protocol.Transaction) error {
@@ -74,7 +74,7 @@ func TestFullStoreRefusesNewWorkFinishesTheOldAndRecoversAfterTheRetentionTime(t
 
 func TestStreamsShrinkAndIDsExpireAfterTheRetentionTime(t *testing.T) {
 	t.Parallel()
-	env := testenv.NewWith(t, coordinator.Config{Retention: 2 * time.Second})
+	env := NewUntraced(t, coordinator.Config{Retention: 2 * time.Second})
 	w, ctx := world{Env: env, a: New(t, env, "a"), b: New(t, env, "b")}, Context(t)
 	// One that is unfinished outlives the trimming of all that was written about it.
 	crashed := w.b.Participant().CrashAt(testenv.BeforeCommit)

@@ -15,6 +15,13 @@ import (
 
 func TestCrashAtEachPointLeavesOneOutcome(t *testing.T) {
 	t.Parallel()
+	// The engine journals more for work that is sampled, so a takeover finds other entries.
+	t.Run("traced", func(t *testing.T) { crashAtEachPoint(t, testenv.NewWith) })
+	t.Run("untraced", func(t *testing.T) { crashAtEachPoint(t, NewUntraced) })
+}
+
+func crashAtEachPoint(t *testing.T, newEnv func(testing.TB, coordinator.Config) *testenv.Env) {
+	t.Parallel()
 	deciding := []testenv.Point{
 		testenv.VoteReceived, testenv.BeforeDecision, testenv.AfterDecision, testenv.AckReceived, testenv.BeforeFinish,
 	}
@@ -26,7 +33,9 @@ func TestCrashAtEachPointLeavesOneOutcome(t *testing.T) {
 		for victim, points := range victims {
 			for _, point := range points {
 				t.Run(fmt.Sprintf("last agent %s, %s %s", last, victim, point), func(t *testing.T) {
-					w := newWorld(t, Memory, Memory)
+					t.Parallel()
+					env := newEnv(t, coordinator.Config{})
+					w := world{Env: env, a: New(t, env, "a"), b: New(t, env, "b")}
 					participant := w.Coordinator()
 					if victim == "b" {
 						participant = w.b.Participant()
@@ -80,7 +89,7 @@ func TestCommitThatRacesTheTimeoutOnTwoCoordinatorsHasOneDecision(t *testing.T) 
 }
 
 func TestStoreThatGoesAwayAfterTheFirstCommitFinishesUnaided(t *testing.T) {
-	w := newWorld(t, Postgres, MariaDB)
+	w := newWorld(t, Memory, Memory)
 	crashed := w.b.Participant().CrashAt(testenv.BeforeCommit)
 	initiator := w.AddInitiator()
 	Go(func() (protocol.Result, error) { return initiator.Commit(Context(t), "t", w.a.Move(-30), w.b.Move(30)) })
@@ -96,7 +105,7 @@ func TestStoreThatGoesAwayAfterTheFirstCommitFinishesUnaided(t *testing.T) {
 }
 
 func TestStoppingAgentFinishesItsWorkFirst(t *testing.T) {
-	w := newWorld(t, Memory, Postgres)
+	w := newWorld(t, Memory, Memory)
 	reached, release := w.b.Hold("move")
 	answer := w.transfer(t, protocol.Options{})
 	Reaches(t, reached)
@@ -137,7 +146,7 @@ func TestCommitAfterExpiryOrCleanUpIsNeverASuccess(t *testing.T) {
 	for retention, want := range map[time.Duration]protocol.Outcome{time.Hour: protocol.RolledBack, time.Second: protocol.Unknown} {
 		t.Run(string(want), func(t *testing.T) {
 			t.Parallel()
-			env := testenv.NewWith(t, coordinator.Config{Retention: retention})
+			env := NewUntraced(t, coordinator.Config{Retention: retention})
 			a, initiator, ctx := New(t, env, "a"), env.AddInitiator(), Context(t)
 			v, err := initiator.Begin(ctx, "t", protocol.Options{})
 			Succeeds(t, err)

@@ -96,7 +96,7 @@ func TestLongestIDAndNamesFitInAnXID(t *testing.T) {
 	t.Parallel()
 	storeA, storeB := NewStore(t, Postgres), NewStore(t, MariaDB)
 	long := func(letter string) string { return strings.Repeat(letter, protocol.MaxNameBytes) }
-	env := testenv.NewWith(t, coordinator.Config{Namespace: subjects.Namespace(long("n"))})
+	env := NewUntraced(t, coordinator.Config{Namespace: subjects.Namespace(long("n"))})
 	a, b := storeA.Serve(env, long("a"), agent.Config{}), storeB.Serve(env, long("b"), agent.Config{})
 	crashed := b.Participant().CrashAt(testenv.BeforeCommit)
 	answer := Submit(t, env, strings.Repeat("i", protocol.MaxIDBytes), protocol.Options{}, a.Move(-30), b.Move(30))
@@ -281,7 +281,7 @@ func TestMarkersAreSweptAndWorkFromBelowTheWatermarkIsRefused(t *testing.T) {
 		t.Run(string(kind), func(t *testing.T) {
 			t.Parallel()
 			store := NewStore(t, kind)
-			env := testenv.NewWith(t, coordinator.Config{Retention: 2e9})
+			env := NewUntraced(t, coordinator.Config{Retention: 2e9})
 			bank := store.Serve(env, "b", agent.Config{})
 			tap := NewTap(t, env)
 			Got(env.Client().Commit(Context(t), "t", bank.Move(30))).Is(t, protocol.Committed)

@@ -63,7 +63,7 @@ func TestHealthyTransactionsFlowPastMoreStuckOnesThanMaxAckPending(t *testing.T)
 }
 
 func TestCommitThatFailsMoreOftenThanAnyDeliveryLimitStaysVisibleAndFinishes(t *testing.T) {
-	w := newWorld(t, Memory, SQLite)
+	w := newWorld(t, Memory, OnePhase)
 	w.adjustConsumers(t, func(c *natsjs.ConsumerConfig) { c.MaxDeliver = 1 })
 	w.b.On("confirm", func(context.Context, Move) error { return errors.New("the ledger is closed") })
 	answer := Submit(t, w.Env, "t", protocol.Options{}, w.a.Move(-30), w.b.Call("reserve", 30))

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/syncpoint-go/syncpoint/agent"
+	"github.com/syncpoint-go/syncpoint/coordinator"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -29,7 +30,7 @@ func newWorld(t *testing.T, kindA, kindB Kind) world {
 
 func worldOn(t *testing.T, storeA, storeB Store) world {
 	t.Helper()
-	env := testenv.New(t)
+	env := NewUntraced(t, coordinator.Config{})
 	return world{Env: env, a: storeA.Serve(env, "a", agent.Config{}), b: storeB.Serve(env, "b", agent.Config{}), store: storeB}
 }
 

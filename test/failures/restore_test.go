@@ -86,7 +86,7 @@ func TestWipedStoreRaisesAnAlarmAndSplitsNothing(t *testing.T) {
 }
 
 func TestStoreRestoredFromAnOlderCopyRaisesAnAlarmAndSplitsNothing(t *testing.T) {
-	w := newWorld(t, Memory, Postgres)
+	w := newWorld(t, Memory, Memory)
 	restore := w.backUp(t)
 	w.halfCommitted(t)
 	restore()
@@ -185,7 +185,7 @@ func TestTwoPhaseStepOfARestoredSagaWaitsForAnOperator(t *testing.T) {
 
 func TestSubmitThatIsCutOffForLongerThanTheRetentionTimeDoesNotRunAgain(t *testing.T) {
 	t.Parallel()
-	env := testenv.NewWith(t, coordinator.Config{Retention: 2 * time.Second, Logger: Quiet})
+	env := NewUntraced(t, coordinator.Config{Retention: 2 * time.Second, Logger: Quiet})
 	w, initiator, ctx := world{Env: env, a: New(t, env, "a"), b: New(t, env, "b")}, env.AddInitiator(), Context(t)
 	reached, release := w.b.Hold("move")
 	answer := Go(func() (protocol.Result, error) { return initiator.Commit(ctx, "t", w.a.Move(-30), w.b.Move(30)) })

@@ -25,6 +25,7 @@ import (
 const oldestVersion = "2.11.0"
 
 func oldestDeployment(t *testing.T) (*proctest.Deployment, proctest.NATS) {
+	proctest.SkipIfShort(t)
 	t.Helper()
 	root, err := filepath.Abs("../..")
 	Succeeds(t, err)

@@ -14,7 +14,6 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/coordinator"
-	"github.com/syncpoint-go/syncpoint/internal/embedded/natsserver"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 	"github.com/syncpoint-go/syncpoint/internal/wire/codec"
@@ -91,13 +90,7 @@ func finishedWork(a, b *Bank) map[string]protocol.Transaction {
 
 func emptyNATS(t *testing.T) *nats.Conn {
 	t.Helper()
-	server, err := natsserver.Start(natsserver.Config{Dir: t.TempDir(), Listen: "127.0.0.1:0"})
-	Succeeds(t, err)
-	t.Cleanup(server.Stop)
-	conn, err := nats.Connect(server.ClientURL())
-	Succeeds(t, err)
-	t.Cleanup(conn.Close)
-	return conn
+	return Connect(t, StartNATS(t, nil).ClientURL())
 }
 
 func loadStreams(t *testing.T, dir string) (url string, js natsjs.JetStream) {

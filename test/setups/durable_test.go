@@ -143,7 +143,7 @@ func loseTheStandby(t *testing.T, kind Kind) {
 			Succeeds(t, err)
 			// These defaults would skip the wait, and hide its warning.
 			store := NewStoreAt(t, kind, server.Database(t)+"&synchronous_commit=local&client_min_messages=error")
-			env := testenv.NewWith(t, coordinator.Config{Logger: Quiet})
+			env := NewUntraced(t, coordinator.Config{Logger: Quiet})
 			w := standbyWorld{env, server, store, store.Serve(env, "a", agent.Config{}), New(t, env, "b")}
 			cancelled, stopExposing := w.exposeCommits(t)
 			var once sync.Once
@@ -177,7 +177,7 @@ func TestOwnTransactionIsFlushedWhereTheDefaultIsNot(t *testing.T) {
 	t.Parallel()
 	server := dbtest.Private(t, dbtest.Postgres, "--synchronous_commit=off", "--wal_writer_delay=10s")
 	store := NewStoreAt(t, Postgres, server.Database(t))
-	env := testenv.NewWith(t, coordinator.Config{Logger: Quiet})
+	env := NewUntraced(t, coordinator.Config{Logger: Quiet})
 	shop, b := store.Serve(env, "shop", agent.Config{}), New(t, env, "b")
 	for i := range 5 {
 		work := protocol.Transaction{ID: fmt.Sprint("t", i), Branches: []protocol.Branch{b.Move(30)}}
@@ -192,7 +192,7 @@ func TestOwnSQLiteTransactionThatDoesNotSyncIsLeftToTheResolverOrRefused(t *test
 	t.Parallel()
 	path := filepath.Join(t.TempDir(), "bank.db")
 	store := NewStoreAt(t, SQLite, path)
-	env := testenv.New(t)
+	env := NewUntraced(t, coordinator.Config{})
 	shop, b := store.Serve(env, "shop", agent.Config{}), New(t, env, "b")
 	submit := func(level string) Answer {
 		db, err := sql.Open("sqlite", path+"?_pragma=busy_timeout(5000)&_pragma=synchronous("+level+")")

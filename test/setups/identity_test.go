@@ -12,7 +12,6 @@ import (
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 	"github.com/syncpoint-go/syncpoint/protocol"
-	"github.com/syncpoint-go/syncpoint/testenv"
 )
 
 const debitFile = "operations:\n  debit:\n    sql: UPDATE accounts SET balance = balance - :v WHERE id = 1\n" +
@@ -35,7 +34,7 @@ func TestReplicaOnAnotherDatabaseIsTurnedAwayUntilAnOperatorMovesTheAgent(t *tes
 			t.Parallel()
 			first, firstDSN := freshDatabase(t, kind)
 			second, secondDSN := freshDatabase(t, kind)
-			env, ctx := testenv.NewWith(t, coordinator.Config{Logger: Quiet}), Context(t)
+			env, ctx := NewUntraced(t, coordinator.Config{Logger: Quiet}), Context(t)
 			old, b := serveFile(t, env, kind, firstDSN, debitFile), New(t, env, "b")
 			reached, _ := b.Hold("move")
 			_, err := env.Client().Start(ctx, protocol.Transaction{
@@ -73,7 +72,7 @@ func TestReplicaOnACopyWaitsWhileTheOriginalIsServed(t *testing.T) {
 	dsn := dbtest.Database(t, dbtest.Postgres)
 	Succeeds(t, NewStoreAt(t, Postgres, dsn).DB.Close())
 	admin, _ := freshDatabase(t, Postgres)
-	env, name := testenv.New(t), regexp.MustCompile(`test_\d+`).FindString(dsn)
+	env, name := NewUntraced(t, coordinator.Config{}), regexp.MustCompile(`test_\d+`).FindString(dsn)
 	serveFile(t, env, Postgres, dsn, debitFile).stop()
 	execute(t, admin.DB, "CREATE DATABASE copy_of_"+name+" TEMPLATE "+name)
 	original := serveFile(t, env, Postgres, dsn, debitFile)
@@ -93,8 +92,8 @@ func TestOwnTransactionOnAnotherDatabaseThanItsResolverIsRefused(t *testing.T) {
 	t.Parallel()
 	first, _ := freshDatabase(t, Postgres)
 	second, _ := freshDatabase(t, Postgres)
-	second.Serve(testenv.New(t), "shop", agent.Config{}).Participant().Stop()
-	env := testenv.New(t)
+	second.Serve(NewUntraced(t, coordinator.Config{}), "shop", agent.Config{}).Participant().Stop()
+	env := NewUntraced(t, coordinator.Config{})
 	first.Serve(env, "shop", agent.Config{})
 	b := New(t, env, "b")
 	credit := protocol.Transaction{Branches: []protocol.Branch{b.Move(30)}}
@@ -106,7 +105,7 @@ func TestOwnTransactionOnAnotherDatabaseThanItsResolverIsRefused(t *testing.T) {
 func TestTwoDeploymentsOnOneDatabaseLeaveEachOthersBranchesAlone(t *testing.T) {
 	t.Parallel()
 	store := NewStore(t, Postgres)
-	blue, green := testenv.New(t), testenv.New(t)
+	blue, green := NewUntraced(t, coordinator.Config{}), NewUntraced(t, coordinator.Config{})
 	a, b := New(t, blue, "a"), store.Serve(blue, "b", agent.Config{})
 	store.Serve(green, "b", agent.Config{})
 	tap := NewTap(t, green)

@@ -36,7 +36,7 @@ func TestTableBinaryLogAndCallersAgreeAfterKills(t *testing.T) {
 	dsn := server.Database(t)
 	store := NewStoreAt(t, MariaDB, dsn)
 	execute(t, store.DB, "CREATE TABLE ledger (n INT)", "CREATE PROCEDURE post(n INT) INSERT INTO ledger VALUES (n)")
-	env := testenv.NewWith(t, coordinator.Config{Logger: Quiet})
+	env := NewUntraced(t, coordinator.Config{Logger: Quiet})
 	serveFile(t, env, MariaDB, dsn, operations(map[string]string{"insert": "INSERT INTO ledger VALUES (:n)", "call": "CALL post(:n)"}))
 
 	var next, ended atomic.Int64
@@ -93,7 +93,7 @@ func TestTableBinaryLogAndCallersAgreeAfterKills(t *testing.T) {
 func TestOnePhaseWorkThatAnOlderAgentLeftPreparedIsCommitted(t *testing.T) {
 	t.Parallel()
 	dsn := dbtest.Database(t, dbtest.MariaDB)
-	store, env := NewStoreAt(t, MariaDB, dsn), testenv.NewWith(t, coordinator.Config{Logger: Quiet})
+	store, env := NewStoreAt(t, MariaDB, dsn), NewUntraced(t, coordinator.Config{Logger: Quiet})
 	a := store.Serve(env, "a", agent.Config{})
 	a.Participant().Stop()
 	var database string
@@ -145,7 +145,7 @@ func TestWriteToATableWithoutTransactionsIsRefusedBeforeItRuns(t *testing.T) {
 		"join":   "UPDATE accounts a JOIN t_MyISAM m ON a.id = 1 SET m.bal = :v", "view": "UPDATE shown SET bal = :v",
 		"trigger": "INSERT INTO audited VALUES (:v)", "procedure": "CALL take(:v)", "function": "SELECT taken(:v)",
 	}
-	env := testenv.New(t)
+	env := NewUntraced(t, coordinator.Config{})
 	b := New(t, env, "b")
 	serveFile(t, env, MariaDB, dsn+dbtest.TemporaryTablesInXA(), operations(refused)+
 		"  read: {sql: 'UPDATE accounts SET balance = balance + (SELECT bal FROM t_MyISAM) + "+
@@ -176,7 +176,7 @@ func TestWriteToATableWithoutTransactionsIsRefusedBeforeItRuns(t *testing.T) {
 func TestStatementThatWouldEndAStepsTransactionCommitsNothing(t *testing.T) {
 	t.Parallel()
 	dsn := dbtest.Database(t, dbtest.MariaDB)
-	store, env := NewStoreAt(t, MariaDB, dsn), testenv.NewWith(t, coordinator.Config{Logger: Quiet})
+	store, env := NewStoreAt(t, MariaDB, dsn), NewUntraced(t, coordinator.Config{Logger: Quiet})
 	execute(t, store.DB, "CREATE PROCEDURE commits() COMMIT")
 	res, err := mysql.Open(dsn + "?multiStatements=true")
 	Succeeds(t, err)
@@ -197,7 +197,7 @@ func TestStatementThatWouldEndAStepsTransactionCommitsNothing(t *testing.T) {
 func TestBinaryLogOfStatementsStopsTheAgent(t *testing.T) {
 	t.Parallel()
 	server := dbtest.Private(t, dbtest.MariaDB, slices.Concat(dbtest.BinaryLog, []string{"--binlog-format=STATEMENT"})...)
-	env := testenv.New(t)
+	env := NewUntraced(t, coordinator.Config{})
 	_ = startFile(t, env, MariaDB, server.Database(t), operations(map[string]string{"read": "SELECT 1"})).
 		turnedAway(t, env, "binlog_format", "ROW")
 }
@@ -208,7 +208,7 @@ func TestMySQLWhoseXAIsNotCrashSafeDoesNotPrepare(t *testing.T) {
 	dbtest.NotOnMySQL(t, "it cannot give another version than its own")
 	server := dbtest.Private(t, dbtest.MariaDB, slices.Concat(dbtest.BinaryLog, []string{"--version=8.0.29"})...)
 	store := NewStoreAt(t, MariaDB, server.Database(t))
-	env := testenv.NewWith(t, coordinator.Config{Logger: Quiet})
+	env := NewUntraced(t, coordinator.Config{Logger: Quiet})
 	a, b := store.Serve(env, "a", agent.Config{}), New(t, env, "b")
 	prepared := func() error {
 		return (<-Submit(t, env, "", protocol.Options{LastAgent: protocol.NoLastAgent}, a.Move(-30), b.Move(30))).Err

@@ -53,7 +53,7 @@ func TestWorkThatLeavesNoRowIsNotTakenForARead(t *testing.T) {
 		"foreign": "WITH i AS (INSERT INTO remote VALUES (:v) RETURNING v) SELECT v FROM i", "foreign_function": "SELECT post(:v)",
 	}
 	store, dsn := withSideDoors(t)
-	env := testenv.New(t)
+	env := NewUntraced(t, coordinator.Config{})
 	writer := New(t, env, "writer")
 	serveFile(t, env, Postgres, dsn, operations(statements))
 	for op := range statements {
@@ -74,7 +74,7 @@ func TestBranchThatIsKnownToHaveOnlyReadStillVotesReadOnly(t *testing.T) {
 		"foreign": "SELECT * FROM remote", "no_rows": "UPDATE quiet SET v = :v", "loud_table": "SELECT * FROM loud, ruled",
 	}
 	_, dsn := withSideDoors(t)
-	env := testenv.New(t)
+	env := NewUntraced(t, coordinator.Config{})
 	writer := New(t, env, "writer")
 	serveFile(t, env, Postgres, dsn, operations(statements))
 	for op := range statements {
@@ -86,7 +86,7 @@ func TestBranchThatIsKnownToHaveOnlyReadStillVotesReadOnly(t *testing.T) {
 func TestNotificationOfALastAgentGoesOutWithTheCommit(t *testing.T) {
 	t.Parallel()
 	_, dsn := withSideDoors(t)
-	env, ctx := testenv.New(t), Context(t)
+	env, ctx := NewUntraced(t, coordinator.Config{}), Context(t)
 	writer := New(t, env, "writer")
 	serveFile(t, env, Postgres, dsn, operations(map[string]string{"notify": "SELECT pg_notify('ch', :v)"}))
 	listener, err := pgx.Connect(ctx, dsn)
@@ -103,7 +103,7 @@ func TestNotificationOfALastAgentGoesOutWithTheCommit(t *testing.T) {
 func TestStatementThatTheAgentCannotSeeIsNotTakenForARead(t *testing.T) {
 	t.Parallel()
 	pool := Pool(t, dbtest.Database(t, dbtest.Postgres))
-	env := testenv.New(t)
+	env := NewUntraced(t, coordinator.Config{})
 	writer, db := New(t, env, "writer"), testenv.Agent(env, "db", postgres.New(pool))
 	const notify = "SELECT pg_notify('ch', '')"
 	for op, run := range map[string]func(context.Context, pgx.Tx) error{
@@ -132,7 +132,7 @@ func TestStatementThatTheAgentCannotSeeIsNotTakenForARead(t *testing.T) {
 func TestWriteThroughAForeignTableIsRefusedInOnePhaseToo(t *testing.T) {
 	t.Parallel()
 	store, dsn := withSideDoors(t)
-	env, ctx := testenv.New(t), Context(t)
+	env, ctx := NewUntraced(t, coordinator.Config{}), Context(t)
 	writer := New(t, env, "writer")
 	serveFile(t, env, Postgres, dsn, operations(map[string]string{"post": "INSERT INTO remote VALUES (:v)"}))
 	const cause = "remote is a foreign table"
@@ -154,7 +154,7 @@ func TestAgentsWorkBehindPgBouncerInTransactionMode(t *testing.T) {
 	dsn := dbtest.Private(t, dbtest.Postgres).PooledDatabase(t)
 	outside := NewStoreAt(t, Postgres, dsn+"&default_query_exec_mode=exec")
 	pool := Pool(t, dsn)
-	env, ctx := testenv.New(t), Context(t)
+	env, ctx := NewUntraced(t, coordinator.Config{}), Context(t)
 	b := New(t, env, "b")
 	serveFile(t, env, Postgres, dsn, "operations:\n  add:\n    sql: UPDATE accounts SET balance = balance + :amount WHERE id = :account\n"+
 		"    compensate: UPDATE accounts SET balance = balance - :amount WHERE id = :account\n    batch: true\n")
@@ -194,7 +194,7 @@ func TestAgentOnDatabaseSQLWorksBehindPgBouncerInTransactionMode(t *testing.T) {
 	t.Parallel()
 	store := NewStoreAt(t, PostgresSQL, dbtest.Private(t, dbtest.Postgres).PooledDatabase(t)+"&default_query_exec_mode=exec")
 	store.DB.SetMaxOpenConns(3)
-	env := testenv.New(t)
+	env := NewUntraced(t, coordinator.Config{})
 	a, b := store.Serve(env, "a", agent.Config{}), New(t, env, "b")
 	var answers []<-chan Answer
 	for i := range 40 {
@@ -217,7 +217,7 @@ func TestAgentNoticesThatPreparedTransactionsWereTurnedOn(t *testing.T) {
 	t.Parallel()
 	server := dbtest.Private(t, dbtest.PostgresWithoutPrepare)
 	store := NewStoreAt(t, Postgres, server.Database(t))
-	env := testenv.NewWith(t, coordinator.Config{Logger: Quiet})
+	env := NewUntraced(t, coordinator.Config{Logger: Quiet})
 	a, b := store.Serve(env, "a", agent.Config{}), New(t, env, "b")
 	transfer := func() error {
 		return (<-Submit(t, env, "", protocol.Options{LastAgent: protocol.NoLastAgent}, a.Move(-30), b.Move(30))).Err
@@ -234,7 +234,7 @@ func TestMarkerTablesThatACrashWouldSpoilStopTheAgent(t *testing.T) {
 		Postgres: "ALTER TABLE syncpoint_markers SET UNLOGGED", MariaDB: "ALTER TABLE syncpoint_watermarks ENGINE = MyISAM",
 	} {
 		dsn := dbtest.Database(t, dbtest.Kind(kind))
-		store, env := NewStoreAt(t, kind, dsn), testenv.New(t)
+		store, env := NewStoreAt(t, kind, dsn), NewUntraced(t, coordinator.Config{})
 		file := operations(map[string]string{"read": "SELECT 1"})
 		serveFile(t, env, kind, dsn, file).stop()
 		execute(t, store.DB, spoil)

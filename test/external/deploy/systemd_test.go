@@ -11,6 +11,7 @@ import (
 
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
 const coordinatorUnit, agentUnit = "syncpoint-coordinator.service", "syncpoint-agent@.service"
