@@ -5,11 +5,12 @@ import (
 	"time"
 )
 
-// Advance moves the clock of sagas forward: that of their sleeps, the timeouts of signals and steps, their deadlines,
-// and the delays between tries. Leases, votes and the retention time go by the real one.
+// Advance moves the sagas' clock forward. That clock drives sleeps, the timeouts of signals and steps, deadlines,
+// and the delays between tries. Leases, votes and the retention time use the real clock.
 //
-// It stops at each time that a saga waits for, and lets the agents do the work that is then due. So three sleeps of a
-// day in a row all end within 72 hours. It waits for up to five seconds each time for an agent that does not answer.
+// Advance stops at each timer on the way, and lets the agents do the work that is then due. So a saga that sleeps for
+// a day three times in a row ends within one Advance of 72 hours. If an agent does not answer, Advance waits for up to
+// five seconds at each timer, and then goes on.
 func (e *Env) Advance(by time.Duration) {
 	e.t.Helper()
 	const patience = 5 * time.Second
@@ -35,5 +36,5 @@ func (e *Env) Advance(by time.Duration) {
 	}
 }
 
-// Now gives the time by the clock of sagas.
+// Now returns the time on the sagas' clock, which [Env.Advance] moves.
 func (e *Env) Now() time.Time { return time.Now().Add(e.rig.Clock.Ahead()) }

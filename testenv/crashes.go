@@ -12,8 +12,9 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/support/fault"
 )
 
-// EachCrash runs a scenario once to see which points its coordinator and agents reach, and then once for each time
-// that one of them did, in a subtest with a new Env. There that participant crashes at that point, and starts again.
+// EachCrash tests a scenario against a crash at every point. It first runs the scenario without a crash, and records
+// each time that a coordinator or an agent reaches a [Point]. It then runs the scenario again for each of those times,
+// in a subtest with a new Env, where the participant crashes at that point and restarts.
 // The scenario sets up its agents and data, does its work, and ends by checking its own invariant.
 //
 //	testenv.EachCrash(t, func(t *testing.T, env *testenv.Env) {
@@ -22,7 +23,8 @@ import (
 //		if total := bank.Total(); total != 100 { ... }
 //	})
 //
-// Work can share a journal append in one run and not in the next. A subtest that does not come to its point says so in its log.
+// Runs differ a little, because two pieces of work may share a journal append in one run and not in the next.
+// A subtest that never reaches its point logs that, and does not fail for it.
 func EachCrash(t *testing.T, scenario func(t *testing.T, env *Env)) {
 	t.Helper()
 	var points []string
@@ -41,10 +43,10 @@ func EachCrash(t *testing.T, scenario func(t *testing.T, env *Env)) {
 	}
 }
 
-// crashAt gives the points that the scenario reached, sorted.
+// crashAt runs the scenario with a crash at the target, if there is one. It returns the points that were reached, sorted.
 func crashAt(t *testing.T, target string, scenario func(*testing.T, *Env)) []string {
 	t.Helper()
-	// Each run waits for a takeover or a repeat, so these are short.
+	// Each run waits for a takeover or a repeat, so the link timeout and the lease are short.
 	env := NewWith(t, coordinator.Config{LinkTimeout: 200 * time.Millisecond, Lease: 200 * time.Millisecond})
 	var mu sync.Mutex
 	var restarting sync.WaitGroup

@@ -13,7 +13,7 @@ type Point string
 
 // The points in a coordinator.
 const (
-	// VoteReceived and AckReceived are when such a record has come, and is not yet handled.
+	// VoteReceived and AckReceived are when a vote or an acknowledgement has arrived, and is not yet handled.
 	VoteReceived = Point(fault.VoteReceived)
 	AckReceived  = Point(fault.AckReceived)
 	// BeforeDecision and AfterDecision surround the journal append of a decision.
@@ -52,11 +52,11 @@ type Participant struct {
 	rig *rig.Participant
 }
 
-// Coordinator gives the coordinator that New started.
+// Coordinator returns the coordinator that New started.
 func (e *Env) Coordinator() *Participant { return &Participant{env: e, rig: e.rig.Coordinator} }
 
 // StartCoordinator starts another coordinator, with an empty index. It stands by, or takes a share of
-// the shards. Like Restart it does not wait.
+// the shards. StartCoordinator does not wait until the coordinator is ready.
 func (e *Env) StartCoordinator() *Participant {
 	e.t.Helper()
 	p, err := e.rig.AddCoordinator()
@@ -66,7 +66,7 @@ func (e *Env) StartCoordinator() *Participant {
 	return &Participant{env: e, rig: p}
 }
 
-// Participant gives the first replica of an agent.
+// Participant returns the first replica of an agent.
 func (e *Env) Participant(agent string) *Participant {
 	e.t.Helper()
 	replicas := e.Replicas(agent)
@@ -76,18 +76,18 @@ func (e *Env) Participant(agent string) *Participant {
 	return replicas[0]
 }
 
-// Replicas gives the replicas of an agent, in the order of their starts.
+// Replicas returns the replicas of an agent, in the order in which they were started.
 func (e *Env) Replicas(agent string) []*Participant {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	return slices.Clone(e.agents[agent])
 }
 
-// Cut drops all that the participant sends or is sent, and tells nobody, until Heal.
+// Cut drops all messages to and from the participant until Heal. As in a network partition, neither side gets an error.
 func (p *Participant) Cut() { p.rig.Cut() }
 
 // CutAt cuts the link the next time that the participant reaches the point, and then closes
-// the channel. The participant goes on with what it was doing.
+// the returned channel. The participant keeps running.
 func (p *Participant) CutAt(point Point) <-chan struct{} {
 	return p.rig.Trap(fault.Point(point), false)
 }
@@ -100,7 +100,7 @@ func (p *Participant) Heal() { p.rig.Heal() }
 func (p *Participant) Crash() { p.env.check(p.rig.Crash()) }
 
 // CrashAt crashes the participant the next time that it reaches the point, and then closes the
-// channel.
+// returned channel.
 func (p *Participant) CrashAt(point Point) <-chan struct{} {
 	return p.rig.Trap(fault.Point(point), true)
 }
@@ -108,17 +108,17 @@ func (p *Participant) CrashAt(point Point) <-chan struct{} {
 // Stop stops the participant as SIGTERM would, and waits for it to drain.
 func (p *Participant) Stop() { p.env.check(p.rig.Stop()) }
 
-// Restart starts the participant again, after stopping it if it still runs. It does not wait:
-// calls that need the participant do that.
+// Restart stops the participant if it is running, and starts it again. Restart does not wait until the
+// participant is ready, because calls that need the participant wait for it.
 func (p *Participant) Restart() { p.env.check(p.rig.Start()) }
 
-// Ready is nil while the participant can serve.
+// Ready returns nil if the participant can serve, and otherwise the reason why it cannot.
 func (p *Participant) Ready() error { return p.rig.Ready() }
 
 // StopNATS stops the NATS server, until StartNATS.
 func (e *Env) StopNATS() { e.rig.StopNATS() }
 
-// StoreDir is where the NATS server keeps its streams. Copy or change it only while that is stopped.
+// StoreDir returns the folder in which the NATS server keeps its streams. Stop the server before you copy or change the folder.
 func (e *Env) StoreDir() string { return e.rig.StoreDir() }
 
 // StartNATS starts the NATS server again, with what it had stored.
@@ -140,11 +140,11 @@ func (e *Env) AddInitiator() *Initiator {
 	return &Initiator{Client: i.Client, rig: i}
 }
 
-// Cut drops all that the initiator sends or is sent, until Heal.
+// Cut drops all messages to and from the initiator until Heal.
 func (i *Initiator) Cut() { i.rig.Cut() }
 
 // Heal restores the link.
 func (i *Initiator) Heal() { i.rig.Heal() }
 
-// Crash ends the initiator as kill -9 would. Its conversations and jobs get no proper end.
+// Crash ends the initiator as kill -9 would. Its conversations and jobs are left open.
 func (i *Initiator) Crash() { i.rig.Crash() }

@@ -11,7 +11,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/tracing"
 )
 
-// Spans gives the spans that have ended, of all participants.
+// Spans returns the ended spans of all participants.
 func (e *Env) Spans() []sdktrace.ReadOnlySpan { return e.spans.Ended() }
 
 // SpanTree waits until the transaction has finished, and draws its trace: a span on each line,
@@ -22,9 +22,8 @@ func (e *Env) Spans() []sdktrace.ReadOnlySpan { return e.spans.Ended() }
 //	    process prepare [payments]
 //	    process prepare [stock]
 //
-// Siblings are in the order of their starts, except that agents' spans of one name are in the order of
-// their brackets, so that work that ran in parallel is always drawn the same way. Spans that only show a long
-// wait are left out.
+// Sibling spans are sorted by start time. Agents' spans with the same name are sorted by the text in their brackets
+// instead, so that parallel work is always drawn the same way. Spans that only mark a long wait are left out.
 func (e *Env) SpanTree(id string) string {
 	e.t.Helper()
 	traceID := e.Finished(id).TraceID

@@ -11,7 +11,7 @@
 //	result, err := env.Client().Commit(ctx, "order-17", ...)
 //
 // The parts are the real ones: NATS syncs to disk, and listens on a free loopback port. Tests
-// share nothing, so they can run in parallel. All is cleaned up when the test ends.
+// share nothing, so they can run in parallel. Everything is cleaned up when the test ends.
 package testenv
 
 import (
@@ -57,14 +57,17 @@ func New(t testing.TB) *Env {
 	return NewWith(t, coordinator.Config{})
 }
 
-// NewWith is New with settings for the coordinator. So that failures pass quickly, the link
-// timeout and the lease default to 500 ms, for the agents too. Warnings go to the test's log.
+// NewWith is New with settings for the coordinator. The link timeout and the lease default to 500 ms,
+// so that recovery is quick, and agents get the same link timeout. Warnings go to the test's log.
+//
+// Every span is sampled and recorded for [Env.Spans]. If config has a TracerProvider, the coordinator, the clients
+// and the agents use that provider instead. A no-op provider turns tracing off.
 func NewWith(t testing.TB, config coordinator.Config) *Env {
 	t.Helper()
 	return NewAt(t, "", config)
 }
 
-// NewAt is [NewWith] on a NATS that runs already, such as a cluster. The streams stay when the test
+// NewAt is [NewWith] on an existing NATS, such as a cluster. The streams stay when the test
 // ends, so tests that share a NATS need a namespace each. StopNATS and StartNATS do not apply.
 func NewAt(t testing.TB, url string, config coordinator.Config) *Env {
 	t.Helper()
@@ -94,7 +97,7 @@ func NewAt(t testing.TB, url string, config coordinator.Config) *Env {
 	return e
 }
 
-// check may run on any goroutine, so it does not end the test.
+// check reports an error without ending the test, because it may run on any goroutine.
 func (e *Env) check(err error) {
 	if err != nil {
 		e.t.Helper()
@@ -102,16 +105,16 @@ func (e *Env) check(err error) {
 	}
 }
 
-// Client gives the initiator's client.
+// Client returns the initiator's client.
 func (e *Env) Client() *coordinator.Client { return e.rig.Client }
 
-// Conn gives a connection to the test's NATS.
+// Conn returns a connection to the test's NATS.
 func (e *Env) Conn() *nats.Conn { return e.rig.Conn }
 
-// URL gives the address of the test's NATS, for programs that connect by themselves.
+// URL returns the address of the test's NATS, for programs that connect by themselves.
 func (e *Env) URL() string { return e.rig.URL() }
 
-// TracerProvider gives the provider whose spans are recorded, for the test's own.
+// TracerProvider returns the provider that records spans for [Env.Spans]. Use it to start spans of your own.
 func (e *Env) TracerProvider() trace.TracerProvider { return e.provider }
 
 // Agent starts an agent and waits until it is ready. Add its operations with [agent.Handle].
@@ -136,7 +139,7 @@ func AgentWith[Tx any](e *Env, name string, res resource.Resource[Tx], config ag
 	return a
 }
 
-// Finished waits until every agent has applied the outcome of the id, and gives its result
+// Finished waits until every agent has applied the outcome of the transaction, and returns its result
 // with the timeline.
 func (e *Env) Finished(id string) protocol.Result {
 	e.t.Helper()
@@ -151,8 +154,8 @@ func (e *Env) Finished(id string) protocol.Result {
 	return result
 }
 
-// Eventually waits until the condition holds. After a minute it fails the test, and says what
-// was waited for.
+// Eventually waits until the condition holds. After a minute it fails the test with
+// "gave up waiting until", followed by what.
 func (e *Env) Eventually(what string, condition func() bool) {
 	e.t.Helper()
 	if !e.poll(func(context.Context) bool { return condition() }) {
@@ -171,7 +174,7 @@ func (e *Env) poll(condition func(context.Context) bool) bool {
 	return true
 }
 
-// testLog drops what is logged once the test is over, as all links are then being cut.
+// testLog writes to the test's log. It drops lines after the test has ended, when the clean-up causes warnings.
 type testLog struct {
 	t      testing.TB
 	mu     sync.Mutex
