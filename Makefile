@@ -20,14 +20,27 @@ GO_TEST = SYNCPOINT_REQUIRE_SERVICES=1 $(SCRATCH) GORACE=atexit_sleep_ms=0 go te
 RACED := ./test/commitment ./test/failures ./test/sagas ./test/lasting ./test/setups ./agent/... ./test/operating ./test/services \
 	./coordinator ./jetstream ./testenv ./internal/coord/... ./internal/participant/...
 
+# The first of these keeps the processors busy, while the next few mostly wait.
+LONGEST_PLAIN := ./test/process ./test/natssetups ./internal/command/conform ./examples/order ./test/access ./test/chaos \
+	./test/typescript ./test/fullstore
+
+# `make quick` takes every package but these, whose tests need servers or wait for seconds. Elsewhere, -short skips
+# a test as soon as it asks for a server or a program.
+NOT_QUICK := ./test/process ./test/chaos ./test/typescript ./test/services ./test/setups ./test/access ./test/natssetups \
+	./test/fullstore ./internal/command/conform ./internal/testkit/dbtest
+
 # These use MariaDB, or with `make mysql`, MySQL in its place.
 ON_MYSQL := ./test/chaos ./test/process ./test/commitment ./test/failures ./test/sagas ./test/setups ./test/lasting ./agent/mysql \
 	./internal/fileagent/agentfile ./internal/command/doctor/dbcheck ./internal/command/conform
 
-.PHONY: build test test-raced test-plain test-external dist bench simulate mutants fuzz chaos scale upgrade mysql lint databases chromium node tools clean
+.PHONY: build quick test test-raced test-plain test-external dist bench simulate mutants fuzz chaos scale upgrade mysql lint databases chromium node tools clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
+
+# Go can see all that these tests depend on, so it repeats only the packages that a change affects.
+quick:
+	$(SCRATCH) go test -short -p 4 -parallel 8 $(TEST_FLAGS) $$(go list ./... | grep -vxF "$$(go list $(NOT_QUICK))")
 
 # Results are not cached, since they depend on servers and programs that Go cannot see.
 test: databases chromium node tools $(OLDEST_NATS)
@@ -41,7 +54,7 @@ test-raced:
 	$(GO_TEST) -race -p 2 $(RACED)
 
 test-plain:
-	$(GO_TEST) -p 2 ./test/chaos ./test/process ./test/typescript ./test/fullstore $$(go list ./... | grep -vxF "$$(go list $(RACED))")
+	$(GO_TEST) -p 2 $(LONGEST_PLAIN) $$(go list ./... | grep -vxF "$$(go list $(RACED))")
 
 test-external:
 	cd test/external && $(GO_TEST) -p 2 ./...
@@ -65,9 +78,11 @@ fuzz:
 	@set -e; grep -r --include='*_test.go' -o '^func Fuzz[A-Za-z]*' . | while IFS=: read -r file target; do \
 		go test "$$(dirname "$$file")" -run '^$$' -fuzz "^$${target#func }$$" -fuzztime $(FUZZ_TIME); done
 
-# Two runs that focus on the databases and on functions, and then the long run, whose failure prints its seed: CHAOS_FLAGS='-seed N'.
+# Two runs that focus on the databases and on functions, a long batch under kills, and then the long run.
+# A failure of that prints its seed: CHAOS_FLAGS='-seed N'.
 chaos: databases
 	$(GO_TEST) -tags chaos -run Focused ./test/chaos
+	$(GO_TEST) ./test/process -run KilledAgainAndAgain -batch-rows 10000
 	go run ./internal/testkit/chaos/cmd/chaos -transactions 100000 -faults 200 $(CHAOS_FLAGS)
 
 upgrade: databases $(RELEASED)/coord

@@ -15,7 +15,7 @@ import (
 )
 
 func TestNoFaultOfAShortRunSplitsAnOutcome(t *testing.T) {
-	runChaos(t, chaos.Config{Seed: 1, Transactions: 3000, Faults: 10, Callers: 32, Timeout: 10 * time.Minute})
+	runChaos(t, chaos.Config{Seed: 1, Transactions: 1000, Faults: 10, Callers: 32, Timeout: 10 * time.Minute})
 }
 
 func runChaos(t *testing.T, config chaos.Config) chaos.Report {

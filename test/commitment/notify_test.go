@@ -29,7 +29,7 @@ type notified struct {
 func newNotified(t *testing.T) *notified {
 	t.Helper()
 	t.Parallel()
-	n := &notified{Env: NewUntraced(t, coordinator.Config{Shards: 2}), t: t}
+	n := &notified{Env: testenv.NewWith(t, coordinator.Config{Shards: 2}), t: t}
 	n.a, n.initiator = New(t, n.Env, "a"), n.AddInitiator()
 	js, err := natsjs.New(n.Conn())
 	Succeeds(t, err)

@@ -23,7 +23,7 @@ import (
 func calmBanks(t *testing.T) (env *testenv.Env, a, b *Bank) {
 	t.Helper()
 	t.Parallel()
-	env = testenv.NewWith(t, coordinator.Config{LinkTimeout: time.Minute})
+	env = NewEnv(t, coordinator.Config{LinkTimeout: time.Minute})
 	return env, New(t, env, "a"), New(t, env, "b")
 }
 

@@ -39,7 +39,7 @@ func newTree(t *testing.T, config coordinator.Config, middle, leaf Kind) tree {
 	t.Helper()
 	t.Parallel()
 	middleStore, leafStore := NewStore(t, middle), NewStore(t, leaf)
-	env := testenv.NewWith(t, config)
+	env := NewEnv(t, config)
 	w := tree{
 		env, New(t, env, "a"), middleStore.Serve(env, "middle", agent.Config{}),
 		New(t, env, "lower"), leafStore.Serve(env, "leaf", agent.Config{}),

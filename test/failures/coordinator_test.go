@@ -16,7 +16,7 @@ import (
 func TestCrashAtEachPointLeavesOneOutcome(t *testing.T) {
 	t.Parallel()
 	// The engine journals more for work that is sampled, so a takeover finds other entries.
-	t.Run("traced", func(t *testing.T) { crashAtEachPoint(t, testenv.NewWith) })
+	t.Run("traced", func(t *testing.T) { crashAtEachPoint(t, NewEnv) })
 	t.Run("untraced", func(t *testing.T) { crashAtEachPoint(t, NewUntraced) })
 }
 
@@ -89,7 +89,7 @@ func TestCommitThatRacesTheTimeoutOnTwoCoordinatorsHasOneDecision(t *testing.T) 
 }
 
 func TestStoreThatGoesAwayAfterTheFirstCommitFinishesUnaided(t *testing.T) {
-	w := newWorld(t, Memory, Memory)
+	w := newWorldWithEmbeddedNATS(t, Memory)
 	crashed := w.b.Participant().CrashAt(testenv.BeforeCommit)
 	initiator := w.AddInitiator()
 	Go(func() (protocol.Result, error) { return initiator.Commit(Context(t), "t", w.a.Move(-30), w.b.Move(30)) })

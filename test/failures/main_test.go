@@ -28,6 +28,15 @@ func newWorld(t *testing.T, kindA, kindB Kind) world {
 	return worldOn(t, NewStore(t, kindA), NewStore(t, kindB))
 }
 
+// newWorldWithEmbeddedNATS is newWorld for a test that stops NATS, or changes its files.
+func newWorldWithEmbeddedNATS(t *testing.T, kindB Kind) world {
+	t.Helper()
+	t.Parallel()
+	store := NewStore(t, kindB)
+	env := testenv.New(t)
+	return world{Env: env, a: New(t, env, "a"), b: store.Serve(env, "b", agent.Config{}), store: store}
+}
+
 func worldOn(t *testing.T, storeA, storeB Store) world {
 	t.Helper()
 	env := NewUntraced(t, coordinator.Config{})

@@ -73,7 +73,7 @@ func (w world) forceCommitAtB(t *testing.T) {
 }
 
 func TestWipedStoreRaisesAnAlarmAndSplitsNothing(t *testing.T) {
-	w := newWorld(t, Memory, Postgres)
+	w := newWorldWithEmbeddedNATS(t, Postgres)
 	w.halfCommitted(t)
 	w.wipe(t)
 	tap := NewTap(t, w.Env)
@@ -86,7 +86,7 @@ func TestWipedStoreRaisesAnAlarmAndSplitsNothing(t *testing.T) {
 }
 
 func TestStoreRestoredFromAnOlderCopyRaisesAnAlarmAndSplitsNothing(t *testing.T) {
-	w := newWorld(t, Memory, Memory)
+	w := newWorldWithEmbeddedNATS(t, Memory)
 	restore := w.backUp(t)
 	w.halfCommitted(t)
 	restore()
@@ -108,7 +108,7 @@ func TestStoreRestoredFromAnOlderCopyRaisesAnAlarmAndSplitsNothing(t *testing.T)
 }
 
 func TestRestoreThatNobodyCanSeeShowsAsDamage(t *testing.T) {
-	w := newWorld(t, Memory, Memory)
+	w := newWorldWithEmbeddedNATS(t, Memory)
 	restore := w.backUp(t)
 	w.halfCommitted(t)
 	// Everyone who has seen a later position forgets it.
@@ -127,7 +127,7 @@ func TestRestoreThatNobodyCanSeeShowsAsDamage(t *testing.T) {
 }
 
 func TestBranchStaysInDoubtUntilItsPeersHaveSaidWhatTheySaw(t *testing.T) {
-	w := newWorld(t, Memory, Memory)
+	w := newWorldWithEmbeddedNATS(t, Memory)
 	restore := w.backUp(t)
 	w.halfCommitted(t)
 	w.a.Participant().Cut()
@@ -148,7 +148,7 @@ func TestTwoPhaseStepOfARestoredSagaWaitsForAnOperator(t *testing.T) {
 	t.Parallel()
 	for name, ran := range map[string]bool{"it had run": true, "it had not": false} {
 		t.Run(name, func(t *testing.T) {
-			w := newWorld(t, Memory, Memory)
+			w := newWorldWithEmbeddedNATS(t, Memory)
 			c, ctx, operator := New(t, w.Env, "c"), Context(t), w.Client().Operator("ops")
 			reached, release := c.Hold("move")
 			pay := protocol.Step{Name: "pay", Pivot: true, Branches: []protocol.Branch{w.a.Move(-30), w.b.Move(30)}}
@@ -185,7 +185,7 @@ func TestTwoPhaseStepOfARestoredSagaWaitsForAnOperator(t *testing.T) {
 
 func TestSubmitThatIsCutOffForLongerThanTheRetentionTimeDoesNotRunAgain(t *testing.T) {
 	t.Parallel()
-	env := NewUntraced(t, coordinator.Config{Retention: 2 * time.Second, Logger: Quiet})
+	env := testenv.NewWith(t, coordinator.Config{Retention: 2 * time.Second, Logger: Quiet})
 	w, initiator, ctx := world{Env: env, a: New(t, env, "a"), b: New(t, env, "b")}, env.AddInitiator(), Context(t)
 	reached, release := w.b.Hold("move")
 	answer := Go(func() (protocol.Result, error) { return initiator.Commit(ctx, "t", w.a.Move(-30), w.b.Move(30)) })
@@ -201,7 +201,7 @@ func TestSubmitThatIsCutOffForLongerThanTheRetentionTimeDoesNotRunAgain(t *testi
 }
 
 func TestConversationThatCommittedBeforeAWipeIsUnknownNotRolledBack(t *testing.T) {
-	w := newWorld(t, Memory, Memory)
+	w := newWorldWithEmbeddedNATS(t, Memory)
 	crashed := w.b.Participant().CrashAt(testenv.BeforeCommit)
 	answer := Go(func() (protocol.Result, error) {
 		return w.Client().Do(Context(t), "t", func(_ context.Context, v *coordinator.Conversation) error {
@@ -215,7 +215,7 @@ func TestConversationThatCommittedBeforeAWipeIsUnknownNotRolledBack(t *testing.T
 }
 
 func TestSagaThatCompletedAfterTheBackUpIsNotCompensatedByItsDeadline(t *testing.T) {
-	w := newWorld(t, Memory, Memory)
+	w := newWorldWithEmbeddedNATS(t, Memory)
 	ctx := Context(t)
 	reached, release := w.a.Hold("move")
 	pay := w.b.Move(30).As("pay")

@@ -28,7 +28,7 @@ func enqueue(t *testing.T, env *testenv.Env, tx protocol.Transaction) string {
 
 func TestWorkThatIsEnqueuedWithNoCoordinatorRunsOnceWhateverCrashes(t *testing.T) {
 	t.Parallel()
-	env := testenv.NewWith(t, coordinator.Config{Shards: 2, Logger: Quiet})
+	env := NewEnv(t, coordinator.Config{Shards: 2, Logger: Quiet})
 	a, b, ctx := New(t, env, "a"), New(t, env, "b"), Context(t)
 	env.Coordinator().Stop()
 	const count = 150
@@ -54,7 +54,7 @@ func TestWorkThatIsEnqueuedWithNoCoordinatorRunsOnceWhateverCrashes(t *testing.T
 
 func TestMessageThatIsInvalidGetsAResultAndBlocksNothing(t *testing.T) {
 	t.Parallel()
-	env := testenv.NewWith(t, coordinator.Config{Logger: Quiet})
+	env := NewEnv(t, coordinator.Config{Logger: Quiet})
 	a, ctx := New(t, env, "a"), Context(t)
 	const move = `"branches": [{"agent": "a", "op": "move", "args": {"account": 1, "amount": 1}}]`
 	publish := func(text string, options ...natsjs.PublishOpt) {
@@ -99,7 +99,7 @@ func TestMessageThatIsInvalidGetsAResultAndBlocksNothing(t *testing.T) {
 func TestWorkThatIsToldBusyWaitsInTheQueueForLongerThanTheRetentionTime(t *testing.T) {
 	t.Parallel()
 	// A submit that got no answer would be in doubt after so short a retention time, so the reader must be patient.
-	env := testenv.NewWith(t, coordinator.Config{MaxPerAgent: 1, Retention: 3 * time.Second, LinkTimeout: 2 * time.Second, Logger: Quiet})
+	env := NewEnv(t, coordinator.Config{MaxPerAgent: 1, Retention: 3 * time.Second, LinkTimeout: 2 * time.Second, Logger: Quiet})
 	a, b, c := New(t, env, "a"), New(t, env, "b"), New(t, env, "c")
 	reached, release := b.Hold("move")
 	for range 3 {
@@ -116,7 +116,7 @@ func TestWorkThatIsToldBusyWaitsInTheQueueForLongerThanTheRetentionTime(t *testi
 
 func TestMessageThatMayHaveRunAndBeenForgottenIsNotRunAgain(t *testing.T) {
 	t.Parallel()
-	env := testenv.NewWith(t, coordinator.Config{Retention: 2 * time.Second, Logger: Quiet})
+	env := NewEnv(t, coordinator.Config{Retention: 2 * time.Second, Logger: Quiet})
 	a, b, ctx := New(t, env, "a"), New(t, env, "b"), Context(t)
 	enqueue(t, env, protocol.Transaction{Branches: []protocol.Branch{a.Read()}})
 	QueueEmpties(t, env)

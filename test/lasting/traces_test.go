@@ -46,7 +46,7 @@ func TestTraceIsOneTreeAfterAKillAtEachPoint(t *testing.T) {
 		for _, point := range c.points {
 			t.Run(name+"/"+string(point), func(t *testing.T) {
 				t.Parallel()
-				env := testenv.NewWith(t, coordinator.Config{Logger: Quiet})
+				env := NewEnv(t, coordinator.Config{Logger: Quiet})
 				work := c.work(New(t, env, "a"), New(t, env, "b"))
 				// The root is then the coordinator's to make.
 				client, err := coordinator.NewClient(env.Conn(), coordinator.ClientConfig{TracerProvider: noop.NewTracerProvider()})
@@ -118,7 +118,7 @@ func checkTree(t *testing.T, spans []sdktrace.ReadOnlySpan, names []string) (roo
 
 func TestTraceShowsWhomASagaWaitsFor(t *testing.T) {
 	t.Parallel()
-	env := testenv.NewWith(t, coordinator.Config{Logger: Quiet})
+	env := NewEnv(t, coordinator.Config{Logger: Quiet})
 	away := New(t, env, "away")
 	away.GoesAway()
 	shows := func(agent, step string) {

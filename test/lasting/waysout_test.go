@@ -22,7 +22,7 @@ type deserted struct {
 
 func newDeserted(t *testing.T, pivot string) deserted {
 	t.Parallel()
-	env := testenv.NewWith(t, coordinator.Config{Logger: Quiet})
+	env := NewEnv(t, coordinator.Config{Logger: Quiet})
 	d := deserted{env, New(t, env, "a"), New(t, env, "gone"), env.Client().Operator("ops")}
 	d.gone.GoesAway()
 	steps := []protocol.Step{d.a.Move(-30).As("first"), d.gone.Move(30).As("second"), d.a.Move(1).As("third")}
@@ -90,7 +90,7 @@ func TestStepThatHadRunAfterAllIsReportedAsDamage(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			env := testenv.NewWith(t, coordinator.Config{Retention: 2 * time.Second, Logger: Quiet})
+			env := NewEnv(t, coordinator.Config{Retention: 2 * time.Second, Logger: Quiet})
 			a, b, ctx := New(t, env, "a"), New(t, env, "b"), Context(t)
 			crashed, pay := b.Participant().CrashAt(testenv.AfterCommit), b.Move(30).As("pay")
 			pay.Pivot = true
@@ -110,7 +110,7 @@ func TestStepThatHadRunAfterAllIsReportedAsDamage(t *testing.T) {
 
 func TestStepAfterThePivotThatIsAlwaysRefusedCanBeDoneByHand(t *testing.T) {
 	t.Parallel()
-	env := testenv.NewWith(t, coordinator.Config{Logger: Quiet})
+	env := NewEnv(t, coordinator.Config{Logger: Quiet})
 	a, ctx, operator := New(t, env, "a"), Context(t), env.Client().Operator("ops")
 	pay := a.Move(-30).As("pay")
 	pay.Pivot = true
@@ -130,7 +130,7 @@ func TestStepThatItsAgentCouldNotUndoIsNotMarkedAsDone(t *testing.T) {
 
 func TestRetiredAgentTakesNoWorkAndLeavesTheListsUntilItIsStartedAgain(t *testing.T) {
 	t.Parallel()
-	env := testenv.NewWith(t, coordinator.Config{Shards: 2, Logger: Quiet})
+	env := NewEnv(t, coordinator.Config{Shards: 2, Logger: Quiet})
 	a, old, ctx, operator := New(t, env, "a"), New(t, env, "old"), Context(t), env.Client().Operator("ops")
 	crashed := old.Participant().CrashAt(testenv.BeforeCommit)
 	Submit(t, env, "t", protocol.Options{}, a.Move(-30), old.Move(30))

@@ -25,7 +25,7 @@ func newWorld(t *testing.T, config coordinator.Config) world {
 	t.Helper()
 	t.Parallel()
 	config.Logger = Quiet
-	env := testenv.NewWith(t, config)
+	env := NewEnv(t, config)
 	return world{env, t, Context(t), New(t, env, "a"), New(t, env, "b")}
 }
 

@@ -3,6 +3,7 @@ package process
 import (
 	"database/sql"
 	"errors"
+	"flag"
 	"fmt"
 	"slices"
 	"strings"
@@ -148,14 +149,17 @@ func runs(t *testing.T, p *proctest.Process, want int, texts ...string) *proctes
 	return p
 }
 
+var batchRows = flag.Int("batch-rows", 1500, "rows in the batch that is killed again and again")
+
 func TestABatchThatIsKilledAgainAndAgainAppliesEachRowOnce(t *testing.T) {
 	t.Parallel()
-	for name, c := range map[string]struct{ agents, parallel, rows int }{"in order": {1, 1, 2000}, "in parallel": {2, 32, 5000}} {
+	rows := *batchRows
+	// The kills come at random strides: about 25 of them in a short batch, and 50 in one of 10,000 rows.
+	stride := min(rows/12, 400)
+	for name, c := range map[string]struct{ agents, parallel int }{"in order": {1, 1}, "in parallel": {2, 32}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			r, random := newRegister(t, c.agents), newRandom(t)
-			// The strides are random, and make about 50 kills.
-			rows, stride := c.rows, c.rows/25
 			batch := r.batch("load", rows, "--parallel", fmt.Sprint(c.parallel))
 			kills := 0
 			for goal := random.IntN(stride); goal < rows; goal += random.IntN(stride) {

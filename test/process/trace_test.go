@@ -15,6 +15,10 @@ func TestSpansOfAllProcessesArriveAsOneTree(t *testing.T) {
 	t.Cleanup(endpoint.Close)
 	// The delay is longer than the test, so only the flush at exit can deliver.
 	b := newBank(t, "OTEL_EXPORTER_OTLP_ENDPOINT="+endpoint.URL, "OTEL_BSP_SCHEDULE_DELAY=600000")
+	// A short link timeout would turn a slow machine's commit wave into a resync.
+	var err error
+	b.processes[coordinator], err = b.Coordinator(t.Context(), "--link-timeout", "1m", "--lease", lease)
+	must(t, err)
 	must(t, b.processes[coordinator].Start("OTEL_SERVICE_NAME="+coordinator))
 	b.start()
 	b.hear(b.submit(transfer{id: "traced", amount: 30, lastAgent: bankB}))

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"sync"
 	"testing"
 	"time"
 
@@ -45,18 +46,38 @@ func findChromium(t *testing.T) string {
 	return ""
 }
 
-func newBrowser(t *testing.T) *browser {
+// chromium is the browser that all tests share, each with a tab of its own. Their sites have
+// different ports, so the tabs share no storage.
+var chromium struct {
+	once sync.Once
+	root context.Context //nolint:containedctx // It is chromedp's handle of the browser.
+	stop func()
+	err  error
+}
+
+func startChromium(path string) {
 	options := append(slices.Clone(chromedp.DefaultExecAllocatorOptions[:]),
-		chromedp.ExecPath(findChromium(t)), chromedp.DisableGPU, chromedp.Flag("disable-quic", true),
+		chromedp.ExecPath(path), chromedp.DisableGPU, chromedp.Flag("disable-quic", true),
 		chromedp.Flag("disable-component-update", true), chromedp.Flag("hide-scrollbars", true), chromedp.Flag("no-proxy-server", true),
 		// The console needs no other host, and Chromium is to look none up.
 		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"))
 	if os.Geteuid() == 0 {
 		options = append(options, chromedp.NoSandbox)
 	}
-	allocator, release := chromedp.NewExecAllocator(context.WithoutCancel(t.Context()), options...)
-	t.Cleanup(release)
-	tab, closeTab := chromedp.NewContext(allocator)
+	allocator, release := chromedp.NewExecAllocator(context.Background(), options...)
+	root, closeRoot := chromedp.NewContext(allocator)
+	chromium.root, chromium.err = root, chromedp.Do(root, chromedp.Navigate("about:blank"))
+	chromium.stop = func() {
+		closeRoot()
+		release()
+	}
+}
+
+func newBrowser(t *testing.T) *browser {
+	path := findChromium(t)
+	chromium.once.Do(func() { startChromium(path) })
+	must(t, chromium.err)
+	tab, closeTab := chromedp.NewContext(chromium.root)
 	t.Cleanup(closeTab)
 	must(t, chromedp.Do(tab, chromedp.EmulateViewport(1240, 720)))
 	messages, heard := chromedp.Console(tab), make(chan struct{})

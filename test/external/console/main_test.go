@@ -23,6 +23,9 @@ var skipped atomic.Bool
 
 func TestMain(m *testing.M) {
 	m.Run()
+	if chromium.stop != nil {
+		chromium.stop()
+	}
 	if skipped.Load() {
 		fmt.Fprintln(os.Stderr, "SKIPPED: the console's tests need Chromium")
 	}

@@ -1,0 +1,5 @@
+//go:build race
+
+package banktest
+
+const raceDetector = true
