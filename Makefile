@@ -10,24 +10,23 @@ FIRST_RELEASE := 92b05c8
 RELEASED := .tools/release-$(FIRST_RELEASE)
 
 # Packages start database servers and processes of their own, and time leases. Many of them at once starve each other,
-# so two run at a time, the longest first, and those under the race detector never run beside those that start many processes.
+# so three run at a time, the longest first, and those under the race detector never run beside those that start many processes.
 # Within a package most tests wait for a timeout or a lease, so more of them run at once than a small machine has cores.
 TEST_FLAGS ?= -timeout 20m
 SCRATCH = TMPDIR="$$(sh $(CURDIR)/scripts/scratch.sh)"
 GO_TEST = SYNCPOINT_REQUIRE_SERVICES=1 $(SCRATCH) GORACE=atexit_sleep_ms=0 go test -count=1 -parallel 4 $(TEST_FLAGS)
 
 # These have the coordinator and the agents in the test's own process, where the race detector can see them.
-RACED := ./test/commitment ./test/failures ./test/sagas ./test/lasting ./test/setups ./agent/... ./test/operating ./test/services \
-	./coordinator ./jetstream ./testenv ./internal/coord/... ./internal/participant/...
+RACED := ./test/commitment ./agent/mysql ./agent/postgres ./test/failures ./test/sagas ./test/lasting ./test/setups ./test/operating \
+	./agent/... ./test/services ./coordinator ./jetstream ./testenv ./internal/coord/... ./internal/participant/...
 
 # The first of these keeps the processors busy, while the next few mostly wait.
 LONGEST_PLAIN := ./test/process ./test/natssetups ./internal/command/conform ./examples/order ./test/access ./test/chaos \
-	./test/typescript ./test/fullstore
+	./test/fullstore ./test/typescript
 
-# `make quick` takes every package but these, whose tests need servers or wait for seconds. Elsewhere, -short skips
-# a test as soon as it asks for a server or a program.
-NOT_QUICK := ./test/process ./test/chaos ./test/typescript ./test/services ./test/setups ./test/access ./test/natssetups \
-	./test/fullstore ./internal/command/conform ./internal/testkit/dbtest
+# `make quick` takes every package but these, whose tests need servers or wait on embedded NATS for seconds.
+# In the other packages, -short skips a test as soon as it asks for a database server or a program.
+NOT_QUICK := $(LONGEST_PLAIN) ./test/services ./test/setups ./test/failures ./test/lasting ./test/operating ./test/monitoring
 
 # These use MariaDB, or with `make mysql`, MySQL in its place.
 ON_MYSQL := ./test/chaos ./test/process ./test/commitment ./test/failures ./test/sagas ./test/setups ./test/lasting ./agent/mysql \
@@ -38,9 +37,10 @@ ON_MYSQL := ./test/chaos ./test/process ./test/commitment ./test/failures ./test
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
 
-# Go can see all that these tests depend on, so it repeats only the packages that a change affects.
+# Results are cached, so a second run takes only the packages that a change affects. The longest start first.
 quick:
-	$(SCRATCH) go test -short -p 4 -parallel 8 $(TEST_FLAGS) $$(go list ./... | grep -vxF "$$(go list $(NOT_QUICK))")
+	$(SCRATCH) go test -short -p 4 -parallel 8 $(TEST_FLAGS) ./test/commitment ./test/sagas ./cmd/coord ./test/release \
+		$$(go list ./... | grep -vxF "$$(go list $(NOT_QUICK))")
 
 # Results are not cached, since they depend on servers and programs that Go cannot see.
 test: databases chromium node tools $(OLDEST_NATS)
@@ -51,13 +51,13 @@ else
 endif
 
 test-raced:
-	$(GO_TEST) -race -p 2 $(RACED)
+	$(GO_TEST) -race -p 3 $(RACED)
 
 test-plain:
-	$(GO_TEST) -p 2 $(LONGEST_PLAIN) $$(go list ./... | grep -vxF "$$(go list $(RACED))")
+	$(GO_TEST) -p 3 $(LONGEST_PLAIN) ./internal/fileagent/agentfile $$(go list ./... | grep -vxF "$$(go list $(RACED))")
 
 test-external:
-	cd test/external && $(GO_TEST) -p 2 ./...
+	cd test/external && $(GO_TEST) -p 3 ./...
 
 # BENCH_FLAGS='-only saga' runs some of the cases; '-only soak' runs the ten-minute one.
 bench: databases

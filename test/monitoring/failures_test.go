@@ -45,8 +45,8 @@ func TestAnAgentFoldsItsFailuresAndGivesTheirCauseWithoutArguments(t *testing.T)
 			a.Participant().Stop()
 
 			told := log.String()
-			line := regexp.MustCompile(`kind=compensate ops=move id=\S+ .* error="` + regexp.QuoteMeta(cause) + `" repeats=(\d+)`)
-			lines := line.FindAllStringSubmatch(told, -1)
+			pattern := regexp.MustCompile(`kind=compensate ops=move id=\S+ .* error="` + regexp.QuoteMeta(cause) + `" repeats=(\d+)`)
+			lines := pattern.FindAllStringSubmatch(told, -1)
 			counted := 1
 			for _, line := range lines {
 				repeats, _ := strconv.Atoi(line[1])
