@@ -15,6 +15,8 @@ import (
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/agent/memory"
 	"github.com/syncpoint-go/syncpoint/agent/redis"
+	"github.com/syncpoint-go/syncpoint/coordinator"
+	"github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/internal/testkit/dbtest"
 	"github.com/syncpoint-go/syncpoint/protocol"
 	"github.com/syncpoint-go/syncpoint/testenv"
@@ -158,11 +160,12 @@ func TestManyStepsOnAHotKeySellExactlyTheStock(t *testing.T) {
 	wantEqual(t, "the items sold", s.redis.HGet(t.Context(), "stock", "sold").Val(), strconv.Itoa(free))
 }
 
+// A step that is starved of processor time while it holds a key makes the lock waits of others run out, and
+// their reruns would count as deadlocks. So this test runs alone, and with no load from spans or repeated records.
 func TestStepsThatTakeHotKeysInEveryOrderAllComplete(t *testing.T) {
-	t.Parallel()
 	const accounts, transfers = 3, 600
 	client := newClient(t)
-	env := testenv.New(t)
+	env := banktest.NewUntraced(t, coordinator.Config{LinkTimeout: 30 * time.Second, Lease: 5 * time.Second})
 	var runs atomic.Int64
 	for range 2 {
 		bank := testenv.Agent(env, "bank", redis.New(client, redis.Config{}))

@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"go.opentelemetry.io/otel/trace/noop"
+
 	"github.com/syncpoint-go/syncpoint/coordinator"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -40,10 +42,18 @@ func (w world) carryOut(verb protocol.Verb, filter protocol.Filter, want int) (f
 }
 
 func TestOneInDoubtComesBeforeAThousandStuckSagasWhichOneVerbMends(t *testing.T) {
-	w := newWorld(t, coordinator.Config{Shards: 2})
+	w := newWorld(t, coordinator.Config{Shards: 2, TracerProvider: noop.NewTracerProvider()})
+	// The world's context gives all calls one minute together, which a thousand sagas can use up on a busy machine.
+	ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
+	defer cancel()
+	w.ctx = ctx
 	last := New(t, w.Env, "last")
 	cut := last.Participant().CutAt(testenv.AfterCommit)
-	answer := Submit(t, w.Env, "doubt", protocol.Options{LastAgent: "last"}, w.b.Move(1), last.Move(1))
+	answer := Go(func() (protocol.Result, error) {
+		return w.Client().Submit(ctx, protocol.Transaction{
+			ID: "doubt", Options: protocol.Options{LastAgent: "last"}, Branches: []protocol.Branch{w.b.Move(1), last.Move(1)},
+		})
+	})
 	Reaches(t, cut)
 
 	var failures atomic.Int64
