@@ -10,7 +10,7 @@ FIRST_RELEASE := 92b05c8
 RELEASED := .tools/release-$(FIRST_RELEASE)
 
 # Packages start database servers and processes of their own, and time leases. Many of them at once starve each other,
-# so three run at a time, the longest first, and those under the race detector never run beside those that start many processes.
+# so three run at a time, the longest first. Those under the race detector run two at a time, and never beside the others.
 # Within a package most tests wait for a timeout or a lease, so more of them run at once than a small machine has cores.
 TEST_FLAGS ?= -timeout 20m
 SCRATCH = TMPDIR="$$(sh $(CURDIR)/scripts/scratch.sh)"
@@ -51,7 +51,7 @@ else
 endif
 
 test-raced:
-	$(GO_TEST) -race -p 3 $(RACED)
+	$(GO_TEST) -race -p 2 $(RACED)
 
 test-plain:
 	$(GO_TEST) -p 3 $(LONGEST_PLAIN) ./internal/fileagent/agentfile $$(go list ./... | grep -vxF "$$(go list $(RACED))")
