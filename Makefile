@@ -17,16 +17,16 @@ SCRATCH = TMPDIR="$$(sh $(CURDIR)/scripts/scratch.sh)"
 GO_TEST = SYNCPOINT_REQUIRE_SERVICES=1 $(SCRATCH) GORACE=atexit_sleep_ms=0 go test -count=1 -parallel 4 $(TEST_FLAGS)
 
 # These have the coordinator and the agents in the test's own process, where the race detector can see them.
-RACED := ./test/commitment ./agent/mysql ./agent/postgres ./test/failures ./test/sagas ./test/lasting ./test/setups ./test/operating \
+RACED := ./test/commitment ./agent/mysql ./agent/postgres ./test/failures ./test/sagas ./test/lasting ./test/operating \
 	./agent/... ./test/services ./coordinator ./jetstream ./testenv ./internal/coord/... ./internal/participant/...
 
 # The first of these keeps the processors busy, while the next few mostly wait.
 LONGEST_PLAIN := ./test/process ./test/natssetups ./internal/command/conform ./examples/order ./test/access ./test/chaos \
-	./test/fullstore ./test/typescript
+	./test/fullstore ./test/typescript ./test/setups
 
 # `make quick` takes every package but these, whose tests need servers or wait on embedded NATS for seconds.
 # In the other packages, -short skips a test as soon as it asks for a database server or a program.
-NOT_QUICK := $(LONGEST_PLAIN) ./test/services ./test/setups ./test/failures ./test/lasting ./test/operating ./test/monitoring
+NOT_QUICK := $(LONGEST_PLAIN) ./test/services ./test/failures ./test/lasting ./test/operating ./test/monitoring
 
 # These use MariaDB, or with `make mysql`, MySQL in its place.
 ON_MYSQL := ./test/chaos ./test/process ./test/commitment ./test/failures ./test/sagas ./test/setups ./test/lasting ./agent/mysql \
@@ -78,10 +78,10 @@ fuzz:
 	@set -e; grep -r --include='*_test.go' -o '^func Fuzz[A-Za-z]*' . | while IFS=: read -r file target; do \
 		go test "$$(dirname "$$file")" -run '^$$' -fuzz "^$${target#func }$$" -fuzztime $(FUZZ_TIME); done
 
-# Two runs that focus on the databases and on functions, a long batch under kills, and then the long run.
-# A failure of that prints its seed: CHAOS_FLAGS='-seed N'.
+# The tests that need random kills or a great volume, which have the build tag long, and then the longest run.
+# A failure of that run prints its seed: CHAOS_FLAGS='-seed N'.
 chaos: databases
-	$(GO_TEST) -tags chaos -run Focused ./test/chaos
+	$(GO_TEST) -tags long -p 1 -run LongRun ./test/chaos ./test/process
 	$(GO_TEST) ./test/process -run KilledAgainAndAgain -batch-rows 10000
 	go run ./internal/testkit/chaos/cmd/chaos -transactions 100000 -faults 200 $(CHAOS_FLAGS)
 
@@ -97,7 +97,7 @@ $(RELEASED)/coord:
 # Debian has no MySQL, so this needs the path of a mysqld that has mysqlbinlog beside it.
 mysql: databases
 	@test -x "$(MYSQLD)" || { echo "Name the server to test: make mysql MYSQLD=/path/to/mysqld" >&2; exit 1; }
-	SYNCPOINT_TEST_MYSQLD="$(abspath $(MYSQLD))" $(GO_TEST) -tags chaos -p 2 $(or $(PACKAGES),$(ON_MYSQL))
+	SYNCPOINT_TEST_MYSQLD="$(abspath $(MYSQLD))" $(GO_TEST) -tags long -p 2 $(or $(PACKAGES),$(ON_MYSQL))
 
 scale:
 	go run ./internal/testkit/chaos/cmd/scale $(SCALE_FLAGS)
@@ -108,8 +108,8 @@ databases chromium node tools:
 # A build tag swaps files, so each side of it needs a run.
 lint: node $(GOLANGCI_LINT)
 	$(GOLANGCI_LINT) run $(or $(PACKAGES),./...)
-	$(GOLANGCI_LINT) run --build-tags chaos,crashpoints,mutants,upgrade ./internal/program/process ./internal/testkit/sim \
-		./test/chaos ./test/upgrade
+	$(GOLANGCI_LINT) run --build-tags long,crashpoints,mutants,upgrade ./internal/program/process ./internal/testkit/sim \
+		./test/chaos ./test/process ./test/upgrade
 	cd bench && ../$(GOLANGCI_LINT) run ./...
 	cd test/external && ../../$(GOLANGCI_LINT) run ./...
 	cd sdk/typescript && npm run --silent lint

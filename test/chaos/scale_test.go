@@ -1,3 +1,5 @@
+//go:build long
+
 package chaos
 
 import (
@@ -8,7 +10,7 @@ import (
 	"github.com/syncpoint-go/syncpoint/internal/testkit/proctest"
 )
 
-func TestDiskUseFallsAfterARestartWithAShorterRetention(t *testing.T) {
+func TestLongRunDiskUseFallsAfterARestartWithAShorterRetention(t *testing.T) {
 	proctest.SkipIfShort(t)
 	t.Parallel()
 	must(t, scale.Run(t.Context(), scale.Config{Points: []int{20_000}, Retention: time.Second, Timeout: 10 * time.Minute}, t.Output()))

@@ -1,3 +1,5 @@
+//go:build long
+
 package process
 
 import (
@@ -10,7 +12,7 @@ import (
 
 var memoryRows = flag.Int("memory-rows", 2000, "rows in the smaller of the two batches whose memory is compared")
 
-func TestABatchTenTimesTheSizeTakesNoMoreMemory(t *testing.T) {
+func TestLongRunOfABatchTenTimesTheSizeTakesNoMoreMemory(t *testing.T) {
 	t.Parallel()
 	r := newRegister(t, 1)
 	peakOf := func(rows int) (peak int) {

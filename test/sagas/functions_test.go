@@ -16,7 +16,6 @@ import (
 
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/agent/external"
-	"github.com/syncpoint-go/syncpoint/coordinator"
 	"github.com/syncpoint-go/syncpoint/flow"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
 	"github.com/syncpoint-go/syncpoint/protocol"
@@ -66,7 +65,7 @@ func stuckWith(t *testing.T, env *testenv.Env, texts ...string) {
 }
 
 func TestFunctionRunsEachKindOfStepOnRealDatabases(t *testing.T) {
-	w := newWorldOn(t, coordinator.Config{}, Postgres, MariaDB, SQLite)
+	w := newWorldOnDatabases(t)
 	js, err := natsjs.New(w.Conn())
 	Succeeds(t, err)
 	stream, err := js.CreateStream(Context(t), natsjs.StreamConfig{Name: "DONE", Subjects: []string{"done"}})

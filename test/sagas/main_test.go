@@ -8,8 +8,6 @@ import (
 	"testing"
 	"time"
 
-	"go.opentelemetry.io/otel/trace/noop"
-
 	"github.com/syncpoint-go/syncpoint/agent"
 	"github.com/syncpoint-go/syncpoint/coordinator"
 	. "github.com/syncpoint-go/syncpoint/internal/testkit/banktest"
@@ -27,29 +25,31 @@ type world struct {
 	a, b, c *Bank
 }
 
-// untraced turns off the sampling that testenv has by default. Sampling changes what is journalled, and most work in
-// production is not sampled.
-func untraced(config coordinator.Config) coordinator.Config {
-	config.TracerProvider = noop.NewTracerProvider()
-	return config
-}
-
 // newWorld has its banks in memory, and samples nothing.
 func newWorld(t *testing.T) world {
 	t.Helper()
-	return newWorldWith(t, untraced(coordinator.Config{}))
+	t.Parallel()
+	return worldIn(t, NewUntraced(t, coordinator.Config{}))
 }
 
+// newWorldWith samples all work.
 func newWorldWith(t *testing.T, config coordinator.Config) world {
 	t.Helper()
-	return newWorldOn(t, config, Memory, Memory, OnePhase)
+	t.Parallel()
+	return worldIn(t, NewEnv(t, config))
 }
 
-func newWorldOn(t *testing.T, config coordinator.Config, kindA, kindB, kindC Kind) world {
+func worldIn(t *testing.T, env *testenv.Env) world {
+	t.Helper()
+	return world{env, t, New(t, env, "a"), New(t, env, "b"), NewStore(t, OnePhase).Serve(env, "c", agent.Config{})}
+}
+
+// newWorldOnDatabases has a bank on each database.
+func newWorldOnDatabases(t *testing.T) world {
 	t.Helper()
 	t.Parallel()
-	a, b, c := NewStore(t, kindA), NewStore(t, kindB), NewStore(t, kindC)
-	env := testenv.NewWith(t, config)
+	a, b, c := NewStore(t, Postgres), NewStore(t, MariaDB), NewStore(t, SQLite)
+	env := NewEnv(t, coordinator.Config{})
 	return world{env, t, a.Serve(env, "a", agent.Config{}), b.Serve(env, "b", agent.Config{}), c.Serve(env, "c", agent.Config{})}
 }
 
@@ -60,7 +60,7 @@ func onEach(t *testing.T, test func(t *testing.T, env *testenv.Env, bank *Bank))
 		t.Run(string(kind), func(t *testing.T) {
 			t.Parallel()
 			store := NewStore(t, kind)
-			env := testenv.New(t)
+			env := NewUntraced(t, coordinator.Config{})
 			test(t, env, store.Serve(env, "bank", agent.Config{}))
 		})
 	}

@@ -17,7 +17,7 @@ const day = 24 * time.Hour
 func inMemory(t *testing.T) (*testenv.Env, *Bank) {
 	t.Helper()
 	t.Parallel()
-	env := testenv.NewWith(t, untraced(coordinator.Config{}))
+	env := NewUntraced(t, coordinator.Config{})
 	return env, New(t, env, "bank")
 }
 

@@ -1,4 +1,4 @@
-//go:build unix && chaos
+//go:build unix && long
 
 package chaos
 
@@ -12,14 +12,14 @@ import (
 
 // `make chaos` picks these by their prefix.
 
-func TestFocusedRunCallersTablesAndTheBinaryLogAgreeAfterFailoversAndKills(t *testing.T) {
+func TestLongRunCallersTablesAndTheBinaryLogAgreeAfterFailoversAndKills(t *testing.T) {
 	report := runChaos(t, chaos.Config{Seed: 1, Transactions: 600, Faults: 6, Callers: 16, OnlyDatabases: true, Timeout: 10 * time.Minute})
 	if report.Faults["failover"] == 0 || report.Logged == 0 {
 		t.Error("the run had no failover, or its audit no binary log")
 	}
 }
 
-func TestFocusedRunFunctionsEndWholeUnderKillsAndARolloutOfNewCode(t *testing.T) {
+func TestLongRunFunctionsEndWholeUnderKillsAndARolloutOfNewCode(t *testing.T) {
 	report := runChaos(t, chaos.Config{
 		Seed: 1, Transactions: 1000, Faults: 10, Callers: 32, OnlyFunctions: true, Timeout: 10 * time.Minute,
 	})
