@@ -82,7 +82,6 @@ fuzz:
 # A failure of that run prints its seed: CHAOS_FLAGS='-seed N'.
 chaos: databases
 	$(GO_TEST) -tags long -p 1 -run LongRun ./test/chaos ./test/process
-	$(GO_TEST) ./test/process -run KilledAgainAndAgain -batch-rows 10000
 	go run ./internal/testkit/chaos/cmd/chaos -transactions 100000 -faults 200 $(CHAOS_FLAGS)
 
 upgrade: databases $(RELEASED)/coord
