@@ -140,7 +140,9 @@ func stringValue(t token) (text string, isString bool) {
 // Words returns the words of PostgreSQL text as they are written, without those in its comments.
 // Every word between quotes is included, since a function's body can be in any language.
 func Words(sql string) []string {
-	separates := func(c rune) bool { return c <= unicode.MaxASCII && c != '_' && !unicode.IsLetter(c) && !unicode.IsDigit(c) }
+	separates := func(c rune) bool {
+		return c <= unicode.MaxASCII && c != '_' && !unicode.IsLetter(c) && !unicode.IsDigit(c)
+	}
 	tokens, err := Postgres.tokens(sql)
 	if err != nil {
 		return strings.FieldsFunc(sql, separates)

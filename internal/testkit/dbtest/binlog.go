@@ -32,8 +32,8 @@ func (s *Server) ReadLog(ctx context.Context, table string) (Log, error) {
 	}
 	// MariaDB 11.4 and later keep an index beside each file, whose name ends in .idx.
 	files, _ := filepath.Glob(filepath.Join(s.dir, "data", "binlog.*[0-9]"))
-	//nolint:gosec // The program is the server's own reader.
 	args := append([]string{"--no-defaults", "--verbose", "--base64-output=decode-rows"}, files...)
+	//nolint:gosec // The program is the server's own reader.
 	text, err := exec.CommandContext(ctx, reader, args...).Output()
 	if err != nil {
 		return Log{}, fmt.Errorf("read the binary log: %w", err)
