@@ -134,8 +134,10 @@ func TestManyCallersAreToldBusyBeforeAJournalFills(t *testing.T) {
 
 func TestAgentsStreamWithALimitIsTrimmedBeforeItFills(t *testing.T) {
 	t.Parallel()
+	// The owner reads the stream's size while transfers go on, so admission stops a few transfers late. The fifth of the
+	// stream that is kept for finishing must hold those. Here it holds at least 30.
 	for setting, config := range map[string]natsjs.StreamConfig{
-		"max_bytes": limited(agentStream(), 32<<10, 0), "max_msgs": limited(agentStream(), 0, 60),
+		"max_bytes": limited(agentStream(), 256<<10, 0), "max_msgs": limited(agentStream(), 0, 600),
 	} {
 		t.Run(setting, func(t *testing.T) {
 			t.Parallel()
@@ -143,7 +145,7 @@ func TestAgentsStreamWithALimitIsTrimmedBeforeItFills(t *testing.T) {
 			js := jetStream(t, url)
 			makeStream(t, js, config)
 			w := newTransfers(t, url, coordinator.Config{})
-			for w.done < 40 {
+			for w.done < 400 {
 				if err := w.next(); !errors.Is(err, protocol.ErrBusy) {
 					Succeeds(t, err)
 				}
