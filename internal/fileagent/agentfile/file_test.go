@@ -217,3 +217,11 @@ func TestAMySQLURLBecomesADSNThatBinds(t *testing.T) {
 		t.Errorf("got %s (%v)", dsn, err)
 	}
 }
+
+func TestFileThatIsPastItsSizeLimitIsRefusedBeforeItIsParsed(t *testing.T) {
+	t.Parallel()
+	_, err := Parse(strings.NewReader("name: [\n#"+strings.Repeat("x", maxFileBytes)), os.LookupEnv)
+	if want := tooMany(maxFileBytes, "bytes"); err == nil || err.Error() != want.Error() {
+		t.Errorf("the error is %v, want %v", err, want)
+	}
+}
